@@ -1,0 +1,71 @@
+"""The errors and the warning that bayesddc raises, and the wording that they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class BayesDDCError(Exception):
+    """The base of every error that bayesddc raises on purpose."""
+
+
+class InputError(BayesDDCError, ValueError):
+    """A mistake in what the user gave: an argument, a file, a model or its data."""
+
+
+class ModelError(InputError):
+    """One or more mistakes in a model; ``mistakes`` holds each as a line of text."""
+
+    def __init__(self, *mistakes: str) -> None:
+        super().__init__(*mistakes)
+        self.mistakes = mistakes
+
+    def __str__(self) -> str:
+        if len(self.mistakes) == 1:
+            return self.mistakes[0]
+        lines = [f"- {mistake}" for mistake in self.mistakes]
+        return "\n".join([f"The model has {len(lines)} mistakes.", *lines])
+
+
+class DataError(InputError):
+    """Data that cannot be read, or that the model cannot have produced."""
+
+
+class ConvergenceError(BayesDDCError, RuntimeError):
+    """A solver, a search or a sampler that did not reach its answer."""
+
+
+class BayesDDCWarning(UserWarning):
+    """Something to know before relying on a result."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a warning that points at the user's own line."""
+    package = str(Path(__file__).parent)
+    for message in messages:
+        warnings.warn(message, BayesDDCWarning, skip_file_prefixes=(package,), stacklevel=2)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, and count those past the first few."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+    return ", ".join(words)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest right one, and all that are right."""
+    names = list(known)
+    if not names:
+        return "There are none to choose from."
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+    guess = f"Did you mean '{folded[nearest[0]]}'? " if nearest else ""
+    return f"{guess}Choose from: {listing(names, 20)}."
+
+
+def counted(count: float, noun: str) -> str:
+    """A count with its noun, as '1 row' or '1,200 rows'."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

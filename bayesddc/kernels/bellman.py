@@ -1,0 +1,222 @@
+"""Choice probabilities and values: the Bellman fixed point, Ψ, and backward induction.
+
+    u   payoffs, one a pair         f   probabilities of the moves       β   the discount factor
+    σ   scales, one a state         V   values, one a state              q = u + β f V
+
+``solve`` finds V = E max(q + σε) by Newton's method, or by backward induction where the horizon
+is finite. Given a policy P, it finds instead the value of following P, V = Σ P q + σ·surplus(P),
+and the best response to that value, which is Ψ(θ, P).
+
+Where no action ends the problem, V is kept as W + level with W = 0 in the first state. The level
+grows as 1 / (1 - β), and would take W's digits with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesddc.kernels import lu
+from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
+from bayesddc.kernels.shocks import choose
+
+SOLVED, NOT_CONVERGED, BAD_PAYOFF, BAD_LAW, BAD_DISCOUNT, BAD_SCALE = range(6)
+LAW_TOLERANCE = 1e-8
+MOST_STEPS = 500
+_TOLERANCE = 1e-11  # of the Bellman residual, in units of the scale
+_ROUNDING = 64 * 2.0**-52
+
+
+class Work(NamedTuple):
+    """What a solve leaves behind for its derivatives: views of one array."""
+
+    header: Floats  # the status, the number of Newton steps, and the level
+    policy: Floats  # the probabilities that V values
+    surplus: Floats  # and their mean shock
+    chance: Floats  # the best response to V
+    index: Floats
+    future: Floats  # f W, one a pair
+    relative: Floats  # W, followed by the terminal values
+    factor: Floats
+
+
+@kernel
+def split(shape: Pattern, work: Floats) -> Work:
+    """Name the parts of a work array."""
+    n, pairs = shape.states, shape.pairs
+    chance = 3 + pairs + n
+    relative = chance + 3 * pairs
+    factor = relative + n + shape.terminals
+    return Work(
+        work[:3],
+        work[3 : 3 + pairs],
+        work[3 + pairs : chance],
+        work[chance : chance + pairs],
+        work[chance + pairs : chance + 2 * pairs],
+        work[chance + 2 * pairs : relative],
+        work[relative:factor],
+        work[factor:],
+    )
+
+
+@kernel
+def solve(
+    packed: Indices,
+    payoffs: Floats,
+    moves: Floats,
+    discount: float,
+    scale: Floats,
+    terminal: Floats,
+    start: Floats,
+    policy: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Return log P by pair, V by state, and the work array, whose first entry is the status.
+
+    ``start`` is a guess at W, or empty. ``policy`` is empty, or holds P by pair and then its
+    surplus by state. After a failure log P is minus infinity, so that a sampler rejects the point.
+    """
+    shape = unpack(packed)
+    n = shape.states
+    log_p, values = np.empty(shape.pairs), np.empty(n)
+    array = np.empty(3 + 4 * shape.pairs + 2 * n + shape.terminals + lu.factor_size(shape))
+    work = split(shape, array)
+    work.header[1] = work.header[2] = 0.0
+    for s in range(n):
+        work.relative[s] = start[s] if len(start) and math.isfinite(start[s]) else 0.0
+    for s in range(shape.terminals):
+        work.relative[n + s] = terminal[s]
+    for k in range(len(policy)):
+        array[3 + k] = policy[k]
+
+    status = _check(shape, payoffs, moves, discount, scale, terminal)
+    if status == SOLVED and shape.method == BACKWARD:
+        status = _induct(shape, payoffs, moves, discount, scale, len(policy) > 0, work, log_p)
+    elif status == SOLVED:
+        given, zeros = len(policy) > 0, np.zeros(n)
+        status = _newton(shape, payoffs, moves, discount, scale, given, work, log_p, values, zeros)
+    work.header[0] = status
+    for s in range(n):
+        values[s] = work.relative[s] + work.header[2] if status == SOLVED else np.nan
+    if status != SOLVED:
+        for p in range(shape.pairs):
+            log_p[p] = -np.inf
+    return log_p, values, array
+
+
+@inner
+def _check(
+    shape: Pattern, payoffs: Floats, moves: Floats, discount: float, scale: Floats, terminal: Floats
+) -> int:
+    if not 0 <= discount < (np.inf if shape.method == BACKWARD else 1.0):
+        return BAD_DISCOUNT
+    for s in range(shape.states):
+        if not 0 < scale[s] < np.inf:
+            return BAD_SCALE
+    for s in range(shape.terminals):
+        if not abs(terminal[s]) < np.inf:
+            return BAD_PAYOFF
+    for p in range(shape.pairs):
+        if not abs(payoffs[p]) < np.inf:
+            return BAD_PAYOFF
+        total = mass = 0.0
+        for m in range(shape.row[p], shape.row[p + 1]):
+            total += moves[m]
+            mass += abs(moves[m])
+        # Each state's law may be off by the tolerance, and their product by a multiple of it.
+        off = abs(total - 1) + (mass - total)
+        if shape.row[p] < shape.row[p + 1] and not off < 32 * LAW_TOLERANCE:
+            return BAD_LAW
+    return SOLVED
+
+
+@inner
+def _update(
+    shape: Pattern,
+    s: int,
+    payoffs: Floats,
+    moves: Floats,
+    discount: float,
+    scale: float,
+    given: bool,
+    work: Work,
+    log_p: Floats,
+) -> float:
+    """State s's best response to W, and its value today: under the policy, if one is given."""
+    low, high = np.int64(shape.first[s]), np.int64(shape.first[s + 1])
+    followed = 0.0
+    for p in range(low, high):
+        future = 0.0
+        for m in range(shape.row[p], shape.row[p + 1]):
+            future += moves[m] * work.relative[shape.target[m]]
+        work.future[p] = future
+        work.index[p] = payoffs[p] + discount * future
+        if given:
+            followed += work.policy[p] * work.index[p]
+    value, surplus = choose(low, high, shape.probit, scale, work.index, log_p, work.chance)  # type: ignore[arg-type]
+    if given:
+        return followed + scale * work.surplus[s]
+    work.surplus[s] = surplus
+    for p in range(low, high):
+        work.policy[p] = work.chance[p]
+    return value
+
+
+@inner
+def _induct(
+    shape: Pattern,
+    payoffs: Floats,
+    moves: Floats,
+    discount: float,
+    scale: Floats,
+    given: bool,
+    work: Work,
+    log_p: Floats,
+) -> int:
+    for s in range(shape.states - 1, -1, -1):
+        value = _update(shape, s, payoffs, moves, discount, scale[s], given, work, log_p)
+        if not abs(value) < np.inf:
+            return NOT_CONVERGED
+        work.relative[s] = value
+    return SOLVED
+
+
+@inner
+def _newton(
+    shape: Pattern,
+    payoffs: Floats,
+    moves: Floats,
+    discount: float,
+    scale: Floats,
+    given: bool,
+    work: Work,
+    log_p: Floats,
+    step: Floats,
+    zeros: Floats,
+) -> int:
+    """Newton's method, which converges from any start. For a given policy one step is exact."""
+    n, relative = shape.states, work.relative
+    for steps in range(MOST_STEPS):
+        size = 0.0
+        for s in range(n):
+            value = _update(shape, s, payoffs, moves, discount, scale[s], given, work, log_p)
+            step[s] = value - relative[s]
+            size = max(size, abs(value) + abs(relative[s]))
+        gain = step[0] if shape.relative else 0.0
+        converged, total = True, 0.0
+        for s in range(n):
+            step[s] -= gain
+            total += step[s]
+            converged &= abs(step[s]) <= _TOLERANCE * scale[s] + _ROUNDING * size
+        if not abs(total) < np.inf:
+            break
+        if steps == 0 or not given:
+            lu.factorize(shape, work.policy, moves, discount, work.factor, zeros)
+        if converged:
+            work.header[1], work.header[2] = steps, gain / (1 - discount)
+            return SOLVED
+        lu.solve(shape, work.factor, step)
+        shift = relative[0] + step[0] if shape.relative else 0.0
+        for s in range(n):
+            relative[s] += step[s] - shift
+    return NOT_CONVERGED
