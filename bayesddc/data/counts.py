@@ -1,0 +1,160 @@
+"""A panel collapsed to counts, so that a likelihood's cost does not depend on its rows.
+
+A *cell* is something that can be observed: first each pair of a state and an allowed action,
+then each entry of each law that holds free parameters. The log-likelihood is the sum over cells
+of the count times the log-probability.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc.data.panel import Rows, predecessors
+from bayesddc.errors import DataError, counted
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.laws import Law
+from bayesddc.model.primitives import Primitives
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Counts by cell, and their split into the groups that cross-validation leaves out.
+
+    A group is a unit or, where there are none, one observation; then row g of ``groups`` stands
+    for ``repeats[g]`` identical groups. Moves of common states belong to no group.
+    """
+
+    groups: scipy.sparse.csr_array
+    repeats: Floats
+    common: Floats
+    block: Indices  # cells with the same block are the outcomes of one state or one context
+    pairs: int
+    warnings: tuple[str, ...]
+
+    @property
+    def cells(self) -> Floats:
+        """The count of each cell."""
+        return self.repeats @ self.groups + self.common
+
+    @property
+    def choices(self) -> Floats:
+        """The count of each pair."""
+        return self.cells[: self.pairs]
+
+    def exposure(self, cells: Floats) -> Floats:
+        """For each cell, the total of its block."""
+        return np.bincount(self.block, cells)[self.block]
+
+
+def count(rows: Rows, model: Primitives) -> Counts:
+    """Count a panel's choices and moves, and refuse any that the model cannot have produced."""
+    if rows.space != model.space or list(rows.space.grids) != list(model.space.grids):
+        raise DataError("The panel was read for other states or actions. Read it with this model.")
+    pair = model.pair_at[rows.state, rows.action]
+    if len(wrong := np.flatnonzero(pair < 0)):
+        action = model.space.actions[rows.action[wrong[0]]]
+        raise DataError(
+            f"The action in {rows.at(wrong[0])} is '{action}', which [allowed] forbids where "
+            f"{model.space.describe(rows.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
+            "all). Correct the data, or relax the rule."
+        )
+    after = before = np.empty(0, np.int64)
+    if rows.unit is not None and rows.time is not None:
+        earlier = predecessors(rows.unit, rows.time)
+        after = np.flatnonzero(earlier >= 0)
+        before = earlier[after]
+    warnings = _oddities(rows, model, before, after)
+
+    blocks, shared = [model.pairs.states], []
+    entries = [(np.arange(len(pair)), pair, rows.weight)]
+    for law in model.laws.values():
+        start, free = sum(map(len, blocks)), not law.chances.constant
+        once = law.common and free
+        origin, reached = _common_moves(rows, model, law) if once else (before, after)
+        contexts = model.contexts(law)
+        if once:
+            contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
+        going = contexts[pair[origin]] >= 0
+        origin, reached = origin[going], reached[going]
+        found = law.find(contexts[pair[origin]], model.space.places(law.name, rows.state[reached]))
+        warnings += _impossible(rows, law, origin[found < 0], reached[found < 0], free)
+        if not free:
+            continue
+        blocks.append(blocks[-1][-1] + 1 + law.origin)
+        if once:
+            shared.append(start + found)
+        else:
+            entries.append((reached, start + found, rows.weight[[origin, reached]].min(axis=0)))
+        if not len(found):
+            needed = "'time'" if law.common else "'unit' and 'time'"
+            warnings.append(
+                f"The law of '{law.name}' has free parameters, but no move of it is observed, so "
+                f"only the choices inform them. Moves need {needed}, with periods one apart."
+            )
+    block = np.concatenate(blocks)
+    row, cell, weight = (np.concatenate(part) for part in zip(*entries, strict=True))
+    if rows.unit is not None:
+        shape, repeats = (len(rows.units), len(block)), np.ones(len(rows.units))
+        groups = scipy.sparse.csr_array((weight, (rows.unit[row], cell)), shape=shape)
+    else:
+        totals = np.bincount(cell, weight, len(block))
+        groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
+        repeats = totals[totals > 0]
+    common = np.bincount(np.concatenate([after[:0], *shared]), minlength=len(block)).astype(float)
+    return Counts(groups, repeats, common, block, len(model.pairs), tuple(warnings))
+
+
+def _common_moves(rows: Rows, model: Primitives, law: Law) -> tuple[Indices, Indices]:
+    """One row for each of two consecutive periods."""
+    if rows.time is None:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    periods, first, period = np.unique(rows.time, return_index=True, return_inverse=True)
+    for name in {law.name} | (law.reads & model.space.grids.keys()):
+        places = model.space.places(name, rows.state)
+        for k in np.flatnonzero(places != places[first][period])[:1]:
+            raise DataError(
+                f"'{law.name}' is common, so all units must share '{name}' in a period, but "
+                f"{rows.at(first[period[k]])} and {rows.at(k)} differ in period {rows.time[k]}. "
+                "Correct the data, or take out 'common'."
+            )
+    consecutive = np.flatnonzero(np.diff(periods) == 1)
+    return first[consecutive], first[consecutive + 1]
+
+
+def _impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: bool) -> list[str]:
+    if not len(origin):
+        return []
+    grid, k = rows.space.grids[law.name], np.argmin(reached)
+    old, new = rows.space.places(law.name, rows.state[[origin[k], reached[k]]])
+    fact = (
+        f"The law of '{law.name}' rules out {counted(len(origin), 'observed move')}, as from "
+        f"{grid.labels[old]} in {rows.at(origin[k])} (action "
+        f"'{rows.space.actions[rows.action[origin[k]]]}') to {grid.labels[new]} in {rows.at(reached[k])}."
+    )
+    if free:
+        raise DataError(f"{fact} Let the law allow it, or correct the data.")
+    return [f"{fact} The choices are still used. Check the law, and how the state is measured."]
+
+
+def _oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
+    """Sequences that the model rules out, though each choice in them has a probability."""
+    warnings = []
+    if model.ends.any() and rows.unit is not None and rows.time is not None:
+        final = model.ends[rows.action]
+        end = np.full(len(rows.units), np.inf)
+        np.minimum.at(end, rows.unit[final], rows.time[final])
+        if len(late := np.flatnonzero(rows.time > end[rows.unit])):
+            warnings.append(
+                f"There are {counted(len(late), 'row')} after a unit's final action, the first in "
+                f"{rows.at(late[0])}. They are counted as new choices. If they only repeat the "
+                "exit, leave them out with 'keep'."
+            )
+    if model.horizon:
+        t = model.space.places("t", rows.state)
+        if len(off := after[t[after] != t[before] + 1]):
+            warnings.append(
+                f"'t' does not rise by 1 from a unit's previous period in {counted(len(off), 'row')}, "
+                f"the first in {rows.at(off[0])}. Check how it is set under 'columns'."
+            )
+    return warnings

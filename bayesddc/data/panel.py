@@ -1,0 +1,105 @@
+"""A panel: rows of states and actions, on a model's grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.display.result import Displayed, number
+from bayesddc.errors import counted
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows that are used. ``unit`` numbers the ``units``, and ``line`` is for messages."""
+
+    space: Space
+    state: Indices
+    action: Indices
+    weight: Floats
+    unit: Indices | None
+    units: tuple[str, ...]
+    time: Indices | None
+    line: Indices
+    noun: str
+
+    def at(self, row: int) -> str:
+        """The words 'line 5'."""
+        return f"{self.noun} {self.line[row]}"
+
+
+def predecessors(unit: Indices, time: Floats | Indices) -> Indices:
+    """For each row, the row of the same unit in the period before, or -1."""
+    order = np.lexsort((time, unit))
+    follows = (np.diff(unit[order]) == 0) & (np.diff(time[order]) == 1) & (unit[order][1:] >= 0)
+    earlier = np.full(len(unit), -1)
+    earlier[order[1:][follows]] = order[:-1][follows]
+    return earlier
+
+
+def layout(space: Space) -> tuple[str, ...]:
+    """What a simulated panel calls its unit, its period and its action."""
+    return tuple(name + "_" * (name in space.grids) for name in ("unit", "period", "action"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel(Displayed):
+    """Data that have been checked against a model. ``read_panel`` makes one.
+
+    It serves any model with the same states and actions.
+
+    Attributes
+    ----------
+    source, checksum
+        Where the rows came from, and the SHA-256 of the file or of the frame's contents.
+    dropped
+        Each reason for which rows were left out, with their number.
+    warnings
+        What to know about these data.
+    """
+
+    _rows: Rows
+    source: str
+    checksum: str
+    dropped: tuple[tuple[str, int], ...]
+    warnings: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self._rows.state)
+
+    @property
+    def observations(self) -> float:
+        """The number of choices that the rows stand for."""
+        return float(self._rows.weight.sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows that are used, as the model sees them, indexed by their line or row."""
+        rows = self._rows
+        unit, period, action = layout(rows.space)
+        frame = rows.space.frame(rows.state)
+        if rows.time is not None:
+            frame.insert(0, period, rows.time)
+        if rows.unit is not None:
+            frame.insert(0, unit, np.array(rows.units)[rows.unit])
+        frame[action] = np.array(rows.space.actions)[rows.action]
+        if (rows.weight != 1).any():
+            frame["weight" + "_" * ("weight" in frame)] = rows.weight
+        return frame.set_axis(pd.Index(rows.line, name=rows.noun))
+
+    def _heading(self) -> list[str]:
+        rows = self._rows
+        units = f" of {counted(len(rows.units), 'unit')}" if rows.units else ""
+        weighted = f", standing for {number(self.observations)} choices" * bool((rows.weight != 1).any())
+        return [
+            f"{counted(len(self), 'row')}{units} from {self.source}{weighted}",
+            f"{len(np.unique(rows.state)):,} of {counted(rows.space.size, 'state')} are observed",
+            *(f"Left out: {counted(count, 'row')}, {reason}" for reason, count in self.dropped),
+        ]
+
+    def _table(self) -> pd.DataFrame:
+        rows = self._rows
+        counts = np.bincount(rows.action, rows.weight, len(rows.space.actions))
+        table = {"choices": counts, "share": counts / counts.sum()}
+        return pd.DataFrame(table, index=pd.Index(rows.space.actions, name="action"))

@@ -1,0 +1,1 @@
+"""Plots and tables from plain frames, so that any result can draw itself."""

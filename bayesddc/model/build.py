@@ -1,0 +1,254 @@
+"""From a description to primitives, with every mistake on the way reported together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc import datasets
+from bayesddc.errors import InputError, suggestion
+from bayesddc.kernels.jit import Mask
+from bayesddc.model.admissible import Admissible, read_restriction
+from bayesddc.model.expression import FUNCTIONS, parse
+from bayesddc.model.grid import Grid
+from bayesddc.model.laws import Law, read_law
+from bayesddc.model.names import declare
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.schema import (
+    FORMAT_VERSION,
+    AlreadyReported,
+    CounterfactualTable,
+    DataTable,
+    Mistakes,
+    ModelTable,
+)
+from bayesddc.model.space import Situations, Space, names_in
+from bayesddc.model.term import Term, assemble
+
+DATA_FUNCTIONS = {**FUNCTIONS, "lag": (1, 1)}
+
+
+def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives:
+    """Validate and compile a model.
+
+    Without ``own_priors`` the priors are stand-ins for the user's PyMC variables, so nothing is
+    concluded from their ranges; the solver still rejects any invalid point.
+    """
+    mistakes = Mistakes()
+    table, bad = mistakes.read(ModelTable, "", description)
+    if table.format_version > FORMAT_VERSION:
+        mistakes.lines.clear()
+        mistakes.add("format_version", "This file is from a later bayesddc. Upgrade to read it.")
+        mistakes.check()
+    # Without names nothing else can be checked, and a game's names mean something else.
+    if bad & {"states", "parameters", "players", "types"} or {"actions", "payoffs"} <= bad:
+        mistakes.check()
+    declared = declare(table, bad, mistakes)
+    everywhere, space = declared.everywhere, declared.everywhere.space
+    admissible = _admissible(table, everywhere, mistakes)
+    ranges = _Ranges(admissible if own_priors else None)
+
+    allowed = np.flatnonzero(_allowed(table, everywhere, mistakes))
+    states, actions = np.divmod(allowed, len(space.actions))
+    pairs = replace(everywhere, states=states, actions=actions)
+    discount = scale = terminal = Term(np.empty(0))
+    with mistakes.at("discount"):
+        if "discount" not in bad:
+            discount = _discount(table, everywhere, "horizon" in bad, ranges)
+    with mistakes.at("scale"):
+        scale = everywhere.term(everywhere.read(table.scale))
+        ranges.positive(scale, "the scale", everywhere)
+    with mistakes.at("terminal"):
+        if table.terminal is not None and "horizon" not in bad:
+            terminal = _terminal(table, everywhere, ranges)
+    payoffs = _payoffs(table, pairs, ranges, mistakes) if "payoffs" not in bad else discount
+    if table.shocks == "probit" and len(space.actions) > 2:
+        mistakes.add("shocks", "Probit shocks are for two actions. Use logit shocks for more.")
+
+    ends = np.array([action in table.ends for action in space.actions], dtype=bool)
+    goes_on = ~ends[actions]
+    if "t" in space.grids and table.horizon and not len(terminal):
+        goes_on &= space.places("t", states) < table.horizon - 1
+    moving = np.flatnonzero(goes_on)
+    laws = {}
+    for name, state in declared.tables.items():
+        with mistakes.at(f"states.{name}"):
+            laws[name] = read_law(name, state, pairs.take(moving), mistakes)
+            ranges.law(laws[name])
+    if table.data is not None:
+        read_data_table(table.data, [*space.grids, *everywhere.broken], mistakes)
+    _check_counterfactuals(table, pairs, mistakes)
+    mistakes.check()
+    assert admissible is not None
+    probit = table.shocks == "probit"
+    return Primitives(
+        pairs, moving, table.horizon, probit, ends, payoffs, discount, scale, terminal, laws, admissible
+    )
+
+
+def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Admissible | None:
+    restrictions = []
+    for text in table.restrictions:
+        with mistakes.at(f"restrictions, '{text}'"):
+            restrictions.append(read_restriction(text, everywhere.parameters, everywhere.broken))
+    with mistakes.at("restrictions"):
+        admissible = Admissible(everywhere.parameters, restrictions)
+        if len(admissible.probes) and len(restrictions) == len(table.restrictions):
+            return admissible
+    return None
+
+
+def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Mask:
+    """Where each action may be taken. One whose rule has a mistake is not looked at again."""
+    space, before = everywhere.space, len(mistakes.lines)
+    allowed = np.ones((space.size, len(space.actions)), bool)
+    for k, action in enumerate(space.actions):
+        if action in table.allowed:
+            allowed[:, k] = False
+            with mistakes.at(f"allowed.{action}"):
+                rule = everywhere.read(table.allowed[action])
+                everywhere.cells(rule)
+                truth = everywhere.term(rule).offset
+                for state in np.flatnonzero(np.isnan(truth))[:1]:
+                    raise InputError(f"It is neither true nor false {everywhere.describe(state)}.")
+                allowed[:, k] = truth != 0
+    if len(mistakes.lines) == before and not everywhere.broken:
+        for state in np.flatnonzero(~allowed.any(axis=1))[:1]:
+            mistakes.add("allowed", f"No action is allowed {everywhere.describe(state)}. Allow one.")
+    return allowed
+
+
+class _Ranges:
+    """Checks that a quantity is valid for every admissible θ, or in its known rows only."""
+
+    def __init__(self, admissible: Admissible | None) -> None:
+        self.admissible = admissible
+
+    def _probes(self, most: int) -> list[Any]:
+        if self.admissible is None:
+            return []
+        return [self.admissible.theta(x) for x in self.admissible.probes[:most]]
+
+    def finite(self, term: Term, noun: str, where: Situations) -> None:
+        values, wrong = term.offset, ~np.isfinite(term.offset)
+        if term.curve is not None and (probes := self._probes(20)):
+            tried = np.array([term.value(theta) for theta in probes])
+            values, wrong = tried[0], ~np.isfinite(tried).any(axis=0)
+        for row in np.flatnonzero(wrong)[:1]:
+            raise InputError(
+                f"The {noun} is {values[row]} {where.describe(row)}. It must be finite: guard it "
+                "with where(...), or forbid the action there under [allowed]."
+            )
+
+    def not_negative(self, term: Term, complaint: str, remedy: str) -> None:
+        if self.admissible and (row := self.admissible.below_zero(term)) is not None:
+            names = self.admissible.parameters.named(term.take(np.array([row])).reads)
+            raise InputError(f"The prior of {names} lets {complaint}. {remedy}")
+
+    def positive(self, term: Term, noun: str, where: Situations) -> None:
+        for row in np.flatnonzero(~term.varies & ~((term.offset > 0) & (term.offset < np.inf)))[:1]:
+            place = "" if np.ptp(term.offset) == 0 else f" {where.describe(row)}"
+            raise InputError(f"It is {term.offset[row]:g}{place}. Make {noun} positive and finite.")
+        self.not_negative(term, f"{noun} fall below 0", 'Use one such as "LogNormal(0, 1)".')
+
+    def law(self, law: Law) -> None:
+        if law.chances.constant:
+            law.check(np.empty(0))
+            return
+        if law.positive is not None:
+            self.positive(law.positive, "'sd'", law.examples)
+        else:
+            remedy = "Use a Beta, Uniform or Dirichlet prior, or add a restriction."
+            self.not_negative(law.chances, "a probability leave the range from 0 to 1", remedy)
+        for theta in self._probes(4):
+            law.check(theta)
+
+
+def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: _Ranges) -> Term:
+    nowhere = replace(everywhere, space=Space({}, everywhere.space.actions), states=np.zeros(1, int))
+    source = everywhere.read(table.discount)
+    if set(names_in(source)) & set(everywhere.space.grids):
+        raise InputError("The discount factor cannot depend on a state. Take it out.")
+    discount = nowhere.term(source)
+    value, finite = discount.offset[0], table.horizon or lenient
+    if discount.constant and not (0 <= value < 1 or (finite and value == 1)):
+        limit = "at most 1" if finite else "below 1, unless the model has a 'horizon'"
+        raise InputError(f"The discount factor is {value:g}. It must be at least 0 and {limit}.")
+    remedy = 'Use a prior between 0 and 1, such as "Beta(20, 2)" or "Uniform(0.5, 1)".'
+    ranges.not_negative(Term.full(1, 1.0) - discount, "the discount factor pass 1", remedy)
+    ranges.not_negative(discount, "the discount factor fall below 0", remedy)
+    return discount
+
+
+def _terminal(table: ModelTable, everywhere: Situations, ranges: _Ranges) -> Term:
+    if table.horizon is None:
+        raise InputError("A terminal value needs a 'horizon'. Add one, or take this out.")
+    space = replace(everywhere.space, grids={**everywhere.space.grids, "t": Grid((table.horizon,))})
+    after = replace(everywhere, space=space, states=np.arange(space.size))
+    terminal = _values(table.terminal, after)
+    ranges.finite(terminal, "terminal value", after)
+    return Term(np.empty(0)) if terminal.constant and not terminal.offset.any() else terminal
+
+
+def _payoffs(table: ModelTable, pairs: Situations, ranges: _Ranges, mistakes: Mistakes) -> Term:
+    pieces = []
+    for k, action in enumerate(pairs.space.actions):
+        with mistakes.at(f"payoffs.{action}"):
+            if action not in table.payoffs:
+                raise InputError(f'Every action needs a payoff. For none, write {action} = "0".')
+            rows = np.flatnonzero(pairs.actions == k)
+            payoff = _values(table.payoffs[action], pairs.take(rows))
+            ranges.finite(payoff, "payoff", pairs.take(rows))
+            pieces.append((rows, payoff))
+    return assemble(pieces, len(pairs))
+
+
+def _values(given: Any, where: Situations) -> Term:
+    """An expression, a function, or an array with an axis for each state."""
+    if not (isinstance(given, list) or scipy.sparse.issparse(given)):
+        return where.term(where.read(given))
+    if where.broken:
+        raise AlreadyReported
+    try:
+        array = np.array(given, dtype=float) if isinstance(given, list) else given.toarray()
+    except (TypeError, ValueError):
+        raise InputError("An array must be full, and hold numbers only.") from None
+    space = where.space
+    shapes = [space.shape, space.shape[1:]] if "t" in space.grids else [space.shape]
+    flat = [(int(np.prod(shape)),) for shape in shapes]
+    if array.shape not in shapes + flat and array.squeeze().shape not in flat:
+        raise InputError(f"The array has the shape {array.shape}, and the states {space.shape}.")
+    return Term(array.ravel()[where.states % array.size].astype(float))
+
+
+def read_data_table(given: Mapping[str, Any], states: list[str], mistakes: Mistakes) -> DataTable:
+    """Check as much of ``[data]`` as can be checked without the data."""
+    table, _ = mistakes.read(DataTable, "data", given)
+    if table.file is not None and table.dataset is not None:
+        mistakes.add("data", "Give 'file' or 'dataset', not both.")
+    if table.dataset is not None and table.dataset not in datasets.NAMES:
+        hint = suggestion(table.dataset, datasets.NAMES)
+        mistakes.add("data.dataset", f"Unknown data set '{table.dataset}'. {hint}")
+    for name in table.columns:
+        if name not in states:
+            mistakes.add("data.columns", f"'{name}' is not a state. {suggestion(name, states)}")
+    if table.keep is not None:
+        with mistakes.at("data.keep"):
+            parse(table.keep, DATA_FUNCTIONS)
+    return table
+
+
+def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mistakes) -> None:
+    for name, given in table.counterfactuals.items():
+        key = f"counterfactuals.{name}"
+        change, _ = mistakes.read(CounterfactualTable, key, given)
+        known = {"set": table.parameters, "payoffs": pairs.space.actions, "states": table.states}
+        for part, names in known.items():
+            for target, source in getattr(change, part).items():
+                with mistakes.at(f"{key}.{part}.{target}"):
+                    if target.partition("[")[0].strip() not in names:
+                        raise InputError(f"The model has no such name. {suggestion(target, names)}")
+                    if isinstance(source, str):
+                        pairs.read(source)

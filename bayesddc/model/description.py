@@ -1,0 +1,139 @@
+"""A model's description as plain data: copied, overridden, and written as JSON."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from bayesddc.errors import InputError, suggestion
+from bayesddc.model.expression import is_number
+from bayesddc.model.grid import check_size
+
+type Description = dict[str, Any]
+_SETTINGS = ("discount", "scale", "horizon")
+
+
+@dataclass(frozen=True)
+class State:
+    """A state variable: its values, and exactly one law of motion.
+
+    Parameters
+    ----------
+    values
+        A list, a range, or ``{"from": 0, "to": 1, "points": 11}``.
+    next
+        An expression or a function for the next value. It may use a random ``step``.
+    step
+        ``{value: probability}``, or ``{"values": [...], "probabilities": ...}``.
+    matrix
+        A row for each value today and a column for each value tomorrow: nested lists of
+        expressions, an array, a function that returns one, or a table of these by action.
+    normal
+        ``{"mean": ..., "sd": ...}``, put on the values by Tauchen's rule.
+    common
+        Whether all units share the state, so that its moves count once a period.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> bd.State(range(5), next="min(keep * age + 1, 4)").next
+    'min(keep * age + 1, 4)'
+    """
+
+    values: Any
+    _: KW_ONLY
+    next: Any = None
+    step: Mapping[Any, Any] | None = None
+    matrix: Any = None
+    normal: Mapping[str, Any] | None = None
+    common: bool = False
+
+
+def plain(given: Any) -> Any:
+    """A deep copy in dicts, lists and numbers. Functions and large matrices stay what they are."""
+    if isinstance(given, State):
+        table = {field.name: getattr(given, field.name) for field in fields(given)}
+        given = {k: value for k, value in table.items() if value is not None and value is not False}
+    if isinstance(given, Mapping):
+        table = {plain(key): plain(value) for key, value in given.items()}
+        step = table.get("step") if "values" in table else None
+        if isinstance(step, dict) and step and all(map(is_number, step)):
+            table["step"] = {"values": list(step), "probabilities": list(step.values())}
+        return table
+    if isinstance(given, range):
+        if given.step == 1 and given:
+            return {"from": given[0], "to": given[-1]}
+        check_size(len(given))
+    if isinstance(given, pd.DataFrame | pd.Series | pd.Index):
+        given = given.to_numpy()
+    if scipy.sparse.issparse(given) or (
+        isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype == float and given.size > 400
+    ):
+        return scipy.sparse.csr_array(given.reshape(-1, given.shape[-1]), dtype=float, copy=True)
+    if isinstance(given, np.ndarray | np.generic):
+        return given.tolist()
+    if isinstance(given, list | tuple | range):
+        return [plain(item) for item in given]
+    return given
+
+
+def override(description: Description, changes: Mapping[str, Any]) -> Description:
+    """A description with new values or priors for parameters, or for entries as ``profit[2]``."""
+    description = plain(description)
+    parameters = description.get("parameters", {})
+    if not isinstance(parameters, dict):
+        return description
+    for key, given in changes.items():
+        name, bracket, word = (part.strip() for part in str(key).partition("["))
+        value = plain(given.to_dict() if isinstance(given, pd.Series) else given)
+        if isinstance(given, range):
+            value = list(given)
+        if name not in parameters and name in _SETTINGS and not bracket:
+            description[name] = value
+            continue
+        if name not in parameters:
+            raise InputError(f"Unknown parameter '{name}'. {suggestion(name, parameters)}")
+        old = parameters[name]
+        old = old if isinstance(old, dict) else {"prior" if isinstance(old, str) else "value": old}
+        if bracket:
+            parameters[name] = old | {"fixed": old.get("fixed", {}) | {word.strip("]'\" "): value}}
+        elif isinstance(value, dict) and value.keys() & {"prior", "value"}:
+            parameters[name] = value
+        elif "over" in old or isinstance(value, list):
+            over = old.get("over") or list(range(len(value)))
+            parameters[name] = {"prior" if isinstance(value, str) else "value": value, "over": over}
+        else:
+            parameters[name] = value
+    return description
+
+
+def to_json(description: Description) -> str:
+    """The description as text. A function leaves only its name."""
+
+    def encode(value: Any) -> Any:
+        if scipy.sparse.issparse(value):
+            parts = (value.data, value.indices, value.indptr, value.shape)
+            return {"$sparse": [np.asarray(part).tolist() for part in parts]}
+        return {"$function": getattr(value, "__name__", "function")}
+
+    return json.dumps(description, default=encode, ensure_ascii=False)
+
+
+def from_json(text: str) -> Description | None:
+    """The description that ``to_json`` wrote, or None if it held a function."""
+    functions = []
+
+    def decode(table: dict[str, Any]) -> Any:
+        if "$function" in table:
+            functions.append(table)
+        if "$sparse" in table:
+            *parts, shape = table["$sparse"]
+            return scipy.sparse.csr_array(tuple(parts), shape=tuple(shape), dtype=float)
+        return table
+
+    description = json.loads(text, object_hook=decode)
+    return None if functions else description

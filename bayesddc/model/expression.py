@@ -1,0 +1,151 @@
+"""Expressions, parsed against a whitelist. Nothing that a model file holds is ever executed."""
+
+import ast
+import math
+import numbers
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from bayesddc.errors import InputError, counted, suggestion
+
+# The fewest and the most arguments of each function.
+type Arities = Mapping[str, tuple[int, float]]
+FUNCTIONS: Arities = {
+    **dict.fromkeys(["log", "exp", "sqrt", "abs", "floor", "logistic"], (1, 1)),
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "where": (3, 3),
+}
+CONNECTIVES = ("and", "or", "not")
+_DEEPEST = 200
+_TOKEN = re.compile(
+    r"""(?P<kept>"[^"]*"|'[^']*'|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
+    r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)|(?P<space>\s+)|(?P<comment>#)"
+)
+_ALLOWED = (
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod),
+    *(ast.UnaryOp, ast.UAdd, ast.USub, ast.Not, ast.BoolOp, ast.And, ast.Or),
+    *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+    *(ast.Call, ast.Subscript, ast.Name, ast.Constant, ast.Load),
+)
+_REMEDIES: dict[type, str] = {
+    ast.BitXor: "Write a power as x ** 2, not with '^'.",
+    ast.BitAnd: "Write 'and', not '&'.",
+    ast.BitOr: "Write 'or', not '|'.",
+    ast.Invert: "Write 'not', not '~'.",
+    ast.Attribute: "A name cannot hold a dot. Write log(x), not np.log(x), and put a column "
+    "with a dot in its name in `backticks`.",
+    ast.Tuple: "A comma belongs only between a function's arguments. Decimals take a point.",
+    ast.keyword: "Give a function's arguments in order, without names.",
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression that has passed the whitelist, with the names that it reads."""
+
+    text: str
+    tree: ast.expr = field(repr=False, compare=False)
+    names: tuple[str, ...] = field(repr=False, compare=False)
+
+    def require(self, known: Collection[str], noun: str = "name") -> None:
+        """Refuse the expression if it reads a name that is not known."""
+        unknown = [name for name in self.names if name not in known]
+        if unknown:
+            sentences = [f"Unknown {noun} '{name}'. {suggestion(name, known)}" for name in unknown]
+            raise InputError(" ".join(sentences))
+
+
+def is_number(value: object) -> bool:
+    """Whether a value is a real number. True and false are not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def syntax_tree(text: str) -> ast.expr:
+    """Python's tree for a text in which any word, 'lambda' or 'yield' too, may be a name."""
+    names: list[str] = []
+
+    def disguise(token: re.Match[str]) -> str:
+        if token["comment"]:
+            raise InputError(f"Cannot read {text!r}: an expression cannot hold a '#'.")
+        if token["space"]:
+            return " "
+        if token["kept"] or token["name"] in CONNECTIVES:
+            return token[0]
+        names.append(token["quoted"] or token["name"])
+        return f" n{len(names) - 1} "
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(_TOKEN.sub(disguise, text).strip(), mode="eval").body
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"Cannot read {text[:200]!r}. {_syntax_remedy(text, names)}") from None
+    level: list[ast.AST] = [tree]
+    for _ in range(_DEEPEST):
+        for node in level:
+            if isinstance(node, ast.Name):
+                node.id = names[int(node.id[1:])]
+            elif isinstance(node, ast.keyword) and node.arg:
+                node.arg = names[int(node.arg[1:])]
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise InputError(f"The expression nests more than {_DEEPEST} operations. Shorten it.")
+    return tree
+
+
+def _syntax_remedy(text: str, names: list[str]) -> str:
+    if not text.strip():
+        return "It is empty. Write 0 for nothing."
+    if "if" in names:
+        return "Write a condition as where(condition, then, otherwise)."
+    if re.search(r"(?<![<>=!])=(?!=)", text):
+        return "Write a comparison as ==, <= or >=."
+    if not text.isascii() and re.search("[−–—×·≤≥“”‘’]", text):
+        return "Write signs and quotes as on a keyboard: - * <= >= and '."
+    return "Check its brackets, and write every product with '*'."
+
+
+def parse(source: object, functions: Arities = FUNCTIONS) -> Expression:
+    """Parse a number, or the text of an expression."""
+    if isinstance(source, numbers.Real):
+        return Expression(str(source), ast.Constant(_finite(source)), ())
+    if not isinstance(source, str):
+        raise InputError(f"Give a number or an expression in quotes, not {source!r}.")
+    tree = syntax_tree(source)
+    called: set[ast.AST] = set()
+    names = []
+    for node in ast.walk(tree):
+        if not isinstance(node, _ALLOWED):
+            remedy = _REMEDIES.get(type(node), "Use arithmetic, comparisons and functions only.")
+            raise InputError(f"Cannot read {source!r}. {remedy}")
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            _check_call(node.func.id, len(node.args), functions)
+            called.add(node.func)
+        elif isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
+            raise InputError(f"Cannot read {source!r}. Write every product with '*'.")
+        elif isinstance(node, ast.Subscript) and not isinstance(node.value, ast.Name):
+            raise InputError(f"Cannot read {source!r}. Only a parameter's name takes [a label].")
+        elif isinstance(node, ast.Constant) and not isinstance(node.value, str):
+            node.value = _finite(node.value)
+        elif isinstance(node, ast.Name) and node not in called:
+            names.append(node.id)
+    return Expression(source, tree, tuple(dict.fromkeys(names)))
+
+
+def _finite(value: object) -> float:
+    if isinstance(value, numbers.Real) and abs(value) < 1e308:  # type: ignore[operator]
+        return float(value)
+    raise InputError(f"{str(value)[:40]} is not a finite number.")
+
+
+def _check_call(name: str, arguments: int, functions: Arities) -> None:
+    if name not in functions:
+        raise InputError(f"Unknown function '{name}'. {suggestion(name, functions)}")
+    fewest, most = functions[name]
+    if not fewest <= arguments <= most:
+        needed = f"{'at least ' if most > fewest else ''}{counted(fewest, 'argument')}"
+        raise InputError(f"{name}() takes {needed}, not {arguments}.")

@@ -1,0 +1,176 @@
+"""The tables of a model description, and the gathering of all their mistakes."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from bayesddc.errors import InputError, ModelError, suggestion
+
+FORMAT_VERSION = 1
+_NOT_YET = {
+    "players": "Games",
+    "per_player": "Games",
+    "types": "Unobserved types",
+    "hidden": "Hidden states",
+}
+_WANTED = {
+    "string_type": "text in quotes",
+    "int_type": "a whole number",
+    "bool_type": "true or false",
+    "list_type": "a list in square brackets",
+    "dict_type": "a table of names and values",
+}
+
+
+class Table(BaseModel):
+    """A table whose keys are fixed."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class ModelTable(Table):
+    """The top level of a model."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1)
+    title: str = ""
+    actions: list[str] = Field(min_length=2)
+    discount: Any
+    scale: Any = 1
+    shocks: Literal["logit", "probit"] = "logit"
+    horizon: int | None = Field(None, ge=1)
+    terminal: Any = None
+    ends: list[str] = []
+    restrictions: list[str] = []
+    parameters: dict[str, Any] = {}
+    states: dict[str, Any] = {}
+    payoffs: dict[str, Any]
+    allowed: dict[str, Any] = {}
+    data: dict[str, Any] | None = None
+    counterfactuals: dict[str, Any] = {}
+
+
+class ParameterTable(Table):
+    """A parameter written in full."""
+
+    prior: str | None = None
+    value: Any = None
+    over: Any = None
+    fixed: dict[Any, Any] = {}
+
+
+class StateTable(Table):
+    """A state and its law."""
+
+    values: Any
+    next: Any = None
+    step: dict[Any, Any] | None = None
+    matrix: Any = None
+    normal: dict[str, Any] | None = None
+    common: bool = False
+
+
+class StepTable(Table):
+    """The random step of a ``next`` law."""
+
+    values: Any
+    probabilities: Any
+
+
+class NormalTable(Table):
+    """A law by Tauchen's rule."""
+
+    mean: Any
+    sd: Any
+
+
+class DataTable(Table):
+    """Where the panel is, and how its columns give the states and the action."""
+
+    file: str | None = None
+    dataset: str | None = None
+    action: str | None = None
+    unit: str | None = None
+    time: str | None = None
+    weight: str | None = None
+    keep: str | None = None
+    columns: dict[str, Any] = {}
+
+
+class CounterfactualTable(Table):
+    """What a counterfactual changes."""
+
+    set: dict[str, Any] = {}
+    discount: Any = None
+    payoffs: dict[str, Any] = {}
+    states: dict[str, Any] = {}
+
+
+class AlreadyReported(Exception):
+    """Abandons a check that rests on a part of the model that has a mistake of its own."""
+
+
+class Mistakes:
+    """Gathers a model's mistakes, each under its key, so that they are reported together."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+
+    def add(self, key: str, message: str) -> None:
+        """Record one mistake."""
+        if (line := f"{key}: {message}") not in self.lines:
+            self.lines.append(line)
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Record the mistake that a block raises, and carry on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.add(key, str(error))
+        except AlreadyReported:
+            assert self.lines
+
+    def read[T: Table](self, kind: type[T], key: str, given: object) -> tuple[T, set[str]]:
+        """A table with defaults in place of its bad values, and the keys that were bad."""
+        if not isinstance(given, Mapping):
+            self.add(key, f"Give {_WANTED['dict_type']}, not {given!r}.")
+            return kind.model_construct(), set(kind.model_fields)
+        try:
+            return kind.model_validate(dict(given)), set()
+        except ValidationError as error:
+            bad = set()
+            for problem in error.errors():
+                name = str(problem["loc"][0])
+                bad.add(name)
+                self.add(f"{key}.{name}".lstrip("."), _explain(problem, name, kind))
+            good = {name: value for name, value in given.items() if str(name) not in bad}
+            return kind.model_construct(**good), bad
+
+    def need[T: Table](self, kind: type[T], key: str, given: object) -> T:
+        """A table that is of no use unless all of it is right."""
+        table, bad = self.read(kind, key, given)
+        if bad:
+            raise AlreadyReported
+        return table
+
+    def check(self) -> None:
+        """Raise all the mistakes so far, if there are any."""
+        if self.lines:
+            raise ModelError(*self.lines)
+
+
+def _explain(problem: Any, name: str, kind: type[Table]) -> str:
+    if problem["type"] == "missing":
+        return "This key is missing. Add it."
+    if problem["type"] == "too_short":
+        return "Give at least two."
+    if problem["type"] != "extra_forbidden":
+        wanted = _WANTED.get(problem["type"], problem["msg"].removeprefix("Input should be "))
+        return f"It must be {wanted}, not {problem['input']!r}."
+    if name in _NOT_YET:
+        return f"{_NOT_YET[name]} are not supported by this version. Take the key out."
+    if kind is not ModelTable and name in ModelTable.model_fields:
+        return f"'{name}' belongs at the top of the file, above the first [table]."
+    return f"Unknown key. {suggestion(name, kind.model_fields)}"

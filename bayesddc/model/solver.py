@@ -1,0 +1,158 @@
+"""The solver for a model's primitives, which holds the laws as one joint transition matrix."""
+
+import functools
+import weakref
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from bayesddc.errors import ConvergenceError, InputError, ModelError
+from bayesddc.kernels import bellman, derivatives
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.ordering import plan_factors
+from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
+from bayesddc.model.laws import MOST_MOVES, check_moves
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.term import Term
+
+NONE = np.empty(0)
+FAILURES = {
+    bellman.NOT_CONVERGED: "the Bellman equation did not converge",
+    bellman.BAD_PAYOFF: "a payoff was not finite",
+    bellman.BAD_LAW: "a law's probabilities were not valid",
+    bellman.BAD_DISCOUNT: "the discount factor was out of range",
+    bellman.BAD_SCALE: "the scale was not positive",
+}
+
+
+class Solved(NamedTuple):
+    """A solve's inputs and results, in the order that ``derivatives`` takes them."""
+
+    moves: Floats
+    discount: float
+    scale: Floats
+    log_p: Floats
+    work: Floats
+    values: Floats
+
+    @property
+    def failure(self) -> str | None:
+        """Why the solve failed, if it did."""
+        return FAILURES.get(int(self.work[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """The chance of a joint move is ``known`` times one entry of each free law."""
+
+    primitives: Primitives
+    packed: Indices
+    known: Floats
+    factors: list[tuple[Term, Indices]]
+
+    def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
+        """The fixed point at θ or, given a ``policy``, the best response to it."""
+        model, moves = self.primitives, self.known
+        for chances, entries in self.factors:
+            moves = moves * chances.value(theta)[entries]
+        discount, scale = float(model.discount.value(theta)[0]), model.scale.value(theta)
+        payoffs, terminal = model.payoffs.value(theta), model.terminal.value(theta)
+        log_p, values, work = bellman.solve(
+            self.packed, payoffs, moves, discount, scale, terminal, start, policy
+        )
+        return Solved(moves, discount, scale, log_p, work, values)
+
+    def require(self, theta: Floats, policy: Floats = NONE) -> Solved:
+        """A solve that must succeed."""
+        solved = self.solve(theta, policy=policy)
+        if solved.failure:
+            raise ConvergenceError(f"The model could not be solved: {solved.failure}.")
+        return solved
+
+    def relative(self, solved: Solved) -> Floats:
+        """The values in the form that a later solve can start from."""
+        return bellman.split(unpack(self.packed), solved.work).relative[: len(solved.values)]
+
+    def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
+        """The derivatives of log P and of the relative values, a row for each entry of θ."""
+        model = self.primitives
+        d_moves = np.zeros((len(theta) if self.factors else 0, len(self.known)))
+        parts = [chances.value(theta)[entries] for chances, entries in self.factors]
+        for k, (chances, entries) in enumerate(self.factors):
+            others = functools.reduce(np.multiply, parts[:k] + parts[k + 1 :], self.known)
+            d_moves += chances.jacobian(theta)[:, entries] * others
+        d_payoffs, *rest = (
+            term.jacobian(theta)
+            for term in (model.payoffs, model.discount, model.scale, model.terminal)
+        )
+        d_log_p, d_values = derivatives.jacobian(self.packed, *solved[:5], d_payoffs, d_moves, *rest)
+        return d_log_p, d_values[:, : len(solved.values)]
+
+    def policy(self, chances: Floats) -> Floats:
+        """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
+        states = self.primitives.pairs.states
+        if self.primitives.probit:
+            rarer = np.minimum(chances, self.primitives.state_totals(chances) - chances)
+            halves = np.exp(-0.5 * scipy.special.ndtri(rarer) ** 2) / np.sqrt(8 * np.pi)
+            return np.concatenate([chances, np.bincount(states, halves)])
+        return np.concatenate([chances, np.bincount(states, scipy.special.entr(chances))])
+
+
+_PLANS: weakref.WeakKeyDictionary[Primitives, tuple] = weakref.WeakKeyDictionary()
+
+
+def solver_for(primitives: Primitives) -> Solver:
+    """The model's solver. Its pattern is worked out once."""
+    if primitives not in _PLANS:
+        try:
+            _PLANS[primitives] = _plan(primitives)
+        except InputError as error:
+            raise ModelError(f"states: {error}") from None
+    return Solver(primitives, *_PLANS[primitives])
+
+
+def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]]]:
+    space, n = model.space, model.space.size
+    lengths = [np.diff(law.row)[law.context] for law in model.laws.values()]
+    check_moves(int(functools.reduce(np.multiply, lengths, np.ones(len(model.moving))).sum()))
+    source = np.arange(len(model.moving))
+    target, known = np.zeros(len(source), np.int64), np.ones(len(source))
+    factors: list[tuple[Term, Indices]] = []
+    if model.horizon:
+        target += (space.places("t", model.pairs.states[model.moving]) + 1) * space.strides["t"]
+    for law, length in zip(model.laws.values(), lengths, strict=True):
+        count = length[source]
+        old = np.repeat(np.arange(len(source)), count)
+        entries = np.arange(len(old)) + (law.row[law.context[source]] - count.cumsum() + count)[old]
+        source, known = source[old], known[old]
+        target = target[old] + law.target[entries] * space.strides[law.name]
+        factors = [(chances, earlier[old]) for chances, earlier in factors]
+        if law.chances.constant:
+            known = known * law.chances.offset[entries]
+        else:
+            factors.append((law.chances, entries))
+    empty = np.empty(0, np.int64)
+    shape = Pattern(
+        states=n,
+        pairs=len(model.pairs),
+        terminals=len(model.terminal),
+        method=BACKWARD if model.horizon else SPARSE,
+        probit=model.probit,
+        relative=not model.horizon and len(model.moving) == len(model.pairs),
+        first=np.searchsorted(model.pairs.states, np.arange(n + 1)),
+        row=np.searchsorted(model.moving[source], np.arange(len(model.pairs) + 1)),
+        target=target,
+        order=empty,
+        start=np.zeros(1, np.int64),
+        diagonal=empty,
+        column=empty,
+    )
+    planned = shape if model.horizon else plan_factors(shape, 4 * MOST_MOVES)
+    if planned is None:
+        raise InputError(
+            f"Solving for these {n:,} states needs more than the limit of {4 * MOST_MOVES:,} "
+            "numbers. Use coarser grids."
+        )
+    return pack(planned), known, factors

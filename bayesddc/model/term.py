@@ -1,0 +1,249 @@
+"""A vector that depends on θ, the free parameters:  offset + slope · θ + curve(θ).
+
+The linear part is held as numbers, so that it costs one product and so that later stages know
+it to be linear. The curve is a PyTensor graph, and is zero outside the rows marked ``curved``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import scipy.sparse
+from pytensor.compile.mode import Mode
+from pytensor.gradient import pushforward
+from pytensor.graph.replace import graph_replace
+
+from bayesddc.kernels.jit import Floats, Indices, Mask
+
+type Tensor = Any
+THETA = pt.dvector("theta")
+# These graphs are small and run seldom, so compiling them would cost more than it saves.
+INTERPRETED = Mode(linker="py", optimizer="merge")
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The non-linear part of a term, with the entries of θ that it reads."""
+
+    graph: Tensor
+    rows: Mask
+    reads: frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One value a row, as a function of θ."""
+
+    offset: Floats
+    slope: scipy.sparse.csr_array | None = None
+    curve: Curve | None = None
+
+    def __post_init__(self) -> None:
+        if self.slope is not None:
+            self.slope.eliminate_zeros()
+            if not self.slope.nnz:
+                object.__setattr__(self, "slope", None)
+        if self.curve is not None and not self.curve.rows.any():
+            object.__setattr__(self, "curve", None)
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    @classmethod
+    def full(cls, size: int, value: float) -> Self:
+        """The same number in every row."""
+        return cls(np.full(size, value, dtype=float))
+
+    @classmethod
+    def of_graph(cls, graph: Tensor, size: int, reads: frozenset[int]) -> Self:
+        """A term for a PyTensor vector in ``THETA``."""
+        return cls(np.zeros(size), None, Curve(graph, np.ones(size, bool), reads))
+
+    @property
+    def constant(self) -> bool:
+        """Whether no row depends on θ."""
+        return self.slope is None and self.curve is None
+
+    @property
+    def curved(self) -> Mask:
+        """The rows that are not linear in θ."""
+        return np.zeros(len(self), bool) if self.curve is None else self.curve.rows
+
+    @property
+    def varies(self) -> Mask:
+        """The rows that depend on θ."""
+        return self.curved if self.slope is None else self.curved | (np.diff(self.slope.indptr) > 0)
+
+    @property
+    def reads(self) -> frozenset[int]:
+        """The entries of θ that matter."""
+        linear = frozenset(() if self.slope is None else np.unique(self.slope.indices).tolist())
+        return linear if self.curve is None else linear | self.curve.reads
+
+    def __add__(self, other: "Term") -> "Term":
+        slope = self.slope if other.slope is None else other.slope
+        if self.slope is not None and other.slope is not None:
+            slope = self.slope + other.slope
+        curve = self.curve or other.curve
+        if (one := self.curve) and (two := other.curve):
+            curve = Curve(one.graph + two.graph, one.rows | two.rows, one.reads | two.reads)
+        return Term(self.offset + other.offset, slope, curve)
+
+    def __sub__(self, other: "Term") -> "Term":
+        return self + other.scaled(-1.0)
+
+    def __mul__(self, other: "Term") -> "Term":
+        if other.constant:
+            return self.scaled(other.offset)
+        if self.constant:
+            return other.scaled(self.offset)
+        # A product is still linear in each row where one of its factors is known.
+        left, right = self.varies, other.varies
+        pieces = [
+            (rows, multiply(self.take(rows), other.take(rows)))
+            for mask, multiply in [
+                (~right, lambda a, b: a.scaled(b.offset)),
+                (right & ~left, lambda a, b: b.scaled(a.offset)),
+                (right & left, lambda a, b: apply(np.multiply, pt.mul, a, b)),
+            ]
+            if len(rows := np.flatnonzero(mask))
+        ]
+        return assemble(pieces, len(self))
+
+    def scaled(self, factor: Floats | float) -> "Term":
+        """Each row times a number."""
+        factors = np.broadcast_to(factor, len(self))
+        slope, curve = self.slope, self.curve
+        if slope is not None:
+            slope = slope.copy()
+            slope.data *= np.repeat(factors, np.diff(slope.indptr))
+        if curve is not None:
+            curve = Curve(curve.graph * factor, curve.rows & (factors != 0), curve.reads)
+        return Term(self.offset * factors, slope, curve)
+
+    def take(self, rows: Indices) -> "Term":
+        """The given rows, in the given order."""
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
+            return self
+        curve = self.curve
+        if curve is not None:
+            curve = Curve(curve.graph[rows], curve.rows[rows], curve.reads)
+        return Term(self.offset[rows], None if self.slope is None else self.slope[rows], curve)
+
+    def summed(self, into: Indices, size: int) -> "Term":
+        """A term of ``size`` rows, with row i of this one added to its row ``into[i]``."""
+        if size == len(self) and np.array_equal(into, np.arange(size)):
+            return self
+        slope, curve = self.slope, self.curve
+        if slope is not None:
+            entries = slope.tocoo()
+            places = (into[entries.row], entries.col)
+            slope = scipy.sparse.csr_array((entries.data, places), shape=(size, slope.shape[1]))
+        if curve is not None:
+            graph = pt.zeros(size)[into].inc(curve.graph)
+            curve = replace(curve, graph=graph, rows=np.bincount(into, curve.rows, size) > 0)
+        return Term(np.bincount(into, self.offset, size).astype(float), slope, curve)
+
+    def value(self, theta: Floats) -> Floats:
+        """The rows at a value of θ."""
+        total = self.offset if self.slope is None else self.offset + self._matrix @ theta
+        if self.curve is None:
+            return total
+        with np.errstate(all="ignore"):
+            return total + self._curve_value(theta)
+
+    def jacobian(self, theta: Floats) -> Floats:
+        """The derivatives, with a row for each entry of θ."""
+        result = np.zeros((len(theta), len(self)))
+        if self.slope is not None:
+            result += self._matrix.T
+        if self.curve is not None:
+            with np.errstate(all="ignore"):
+                for k in self.curve.reads:
+                    result[k] += self._curve_change(theta, np.eye(1, len(theta), k)[0])
+        return result
+
+    def tensor(self, theta: Tensor = THETA) -> Tensor:
+        """The rows as a PyTensor vector."""
+        parts = []
+        if self.slope is not None and isinstance(self._matrix, np.ndarray):
+            parts.append(pt.dot(self._matrix, theta))
+        elif self.slope is not None:
+            entries = self.slope.tocoo()
+            parts.append(pt.zeros(len(self))[entries.row].inc(entries.data * theta[entries.col]))
+        if self.curve is not None:
+            graph = self.curve.graph
+            parts.append(graph if theta is THETA else graph_replace(graph, {THETA: theta}))
+        if not parts or self.offset.any():
+            parts.append(pt.constant(self.offset))
+        return sum(parts[1:], parts[0])
+
+    @cached_property
+    def _matrix(self) -> Any:
+        assert self.slope is not None
+        small = np.prod(self.slope.shape) <= 20 * self.slope.nnz + 20_000
+        return self.slope.toarray() if small else self.slope
+
+    @cached_property
+    def _curve_value(self) -> Callable[[Floats], Floats]:
+        assert self.curve is not None
+        return interpreted([THETA], self.curve.graph)
+
+    @cached_property
+    def _curve_change(self) -> Callable[[Floats, Floats], Floats]:
+        assert self.curve is not None
+        direction = THETA.type()
+        change = pushforward(self.curve.graph, THETA, direction, disconnected_outputs="ignore")
+        return interpreted([THETA, direction], change)
+
+
+def interpreted(inputs: list[Tensor], outputs: Tensor) -> Any:
+    """A function for a graph, with no compilation."""
+    return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+
+
+def stack(terms: Sequence[Term]) -> Term:
+    """Terms joined end to end."""
+    starts = np.cumsum([0, *map(len, terms)])
+    pieces = [(np.arange(starts[k], starts[k + 1]), term) for k, term in enumerate(terms)]
+    return assemble(pieces, int(starts[-1]))
+
+
+def assemble(pieces: Sequence[tuple[Indices, Term]], size: int) -> Term:
+    """A term from pieces, each given with the rows to which it is added."""
+    if not pieces:
+        return Term.full(size, 0.0)
+    terms = [term for _, term in pieces]
+    offset = np.concatenate([term.offset for term in terms])
+    slope = None
+    if widths := [term.slope.shape[1] for term in terms if term.slope is not None]:
+        blocks = [
+            scipy.sparse.csr_array((len(term), widths[0])) if term.slope is None else term.slope
+            for term in terms
+        ]
+        slope = scipy.sparse.vstack(blocks, format="csr")
+    total = Term(offset, slope).summed(np.concatenate([rows for rows, _ in pieces]), size)
+    for rows, term in pieces:
+        if term.curve is not None:
+            total = total + Term(np.zeros(len(term)), None, term.curve).summed(rows, size)
+    return total
+
+
+def apply(numeric: Callable[..., Any], symbolic: Callable[..., Tensor], *terms: Term) -> Term:
+    """A non-linear function of terms, row by row.
+
+    Known rows stay out of the graph: sqrt(a * x) has no derivative in a where x is 0.
+    """
+    with np.errstate(all="ignore"):
+        offset = np.array(numeric(*(term.offset for term in terms)), dtype=float)
+    if all(term.constant for term in terms):
+        return Term(offset)
+    rows = np.flatnonzero(np.any([term.varies for term in terms], axis=0))
+    offset[rows] = 0.0
+    graph = symbolic(*(term.take(rows).tensor() for term in terms)).astype("float64")
+    reads = frozenset().union(*(term.reads for term in terms))
+    return Term(offset) + Term.of_graph(graph, len(rows), reads).summed(rows, len(offset))
