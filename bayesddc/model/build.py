@@ -77,6 +77,12 @@ def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives
         with mistakes.at(f"states.{name}"):
             laws[name] = read_law(name, state, pairs.take(moving), mistakes)
             ranges.law(laws[name])
+            own = [other for other, its in declared.tables.items() if not its.common]
+            if state.common and (moved_by := laws[name].reads.intersection(own)):
+                raise InputError(
+                    f"All units share '{name}', so it cannot move with their own '{min(moved_by)}'. "
+                    "Make both common, or neither."
+                )
     if table.data is not None:
         read_data_table(table.data, [*space.grids, *everywhere.broken], mistakes)
     _check_counterfactuals(table, pairs, mistakes)

@@ -137,3 +137,29 @@ def from_json(text: str) -> Description | None:
 
     description = json.loads(text, object_hook=decode)
     return None if functions else description
+
+
+def to_toml(description: Description) -> str:
+    """The description in the form of a model file, for reading. A function shows as its name."""
+
+    def key(name: object) -> str:
+        return str(name) if str(name).isidentifier() and str(name).isascii() else value(str(name))
+
+    def value(given: Any) -> str:
+        if isinstance(given, dict):
+            return "{ " + ", ".join(f"{key(k)} = {value(v)}" for k, v in given.items()) + " }"
+        if isinstance(given, list):
+            return f"[{', '.join(map(value, given))}]"
+        if scipy.sparse.issparse(given):
+            return value(f"<an array of shape {given.shape}>")
+        name = f"<the function {getattr(given, '__name__', '')}>"
+        return json.dumps(name if callable(given) else given, ensure_ascii=False)
+
+    tables = {"": {k: v for k, v in description.items() if not isinstance(v, dict)}}
+    for name, table in description.items():
+        if name in ("states", "counterfactuals"):
+            tables |= {f"\n[{name}.{key(k)}]": inner for k, inner in table.items()}
+        elif isinstance(table, dict):
+            tables[f"\n[{name}]"] = table
+    lines = [[head, *(f"{key(k)} = {value(v)}" for k, v in t.items())] for head, t in tables.items()]
+    return "\n".join(line for block in lines for line in block).strip() + "\n"

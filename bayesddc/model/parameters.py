@@ -93,6 +93,16 @@ class Parameters:
         """Some entries of θ, for a message."""
         return listing(self.names[k] for k in sorted(places))
 
+    def all_values(self, theta: Floats) -> dict[str, float]:
+        """Every entry by name, fixed or free, at a value of θ."""
+        fixed = (zip(p.names, p.values.tolist(), strict=True) for p in self.declared.values())
+        values = {name: value for entries in fixed for name, value in entries}
+        return values | dict(zip(self.names, theta.tolist(), strict=True))
+
+    def at(self, theta: Floats) -> str:
+        """A value of θ, for a message."""
+        return listing((f"{name} = {theta[k]:.6g}" for k, name in enumerate(self.names)), 12)
+
     @cached_property
     def entries(self) -> dict[str, Entries]:
         """Each parameter as a term in θ."""

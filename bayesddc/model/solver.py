@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from bayesddc.errors import ConvergenceError, InputError, ModelError
@@ -89,6 +90,12 @@ class Solver:
         )
         d_log_p, d_values = derivatives.jacobian(self.packed, *solved[:5], d_payoffs, d_moves, *rest)
         return d_log_p, d_values[:, : len(solved.values)]
+
+    def links(self) -> scipy.sparse.csr_array:
+        """Which states can follow which, leaving out what comes after the last period."""
+        shape, n = unpack(self.packed), self.primitives.space.size
+        entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
+        return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
 
     def policy(self, chances: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""

@@ -1,0 +1,110 @@
+"""A dynamic choice likelihood inside the user's own PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
+from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.estimation.likelihood import Likelihood
+from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
+from bayesddc.model.build import build
+from bayesddc.model.description import override
+from bayesddc.model.model import Model
+from bayesddc.model.parameters import Parameter
+from bayesddc.model.term import Tensor
+
+
+def DynamicChoice(
+    name: str,
+    model: Model,
+    panel: Data = None,
+    parameters: Mapping[str, Any] | None = None,
+    /,
+    *,
+    method: str = "full",
+    first_stage: str = "auto",
+    degree: int | None = None,
+    steps: int | None = None,
+    tolerance: Any = None,
+    **by_name: Any,
+) -> Tensor:
+    """Add a panel's likelihood to the PyMC model that is open, and return its variable.
+
+    Each parameter may be given, by keyword or in the mapping ``parameters``, as a PyMC variable,
+    a PyTensor expression or a number. A free one that is not given keeps the model's prior. The
+    options are those of ``fit``, and ``tolerance`` may be a variable too.
+
+    A restriction is a wall here, at which NUTS diverges. Where one may bind, build it into your
+    priors, or use ``fit``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd, pymc as pm
+    >>> with pm.Model() as own:
+    ...     cost = pm.Gamma("cost", mu=60, sigma=20)
+    ...     choices = bd.DynamicChoice("choices", bd.example("fdi"), entry_cost=cost)
+    >>> [variable.name for variable in own.free_RVs]
+    ['cost', 'profit', 'wto_gain']
+    """
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise InputError("DynamicChoice belongs inside a block 'with pm.Model():'.")
+    declared = primitives_of(model).parameters.declared
+    given = dict(parameters or {}) | by_name
+    variables = {key: _tensor(value) for key, value in given.items() if _symbolic(value)}
+    for key in variables.keys() - declared.keys():
+        raise InputError(f"Unknown parameter '{key}'. {suggestion(key, declared)}")
+    variables = {key: _sized(value, declared[key]) for key, value in variables.items()}
+    if numbers := {key: value for key, value in given.items() if key not in variables}:
+        model = model.with_parameters(numbers)
+    freed = [key for key in variables if not declared[key].free.all()]
+    if isinstance(tolerance, Variable):
+        variables["tolerance"], tolerance = tolerance, "HalfNormal(1)"
+    chosen = Method(method, first_stage, degree, steps, tolerance)
+    if freed and chosen.pseudo:
+        raise InputError(
+            f"The model fixes {listing(freed)}, so the first stage would too. Give it a rough "
+            "prior there with model.with_parameters(...); your own variable still replaces it."
+        )
+    panel, model = panel_for(model, panel), with_tolerance(model, chosen)
+    primitives = model._primitives
+    criterion, notes = prepare(primitives, panel, chosen, penalised=True)
+    anchor = np.empty(0)
+    if primitives.parameters.names:
+        anchor = primitives.admissible.theta(summits(criterion, penalised=True)[0].x)
+    if freed:
+        flat = {key: {"prior": "Flat()", **_over(declared[key])} for key in freed}
+        values = primitives.parameters.all_values(anchor)
+        primitives = build(override(model._description, flat), own_priors=False)
+        anchor = np.array([values[entry] for entry in primitives.parameters.names])
+        criterion, notes = prepare(primitives, panel, chosen, penalised=True)
+    warn_of_new(notes, panel)
+    likelihood = Likelihood(criterion, chosen, anchor, panel._rows.units)
+    return likelihood.attach(name, likelihood.variables(variables))
+
+
+def _symbolic(value: Any) -> bool:
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, Variable) for part in parts)
+
+
+def _tensor(value: Any) -> Tensor:
+    return pt.stack(value) if isinstance(value, list | tuple) else value
+
+
+def _over(parameter: Parameter) -> dict[str, Any]:
+    return {"over": parameter.over or list(parameter.grid.values)} if parameter.grid else {}
+
+
+def _sized(value: Tensor, parameter: Parameter) -> Tensor:
+    size = len(parameter.values)
+    if value.ndim == 0:
+        return pt.full(size, value) if size > 1 else value
+    if value.ndim > 1 or value.type.shape[0] not in (None, size):
+        wanted = f"a vector over {parameter.grid}" if parameter.grid else "a single number"
+        raise InputError(f"'{parameter.name}' has the shape {value.type.shape}, but is {wanted}.")
+    return pt.specify_shape(value, size)

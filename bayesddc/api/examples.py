@@ -1,0 +1,73 @@
+"""The ready-made models."""
+
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bayesddc.api.files import Place, replacing
+from bayesddc.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from bayesddc.model.model import Model
+
+_PACKAGE = Path(__file__).parents[1]
+# The wheel holds them inside the package, and a checkout beside it.
+_FOLDER = _PACKAGE / "_models" if (_PACKAGE / "_models").is_dir() else _PACKAGE.parent / "models"
+
+
+def examples() -> dict[str, str]:
+    """The name and the title of each ready-made model.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> "bus" in bd.examples()
+    True
+    """
+    files = sorted(_FOLDER.glob("*.toml"))
+    return {file.stem: tomllib.loads(file.read_text("utf-8"))["title"] for file in files}
+
+
+def example_file(name: str) -> Path:
+    """Where a ready-made model's file is."""
+    if name not in (known := examples()):
+        raise InputError(f"Unknown example '{name}'. {suggestion(name, known)}")
+    return _FOLDER / f"{name}.toml"
+
+
+def example(name: str) -> "Model":
+    """A ready-made model. ``read_panel``, ``maximize`` and ``fit`` find its data by themselves.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> bd.example("bus").free_parameters
+    ('RC', 'theta')
+    """
+    from bayesddc.model.model import load_model
+
+    return load_model(example_file(name))
+
+
+def copy_example(name: str, folder: Place = ".") -> Path:
+    """Copy a ready-made model, with any data that it ships with, and return the copy's path.
+
+    A file that is already there and differs is never overwritten.
+
+    Examples
+    --------
+    >>> import tempfile, bayesddc as bd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bd.copy_example("fdi", folder).name
+    'fdi.toml'
+    """
+    file = example_file(name)
+    data = tomllib.loads(file.read_text("utf-8")).get("data", {}).get("file")
+    copies = {Path(folder) / own: (_FOLDER / own).read_bytes() for own in (file.name, data) if own}
+    for path, content in copies.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == content):
+            raise InputError(f"{path} is already there, and differs. Move it, or use another folder.")
+    for path, content in copies.items():
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+    return Path(folder) / file.name

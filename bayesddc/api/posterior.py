@@ -1,0 +1,255 @@
+"""The posterior: ``fit``, and the ``Fit`` that it returns."""
+
+import importlib.metadata
+import secrets
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesddc.api import saved
+from bayesddc.api.files import Place, replacing
+from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
+from bayesddc.data.panel import Panel
+from bayesddc.display.result import Displayed, number
+from bayesddc.errors import InputError, counted
+from bayesddc.estimation.arviz_data import Pointwise, to_arviz
+from bayesddc.estimation.method import Method, check_count, with_tolerance
+from bayesddc.estimation.nuts import Settings
+from bayesddc.estimation.sampling import diagnostics, sample
+from bayesddc.model.model import Model
+
+_PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Displayed):
+    """A posterior. ``fit`` and ``load_fit`` make one.
+
+    Attributes
+    ----------
+    model, panel
+        What was fitted.
+    seed
+        The seed that gives these draws again, whether it was given or drawn.
+    warnings
+        What to know before relying on it.
+    """
+
+    model: Model
+    panel: Panel
+    seed: int
+    warnings: tuple[str, ...]
+    _pointwise: Pointwise
+    _versions: dict[str, str]
+
+    @property
+    def method(self) -> str:
+        """The likelihood's name."""
+        return self._pointwise.likelihood.method.name
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """ArviZ data: ``posterior``, ``sample_stats`` and ``log_likelihood``."""
+        return to_arviz(self._pointwise)
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The PyMC model whose posterior this is."""
+        return self._pointwise.likelihood.pymc_model()
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws whose trajectory diverged."""
+        return int(self._pointwise.draws.statistics["diverging"].sum())
+
+    def _by_name(self) -> dict[str, np.ndarray]:
+        names = self._pointwise.likelihood.model.parameters.names
+        return dict(zip(names, np.moveaxis(self._pointwise.draws.theta, -1, 0), strict=True))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each parameter's mean, deviation, equal-tailed interval and diagnostics."""
+        if not 0 < prob < 1:
+            raise InputError(f"'prob' is {prob}. Give a probability, such as 0.95.")
+        draws = self.draws()
+        lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
+        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper})
+        checks = diagnostics(self._pointwise.draws.theta, tuple(draws.columns))
+        return table.join(checks).rename_axis("parameter")
+
+    def draws(self) -> pd.DataFrame:
+        """A row for each draw and a column for each parameter. A row can go to ``solve``."""
+        index = pd.MultiIndex.from_product(map(range, self._pointwise.draws.theta.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame({name: values.ravel() for name, values in self._by_name().items()}, index)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The summary, with 95% intervals."""
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc fit --json`` prints."""
+        return {
+            "posterior": self.summary().to_dict("index"),
+            "divergences": self.divergences,
+            "failed_solves": int(self._pointwise.draws.statistics["failed_solves"].sum()),
+            "method": self.method,
+            "seed": self.seed,
+            "warnings": self.warnings,
+        }
+
+    def loo(self) -> Any:
+        """ArviZ's cross-validation, leaving out a unit or, where there are none, one observation.
+
+        It equals ``az.loo(fit.idata)``, but stays quick and exact with large or fractional weights.
+        """
+        return self._pointwise.loo(self.idata)
+
+    def plot(self) -> Any:
+        """Each parameter's posterior, as a matplotlib figure."""
+        from bayesddc.display.plots import densities
+
+        return densities(self._by_name())
+
+    def report(self, path: Place) -> None:
+        """Write one HTML page that needs no other file and no network."""
+        with replacing(path) as temporary:
+            temporary.write_text(self._page(None), "utf-8")
+
+    def save(self, path: Place) -> None:
+        """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""
+        with replacing(path) as temporary:
+            saved.write(temporary, *self._parts())
+
+    def _parts(self) -> saved.Parts:
+        return saved.Parts(self.model, self.panel, self.seed, self.warnings, self._pointwise, self._versions)
+
+    def __reduce__(self) -> Any:
+        # Compiled parts are tied to one process, so a copy is rebuilt from the saved form.
+        return _restore, (saved.to_tree(*self._parts()), self.model)
+
+    def _page(self, estimate: pd.DataFrame | None) -> str:
+        from bayesddc.analysis.fitted import fitted_frequencies
+        from bayesddc.report.page import render
+
+        likelihood, draws = self._pointwise.likelihood, self._pointwise.draws
+        options = {k: v for k, v in vars(likelihood.method).items() if v is not None and k != "name"}
+        if not likelihood.method.pseudo:
+            del options["first_stage"]
+        return render(
+            model=self.model,
+            panel=self.panel,
+            heading=self._heading(),
+            summary=self.summary(),
+            draws=self._by_name(),
+            sampler={
+                "Divergences": self.divergences,
+                "Failed solves": int(draws.statistics["failed_solves"].sum()),
+            },
+            fitted=fitted_frequencies(likelihood, draws.theta),
+            estimate=estimate,
+            warnings=self.warnings,
+            record={
+                "Method": ", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]),
+                "Seed": self.seed,
+                "Data SHA-256": self.panel.checksum,
+                "Versions": ", ".join(f"{name} {v}" for name, v in self._versions.items()),
+            },
+        )
+
+    def _heading(self) -> list[str]:
+        chains, draws, _ = self._pointwise.draws.theta.shape
+        return [
+            f"Posterior by the method '{self.method}', from {number(self.panel.observations)} choices",
+            f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
+            f"{counted(self.divergences, 'divergence')}; intervals are 95%",
+        ]
+
+
+def _restore(tree: xr.DataTree, model: Model) -> Fit:
+    return Fit(*saved.from_tree(tree, model))
+
+
+def fit(
+    model: Model,
+    panel: Data = None,
+    *,
+    method: str = "full",
+    first_stage: str = "auto",
+    degree: int | None = None,
+    steps: int | None = None,
+    tolerance: float | str | None = None,
+    draws: int | None = None,
+    tune: int = 400,
+    chains: int = 4,
+    target_accept: float = 0.85,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
+
+    Parameters
+    ----------
+    panel
+        From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
+        None for the data that the model names.
+    method
+        ``"full"``, ``"ccp"``, ``"npl"`` or ``"constrained"``: see ``docs/estimation.md``.
+    first_stage, degree
+        For ``ccp`` and ``npl``: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
+        logit's polynomial in the states, by default 1.
+    steps
+        For ``npl``: the number of maximisations. By default it iterates to a fixed point.
+    tolerance
+        For ``constrained``: how far log-odds may stray from the fixed point, as a standard
+        deviation. A number, by default 0.0001, or a prior such as ``"HalfNormal(0.5)"``.
+    draws
+        For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
+    tune, chains, target_accept
+        The sampler's settings. After a poor run, it is tuned for longer and run again.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> posterior = bd.fit(bd.example("fdi"), seed=1, progress=False)
+    >>> round(posterior.summary().loc["entry_cost", "mean"])
+    64
+    """
+    chosen = Method(method, first_stage, degree, steps, tolerance)
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    extend, draws = draws is None, 1000 if draws is None else draws
+    for name, value, least in [("draws", draws, 8), ("tune", tune, 20), ("chains", chains, 1), ("seed", seed, 0)]:
+        check_count(name, value, least)
+    if not 0 < target_accept < 1:
+        raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
+    primitives_of(model)
+    primitives = with_tolerance(model, chosen)._primitives
+    if not primitives.parameters.names:
+        raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
+    panel = panel_for(model, panel)
+    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
+    likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
+    warn_of_new(notes, panel)
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
+
+
+def load_fit(path: Place, *, model: Model | None = None) -> Fit:
+    """Read a fit that ``Fit.save`` or ``run`` wrote. Nothing in the file is ever run.
+
+    Parameters
+    ----------
+    model
+        Needed only if the model held Python functions, which a file cannot.
+
+    Examples
+    --------
+    >>> import tempfile, bayesddc as bd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bd.fit(bd.example("fdi"), seed=1, progress=False).save(f"{folder}/fdi.nc")
+    ...     bd.load_fit(f"{folder}/fdi.nc").seed
+    1
+    """
+    return Fit(*saved.read(path, model))

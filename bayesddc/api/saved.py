@@ -1,0 +1,130 @@
+"""The file of a saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesddc.api.files import Place
+from bayesddc.data.counts import count
+from bayesddc.data.panel import Panel, Rows
+from bayesddc.errors import InputError
+from bayesddc.estimation.arviz_data import Pointwise, to_arviz
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.likelihood import Likelihood
+from bayesddc.estimation.method import Method, with_tolerance
+from bayesddc.estimation.sampling import Draws
+from bayesddc.model.description import from_json, to_json
+from bayesddc.model.model import Model, model_from
+from bayesddc.model.solver import solver_for
+
+FORMAT_VERSION = 1
+_GROUP = "bayesddc"
+_ROWS = ("state", "action", "weight", "unit", "time", "line")
+_MOST_TERMS = 2_000_000  # a larger log-likelihood is recomputed, not stored
+
+
+class Parts(NamedTuple):
+    """The fields of a fit."""
+
+    model: Model
+    panel: Panel
+    seed: int
+    warnings: tuple[str, ...]
+    pointwise: Pointwise
+    versions: dict[str, str]
+
+
+def _fingerprint(likelihood: Likelihood) -> float:
+    return likelihood.criterion.value(likelihood.anchor[likelihood.model.admissible.kept])
+
+
+def to_tree(*parts: Any) -> xr.DataTree:
+    """Everything but the log-likelihood, as plain arrays and text."""
+    model, panel, seed, warnings, pointwise, versions = Parts(*parts)
+    likelihood, rows = pointwise.likelihood, panel._rows
+    arrays = {name: ("row", getattr(rows, name)) for name in _ROWS if getattr(rows, name) is not None}
+    arrays["anchor"] = ("entry", likelihood.anchor)
+    if len(likelihood.criterion.policy):
+        arrays["policy"] = ("policy_entry", likelihood.criterion.policy)
+    if pointwise.draws.latent.size:
+        arrays["latent"] = (("chain", "draw", "latent_entry"), pointwise.draws.latent)
+    about = {
+        "model": to_json(model._description),
+        "folder": model._folder and str(model._folder),
+        "method": asdict(likelihood.method),
+        "seed": seed,
+        "warnings": warnings,
+        "versions": versions,
+        "fingerprint": _fingerprint(likelihood),
+        "panel": {name: getattr(panel, name) for name in ("source", "checksum", "dropped", "warnings")},
+        "units": rows.units,
+        "noun": rows.noun,
+    }
+    groups = {name: node.to_dataset() for name, node in to_arviz(pointwise).children.items()}
+    groups.pop("log_likelihood", None)
+    attributes = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=np.generic.item)}
+    return xr.DataTree.from_dict({**groups, _GROUP: xr.Dataset(arrays, attrs=attributes)})
+
+
+def write(path: Path, *parts: Any) -> None:
+    """Save a fit."""
+    tree, pointwise = to_tree(*parts), Parts(*parts).pointwise
+    terms = to_arviz(pointwise).children.get("log_likelihood")
+    whole = not (pointwise.likelihood.criterion.counts.repeats % 1).any()
+    if terms is not None and whole and terms["choices"].size <= _MOST_TERMS:
+        tree["log_likelihood"] = terms.to_dataset()
+    tree.to_netcdf(path, engine="h5netcdf")
+
+
+def read(place: Place, model: Model | None) -> Parts:
+    """Load a fit."""
+    if not Path(place).is_file():
+        raise InputError(f"There is no file {place}.")
+    try:
+        with xr.open_datatree(place, engine="h5netcdf") as opened:
+            tree = opened.load()
+        if _GROUP not in tree.children:
+            raise InputError(f"{place} holds no bayesddc fit. ArviZ's from_netcdf may read it.")
+        if tree[_GROUP].attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{place} is from a later bayesddc. Upgrade to read it.")
+        return from_tree(tree, model)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{place} is damaged, or is not a saved fit ({error}).") from None
+
+
+def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
+    """The fit that ``to_tree`` described."""
+    arrays = {name: array.to_numpy() for name, array in tree[_GROUP].data_vars.items()}
+    about = json.loads(tree[_GROUP].attrs["about"])
+    if model is None:
+        if (description := from_json(about["model"])) is None:
+            raise InputError(
+                "This fit's model holds Python functions, which a file cannot. Make the model "
+                "again, and pass it: load_fit(path, model=model)."
+            )
+        model = model_from(description, about["folder"] and Path(about["folder"]))
+    elif json.loads(to_json(model._description)) != json.loads(about["model"]):
+        raise InputError("The model given differs from the one that was fitted.")
+    method = Method(**about["method"])
+    primitives = with_tolerance(model, method)._primitives
+    columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
+    rows = Rows(space=primitives.space, units=tuple(about["units"]), noun=about["noun"], **columns)
+    told = about["panel"]
+    dropped = tuple((reason, number) for reason, number in told["dropped"])
+    panel = Panel(rows, told["source"], told["checksum"], dropped, tuple(told["warnings"]))
+    policy = arrays.get("policy", np.empty(0))
+    criterion = Criterion(solver_for(primitives), count(rows, primitives), policy)
+    likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units)
+    if not np.isclose(_fingerprint(likelihood), about["fingerprint"], rtol=1e-7, atol=1e-6):
+        raise InputError("The model no longer gives the likelihood that was saved. Has it changed?")
+    posterior = [tree["posterior"][p.name].to_numpy() for p, _ in primitives.parameters]
+    theta = np.concatenate([np.atleast_3d(part) for part in posterior], axis=2)
+    latent = arrays.get("latent", np.empty((*theta.shape[:2], 0)))
+    pointwise = Pointwise(likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset()))
+    return Parts(model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"])

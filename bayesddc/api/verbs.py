@@ -1,0 +1,193 @@
+"""Reading data, solving, simulating and maximizing."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesddc import datasets
+from bayesddc.analysis import simulation
+from bayesddc.analysis.solution import Solution, solution
+from bayesddc.api.files import Place
+from bayesddc.data import reading, table
+from bayesddc.data.panel import Panel
+from bayesddc.errors import InputError, listing, warn
+from bayesddc.estimation.estimate import Estimate, estimate
+from bayesddc.estimation.method import Method, check_count
+from bayesddc.model.model import Model
+from bayesddc.model.primitives import Primitives
+
+type Data = Panel | pd.DataFrame | Place | None
+
+
+def primitives_of(model: Model) -> Primitives:
+    """A model's primitives, or an error for something that is no model."""
+    if not isinstance(model, Model):
+        kind = type(model).__name__
+        raise InputError(f"A Model is needed, not a {kind}. Make one with Model or load_model.")
+    return model._primitives
+
+
+def read_panel(
+    data: pd.DataFrame | Place | None,
+    model: Model,
+    *,
+    action: str | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    weight: str | None = None,
+    keep: str | None = None,
+    columns: Mapping[str, Any] | None = None,
+) -> Panel:
+    """Read data, and check them against a model.
+
+    Parameters
+    ----------
+    data
+        A data frame, the path of a CSV file, or None for the data that the model names.
+    action, unit, time, weight, keep, columns
+        As in the model's ``[data]`` table, whose keys they replace: see ``docs/data.md``.
+
+    Raises
+    ------
+    DataError
+        Naming the column and the line, for a value that the model cannot have produced.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> bd.read_panel(None, bd.example("fdi"), keep="year >= 2000").dropped[0][0]
+    'not meeting year >= 2000'
+    """
+    primitives, keys = primitives_of(model), model._description.get("data", {})
+    if isinstance(data, pd.DataFrame):
+        rows = table.from_frame(data)
+    elif isinstance(data, str | os.PathLike):
+        rows = table.from_file(Path(data))
+    elif data is not None:
+        raise InputError(f"Data are a pandas DataFrame or a path, not a {type(data).__name__}.")
+    elif "dataset" in keys:
+        rows = table.from_frame(datasets.load(keys["dataset"]), f"the data set {keys['dataset']}")
+    elif "file" in keys:
+        rows = table.from_file((model._folder or Path()) / keys["file"])
+    else:
+        raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
+    given = {"action": action, "unit": unit, "time": time, "weight": weight, "keep": keep, "columns": columns}
+    panel = reading.read(rows, primitives, keys, {k: v for k, v in given.items() if v is not None})
+    warn(panel.warnings)
+    return panel
+
+
+def panel_for(model: Model, data: Data) -> Panel:
+    """A panel as it is, or else read by the model's ``[data]``."""
+    return data if isinstance(data, Panel) else read_panel(data, model)
+
+
+def warn_of_new(messages: Iterable[str], panel: Panel) -> None:
+    """Issue the warnings that reading the panel has not already issued."""
+    warn(message for message in messages if message not in panel.warnings)
+
+
+def _at(model: Model, parameters: Mapping[str, Any] | None) -> Primitives:
+    primitives = primitives_of(model)
+    if parameters is not None:
+        if not hasattr(parameters, "items"):
+            raise InputError("Give the parameters by name, as {'cost': 2.5}.")
+        primitives = model.with_parameters(parameters)._primitives
+    if free := primitives.parameters.names:
+        raise InputError(
+            f"There is no value for {listing(free)}. Give each free parameter one, as "
+            f"{{'{free[0]}': 1}} in Python or --set '{free[0]}=1' on the command line."
+        )
+    warn(f"These values break the restriction '{text}'." for text in primitives.admissible.violated)
+    return primitives
+
+
+def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution:
+    """Choice probabilities and values at given parameters.
+
+    Parameters
+    ----------
+    parameters
+        A value for each free parameter, and for any fixed one that is to change.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> solution = bd.solve(bd.example("bus"), {"RC": 9.7558, "theta": 2.6276})
+    >>> print(f"{solution.probabilities.loc[40, 'replace']:.4f}")
+    0.0144
+    """
+    return solution(_at(model, parameters))
+
+
+def simulate(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    units: int = 100,
+    periods: int | None = None,
+    initial: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """A panel drawn from the model, with the columns unit, period, the states, and action.
+
+    Parameters
+    ----------
+    periods
+        By default the horizon, or 20 if there is none.
+    initial
+        Each state's first value, for all units or for each. A state that is left out starts
+        uniformly on its values, except ``t``, which starts at 0.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> bd.simulate(bd.example("bus"), {"RC": 10, "theta": 2.5}, units=3, periods=4, seed=1).shape
+    (12, 4)
+    """
+    primitives = _at(model, parameters)
+    periods = (primitives.horizon or 20) if periods is None else periods
+    check_count("units", units)
+    check_count("periods", periods)
+    check_count("seed", seed or 0, 0)
+    if primitives.horizon and periods > primitives.horizon:
+        raise InputError(f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it.")
+    starts = {} if initial is None else dict(initial.items())
+    return simulation.simulate(primitives, units, periods, starts, seed)
+
+
+def maximize(
+    model: Model,
+    panel: Data = None,
+    *,
+    method: str = "full",
+    first_stage: str = "auto",
+    degree: int | None = None,
+    steps: int | None = None,
+) -> Estimate:
+    """A point estimate. Priors count only through their supports, and restrictions hold.
+
+    The arguments are those of ``fit``. The maximum of ``constrained`` is that of ``full``, since
+    the constraint then holds exactly.
+
+    Raises
+    ------
+    ConvergenceError
+        If the search does not reach a maximum.
+
+    Examples
+    --------
+    >>> import bayesddc as bd, warnings
+    >>> with warnings.catch_warnings(action="ignore"):  # that a restriction binds
+    ...     estimate = bd.maximize(bd.example("fdi"))
+    >>> round(estimate.estimates["entry_cost"], 2), estimate.binding
+    (63.77, ('increasing(profit)',))
+    """
+    chosen = Method(method, first_stage, degree, steps)
+    panel = panel_for(model, panel)
+    result = estimate(primitives_of(model), panel, chosen)
+    warn_of_new(result.warnings, panel)
+    return result

@@ -1,0 +1,213 @@
+"""The commands. Each reads its arguments, calls one verb, and prints."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayesddc as bd
+from bayesddc.api.examples import example_file
+from bayesddc.api.files import as_json, check_writable, replacing
+from bayesddc.cli import options as o
+
+app = typer.Typer(
+    help="Bayesian estimation of dynamic discrete choice models.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+
+def _say(label: str, style: str, message: object) -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    Console(stderr=True, soft_wrap=True).print(Text.assemble((label, style), str(message)))
+
+
+def _show(result: Any, json: bool) -> None:
+    print(as_json(result.to_dict()) if json else result._text((), most_rows=None))
+
+
+def _load(file: Path, settings: list[str] | None) -> "bd.Model":
+    return bd.load_model(file, set=o.assignments("--set", settings))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(bd.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print it.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    model: Annotated[Path | None, typer.Argument(metavar="[MODEL.toml]", help="The model file.")] = None,
+    example: Annotated[str | None, typer.Option(help="A ready-made model, in place of a file.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder. By default NAME_results.")] = None,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    method: o.Method = "full",
+    first_stage: o.FirstStage = "auto",
+    degree: o.Degree = None,
+    steps: o.Steps = None,
+    tolerance: o.Tolerance = None,
+    target_accept: o.TargetAccept = 0.85,
+    draws: o.Draws = None,
+    seed: o.Seed = None,
+    json: o.Json = False,
+) -> None:
+    """Estimate, and write report.html, fit.nc and results.json."""
+    if (model is None) == (example is None):
+        raise bd.InputError("Give either a model file or --example NAME.")
+    file = model or example_file(example or "")
+    out = out or Path(f"{file.stem}_results")
+    posterior = bd.run(
+        _load(file, settings),
+        data,
+        out=out,
+        method=method,
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        tolerance=tolerance and o.value_of(tolerance),
+        target_accept=target_accept,
+        draws=draws,
+        seed=seed,
+    )
+    print((out / "results.json").read_text("utf-8").strip() if json else posterior._text((), None))
+    _say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="The one to copy.")] = None,
+    json: o.Json = False,
+) -> None:
+    """List the ready-made models, or copy one into this folder."""
+    if name is not None:
+        file = bd.copy_example(name)
+        print(as_json({"file": str(file)}) if json else f"Wrote {file}. Try: bayesddc run {file}")
+    elif json:
+        print(as_json({"examples": bd.examples()}))
+    else:
+        width = max(map(len, known := bd.examples()))
+        print("\n".join(f"{name:{width}}  {title}" for name, title in known.items()))
+
+
+@app.command()
+def solve(
+    model: o.ModelFile,
+    settings: o.Settings = None,
+    json: o.Json = False,
+    data: o.UnusedFile = None,
+    seed: o.UnusedCount = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """Choice probabilities at given parameters."""
+    _show(bd.solve(_load(model, settings)), json)
+
+
+@app.command()
+def simulate(
+    model: o.ModelFile,
+    settings: o.Settings = None,
+    units: Annotated[int, typer.Option(help="How many units.")] = 100,
+    periods: Annotated[int | None, typer.Option(help="By default the horizon, or else 20.")] = None,
+    initial: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE=VALUE", help="Where a state starts. By default, anywhere."),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A CSV file. By default it is printed.")] = None,
+    seed: o.Seed = None,
+    json: o.Json = False,
+    data: o.UnusedFile = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """Draw a panel from the model."""
+    if out is not None:
+        check_writable(out)
+    starts = o.assignments("--initial", initial)
+    frame = bd.simulate(_load(model, settings), units=units, periods=periods, initial=starts, seed=seed)
+    if out is None:
+        rows = {"rows": len(frame), "panel": frame.to_dict("records")} if json else None
+        print(as_json(rows) if json else frame.to_csv(index=False).rstrip("\r\n"))
+        return
+    with replacing(out) as temporary:
+        frame.to_csv(temporary, index=False)
+    told = {"rows": len(frame), "file": str(out)}
+    print(as_json(told) if json else f"Wrote {len(frame):,} rows to {out}.")
+
+
+@app.command()
+def maximize(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    method: o.Method = "full",
+    first_stage: o.FirstStage = "auto",
+    degree: o.Degree = None,
+    steps: o.Steps = None,
+    json: o.Json = False,
+    seed: o.UnusedCount = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """A point estimate, with no prior but its support."""
+    loaded = _load(model, settings)
+    _show(bd.maximize(loaded, data, method=method, first_stage=first_stage, degree=degree, steps=steps), json)
+
+
+@app.command()
+def fit(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    method: o.Method = "full",
+    first_stage: o.FirstStage = "auto",
+    degree: o.Degree = None,
+    steps: o.Steps = None,
+    tolerance: o.Tolerance = None,
+    target_accept: o.TargetAccept = 0.85,
+    draws: o.Draws = None,
+    seed: o.Seed = None,
+    out: Annotated[Path | None, typer.Option(help="A file in which to save the fit.")] = None,
+    json: o.Json = False,
+) -> None:
+    """The posterior."""
+    if out is not None:
+        check_writable(out)
+    posterior = bd.fit(
+        _load(model, settings),
+        data,
+        method=method,
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        tolerance=tolerance and o.value_of(tolerance),
+        target_accept=target_accept,
+        draws=draws,
+        seed=seed,
+    )
+    if out is not None:
+        posterior.save(out)
+    _show(posterior, json)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input exits with 2 and a failure to converge with 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", bd.BayesDDCWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("Warning: ", "yellow", message)
+        try:
+            app(arguments)
+        except bd.BayesDDCError as error:
+            _say("Error: ", "red", error)
+            sys.exit(2 if isinstance(error, bd.InputError) else 1)

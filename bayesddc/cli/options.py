@@ -1,0 +1,56 @@
+"""The arguments and options that commands share."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bayesddc.errors import InputError
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model file.")]
+DataFile = Annotated[
+    Path | None, Option("--data", metavar="FILE", help="Data, in place of those the model names.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Fix a parameter, or change its prior. Repeatable."),
+]
+Seed = Annotated[int | None, Option(help="The same seed gives the same draws.")]
+Draws = Annotated[
+    int | None, Option(help="Draws for each chain. By default 1000, or more if mixing is slow.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+Method = Annotated[str, Option(help="The likelihood: full, ccp, npl or constrained.")]
+FirstStage = Annotated[str, Option(help="For ccp and npl: auto, frequency or logit.")]
+Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
+Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]
+Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior.")]
+TargetAccept = Annotated[float, Option(help="Raise it towards 1 against divergences.")]
+# Every command takes these, so that one line of options serves them all.
+UnusedFile = Annotated[Path | None, Option(hidden=True)]
+UnusedCount = Annotated[int | None, Option(hidden=True)]
+
+
+def value_of(text: str) -> Any:
+    """A number, a list or a table as TOML writes it, or else the text itself."""
+    try:
+        return int(text) if text.strip().isdigit() else float(text)
+    except ValueError:
+        try:
+            return tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            return text.strip()
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE option."""
+    found = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not (equals and name.strip() and value.strip()):
+            raise InputError(f"{option} {text}: write NAME=VALUE, with no spaces around the sign.")
+        if name.strip() in found:
+            raise InputError(f"{option} gives '{name.strip()}' twice. Give it once.")
+        found[name.strip()] = value_of(value)
+    return found

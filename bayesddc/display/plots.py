@@ -1,0 +1,87 @@
+"""Plots of estimates, draws and choice probabilities."""
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.display.figure import ACCENT, INK, Picture, legend, literal, panels
+
+_MOST_LINES = 8
+
+
+def intervals(middle: pd.Series, lower: pd.Series, upper: pd.Series) -> Picture:
+    """A point and an interval for each parameter, each on its own scale."""
+    figure, axes = panels(len(middle), across=1, size=(6.0, 0.6))
+    for one, name in zip(axes, middle.index, strict=True):
+        one.plot([lower[name], upper[name]], [0, 0], color=INK, linewidth=2)
+        one.plot(middle[name], 0, "o", color=INK)
+        one.set_yticks([0], [literal(name)], fontsize=9)
+        one.spines["left"].set_visible(False)
+    return figure
+
+
+def densities(draws: dict[str, np.ndarray], prob: float = 0.95) -> Picture:
+    """A histogram of each parameter's draws, with its central interval."""
+    figure, axes = panels(len(draws))
+    for one, (name, values) in zip(axes, draws.items(), strict=True):
+        ends = np.quantile(values, [0.001, (1 - prob) / 2, (1 + prob) / 2, 0.999])
+        one.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=INK, alpha=0.55)
+        bar = one.plot(ends[1:3], [0, 0], color=ACCENT, linewidth=5, solid_capstyle="butt", clip_on=False)
+        one.set_title(literal(name), fontsize=10)
+        one.set_yticks([])
+        one.spines["left"].set_visible(False)
+    legend(figure, bar, [f"{prob:.0%} interval"])
+    return figure
+
+
+def traces(draws: dict[str, np.ndarray]) -> Picture:
+    """Each parameter's draws in order, a colour a chain."""
+    figure, axes = panels(len(draws), size=(3.0, 1.7))
+    for one, (name, values) in zip(axes, draws.items(), strict=True):
+        one.plot(values.T, linewidth=0.3, alpha=0.7)
+        one.set_title(literal(name), fontsize=10)
+    return figure
+
+
+def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
+    """Each action's probability along the state with most values, a line for the other states."""
+    actions = [name for name in table.columns if name not in states]
+    figure, axes = panels(len(actions), size=(3.2, 2.8))
+    along = max(states, key=lambda name: table[name].nunique(), default=None)
+    others = [name for name in states if name != along]
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    chosen = np.unique(np.linspace(0, len(groups) - 1, _MOST_LINES).round().astype(int))
+    for one, action in zip(axes, actions, strict=True):
+        lines = []
+        for _, rows in (groups[k] for k in chosen):
+            x = rows[along] if along else pd.Series([""])
+            x = x if pd.api.types.is_numeric_dtype(x) else x.map(literal)
+            lines += one.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
+        one.set(xlabel=literal(along or ""), title=literal(f"P({action})"))
+    if others:
+        labels = [", ".join(f"{n} = {v:g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(others, groups[k][0], strict=True)) for k in chosen]
+        legend(figure, lines, labels)
+    if len(chosen) < len(groups):
+        figure.suptitle(f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9)
+    return figure
+
+
+def frequencies(table: pd.DataFrame) -> Picture:
+    """Observed against fitted shares: a row of panels for each state, a column for each action."""
+    states, actions = table["state"].unique(), table["action"].unique()
+    actions = actions[1:] if len(actions) == 2 else actions
+    width = min(9.6 / len(actions), 6.0)
+    figure, axes = panels(len(states) * len(actions), len(actions), size=(width, 2.3))
+    for k, one in enumerate(axes):
+        state, action = states[k // len(actions)], actions[k % len(actions)]
+        rows = table[(table["state"] == state) & (table["action"] == action)]
+        x = np.arange(len(rows))
+        bars = one.vlines(x, rows["lower"], rows["upper"], color=INK, alpha=0.35, linewidth=5)
+        (line,) = one.plot(x, rows["fitted"], color=INK, linewidth=1, marker="_")
+        dots = one.scatter(x, rows["observed"], s=16, color=ACCENT, zorder=3)
+        ticks = x[:: -(-len(x) // int(width * 1.6))]
+        one.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
+        one.set_xlim(-0.5, len(x) - 0.5)
+        one.set_xlabel(literal(state), fontsize=9)
+        one.set_title(literal(f"Share choosing {action}"), fontsize=9)
+    legend(figure, [dots, line, bars], ["observed", "fitted", "95% predictive range"])
+    return figure

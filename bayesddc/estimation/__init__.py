@@ -1,0 +1,1 @@
+"""PyMC models for each likelihood, sampling, and maximizing."""

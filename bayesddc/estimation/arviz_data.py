@@ -1,0 +1,108 @@
+"""Draws as ArviZ data, with a log-likelihood that is computed only when it is asked for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.core import indexing
+
+from bayesddc.errors import warn
+from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood, dimension
+from bayesddc.estimation.sampling import Draws
+from bayesddc.kernels.jit import Floats
+
+_SAMPLE = ("chain", "draw")
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """The log-likelihood of each unit or, where there are none, of each distinct observation."""
+
+    likelihood: Likelihood
+    draws: Draws
+
+    @cached_property
+    def cells(self) -> Floats:
+        """The log-probability of each observed cell, by chain and draw."""
+        likelihood, theta = self.likelihood, self.draws.theta
+        result = np.empty((*theta.shape[:2], len(likelihood.observed)))
+        for at in np.ndindex(theta.shape[:2]):
+            log_p = likelihood.log_choices(theta[at], self.draws.latent[at])
+            result[at] = likelihood.criterion.log_cells(theta[at], log_p)[likelihood.observed]
+        return result
+
+    def of(self, groups: Any) -> Floats:
+        """Some groups' log-likelihoods, by chain and draw."""
+        matrix = self.likelihood.criterion.counts.groups[:, self.likelihood.observed][groups]
+        flat = self.cells.reshape(-1, self.cells.shape[-1])
+        return (flat @ matrix.T).reshape(*self.cells.shape[:2], -1)
+
+    def loo(self, idata: xr.DataTree) -> Any:
+        """ArviZ's leave-one-out estimate, with each distinct group counted as often as it occurs."""
+        import arviz as az
+
+        repeats = self.likelihood.criterion.counts.repeats
+        if self.likelihood.units:
+            return az.loo(idata, pointwise=True)
+        terms = self.of(np.arange(len(repeats)))
+        group = xr.Dataset({"choices": ((*_SAMPLE, "distinct_observation"), terms)})
+        tree = xr.DataTree.from_dict({"posterior": idata["posterior"].to_dataset(), "log_likelihood": group})
+        result = az.loo(tree, pointwise=True)
+        each, total = result.elpd_i.to_numpy(), repeats.sum()
+        within = np.logaddexp.reduce(terms.reshape(-1, len(repeats))) - np.log(terms[..., 0].size)
+        return replace(
+            result,
+            elpd=float(repeats @ each),
+            se=float(np.sqrt(repeats @ (each - repeats @ each / total) ** 2)),
+            p=float(repeats @ (within - each)),
+            n_data_points=round(total),
+        )
+
+
+class _Lazy(xr.backends.BackendArray):
+    """The log-likelihood with a column for each unit or single observation."""
+
+    def __init__(self, pointwise: Pointwise) -> None:
+        repeats = pointwise.likelihood.criterion.counts.repeats
+        whole = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
+        self.pointwise, self.groups = pointwise, np.repeat(np.arange(len(repeats)), whole)
+        self.rounded = not np.allclose(whole, repeats, rtol=0, atol=1e-6)
+        self.shape, self.dtype = (*pointwise.draws.theta.shape[:2], len(self.groups)), np.dtype(float)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Floats:
+        if self.rounded:
+            warn(["Fractional weights were rounded, to list single observations. Fit.loo() is exact."])
+        groups = self.groups[key[2]]
+        return self.pointwise.of(np.atleast_1d(groups))[*key[:2], slice(None) if np.ndim(groups) else 0]
+
+    def __deepcopy__(self, memo: Any) -> "_Lazy":
+        return self
+
+    def __reduce__(self) -> Any:
+        return indexing.NumpyIndexingAdapter, (self._read((slice(None),) * 3),)
+
+
+def to_arviz(pointwise: Pointwise) -> xr.DataTree:
+    """The groups ``posterior``, ``sample_stats`` and, unless it is vast, ``log_likelihood``."""
+    likelihood, draws = pointwise.likelihood, pointwise.draws
+    sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.theta.shape, strict=False)}
+    variables, labels = {}, {}
+    for parameter, places in likelihood.model.parameters:
+        labels |= (own := dimension(parameter))
+        variables[parameter.name] = ((*_SAMPLE, *own), draws.theta[..., places if own else places[0]].copy())
+    groups = {
+        "posterior": xr.Dataset(variables, sample | labels),
+        "sample_stats": draws.statistics.copy(deep=True),
+    }
+    if likelihood.units or likelihood.criterion.counts.repeats.sum() <= MOST_OBSERVATIONS:
+        lazy = _Lazy(pointwise)
+        name = "unit" if likelihood.units else "observation"
+        terms = xr.Variable((*_SAMPLE, name), indexing.LazilyIndexedArray(lazy))
+        members = list(likelihood.units) or np.arange(lazy.shape[2])
+        groups["log_likelihood"] = xr.Dataset({"choices": terms}, sample | {name: members})
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,142 @@
+"""The log-likelihood or pseudo-likelihood as plain numbers, for searches that need no graph."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesddc.data.counts import Counts
+from bayesddc.estimation.climb import Slopes, difference_hessian
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.admissible import Admissible
+from bayesddc.model.solver import NONE, Solved, Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """Σ count × log-probability, in the admissible set's coordinates x.
+
+    With a ``policy`` the probabilities are Ψ(θ, policy), and without one the fixed point's.
+    """
+
+    solver: Solver
+    counts: Counts
+    policy: Floats = field(default_factory=lambda: NONE)
+
+    @property
+    def admissible(self) -> Admissible:
+        """Where the criterion is to be maximised."""
+        return self.solver.primitives.admissible
+
+    @cached_property
+    def _cells(self) -> tuple[Indices, Floats, Floats]:
+        """The cells that could have been observed, their counts, and their blocks' totals."""
+        counts = self.counts.cells
+        exposure = self.counts.exposure(counts)
+        exposed = np.flatnonzero(exposure)
+        return exposed, counts[exposed], exposure[exposed]
+
+    @property
+    def exposed_pairs(self) -> int:
+        """How many of the exposed cells are choices. They come before the moves."""
+        return int(np.searchsorted(self._cells[0], self.counts.pairs))
+
+    def given(self, chances: Floats) -> "Criterion":
+        """The pseudo-likelihood at choice probabilities by pair."""
+        return replace(self, policy=self.solver.policy(chances))
+
+    def solve(self, theta: Floats) -> Solved:
+        """Choice probabilities at θ."""
+        return self.solver.solve(theta, policy=self.policy)
+
+    def log_cells(self, theta: Floats, log_p: Floats) -> Floats:
+        """The log-probability of every cell."""
+        with np.errstate(all="ignore"):
+            laws = [np.log(law.chances.value(theta)) for law in self.solver.primitives.free_laws]
+        return np.concatenate([log_p, *laws])
+
+    def value(self, x: Floats) -> float:
+        """The criterion, or minus infinity where the model cannot be solved."""
+        theta = self.admissible.theta(x)
+        exposed, counts, _ = self._cells
+        logs = self.log_cells(theta, self.solve(theta).log_p)[exposed]
+        total = counts[counts > 0] @ logs[counts > 0]
+        return float(total) if np.isfinite(total) else -np.inf
+
+    def scores(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each exposed cell: d log-probability / dx, the count expected, and the exposure."""
+        theta, model = self.admissible.theta(x), self.solver.primitives
+        exposed, _, exposure = self._cells
+        solved = self.solve(theta)
+        if solved.failure:
+            return np.full((len(x), len(exposed)), np.nan), exposure, exposure
+        d_log_p, d_values = self.solver.jacobian(theta, solved)
+        parts, chances = [d_log_p], [np.exp(solved.log_p)]
+        for law in model.free_laws:
+            chances.append(np.maximum(law.chances.value(theta), 1e-100))
+            parts.append(law.chances.jacobian(theta) / chances[-1])
+        basis = self.admissible.basis
+        scores = basis.T @ np.concatenate(parts, axis=1)[:, exposed]
+        # A parameter that moves all values alike leaves only rounding, which scaling would magnify.
+        moved = np.abs(basis.T @ np.hstack([d_values, model.payoffs.jacobian(theta)])).max(axis=1)
+        scores[np.abs(scores).max(axis=1) < 1e-11 * moved / solved.scale.min()] = 0.0
+        return scores, exposure * np.concatenate(chances)[exposed], exposure
+
+    def gradient(self, x: Floats) -> Floats:
+        """The gradient, or NaN where the model cannot be solved."""
+        return self.scores(x)[0] @ self._cells[1]
+
+    def slopes(self, x: Floats, exact: bool) -> Slopes:
+        """The gradient, with the expected information or, if ``exact``, the observed one."""
+        scores, expected, _ = self.scores(x)
+        counts, spread = self._cells[1], self.admissible.spread
+        with np.errstate(all="ignore"):
+            curvature = (scores * expected) @ scores.T
+            weights = np.maximum(scores**2 @ (counts + expected) / 2, 1e-10 / spread**2)
+        if exact and np.isfinite(weights).all():
+            steps = 1e-4 * np.minimum(1 / np.sqrt(weights), spread + np.abs(x))
+            steps = np.maximum(steps, 1e-11 * np.abs(x))
+            observed = difference_hessian(self.gradient, x, np.diag(steps))
+            curvature = observed if np.isfinite(observed).all() else curvature
+        return Slopes(scores @ counts, curvature, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """A criterion with normal stand-ins for the priors, and a logarithmic barrier at each face.
+
+    Its maximum lies near the middle of the posterior, and exists even if the likelihood's does not.
+    """
+
+    criterion: Criterion
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The stand-ins' precision in each coordinate. An improper prior's is next to nothing."""
+        admissible = self.criterion.admissible
+        parameters = admissible.parameters
+        spread = parameters.spread.copy()
+        for parameter, places in parameters:
+            spread[places] *= 1 if parameter.prior and parameter.prior.proper else 1e7
+        return spread[admissible.kept] ** -2
+
+    def _gap(self, x: Floats) -> Floats:
+        admissible = self.criterion.admissible
+        return x - admissible.parameters.centre[admissible.kept]
+
+    def value(self, x: Floats) -> float:
+        """The penalised criterion."""
+        slack = self.criterion.admissible.polytope.slack(x)
+        if (slack <= 0).any():
+            return -np.inf
+        penalty = self.precision @ self._gap(x) ** 2 / 2 - np.log(slack).sum()
+        return self.criterion.value(x) - float(penalty)
+
+    def slopes(self, x: Floats, exact: bool) -> Slopes:
+        """Its derivatives."""
+        gradient, curvature, weights = self.criterion.slopes(x, exact)
+        polytope = self.criterion.admissible.polytope
+        faces = polytope.rows / polytope.slack(x)[:, None]
+        added = faces.T @ faces + np.diag(self.precision)
+        pull = self.precision * self._gap(x) + faces.sum(axis=0)
+        return Slopes(gradient - pull, curvature + added, weights + np.diag(added))

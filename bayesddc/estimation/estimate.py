@@ -1,0 +1,133 @@
+"""The point estimate: the maximum of a likelihood over the admissible set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.data.panel import Panel
+from bayesddc.display.result import Displayed, number
+from bayesddc.errors import listing
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.information import information, standard_errors
+from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.search import linearised
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.primitives import Primitives
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Displayed):
+    """A maximum-likelihood or pseudo-likelihood estimate. ``maximize`` makes one.
+
+    Attributes
+    ----------
+    log_likelihood
+        The maximum; under ``ccp`` and ``npl``, of the pseudo-likelihood.
+    binding
+        The restrictions, and ends of the priors' supports, that hold with equality.
+    warnings
+        What to know before relying on it.
+    """
+
+    _table_of: pd.DataFrame
+    log_likelihood: float
+    method: str
+    observations: float
+    binding: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The estimates by name, as ``solve`` and ``simulate`` take them."""
+        return self._table_of["estimate"].to_dict()
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """From the observed information. NaN where the data do not pin a parameter down."""
+        return self._table_of["standard_error"].to_dict()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimates and their standard errors."""
+        return self._table_of.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc maximize --json`` prints."""
+        keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding", "warnings")
+        return {key: getattr(self, key) for key in keys}
+
+    def plot(self) -> Any:
+        """Each estimate with 1.96 standard errors on either side, as a matplotlib figure."""
+        from bayesddc.display.plots import intervals
+
+        middle, errors = self._table_of["estimate"], self._table_of["standard_error"]
+        return intervals(middle, middle - 1.96 * errors, middle + 1.96 * errors)
+
+    def _heading(self) -> list[str]:
+        kind = "pseudo-likelihood" if self.method in ("ccp", "npl") else "likelihood"
+        return [
+            f"Maximum {kind} ({self.method}), from {number(self.observations)} choices",
+            f"Log {kind}: {self.log_likelihood:.4f}",
+        ]
+
+
+def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
+    """Maximise, and say what is wrong with the maximum."""
+    criterion, notes = prepare(model, panel, method, penalised=False)
+    parameters, admissible = model.parameters, model.admissible
+    x, errors, binding = np.empty(0), np.empty(0), []
+    if parameters.names:
+        best, *others = summits(criterion, penalised=False)
+        x, shape = best.x, information(criterion, best.x)
+        errors, binding = standard_errors(criterion, x, shape), _binding(criterion, x)
+        flat, runaway = (
+            np.flatnonzero(shape.involved(directions, admissible.basis))
+            for directions in (shape.flat, shape.runaway)
+        )
+        if len(flat):
+            notes.append(
+                f"These data do not identify {parameters.named(flat)}: other values fit exactly as "
+                "well, so those shown are one choice among many, with no standard error."
+            )
+        if len(runaway := np.setdiff1d(runaway, flat) if len(flat) else runaway):
+            notes.append(
+                f"The likelihood has no maximum in {parameters.named(runaway)}: it keeps rising as "
+                "some choices become certain. The values shown are only where the search stopped. "
+                "Fix or bound them, or use fit with proper priors."
+            )
+        if binding:
+            notes.append(
+                f"The estimate is on the edge of what is allowed: {listing(binding)}. Standard "
+                "errors ignore that, so take intervals from fit."
+            )
+        weights = criterion.slopes(x, False).curvature
+        rivals = [
+            other
+            for other in others
+            if best.value - other.value < 3 and (other.x - x) @ weights @ (other.x - x) > 25
+        ]
+        if rivals and not len(flat) and not len(runaway):
+            notes.append(
+                f"Another local maximum fits nearly as well (log-likelihood {rivals[0].value:.4f}), "
+                f"at {parameters.at(admissible.theta(rivals[0].x))}."
+            )
+    else:
+        criterion.solver.require(x, criterion.policy)
+    table = pd.DataFrame(
+        {"estimate": admissible.theta(x), "standard_error": errors},
+        index=pd.Index(parameters.names, name="parameter"),
+    )
+    return Estimate(
+        table, criterion.value(x), method.name, panel.observations, tuple(binding), tuple(notes)
+    )
+
+
+def _binding(criterion: Criterion, x: Floats) -> list[str]:
+    """The inequalities within a ten-thousandth of a standard error of x."""
+    admissible = criterion.admissible
+    texts = admissible.texts + [r.text for r in admissible.curved for _ in range(len(r.slack))]
+    room = linearised(admissible, x)
+    errors = np.minimum(criterion.slopes(x, False).weights ** -0.5, admissible.spread)
+    close = room.bounds < np.abs(room.rows) @ np.maximum(1e-4 * errors, 1e-9 * admissible.spread)
+    return list(dict.fromkeys(texts[k] for k in np.flatnonzero(close)))

@@ -1,0 +1,151 @@
+"""The four likelihoods as parts of a PyMC model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.method import Method
+from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.parameters import Parameter
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import NONE
+from bayesddc.model.term import Tensor
+from bayesddc.ops.bellman import log_probabilities
+from bayesddc.ops.regroup import regroup
+
+# Observations that belong to no unit get a term each, up to this many.
+MOST_OBSERVATIONS = 60_000
+
+
+def dimension(parameter: Parameter) -> dict[str, list[Any]]:
+    """The dimension of a parameter's free entries with its labels, or nothing for a number."""
+    if parameter.grid is None:
+        return {}
+    name = parameter.over if parameter.over and parameter.free.all() else f"{parameter.name}_label"
+    return {name: [parameter.grid.values[k] for k in np.flatnonzero(parameter.free)]}
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A likelihood that is ready to join a PyMC model.
+
+    ``anchor`` is a θ near the middle of the posterior. Newton's method starts from a first-order
+    prediction around it, which is a fixed function of θ, as NUTS requires.
+    """
+
+    criterion: Criterion
+    method: Method
+    anchor: Floats
+    units: tuple[str, ...]
+
+    @property
+    def model(self) -> Primitives:
+        """The model's primitives."""
+        return self.criterion.solver.primitives
+
+    @cached_property
+    def observed(self) -> Indices:
+        """The cells with a count."""
+        return np.flatnonzero(self.criterion.counts.cells)
+
+    @cached_property
+    def prediction(self) -> tuple[Floats, Floats] | None:
+        """The intercept and slopes of the start, where there is an iteration to start."""
+        solver = self.criterion.solver
+        if self.method.pseudo or self.model.horizon or (solved := solver.solve(self.anchor)).failure:
+            return None
+        slopes = solver.jacobian(self.anchor, solved)[1]
+        return solver.relative(solved) - self.anchor @ slopes, np.ascontiguousarray(slopes.T)
+
+    @cached_property
+    def residuals(self) -> Residuals | None:
+        """The latent probabilities of ``constrained``."""
+        if self.method.name != "constrained":
+            return None
+        chances = np.exp(self.criterion.solver.require(self.anchor).log_p)
+        return Residuals.around(self.model, self.criterion.counts.choices, chances)
+
+    def _tolerance(self, theta: Any) -> Any:
+        if isinstance(self.method.tolerance, str):
+            return theta[self.model.parameters.names.index("tolerance")]
+        return self.method.tolerance or DEFAULT_TOLERANCE
+
+    def log_choices(self, theta: Floats, z: Floats) -> Floats:
+        """log P by pair at one draw. ``z`` is its latent residuals, or empty to leave them out."""
+        start = self.prediction[0] + self.prediction[1] @ theta if self.prediction else NONE
+        log_p = self.criterion.solver.solve(theta, start, self.criterion.policy).log_p
+        if z.size and (latent := self.residuals):
+            table, _ = latent.apply(log_p, z.reshape(latent.shape), self._tolerance(theta))
+            log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
+        return log_p
+
+    def variables(self, given: Mapping[str, Tensor]) -> Tensor:
+        """θ in the open PyMC model, from given variables and, for the rest, the model's priors."""
+        parts = []
+        for parameter, _ in self.model.parameters:
+            if parameter.name not in given:
+                assert parameter.prior is not None
+                pm.modelcontext(None).add_coords(labels := dimension(parameter))
+                variable = parameter.prior.variable(parameter.name, parameter.free, next(iter(labels), None))
+            else:
+                variable = given[parameter.name]
+            parts.append(pt.atleast_1d(variable))
+        return pt.concatenate(parts).astype("float64") if parts else pt.zeros(0)
+
+    def attach(self, name: str, theta: Tensor) -> Tensor:
+        """Add the data's log-probability, and the restrictions, to the open PyMC model."""
+        counts, observed = self.criterion.counts, self.observed
+        start = self.prediction[0] + pt.dot(self.prediction[1], theta) if self.prediction else NONE
+        log_p = log_probabilities(self.criterion.solver, theta, start, self.criterion.policy)
+        chosen = observed[observed < counts.pairs]
+        if self.residuals:
+            z = pm.Normal(f"{name}_residual", shape=self.residuals.shape)
+            log_p, correction = self.residuals.apply(log_p, z, self._tolerance(theta))
+            pm.Potential(f"{name}_fixed_point", correction)
+            chosen = self.residuals.places(chosen)
+        parts, first = [log_p[chosen]], counts.pairs
+        for law in self.model.free_laws:
+            seen = observed[(observed >= first) & (observed < first + len(law.chances))] - first
+            parts += [pt.log(law.chances.take(seen).tensor(theta))] if len(seen) else []
+            first += len(law.chances)
+        cells = pt.concatenate(parts) if len(parts) > 1 else parts[0]
+
+        slacks = [r.slack.take(np.flatnonzero(r.slack.varies)) for r in self.model.admissible.restrictions]
+        if holds := [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]:
+            pm.Potential(f"{name}_restrictions", pt.switch(pt.all(holds), 0.0, -np.inf))
+        if len(common := np.flatnonzero(counts.common[observed])):
+            pm.Potential(f"{name}_common", (counts.common[observed][common] * cells[common]).sum())
+        groups, repeats = counts.groups[:, observed], counts.repeats
+        if self.units:
+            pm.modelcontext(None).add_coord(f"{name}_unit", self.units)
+        elif (repeats % 1).any() or repeats.sum() > MOST_OBSERVATIONS:
+            return pm.Potential(name, (repeats @ groups * cells).sum())
+        groups = groups[np.repeat(np.arange(len(repeats)), repeats.astype(int))]
+        return pm.CustomDist(
+            name,
+            regroup(groups, cells),
+            logp=_given_terms,
+            observed=np.zeros(groups.shape[0]),
+            dims=f"{name}_unit" if self.units else None,
+        )
+
+    def pymc_model(self) -> pm.Model:
+        """The whole posterior, with the model's own priors."""
+        name = "choices"
+        while name in self.model.parameters.declared or name in self.model.space.grids:
+            name += "_"
+        with pm.Model(model=None) as model:
+            self.attach(name, self.variables({}))
+        return model
+
+
+def _given_terms(value: Tensor, terms: Tensor) -> Tensor:
+    # The data are already in the terms. The observed value only gives each term a place.
+    return terms

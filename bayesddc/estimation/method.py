@@ -1,0 +1,116 @@
+"""The choice of likelihood, and the criterion that it leads to."""
+
+import numbers
+from dataclasses import dataclass
+
+from bayesddc.data.counts import count
+from bayesddc.data.panel import Panel
+from bayesddc.errors import InputError, ModelError, listing, suggestion
+from bayesddc.estimation.climb import Objective, Summit
+from bayesddc.estimation.criterion import Criterion, Penalised
+from bayesddc.estimation.first_stage import first_stage, iterate
+from bayesddc.estimation.search import search, starts
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.model import Model, model_from
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import solver_for
+
+METHODS = ("full", "ccp", "npl", "constrained")
+FIRST_STAGES = ("auto", "frequency", "logit")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least ``least``."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"'{name}' is {value!r}. Give a whole number, at least {least}.")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A likelihood and its options. An option that it would ignore is refused."""
+
+    name: str = "full"
+    first_stage: str = "auto"
+    degree: int | None = None
+    steps: int | None = None
+    tolerance: float | str | None = None
+
+    def __post_init__(self) -> None:
+        for noun, given, known in (
+            ("method", self.name, METHODS),
+            ("first stage", self.first_stage, FIRST_STAGES),
+        ):
+            if given not in known:
+                raise InputError(f"Unknown {noun} '{given}'. {suggestion(str(given), known)}")
+        options = [
+            ("first_stage", self.first_stage != "auto", ("ccp", "npl")),
+            ("degree", self.degree is not None, ("ccp", "npl")),
+            ("steps", self.steps is not None, ("npl",)),
+            ("tolerance", self.tolerance is not None, ("constrained",)),
+        ]
+        for option, used, methods in options:
+            if used and self.name not in methods:
+                wanted = " or ".join(f"'{method}'" for method in methods)
+                raise InputError(f"'{option}' is for the method {wanted}, not '{self.name}'.")
+        if self.degree is not None:
+            check_count("degree", self.degree, 0)
+        if self.steps is not None:
+            check_count("steps", self.steps)
+        if not isinstance(self.tolerance, str | None) and not 0 < self.tolerance < 1e6:
+            raise InputError(f"'tolerance' is {self.tolerance}. Give a positive number, or a prior.")
+
+    @property
+    def pseudo(self) -> bool:
+        """Whether it is a pseudo-likelihood."""
+        return self.name in ("ccp", "npl")
+
+
+def with_tolerance(model: Model, method: Method) -> Model:
+    """The model, with the parameter ``tolerance`` added if the method gives that a prior."""
+    if not isinstance(method.tolerance, str):
+        return model
+    if "tolerance" in (parameters := model._description.get("parameters", {})):
+        raise InputError("The model has a parameter named 'tolerance' already. Rename it.")
+    description = model._description | {"parameters": parameters | {"tolerance": method.tolerance}}
+    extended = model_from(description, model._folder)
+    if extended._primitives.parameters.lower[-1] < 0:
+        raise InputError('A tolerance is positive. Give it a prior such as "HalfNormal(0.5)".')
+    return extended
+
+
+def summits(criterion: Criterion, penalised: bool, start: Floats | None = None) -> list[Summit]:
+    """A criterion's maxima, from one given start or from the usual ones."""
+    objective: Objective = Penalised(criterion) if penalised else criterion
+    admissible = criterion.admissible
+    return search(objective, admissible, starts(admissible) if start is None else [start])
+
+
+def prepare(
+    model: Primitives, panel: Panel, method: Method, penalised: bool
+) -> tuple[Criterion, list[str]]:
+    """The method's criterion, and warnings. A first stage for a posterior is ``penalised``."""
+    if model.admissible.violated:
+        broken = listing(f"'{text}'" for text in model.admissible.violated)
+        raise ModelError(f"restrictions: The fixed values break {broken}. Change one or the other.")
+    criterion = Criterion(solver_for(model), count(panel._rows, model))
+    notes = list(dict.fromkeys(panel.warnings + criterion.counts.warnings))
+    if model.pairs.jumps:
+        notes.append(
+            f"{model.parameters.named(model.pairs.jumps)} enters a comparison or a rounding, so "
+            "the likelihood may jump, and gradients cannot see that. Prefer min, max or logistic."
+        )
+    if not method.pseudo:
+        return criterion, notes
+
+    def maximise(given: Criterion, start: Floats | None) -> Floats:
+        if not model.parameters.names:
+            return model.admissible.probes[0]
+        return summits(given, penalised, start)[0].x
+
+    degree = 1 if method.degree is None else method.degree
+    chances, remarks = first_stage(method.first_stage, degree, criterion, maximise)
+    if method.name == "npl":
+        chances = iterate(criterion, chances, maximise, method.steps)
+    # At the fixed point nothing of the first stage is left.
+    settled = method.name == "npl" and method.steps is None
+    return criterion.given(chances), notes + ([] if settled else remarks)

@@ -1,0 +1,121 @@
+"""One run of nutpie's NUTS on a density, through the change of variables."""
+
+import os
+from collections import defaultdict
+from threading import get_ident
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from threadpoolctl import threadpool_limits
+
+from bayesddc.errors import ConvergenceError
+from bayesddc.estimation.density import Density
+from bayesddc.kernels import unbounded
+from bayesddc.kernels.jit import Floats
+
+_STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run the sampler."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    target_accept: float
+    progress: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Points by chain and draw, the sampler's statistics, and failed solves by their status."""
+
+    points: Floats
+    statistics: xr.Dataset
+    failures: dict[int, int]
+
+
+def unbounded_density(
+    density: Density, normal: Floats, limits: Floats, on_failure: Callable[[int], object]
+) -> Callable[[Floats], tuple[float, Floats]]:
+    """The function that NUTS calls. It reports the status of each failed solve."""
+    function, arrays = density.function, density.arrays
+    forward, backward = unbounded.forward, unbounded.backward
+
+    def log_density(z: Floats) -> tuple[float, Floats]:
+        x, log_jacobian, tape = forward(z, normal, limits)
+        value, gradient, status = function(x, *arrays)
+        if status:
+            on_failure(int(status))
+        return float(value) + log_jacobian, backward(gradient, tape, normal, limits)
+
+    return log_density
+
+
+def run(density: Density, normal: Floats, limits: Floats, settings: Settings) -> Run:
+    """Sample. Each chain starts at its own draw from the normal approximation."""
+
+
+    # A chain stays on one thread, so a draw's failures are those since that thread's last draw.
+    recent: defaultdict[int, list[int]] = defaultdict(list)
+    kept: list[int] = []
+    log_density = unbounded_density(density, normal, limits, lambda k: recent[get_ident()].append(k))
+
+    def make_expand(seed: int, other_seed: int, chain: int) -> Callable[[Floats], dict[str, Any]]:
+        draw = 0
+
+        def expand(z: Floats) -> dict[str, Any]:
+            nonlocal draw
+            failures, draw = recent.pop(get_ident(), []), draw + 1
+            count = np.array([len(failures)], dtype=float)
+            kept.extend(failures if draw > settings.tune else ())
+            return {"point": unbounded.forward(z, normal, limits)[0], "failed": count}
+
+        return expand
+
+    def first_point(seed: int) -> Floats:
+        random = np.random.default_rng(seed)
+        for shrink in 0.9 ** np.arange(200):
+            if np.isfinite(log_density(z := shrink * random.normal(size=density.size))[0]):
+                break
+        return z
+
+    compiled = from_pyfunc(
+        density.size,
+        lambda: log_density,
+        make_expand,
+        [np.dtype(float)] * 2,
+        [(density.size,), (1,)],
+        ["point", "failed"],
+        make_initial_point_fn=first_point,
+    )
+    try:
+        with threadpool_limits(1):
+            trace = nutpie.sample(
+                compiled,
+                draws=settings.draws,
+                tune=settings.tune,
+                chains=settings.chains,
+                cores=int(os.environ.get("CORES", 2)),
+                seed=settings.seed,
+                target_accept=settings.target_accept,
+                progress_bar=settings.progress,
+                save_warmup=False,
+            )
+    except RuntimeError as error:
+        raise ConvergenceError(f"The sampler could not run: {str(error).splitlines()[0]}") from None
+    points = trace["posterior"]["point"].to_numpy() if "posterior" in trace.children else np.empty(0)
+    # When interrupted, nutpie returns the draws so far as if it had finished.
+    if points.shape[:2] != (settings.chains, settings.draws) or np.isnan(points).any():
+        raise KeyboardInterrupt
+    statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].drop_attrs()
+    failed = trace["posterior"]["failed"].to_numpy()[..., 0].astype(np.int64)
+    statistics["failed_solves"] = (("chain", "draw"), failed)
+    return Run(points, statistics, {status: kept.count(status) for status in sorted(set(kept))})

@@ -1,0 +1,162 @@
+"""From a likelihood to draws that can be trusted, or to a warning that says why they cannot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from bayesddc.data.panel import Panel
+from bayesddc.errors import ModelError, counted, listing
+from bayesddc.estimation import nuts
+from bayesddc.estimation.climb import Summit
+from bayesddc.estimation.coordinates import (
+    conditional_normal,
+    normal_approximation,
+    root_covariance,
+    sequential_limits,
+)
+from bayesddc.estimation.criterion import Criterion, Penalised
+from bayesddc.estimation.density import compile_density
+from bayesddc.estimation.information import information
+from bayesddc.estimation.likelihood import Likelihood
+from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import FAILURES
+
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE = 400
+_RETRIES = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """θ and any latent variables, by chain and draw, with the sampler's statistics."""
+
+    theta: Floats
+    latent: Floats
+    statistics: xr.Dataset
+
+
+def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
+    """R-hat and the effective numbers of draws, for each entry of θ."""
+    axes = {"chain_axis": 0, "draw_axis": 1}
+    # A single chain is compared with itself, by halves.
+    halves = theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
+    with np.errstate(all="ignore"):
+        columns = {
+            "r_hat": array_stats.rhat(halves, **axes),
+            "ess_bulk": array_stats.ess(theta, method="bulk", **axes),
+            "ess_tail": array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes),
+        }
+    return pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
+
+
+def sample(
+    model: Primitives, panel: Panel, method: Method, settings: nuts.Settings, extend: bool
+) -> tuple[Likelihood, Draws, list[str]]:
+    """Draw from the posterior. A poor run is repeated with more care, and longer if ``extend``."""
+    criterion, notes = prepare(model, panel, method, penalised=True)
+    admissible, n = model.admissible, len(model.admissible.kept)
+    best, *others = summits(criterion, penalised=True)
+    _refuse_improper(criterion, best.x)
+    likelihood = Likelihood(criterion, method, admissible.theta(best.x), panel._rows.units)
+    density = compile_density(likelihood.pymc_model(), admissible)
+    curvature = Penalised(criterion).slopes(best.x, False).curvature
+    normal = conditional_normal(*normal_approximation(density, admissible.polytope, best.x, curvature))
+    limits = sequential_limits(admissible.polytope)
+
+    for attempt in range(_RETRIES + 1):
+        run = nuts.run(density, normal, limits, settings)
+        x = run.points[..., :n]
+        theta = admissible.origin + x @ admissible.basis.T
+        table = diagnostics(theta, model.parameters.names)
+        effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
+        mixed = table["r_hat"].max(skipna=False) <= MOST_R_HAT and effective >= LEAST_EFFECTIVE
+        slow = not mixed and (extend or not effective > 0.05 * settings.draws * settings.chains)
+        # Smaller steps do not help against a wall.
+        rough = run.statistics["diverging"].any() and not (admissible.curved or run.failures)
+        if attempt == _RETRIES or not (slow or rough):
+            break
+        flat = x.reshape(-1, n)
+        if effective > 10 * n and np.ptp(flat, axis=0).all():
+            normal = conditional_normal(flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)))
+        settings = replace(
+            settings,
+            draws=settings.draws * (2 if slow and extend else 1),
+            tune=2 * settings.tune,
+            target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
+        )
+    notes += _sampler_notes(model, run, table)
+    notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
+    return likelihood, Draws(theta, run.points[..., n:], run.statistics), notes
+
+
+def _refuse_improper(criterion: Criterion, x: Floats) -> None:
+    """Refuse a posterior that is flat, for ever, along parameters whose priors are improper."""
+    admissible, parameters = criterion.admissible, criterion.admissible.parameters
+    improper = [k for p, places in parameters if p.prior and not p.prior.proper for k in places]
+    if not improper:
+        return
+    shape = information(criterion, x)
+    held = np.flatnonzero(~np.isin(admissible.kept, improper))
+    loose = np.hstack([shape.flat, shape.runaway])
+    _, sizes, mixtures = np.linalg.svd(np.vstack([loose[held], np.zeros(loose.shape[1])]))
+    for direction in (loose @ mixtures[(sizes > 1e-6).sum() :].T).T:
+        rise = admissible.polytope.mapped(x, np.diag(shape.scale)).normalised().rows @ direction
+        if not admissible.curved and ((rise < 1e-6).all() or (rise > -1e-6).all()):
+            moved = np.flatnonzero(shape.involved(direction[:, None], admissible.basis))
+            raise ModelError(
+                f"parameters: The data do not pin down {parameters.named(moved)}, and the prior is "
+                "flat, so there is no posterior. Give a proper prior, or fix a value."
+            )
+
+
+def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> list[str]:
+    notes, total = [], run.statistics["diverging"].size
+    if len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
+        notes.append(
+            f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "
+            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these numbers."
+        )
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    if len(few := table.index[~(effective >= LEAST_EFFECTIVE)]):
+        notes.append(
+            f"There are too few effective draws of {listing(few)} (as few as {effective.min():.0f}, "
+            f"where {LEAST_EFFECTIVE} are needed). Take more draws."
+        )
+    if divergences := int(run.statistics["diverging"].sum()):
+        remedy = "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
+        if model.admissible.curved:
+            remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
+        notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
+    if run.failures:
+        reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in run.failures.items())
+        notes.append(
+            f"The model could not be solved at some points that the sampler tried ({reasons}). "
+            "They were given no probability. Narrow the priors to where the model is valid."
+        )
+    return notes
+
+
+def _missed_modes(criterion: Criterion, best: Summit, others: list[Summit], x: Floats) -> list[str]:
+    """A warning for a mode that holds real mass, and near which no draw fell."""
+    objective, admissible = Penalised(criterion), criterion.admissible
+
+    def laplace(summit: Summit) -> tuple[float, Floats]:
+        curvature = objective.slopes(summit.x, False).curvature
+        return summit.value + np.linalg.slogdet(root_covariance(curvature))[1], curvature
+
+    most = laplace(best)[0]
+    for other in others:
+        mass, curvature = laplace(other)
+        gaps = np.vstack([x, best.x]) - other.x
+        if mass > most - 5 and np.sum(gaps @ curvature * gaps, axis=1).min() > 10 + 3 * x.shape[1]:
+            return [
+                "The posterior has another mode, which the chains did not visit, near "
+                f"{admissible.parameters.at(admissible.theta(other.x))}. These draws describe one "
+                "mode only. Add a restriction that chooses between them."
+            ]
+    return []

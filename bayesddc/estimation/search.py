@@ -1,0 +1,95 @@
+"""The search for a maximum from several starts, under linear and non-linear restrictions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.optimize
+
+from bayesddc.errors import ConvergenceError
+from bayesddc.estimation.climb import Objective, Summit, climb, stepper
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.admissible import Admissible
+from bayesddc.model.polytope import Polytope
+
+_DRAWN_STARTS = 5
+
+
+def starts(admissible: Admissible) -> list[Floats]:
+    """The priors' middle, the point nearest to zero, and a few draws from the priors."""
+    centre, *draws = admissible.probes[: 1 + _DRAWN_STARTS]
+    zero = admissible.inside(np.zeros(len(centre)))
+    return [centre, *([zero] if admissible.holds(zero) else []), *draws]
+
+
+def search(objective: Objective, admissible: Admissible, points: Sequence[Floats]) -> list[Summit]:
+    """The converged summits, best first. Raises unless the best point found is one."""
+    with np.errstate(all="ignore"):
+        summits = [_from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)]
+        best = max(summits, key=lambda summit: summit.value)
+        if not best.converged and np.isfinite(best.value):
+            summits.append(best := _from(objective, admissible, best.x, 1000))
+    found = sorted((s for s in summits if s.converged), key=lambda summit: -summit.value)
+    if not np.isfinite(best.value):
+        raise ConvergenceError(
+            "At every starting point the model could not be solved, or gave the data no chance. "
+            "Centre the priors on plausible values."
+        )
+    if not found or best.value > found[0].value + 1e-4:
+        reached = admissible.parameters.at(admissible.theta(best.x))
+        raise ConvergenceError(
+            f"The search for a maximum did not converge. It stopped at {reached}. If a value is "
+            "running away, or sits at a kink or where the model fails, bound it or fix it."
+        )
+    # Of summits that tie, as along a flat direction, the earliest start's is the least wild.
+    first = next(s for s in summits if s.converged and s.value > found[0].value - 1e-7)
+    return [first, *(summit for summit in found if summit is not first)]
+
+
+def _from(objective: Objective, admissible: Admissible, start: Floats, steps: int) -> Summit:
+    summit = climb(objective, start, admissible.polytope, steps)
+    if (admissible.curved_slack(summit.x) >= 0).all():
+        return summit
+    for _ in range(3):
+        summit = _along_curves(objective, admissible, start)
+        if summit.converged or not np.isfinite(summit.value):
+            break
+        start = summit.x
+    return summit
+
+
+def linearised(admissible: Admissible, x: Floats) -> Polytope:
+    """The steps from x that the restrictions allow, to first order. Non-linear rows come last."""
+    theta, polytope = admissible.theta(x), admissible.polytope
+    curved = [-r.slack.jacobian(theta).T @ admissible.basis for r in admissible.curved]
+    slack = np.concatenate([polytope.slack(x), admissible.curved_slack(x)])
+    return Polytope(np.vstack([polytope.rows, *curved]), slack)
+
+
+def _along_curves(objective: Objective, admissible: Admissible, start: Floats) -> Summit:
+    """Sequential quadratic programming, for where a non-linear restriction binds."""
+    level = objective.value(start)
+    if not np.isfinite(level):
+        return Summit(start, -np.inf, False)
+    scale = 1 / np.sqrt(objective.slopes(start, False).weights)
+    lengths = np.linalg.norm(linearised(admissible, start).rows * scale, axis=1)
+    lengths[lengths == 0] = 1.0
+
+    def room(z: Floats) -> Polytope:
+        return linearised(admissible, start + scale * z)
+
+    found = scipy.optimize.minimize(
+        lambda z: min(level - objective.value(start + scale * z), 1e30),
+        np.zeros(len(start)),
+        jac=lambda z: -scale * np.nan_to_num(objective.slopes(start + scale * z, False).gradient),
+        method="SLSQP",
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: room(z).bounds / lengths - 1e-8,
+            "jac": lambda z: -room(z).rows * scale / lengths[:, None],
+        },
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    x, left = start + scale * found.x, room(found.x)
+    if not (left.bounds >= 0).all() or not np.isfinite(value := objective.value(x)):
+        return Summit(start, -np.inf, False)
+    return Summit(x, value, stepper(objective.slopes(x, False), left)(1e-9)[1] < 1e-6)

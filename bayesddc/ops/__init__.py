@@ -1,0 +1,1 @@
+"""PyTensor Ops with implicit gradients."""

@@ -1,0 +1,161 @@
+"""The Bellman fixed point, Ψ and backward induction as Ops. See ``kernels.bellman``.
+
+Each takes the pattern, payoffs, move probabilities, discount factor, scales and terminal values,
+and returns log P, V and the work array. Its gradient is one transposed solve with the factors in
+that array. After a failed solve log P is minus infinity, and the array's first entry says why.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from numba.core.imputils import impl_ret_borrowed
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bayesddc.kernels import bellman, derivatives
+from bayesddc.kernels.jit import SOURCE_HASH, source_hash
+from bayesddc.model.solver import Solver
+from bayesddc.model.term import Tensor
+
+CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
+_NONE = np.empty(0)
+
+
+def _inputs(pattern: Any, *numbers: Any) -> list[Tensor]:
+    floats = [pt.as_tensor(number).astype("float64") for number in numbers]
+    return [pt.as_tensor(pattern).astype("uint32"), *floats]
+
+
+def _arrays(inputs: Sequence[Any]) -> list[Any]:
+    return [float(x) if np.ndim(x) == 0 else np.require(x, requirements="CW") for x in inputs]
+
+
+class Solve(Op):
+    """What the three solves share. The last two inputs are a start and a policy, or empty."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Check the inputs' ranks."""
+        tensors = _inputs(*inputs)
+        if [x.ndim for x in tensors] != [1, 1, 1, 0, 1, 1, 1, 1]:
+            raise TypeError("The discount factor is a scalar, and every other input a vector.")
+        shapes = (tensors[1].type.shape, tensors[4].type.shape, (None,))
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the kernel."""
+        for output, value in zip(outputs, bellman.solve(*_arrays(inputs)), strict=True):
+            output[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """The pattern and the start do not change the answer."""
+        return [[k not in (0, 6), k not in (0, 6), False] for k in range(8)]
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> Any:
+        """The implicit gradient."""
+        pattern, _, moves, discount, scale, _, _, policy = inputs
+        given = [_NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
+        gradient = SolveGradient(with_moves=not isinstance(moves, Constant))
+        by = gradient(pattern, moves, discount, scale, outputs[0], outputs[2], *given)
+        by[1] = by[1] if gradient.with_moves else moves.zeros_like()
+        unrelated = DisconnectedType()
+        return [unrelated(), *by, unrelated(), grad_not_implemented(self, 7, policy)]
+
+
+class BellmanFixedPoint(Solve):
+    """Optimal choices over an infinite horizon, by Newton's method."""
+
+
+class BackwardInduction(Solve):
+    """Optimal choices over a finite horizon."""
+
+
+class PolicyValuation(Solve):
+    """Ψ(θ, P): the best response to following a given policy from tomorrow on."""
+
+
+class SolveGradient(Op):
+    """The gradients in the payoffs, moves, discount factor, scales and terminal values."""
+
+    __props__ = ("with_moves",)
+
+    def __init__(self, with_moves: bool) -> None:
+        self.with_moves = with_moves
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """One output for each differentiable input of a solve."""
+        outputs = [pt.dvector(), pt.dvector(), pt.dscalar(), pt.dvector(), pt.dvector()]
+        return Apply(self, _inputs(*inputs), outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the kernel."""
+        results = derivatives.gradient(*_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
+        for output, value in zip(outputs, results, strict=True):
+            output[0] = np.asarray(value)
+
+
+@numba.extending.intrinsic
+def _writable(typing_context: Any, array: Any) -> Any:
+    """A constant array under the ordinary type, so that a kernel is compiled only once."""
+    plain = numba.types.Array(array.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return impl_ret_borrowed(context, builder, plain, arguments[0])
+
+    return plain(array), generate
+
+
+@numba.extending.register_jitable(inline="always")
+def _c(array: Any) -> Any:
+    return _writable(np.ascontiguousarray(array))
+
+
+@register_funcify_default_op_cache_key(Solve)
+def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
+    @numba_njit
+    def solve(pattern: Any, u: Any, f: Any, beta: Any, sigma: Any, end: Any, w: Any, p: Any) -> Any:
+        return bellman.solve(
+            _c(pattern), _c(u), _c(f), beta.item(), _c(sigma), _c(end), _c(w), _c(p)
+        )
+
+    return solve, CACHE_VERSION
+
+
+@register_funcify_default_op_cache_key(SolveGradient)
+def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]:
+    with_moves = op.with_moves
+
+    @numba_njit
+    def gradient(
+        pattern: Any, f: Any, beta: Any, sigma: Any, log_p: Any, work: Any, by_p: Any, by_v: Any
+    ) -> Any:
+        flag = len(pattern) > 0 and with_moves  # not a literal, which would compile another copy
+        by_u, by_f, by_beta, by_sigma, by_end = derivatives.gradient(
+            _c(pattern), _c(f), beta.item(), _c(sigma), _c(log_p), _c(work), _c(by_p), _c(by_v), flag
+        )
+        return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
+
+    return gradient, CACHE_VERSION
+
+
+def log_probabilities(
+    solver: Solver, theta: Tensor, start: Tensor = _NONE, policy: Any = _NONE
+) -> Tensor:
+    """log P by pair as a graph in θ: at the fixed point or, given a policy, under Ψ."""
+    model = solver.primitives
+    moves = pt.constant(solver.known)
+    for chances, entries in solver.factors:
+        moves = moves * chances.tensor(theta)[entries]
+    kind = BackwardInduction if model.horizon else BellmanFixedPoint
+    op = PolicyValuation() if len(policy) else kind()
+    payoffs, discount, scale, terminal = (
+        term.tensor(theta) for term in (model.payoffs, model.discount, model.scale, model.terminal)
+    )
+    return op(solver.packed, payoffs, moves, discount[0], scale, terminal, start, policy)[0]
