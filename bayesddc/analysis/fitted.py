@@ -26,7 +26,10 @@ def fitted_frequencies(likelihood: Likelihood, theta: Floats) -> pd.DataFrame:
     logs = (likelihood.log_choices(draw, NONE) for draw in chosen)
     chances = np.array([model.by_state(np.exp(log_p))[states] for log_p in logs])
     whole = np.ceil(totals - 1e-9).astype(np.int64).clip(min=1)
-    redrawn = random.multinomial(whole, chances / chances.sum(axis=2, keepdims=True)) * (totals / whole)[:, None]
+    redrawn = (
+        random.multinomial(whole, chances / chances.sum(axis=2, keepdims=True))
+        * (totals / whole)[:, None]
+    )
     expected = chances.mean(axis=0) * totals[:, None]
     rows = []
     for name, grid in model.space.grids.items() or [("", None)]:
@@ -36,7 +39,10 @@ def fitted_frequencies(likelihood: Likelihood, theta: Floats) -> pd.DataFrame:
             within, total = np.isin(places, group), totals[np.isin(places, group)].sum()
             words = [grid.labels[k] for k in np.unique(group[[0, -1]])] if grid else ["all"]
             lower, upper = np.quantile(redrawn[:, within].sum(axis=1), [0.025, 0.975], axis=0)
-            shares = np.array([table[within].sum(axis=0), expected[within].sum(axis=0), lower, upper]) / total
+            shares = (
+                np.array([table[within].sum(axis=0), expected[within].sum(axis=0), lower, upper])
+                / total
+            )
             rows += [
                 (name, " to ".join(words), action, total, *shares[:, k])
                 for k, action in enumerate(model.space.actions)

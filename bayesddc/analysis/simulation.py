@@ -39,7 +39,9 @@ def simulate(
         if model.horizon:
             state += (space.places("t", model.pairs.states[pair]) + 1) * space.strides["t"]
         for law, contexts, row in laws if len(who) else ():
-            uniform = np.full(len(who), random.random()) if law.common else random.random(units)[who]
+            uniform = (
+                np.full(len(who), random.random()) if law.common else random.random(units)[who]
+            )
             entry = _draw(law.chances.offset, row, contexts[pair], uniform)
             state += law.target[entry] * space.strides[law.name]
     unit, time, pair = (np.concatenate(column) for column in zip(*records, strict=True))
@@ -74,7 +76,9 @@ def _first_states(
                 raise InputError(f"Give the initial '{name}' as one value, or one for each unit.")
             places = grid.locate(values)
             for k in np.flatnonzero(places < 0)[:1]:
-                raise InputError(f"'{name}' cannot start at {label(values[k])}: its values are {grid}.")
+                raise InputError(
+                    f"'{name}' cannot start at {label(values[k])}: its values are {grid}."
+                )
             if common and np.ptp(places):
                 raise InputError(f"All units share '{name}', so give it one initial value.")
         state += places * space.strides[name]

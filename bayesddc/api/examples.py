@@ -66,7 +66,9 @@ def copy_example(name: str, folder: Place = ".") -> Path:
     copies = {Path(folder) / own: (_FOLDER / own).read_bytes() for own in (file.name, data) if own}
     for path, content in copies.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
-            raise InputError(f"{path} is already there, and differs. Move it, or use another folder.")
+            raise InputError(
+                f"{path} is already there, and differs. Move it, or use another folder."
+            )
     for path, content in copies.items():
         with replacing(path) as temporary:
             temporary.write_bytes(content)

@@ -18,7 +18,11 @@ def check_writable(path: Path) -> None:
     """Refuse a path at which no file could be made, before the work that would fill it."""
     nearest = next(folder for folder in path.absolute().parents if folder.exists())
     if path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        reason = "it is a folder" if path.is_dir() else f"{nearest} is not a folder that can be written to"
+        reason = (
+            "it is a folder"
+            if path.is_dir()
+            else f"{nearest} is not a folder that can be written to"
+        )
         raise InputError(f"Cannot write {path}: {reason}. Choose another place.")
 
 

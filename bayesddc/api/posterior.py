@@ -76,14 +76,20 @@ class Fit(Displayed):
             raise InputError(f"'prob' is {prob}. Give a probability, such as 0.95.")
         draws = self.draws()
         lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
-        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper})
+        table = pd.DataFrame(
+            {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
+        )
         checks = diagnostics(self._pointwise.draws.theta, tuple(draws.columns))
         return table.join(checks).rename_axis("parameter")
 
     def draws(self) -> pd.DataFrame:
         """A row for each draw and a column for each parameter. A row can go to ``solve``."""
-        index = pd.MultiIndex.from_product(map(range, self._pointwise.draws.theta.shape[:2]), names=["chain", "draw"])
-        return pd.DataFrame({name: values.ravel() for name, values in self._by_name().items()}, index)
+        index = pd.MultiIndex.from_product(
+            map(range, self._pointwise.draws.theta.shape[:2]), names=["chain", "draw"]
+        )
+        return pd.DataFrame(
+            {name: values.ravel() for name, values in self._by_name().items()}, index
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The summary, with 95% intervals."""
@@ -124,7 +130,9 @@ class Fit(Displayed):
             saved.write(temporary, *self._parts())
 
     def _parts(self) -> saved.Parts:
-        return saved.Parts(self.model, self.panel, self.seed, self.warnings, self._pointwise, self._versions)
+        return saved.Parts(
+            self.model, self.panel, self.seed, self.warnings, self._pointwise, self._versions
+        )
 
     def __reduce__(self) -> Any:
         # Compiled parts are tied to one process, so a copy is rebuilt from the saved form.
@@ -135,7 +143,9 @@ class Fit(Displayed):
         from bayesddc.report.page import render
 
         likelihood, draws = self._pointwise.likelihood, self._pointwise.draws
-        options = {k: v for k, v in vars(likelihood.method).items() if v is not None and k != "name"}
+        options = {
+            k: v for k, v in vars(likelihood.method).items() if v is not None and k != "name"
+        }
         if not likelihood.method.pseudo:
             del options["first_stage"]
         return render(
@@ -162,7 +172,8 @@ class Fit(Displayed):
     def _heading(self) -> list[str]:
         chains, draws, _ = self._pointwise.draws.theta.shape
         return [
-            f"Posterior by the method '{self.method}', from {number(self.panel.observations)} choices",
+            f"Posterior by the method '{self.method}', from {number(self.panel.observations)} "
+            "choices",
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%",
         ]
@@ -220,7 +231,12 @@ def fit(
     chosen = Method(method, first_stage, degree, steps, tolerance)
     seed = secrets.randbelow(2**31) if seed is None else seed
     extend, draws = draws is None, 1000 if draws is None else draws
-    for name, value, least in [("draws", draws, 8), ("tune", tune, 20), ("chains", chains, 1), ("seed", seed, 0)]:
+    for name, value, least in [
+        ("draws", draws, 8),
+        ("tune", tune, 20),
+        ("chains", chains, 1),
+        ("seed", seed, 0),
+    ]:
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")

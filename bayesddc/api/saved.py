@@ -1,4 +1,4 @@
-"""The file of a saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
+"""A saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
 
 import json
 from dataclasses import asdict
@@ -46,7 +46,9 @@ def to_tree(*parts: Any) -> xr.DataTree:
     """Everything but the log-likelihood, as plain arrays and text."""
     model, panel, seed, warnings, pointwise, versions = Parts(*parts)
     likelihood, rows = pointwise.likelihood, panel._rows
-    arrays = {name: ("row", getattr(rows, name)) for name in _ROWS if getattr(rows, name) is not None}
+    arrays: dict[str, Any] = {
+        name: ("row", getattr(rows, name)) for name in _ROWS if getattr(rows, name) is not None
+    }
     arrays["anchor"] = ("entry", likelihood.anchor)
     if len(likelihood.criterion.policy):
         arrays["policy"] = ("policy_entry", likelihood.criterion.policy)
@@ -60,13 +62,18 @@ def to_tree(*parts: Any) -> xr.DataTree:
         "warnings": warnings,
         "versions": versions,
         "fingerprint": _fingerprint(likelihood),
-        "panel": {name: getattr(panel, name) for name in ("source", "checksum", "dropped", "warnings")},
+        "panel": {
+            name: getattr(panel, name) for name in ("source", "checksum", "dropped", "warnings")
+        },
         "units": rows.units,
         "noun": rows.noun,
     }
     groups = {name: node.to_dataset() for name, node in to_arviz(pointwise).children.items()}
     groups.pop("log_likelihood", None)
-    attributes = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=np.generic.item)}
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "about": json.dumps(about, default=np.generic.item),
+    }
     return xr.DataTree.from_dict({**groups, _GROUP: xr.Dataset(arrays, attrs=attributes)})
 
 
@@ -127,4 +134,6 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     theta = np.concatenate([np.atleast_3d(part) for part in posterior], axis=2)
     latent = arrays.get("latent", np.empty((*theta.shape[:2], 0)))
     pointwise = Pointwise(likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset()))
-    return Parts(model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"])
+    return Parts(
+        model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"]
+    )

@@ -74,7 +74,14 @@ def read_panel(
         rows = table.from_file((model._folder or Path()) / keys["file"])
     else:
         raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
-    given = {"action": action, "unit": unit, "time": time, "weight": weight, "keep": keep, "columns": columns}
+    given = {
+        "action": action,
+        "unit": unit,
+        "time": time,
+        "weight": weight,
+        "keep": keep,
+        "columns": columns,
+    }
     panel = reading.read(rows, primitives, keys, {k: v for k, v in given.items() if v is not None})
     warn(panel.warnings)
     return panel
@@ -154,7 +161,9 @@ def simulate(
     check_count("periods", periods)
     check_count("seed", seed or 0, 0)
     if primitives.horizon and periods > primitives.horizon:
-        raise InputError(f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it.")
+        raise InputError(
+            f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it."
+        )
     starts = {} if initial is None else dict(initial.items())
     return simulation.simulate(primitives, units, periods, starts, seed)
 

@@ -1,5 +1,6 @@
 """The commands. Each reads its arguments, calls one verb, and prints."""
 
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -43,15 +44,21 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _before(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print it.")
+    ] = False,
 ) -> None:
     pass
 
 
 @app.command()
 def run(
-    model: Annotated[Path | None, typer.Argument(metavar="[MODEL.toml]", help="The model file.")] = None,
-    example: Annotated[str | None, typer.Option(help="A ready-made model, in place of a file.")] = None,
+    model: Annotated[
+        Path | None, typer.Argument(metavar="[MODEL.toml]", help="The model file.")
+    ] = None,
+    example: Annotated[
+        str | None, typer.Option(help="A ready-made model, in place of a file.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="The folder. By default NAME_results.")] = None,
     data: o.DataFile = None,
     settings: o.Settings = None,
@@ -136,7 +143,9 @@ def simulate(
     if out is not None:
         check_writable(out)
     starts = o.assignments("--initial", initial)
-    frame = bd.simulate(_load(model, settings), units=units, periods=periods, initial=starts, seed=seed)
+    frame = bd.simulate(
+        _load(model, settings), units=units, periods=periods, initial=starts, seed=seed
+    )
     if out is None:
         rows = {"rows": len(frame), "panel": frame.to_dict("records")} if json else None
         print(as_json(rows) if json else frame.to_csv(index=False).rstrip("\r\n"))
@@ -162,7 +171,12 @@ def maximize(
 ) -> None:
     """A point estimate, with no prior but its support."""
     loaded = _load(model, settings)
-    _show(bd.maximize(loaded, data, method=method, first_stage=first_stage, degree=degree, steps=steps), json)
+    _show(
+        bd.maximize(
+            loaded, data, method=method, first_stage=first_stage, degree=degree, steps=steps
+        ),
+        json,
+    )
 
 
 @app.command()
@@ -203,6 +217,7 @@ def fit(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and a failure to converge with 1."""
+    gc.set_threshold(200_000)  # collecting while PyMC is imported costs a second, for nothing
     with warnings.catch_warnings():
         warnings.simplefilter("always", bd.BayesDDCWarning)
         warnings.showwarning = lambda message, *_, **__: _say("Warning: ", "yellow", message)

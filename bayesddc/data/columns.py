@@ -69,7 +69,9 @@ class Columns:
             return scope.term(expression, rows).offset if numbers else scope.cells(expression, rows)
         except RowError as error:
             place = f"Column '{error.subject}', {self.table.at(error.row)}"
-            raise DataError(f"{place}: the cell {error.complaint} Correct it, or empty it.") from None
+            raise DataError(
+                f"{place}: the cell {error.complaint} Correct it, or empty it."
+            ) from None
         except InputError as error:
             raise DataError(str(error)) from None
 
@@ -103,7 +105,9 @@ class Columns:
         assert self.unit is not None
         if self.unit.strip() not in self.table.names:
             hint = suggestion(self.unit, self.table.names)
-            raise DataError(f"{self.table.source}, for data.unit: Unknown column '{self.unit}'. {hint}")
+            raise DataError(
+                f"{self.table.source}, for data.unit: Unknown column '{self.unit}'. {hint}"
+            )
         # As text, since long identifiers lose digits as numbers.
         words, cells = self.table.text(self.unit.strip()), self.table.cells(self.unit.strip())
         if cells.dtype != object:
@@ -135,15 +139,17 @@ class Columns:
         for k in np.flatnonzero(same & (codes[rows][order][1:] >= 0))[:1]:
             one, two = rows[order[k]], rows[order[k + 1]]
             raise DataError(
-                f"Columns '{self.unit}' and '{self.time}', {self.table.at(two)}: '{names[codes[one]]}' "
-                f"is in period {label(times[order[k]])} again, as in {self.table.at(one)}. "
-                "A unit has one row a period: remove one, or correct it."
+                f"Columns '{self.unit}' and '{self.time}', {self.table.at(two)}: "
+                f"'{names[codes[one]]}' is in period {label(times[order[k]])} again, as in "
+                f"{self.table.at(one)}. A unit has one row a period: remove one, or correct it."
             )
 
     @functools.cached_property
     def _earlier(self) -> Indices:
         if self.unit is None or self.time is None:
-            raise DataError("lag() needs to know each row's unit and period. Give 'unit' and 'time'.")
+            raise DataError(
+                "lag() needs to know each row's unit and period. Give 'unit' and 'time'."
+            )
         rows = np.arange(len(self.table))
         times = self.times(rows)
         self.refuse_repeats(rows, times)

@@ -74,7 +74,12 @@ def count(rows: Rows, model: Primitives) -> Counts:
         origin, reached = _common_moves(rows, model, law) if once else (before, after)
         contexts = model.contexts(law)
         if once:
-            contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
+            contexts = (
+                model.by_state((contexts + 1).astype(float))
+                .max(axis=1)
+                .astype(int)[model.pairs.states]
+                - 1
+            )
         going = contexts[pair[origin]] >= 0
         origin, reached = origin[going], reached[going]
         found = law.find(contexts[pair[origin]], model.space.places(law.name, rows.state[reached]))
@@ -130,7 +135,8 @@ def _impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: b
     fact = (
         f"The law of '{law.name}' rules out {counted(len(origin), 'observed move')}, as from "
         f"{grid.labels[old]} in {rows.at(origin[k])} (action "
-        f"'{rows.space.actions[rows.action[origin[k]]]}') to {grid.labels[new]} in {rows.at(reached[k])}."
+        f"'{rows.space.actions[rows.action[origin[k]]]}') to {grid.labels[new]} in "
+        f"{rows.at(reached[k])}."
     )
     if free:
         raise DataError(f"{fact} Let the law allow it, or correct the data.")
@@ -154,7 +160,8 @@ def _oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) ->
         t = model.space.places("t", rows.state)
         if len(off := after[t[after] != t[before] + 1]):
             warnings.append(
-                f"'t' does not rise by 1 from a unit's previous period in {counted(len(off), 'row')}, "
-                f"the first in {rows.at(off[0])}. Check how it is set under 'columns'."
+                "'t' does not rise by 1 from a unit's previous period in "
+                f"{counted(len(off), 'row')}, the first in {rows.at(off[0])}. Check how it is set "
+                "under 'columns'."
             )
     return warnings

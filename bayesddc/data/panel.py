@@ -91,7 +91,9 @@ class Panel(Displayed):
     def _heading(self) -> list[str]:
         rows = self._rows
         units = f" of {counted(len(rows.units), 'unit')}" if rows.units else ""
-        weighted = f", standing for {number(self.observations)} choices" * bool((rows.weight != 1).any())
+        weighted = f", standing for {number(self.observations)} choices" * bool(
+            (rows.weight != 1).any()
+        )
         return [
             f"{counted(len(self), 'row')}{units} from {self.source}{weighted}",
             f"{len(np.unique(rows.state)):,} of {counted(rows.space.size, 'state')} are observed",

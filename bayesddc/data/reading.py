@@ -28,7 +28,9 @@ def read(
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
     space = model.space
     keys = _keys(table, space, in_model, given)
-    quoted = re.findall(r"""["']([^"']*)["']""", f"{keys.keep} {' '.join(map(str, keys.columns.values()))}")
+    quoted = re.findall(
+        r"""["']([^"']*)["']""", f"{keys.keep} {' '.join(map(str, keys.columns.values()))}"
+    )
     words = [word for grid in space.grids.values() if grid.text for word in grid.values]
     columns = Columns(table, keys.unit, keys.time, {*space.actions, *words, *quoted})
     action = columns.read("action", keys.action)
@@ -160,7 +162,9 @@ def _places(columns: Columns, source: Expression, rows: Indices, name: str, grid
     return places
 
 
-def _actions(columns: Columns, source: Expression, rows: Indices, names: tuple[str, ...]) -> Indices:
+def _actions(
+    columns: Columns, source: Expression, rows: Indices, names: tuple[str, ...]
+) -> Indices:
     codes, distinct = pd.factorize(columns.cells(source, rows))
     numbers = {str(k): k for k in range(len(names))}
     by_name = {name.strip().casefold(): k for k, name in enumerate(names)}

@@ -78,7 +78,9 @@ def from_frame(frame: pd.DataFrame, source: str = "the data frame") -> Table:
     numbered = pd.api.types.is_integer_dtype(frame.index) and frame.index.is_unique
     lines = frame.index.to_numpy(np.int64) if numbered else np.arange(len(frame))
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = (frame.reset_index(levels) if levels else frame).rename(columns=lambda c: str(c).strip())
+    frame = (frame.reset_index(levels) if levels else frame).rename(
+        columns=lambda c: str(c).strip()
+    )
     hashes = pd.util.hash_pandas_object(frame.astype(str), index=False).to_numpy()
     return Table(frame, lines, "row", source, hashlib.sha256(hashes.tobytes()).hexdigest())
 
@@ -92,10 +94,14 @@ def from_file(path: Path) -> Table:
         raise DataError(f"Cannot read the data file {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise DataError(f"{path}, line {line}: this is not UTF-8 text. Save it as CSV in UTF-8.") from None
+        raise DataError(
+            f"{path}, line {line}: this is not UTF-8 text. Save it as CSV in UTF-8."
+        ) from None
     heading = text.lstrip()[:100_000].partition("\n")[0]
     delimiter = max(",\t;", key=heading.count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True)
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True
+    )
     rows: list[list[str]] = []
     lines, line = [], 1
     try:
@@ -110,7 +116,9 @@ def from_file(path: Path) -> Table:
                 lines.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(f"{path}, line {line}: this is not valid CSV ({error}). Check its quotes.") from None
+        raise DataError(
+            f"{path}, line {line}: this is not valid CSV ({error}). Check its quotes."
+        ) from None
     if len(rows) < 2:
         raise DataError(f"{path} has no rows of data under a header.")
     frame = pd.DataFrame(rows[1:], columns=[name.strip() for name in rows[0]], dtype=object)

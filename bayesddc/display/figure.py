@@ -26,11 +26,15 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int, across: int = 3, size: tuple[float, float] = (3.0, 2.2)) -> tuple[Picture, list[Any]]:
+def panels(
+    count: int, across: int = 3, size: tuple[float, float] = (3.0, 2.2)
+) -> tuple[Picture, list[Any]]:
     """A figure with a grid of plain axes."""
     across = max(min(count, across), 1)
     down = max(math.ceil(count / across), 1)
-    figure = Picture(figsize=(max(size[0] * across, 4.5), size[1] * down + 0.3), layout="constrained")
+    figure = Picture(
+        figsize=(max(size[0] * across, 4.5), size[1] * down + 0.3), layout="constrained"
+    )
     axes = [figure.add_subplot(down, across, k + 1) for k in range(count)]
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
@@ -43,4 +47,6 @@ def legend(figure: Picture, handles: list[Any], labels: list[str]) -> None:
     """One legend under all panels."""
     across = 2 if max(map(len, labels)) > 24 else 4
     words = [literal(label) for label in labels]
-    figure.legend(handles, words, loc="outside lower center", ncols=across, frameon=False, fontsize=8)
+    figure.legend(
+        handles, words, loc="outside lower center", ncols=across, frameon=False, fontsize=8
+    )

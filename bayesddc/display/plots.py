@@ -25,7 +25,9 @@ def densities(draws: dict[str, np.ndarray], prob: float = 0.95) -> Picture:
     for one, (name, values) in zip(axes, draws.items(), strict=True):
         ends = np.quantile(values, [0.001, (1 - prob) / 2, (1 + prob) / 2, 0.999])
         one.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=INK, alpha=0.55)
-        bar = one.plot(ends[1:3], [0, 0], color=ACCENT, linewidth=5, solid_capstyle="butt", clip_on=False)
+        bar = one.plot(
+            ends[1:3], [0, 0], color=ACCENT, linewidth=5, solid_capstyle="butt", clip_on=False
+        )
         one.set_title(literal(name), fontsize=10)
         one.set_yticks([])
         one.spines["left"].set_visible(False)
@@ -58,10 +60,18 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
             lines += one.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
         one.set(xlabel=literal(along or ""), title=literal(f"P({action})"))
     if others:
-        labels = [", ".join(f"{n} = {v:g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(others, groups[k][0], strict=True)) for k in chosen]
+        labels = [
+            ", ".join(
+                f"{n} = {v:g}" if isinstance(v, float) else f"{n} = {v}"
+                for n, v in zip(others, groups[k][0], strict=True)
+            )
+            for k in chosen
+        ]
         legend(figure, lines, labels)
     if len(chosen) < len(groups):
-        figure.suptitle(f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9)
+        figure.suptitle(
+            f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9
+        )
     return figure
 
 

@@ -25,7 +25,10 @@ def cells(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame of text."""
     formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
     return pd.DataFrame(
-        {name: column.astype(object).map(formats.get(str(name), number)) for name, column in frame.items()},
+        {
+            name: column.astype(object).map(formats.get(str(name), number))
+            for name, column in frame.items()
+        },
         index=frame.index,
     )
 

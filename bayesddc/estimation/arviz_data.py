@@ -40,7 +40,7 @@ class Pointwise:
         return (flat @ matrix.T).reshape(*self.cells.shape[:2], -1)
 
     def loo(self, idata: xr.DataTree) -> Any:
-        """ArviZ's leave-one-out estimate, with each distinct group counted as often as it occurs."""
+        """ArviZ's leave-one-out estimate, counting each distinct group as often as it occurs."""
         import arviz as az
 
         repeats = self.likelihood.criterion.counts.repeats
@@ -48,7 +48,9 @@ class Pointwise:
             return az.loo(idata, pointwise=True)
         terms = self.of(np.arange(len(repeats)))
         group = xr.Dataset({"choices": ((*_SAMPLE, "distinct_observation"), terms)})
-        tree = xr.DataTree.from_dict({"posterior": idata["posterior"].to_dataset(), "log_likelihood": group})
+        tree = xr.DataTree.from_dict(
+            {"posterior": idata["posterior"].to_dataset(), "log_likelihood": group}
+        )
         result = az.loo(tree, pointwise=True)
         each, total = result.elpd_i.to_numpy(), repeats.sum()
         within = np.logaddexp.reduce(terms.reshape(-1, len(repeats))) - np.log(terms[..., 0].size)
@@ -69,16 +71,28 @@ class _Lazy(xr.backends.BackendArray):
         whole = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
         self.pointwise, self.groups = pointwise, np.repeat(np.arange(len(repeats)), whole)
         self.rounded = not np.allclose(whole, repeats, rtol=0, atol=1e-6)
-        self.shape, self.dtype = (*pointwise.draws.theta.shape[:2], len(self.groups)), np.dtype(float)
+        self.shape, self.dtype = (
+            (*pointwise.draws.theta.shape[:2], len(self.groups)),
+            np.dtype(float),
+        )
 
     def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._read
+        )
 
     def _read(self, key: tuple[Any, ...]) -> Floats:
         if self.rounded:
-            warn(["Fractional weights were rounded, to list single observations. Fit.loo() is exact."])
+            warn(
+                [
+                    "Fractional weights were rounded, to list single observations. Fit.loo() is "
+                    "exact."
+                ]
+            )
         groups = self.groups[key[2]]
-        return self.pointwise.of(np.atleast_1d(groups))[*key[:2], slice(None) if np.ndim(groups) else 0]
+        return self.pointwise.of(np.atleast_1d(groups))[
+            *key[:2], slice(None) if np.ndim(groups) else 0
+        ]
 
     def __deepcopy__(self, memo: Any) -> "_Lazy":
         return self
@@ -91,10 +105,14 @@ def to_arviz(pointwise: Pointwise) -> xr.DataTree:
     """The groups ``posterior``, ``sample_stats`` and, unless it is vast, ``log_likelihood``."""
     likelihood, draws = pointwise.likelihood, pointwise.draws
     sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.theta.shape, strict=False)}
-    variables, labels = {}, {}
+    variables = {}
+    labels: dict[str, Any] = {}
     for parameter, places in likelihood.model.parameters:
         labels |= (own := dimension(parameter))
-        variables[parameter.name] = ((*_SAMPLE, *own), draws.theta[..., places if own else places[0]].copy())
+        variables[parameter.name] = (
+            (*_SAMPLE, *own),
+            draws.theta[..., places if own else places[0]].copy(),
+        )
     groups = {
         "posterior": xr.Dataset(variables, sample | labels),
         "sample_stats": draws.statistics.copy(deep=True),

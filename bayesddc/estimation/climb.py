@@ -57,7 +57,9 @@ def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int =
         rounding = 1e-13 * abs(value)
         if gain < 1e-11 + rounding:
             last = objective.value(x + step) if (polytope.slack(x + step) > 0).all() else -np.inf
-            return Summit(x + step, last, True) if last > value - rounding else Summit(x, value, True)
+            return (
+                Summit(x + step, last, True) if last > value - rounding else Summit(x, value, True)
+            )
         while damping < 1e14:
             step, promised = propose(damping)
             inside = (polytope.slack(x + step) > 0).all()
@@ -87,7 +89,9 @@ def stepper(slopes: Slopes, room: Polytope) -> Callable[[float], tuple[Floats, f
         rise = room.rows @ step
         if (over := rise > room.bounds / 0.995).any():
             touching = over | (rise > 0.5 * room.bounds)
-            excess = np.maximum(rise - room.bounds, 0)[touching] + 1e-15 * (np.abs(room.rows[touching]) @ np.abs(step))
+            excess = np.maximum(rise - room.bounds, 0)[touching] + 1e-15 * (
+                np.abs(room.rows[touching]) @ np.abs(step)
+            )
             step = step - np.linalg.lstsq(room.rows[touching] / scale, excess)[0] / scale
         return step, float(z @ free - 0.5 * z @ z)
 

@@ -111,7 +111,10 @@ def normal_approximation(
         summit = climb(objective, x, polytope, most_steps=40)
         if summit.converged:
             x, found = summit.x, objective.slopes(summit.x, True).curvature
-            if np.isfinite(found).all() and (np.linalg.eigvalsh(objective.root.T @ found @ objective.root) > 1e-6).all():
+            if (
+                np.isfinite(found).all()
+                and (np.linalg.eigvalsh(objective.root.T @ found @ objective.root) > 1e-6).all()
+            ):
                 curvature = found
     root = root_covariance(curvature)
     return x, root @ root.T

@@ -61,7 +61,9 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     value = rewrite_pregrad(graph_replace(model.logp(), values, strict=False))
     works = [a.outputs[2] for a in applys_between([point], [value]) if isinstance(a.op, Solve)]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
-    graph = FunctionGraph([point], [value, gradient, works[0][0] if works else value * 0], clone=True)
+    graph = FunctionGraph(
+        [point], [value, gradient, works[0][0] if works else value * 0], clone=True
+    )
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     get_mode("NUMBA").excluding("inplace").optimizer.rewrite(graph)
 
@@ -78,4 +80,6 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     lifted = FunctionGraph([*graph.inputs, *inputs], outputs, clone=True)
     function, key = numba_funcify_ensure_cache(lifted)
     compiled = numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
-    return Density(compiled, tuple(np.array(array.data, order="C") for array in arrays), point.type.shape[0])
+    return Density(
+        compiled, tuple(np.array(array.data, order="C") for array in arrays), point.type.shape[0]
+    )

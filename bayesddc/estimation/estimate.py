@@ -109,8 +109,8 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
         ]
         if rivals and not len(flat) and not len(runaway):
             notes.append(
-                f"Another local maximum fits nearly as well (log-likelihood {rivals[0].value:.4f}), "
-                f"at {parameters.at(admissible.theta(rivals[0].x))}."
+                "Another local maximum fits nearly as well (log-likelihood "
+                f"{rivals[0].value:.4f}), at {parameters.at(admissible.theta(rivals[0].x))}."
             )
     else:
         criterion.solver.require(x, criterion.policy)

@@ -54,7 +54,9 @@ def first_stage(
     return chances, notes
 
 
-def iterate(criterion: Criterion, chances: Floats, maximise: Maximiser, steps: int | None) -> Floats:
+def iterate(
+    criterion: Criterion, chances: Floats, maximise: Maximiser, steps: int | None
+) -> Floats:
     """The P̂ for the last of ``steps`` maximisations, or else the fixed point of the iteration."""
     chances, settled = _rounds(criterion, chances, maximise, steps - 1 if steps else _MOST_ROUNDS)
     if not steps and not settled:
@@ -106,7 +108,11 @@ def _logit(model: Primitives, counts: Floats, degree: int) -> Floats:
     columns = []
     for name, grid in model.space.grids.items():
         places = model.space.places(name, everywhere)
-        columns += [1.0 * (places == k) for k in range(1, len(grid))] if grid.text else [grid.cells[places]]
+        columns += (
+            [1.0 * (places == k) for k in range(1, len(grid))]
+            if grid.text
+            else [grid.cells[places]]
+        )
     standard = []
     for column in columns:
         if np.ptp(column[totals > 0]):
@@ -136,7 +142,8 @@ class _Logit:
         return log_softmax(np.where(self.allowed, index, -np.inf), axis=1)
 
     def value(self, x: Floats) -> float:
-        return self.counts[self.allowed] @ self.log_chances(x)[self.allowed] - _RIDGE * x @ x / 2
+        fit = self.counts[self.allowed] @ self.log_chances(x)[self.allowed]
+        return float(fit - _RIDGE * x @ x / 2)
 
     def slopes(self, x: Floats, exact: bool) -> Slopes:
         chances, features = np.exp(self.log_chances(x)), self.features

@@ -42,7 +42,9 @@ def information(criterion: Criterion, x: Floats) -> Information:
     rank = int((sizes > _FLAT * sizes.max(initial=1e-300)).sum())
     seen = directions[:, :rank] / sizes[:rank]
     loadings = seen.T @ scaled
-    counts, mixtures = np.linalg.eigh((loadings * np.where(moves, 1.0, np.minimum(expected, 1.0))) @ loadings.T)
+    counts, mixtures = np.linalg.eigh(
+        (loadings * np.where(moves, 1.0, np.minimum(expected, 1.0))) @ loadings.T
+    )
     lost = int((counts < _CERTAIN).sum())
     ordered = np.linalg.qr(seen @ mixtures)[0]
     return Information(scale, directions[:, rank:], ordered[:, :lost], ordered[:, lost:])

@@ -59,7 +59,11 @@ class Likelihood:
     def prediction(self) -> tuple[Floats, Floats] | None:
         """The intercept and slopes of the start, where there is an iteration to start."""
         solver = self.criterion.solver
-        if self.method.pseudo or self.model.horizon or (solved := solver.solve(self.anchor)).failure:
+        if (
+            self.method.pseudo
+            or self.model.horizon
+            or (solved := solver.solve(self.anchor)).failure
+        ):
             return None
         slopes = solver.jacobian(self.anchor, solved)[1]
         return solver.relative(solved) - self.anchor @ slopes, np.ascontiguousarray(slopes.T)
@@ -93,7 +97,9 @@ class Likelihood:
             if parameter.name not in given:
                 assert parameter.prior is not None
                 pm.modelcontext(None).add_coords(labels := dimension(parameter))
-                variable = parameter.prior.variable(parameter.name, parameter.free, next(iter(labels), None))
+                variable = parameter.prior.variable(
+                    parameter.name, parameter.free, next(iter(labels), None)
+                )
             else:
                 variable = given[parameter.name]
             parts.append(pt.atleast_1d(variable))
@@ -117,7 +123,9 @@ class Likelihood:
             first += len(law.chances)
         cells = pt.concatenate(parts) if len(parts) > 1 else parts[0]
 
-        slacks = [r.slack.take(np.flatnonzero(r.slack.varies)) for r in self.model.admissible.restrictions]
+        slacks = [
+            r.slack.take(np.flatnonzero(r.slack.varies)) for r in self.model.admissible.restrictions
+        ]
         if holds := [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]:
             pm.Potential(f"{name}_restrictions", pt.switch(pt.all(holds), 0.0, -np.inf))
         if len(common := np.flatnonzero(counts.common[observed])):

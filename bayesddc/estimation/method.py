@@ -57,7 +57,9 @@ class Method:
         if self.steps is not None:
             check_count("steps", self.steps)
         if not isinstance(self.tolerance, str | None) and not 0 < self.tolerance < 1e6:
-            raise InputError(f"'tolerance' is {self.tolerance}. Give a positive number, or a prior.")
+            raise InputError(
+                f"'tolerance' is {self.tolerance}. Give a positive number, or a prior."
+            )
 
     @property
     def pseudo(self) -> bool:

@@ -1,10 +1,11 @@
 """One run of nutpie's NUTS on a density, through the change of variables."""
 
 import os
+import timeit
 from collections import defaultdict
-from threading import get_ident
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -59,14 +60,26 @@ def unbounded_density(
     return log_density
 
 
+def _cores(log_density: Callable[[Floats], object], z: Floats, chains: int) -> int:
+    """How many chains to run at once. The draws do not depend on it."""
+    # Threads wait on one another for Python's lock unless most of a call is compiled code.
+    if min(timeit.repeat(lambda: log_density(z), number=1, repeat=5)) < 60e-6:
+        return 1
+    usable = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    return min(chains, len(usable))
+
+
 def run(density: Density, normal: Floats, limits: Floats, settings: Settings) -> Run:
     """Sample. Each chain starts at its own draw from the normal approximation."""
-
 
     # A chain stays on one thread, so a draw's failures are those since that thread's last draw.
     recent: defaultdict[int, list[int]] = defaultdict(list)
     kept: list[int] = []
-    log_density = unbounded_density(density, normal, limits, lambda k: recent[get_ident()].append(k))
+    log_density = unbounded_density(
+        density, normal, limits, lambda k: recent[get_ident()].append(k)
+    )
 
     def make_expand(seed: int, other_seed: int, chain: int) -> Callable[[Floats], dict[str, Any]]:
         draw = 0
@@ -103,7 +116,7 @@ def run(density: Density, normal: Floats, limits: Floats, settings: Settings) ->
                 draws=settings.draws,
                 tune=settings.tune,
                 chains=settings.chains,
-                cores=int(os.environ.get("CORES", 2)),
+                cores=_cores(log_density, first_point(0), settings.chains),
                 seed=settings.seed,
                 target_accept=settings.target_accept,
                 progress_bar=settings.progress,
@@ -111,7 +124,9 @@ def run(density: Density, normal: Floats, limits: Floats, settings: Settings) ->
             )
     except RuntimeError as error:
         raise ConvergenceError(f"The sampler could not run: {str(error).splitlines()[0]}") from None
-    points = trace["posterior"]["point"].to_numpy() if "posterior" in trace.children else np.empty(0)
+    points = (
+        trace["posterior"]["point"].to_numpy() if "posterior" in trace.children else np.empty(0)
+    )
     # When interrupted, nutpie returns the draws so far as if it had finished.
     if points.shape[:2] != (settings.chains, settings.draws) or np.isnan(points).any():
         raise KeyboardInterrupt

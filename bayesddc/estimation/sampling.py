@@ -44,7 +44,9 @@ def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
     """R-hat and the effective numbers of draws, for each entry of θ."""
     axes = {"chain_axis": 0, "draw_axis": 1}
     # A single chain is compared with itself, by halves.
-    halves = theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
+    halves = (
+        theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
+    )
     with np.errstate(all="ignore"):
         columns = {
             "r_hat": array_stats.rhat(halves, **axes),
@@ -65,7 +67,9 @@ def sample(
     likelihood = Likelihood(criterion, method, admissible.theta(best.x), panel._rows.units)
     density = compile_density(likelihood.pymc_model(), admissible)
     curvature = Penalised(criterion).slopes(best.x, False).curvature
-    normal = conditional_normal(*normal_approximation(density, admissible.polytope, best.x, curvature))
+    normal = conditional_normal(
+        *normal_approximation(density, admissible.polytope, best.x, curvature)
+    )
     limits = sequential_limits(admissible.polytope)
 
     for attempt in range(_RETRIES + 1):
@@ -119,16 +123,19 @@ def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> lis
     if len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
         notes.append(
             f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "
-            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these numbers."
+            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these "
+            "numbers."
         )
     effective = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if len(few := table.index[~(effective >= LEAST_EFFECTIVE)]):
         notes.append(
-            f"There are too few effective draws of {listing(few)} (as few as {effective.min():.0f}, "
-            f"where {LEAST_EFFECTIVE} are needed). Take more draws."
+            f"There are too few effective draws of {listing(few)} (as few as "
+            f"{effective.min():.0f}, where {LEAST_EFFECTIVE} are needed). Take more draws."
         )
     if divergences := int(run.statistics["diverging"].sum()):
-        remedy = "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
+        remedy = (
+            "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
+        )
         if model.admissible.curved:
             remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
         notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")

@@ -24,7 +24,9 @@ def starts(admissible: Admissible) -> list[Floats]:
 def search(objective: Objective, admissible: Admissible, points: Sequence[Floats]) -> list[Summit]:
     """The converged summits, best first. Raises unless the best point found is one."""
     with np.errstate(all="ignore"):
-        summits = [_from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)]
+        summits = [
+            _from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)
+        ]
         best = max(summits, key=lambda summit: summit.value)
         if not best.converged and np.isfinite(best.value):
             summits.append(best := _from(objective, admissible, best.x, 1000))

@@ -35,7 +35,7 @@ class Work(NamedTuple):
     policy: Floats  # the probabilities that V values
     surplus: Floats  # and their mean shock
     chance: Floats  # the best response to V
-    index: Floats
+    gaps: Floats  # the indices of ``shocks``
     future: Floats  # f W, one a pair
     relative: Floats  # W, followed by the terminal values
     factor: Floats
@@ -150,10 +150,10 @@ def _update(
         for m in range(shape.row[p], shape.row[p + 1]):
             future += moves[m] * work.relative[shape.target[m]]
         work.future[p] = future
-        work.index[p] = payoffs[p] + discount * future
+        work.gaps[p] = payoffs[p] + discount * future
         if given:
-            followed += work.policy[p] * work.index[p]
-    value, surplus = choose(low, high, shape.probit, scale, work.index, log_p, work.chance)  # type: ignore[arg-type]
+            followed += work.policy[p] * work.gaps[p]
+    value, surplus = choose(low, high, shape.probit, scale, work.gaps, log_p, work.chance)  # type: ignore[arg-type]
     if given:
         return followed + scale * work.surplus[s]
     work.surplus[s] = surplus

@@ -17,7 +17,7 @@ import platformdirs
 from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
-type Indices = NDArray[np.integer[Any]]
+type Indices = NDArray[Any]  # integers, of any width
 type Mask = NDArray[np.bool_]
 
 

@@ -80,8 +80,8 @@ def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives
             own = [other for other, its in declared.tables.items() if not its.common]
             if state.common and (moved_by := laws[name].reads.intersection(own)):
                 raise InputError(
-                    f"All units share '{name}', so it cannot move with their own '{min(moved_by)}'. "
-                    "Make both common, or neither."
+                    f"All units share '{name}', so it cannot move with their own "
+                    f"'{min(moved_by)}'. Make both common, or neither."
                 )
     if table.data is not None:
         read_data_table(table.data, [*space.grids, *everywhere.broken], mistakes)
@@ -90,7 +90,17 @@ def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives
     assert admissible is not None
     probit = table.shocks == "probit"
     return Primitives(
-        pairs, moving, table.horizon, probit, ends, payoffs, discount, scale, terminal, laws, admissible
+        pairs,
+        moving,
+        table.horizon,
+        probit,
+        ends,
+        payoffs,
+        discount,
+        scale,
+        terminal,
+        laws,
+        admissible,
     )
 
 
@@ -122,7 +132,9 @@ def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> M
                 allowed[:, k] = truth != 0
     if len(mistakes.lines) == before and not everywhere.broken:
         for state in np.flatnonzero(~allowed.any(axis=1))[:1]:
-            mistakes.add("allowed", f"No action is allowed {everywhere.describe(state)}. Allow one.")
+            mistakes.add(
+                "allowed", f"No action is allowed {everywhere.describe(state)}. Allow one."
+            )
     return allowed
 
 
@@ -173,7 +185,9 @@ class _Ranges:
 
 
 def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: _Ranges) -> Term:
-    nowhere = replace(everywhere, space=Space({}, everywhere.space.actions), states=np.zeros(1, int))
+    nowhere = replace(
+        everywhere, space=Space({}, everywhere.space.actions), states=np.zeros(1, int)
+    )
     source = everywhere.read(table.discount)
     if set(names_in(source)) & set(everywhere.space.grids):
         raise InputError("The discount factor cannot depend on a state. Take it out.")

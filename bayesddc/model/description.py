@@ -71,7 +71,10 @@ def plain(given: Any) -> Any:
     if isinstance(given, pd.DataFrame | pd.Series | pd.Index):
         given = given.to_numpy()
     if scipy.sparse.issparse(given) or (
-        isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype == float and given.size > 400
+        isinstance(given, np.ndarray)
+        and given.ndim == 2
+        and given.dtype == float
+        and given.size > 400
     ):
         return scipy.sparse.csr_array(given.reshape(-1, given.shape[-1]), dtype=float, copy=True)
     if isinstance(given, np.ndarray | np.generic):
@@ -161,5 +164,7 @@ def to_toml(description: Description) -> str:
             tables |= {f"\n[{name}.{key(k)}]": inner for k, inner in table.items()}
         elif isinstance(table, dict):
             tables[f"\n[{name}]"] = table
-    lines = [[head, *(f"{key(k)} = {value(v)}" for k, v in t.items())] for head, t in tables.items()]
+    lines = [
+        [head, *(f"{key(k)} = {value(v)}" for k, v in t.items())] for head, t in tables.items()
+    ]
     return "\n".join(line for block in lines for line in block).strip() + "\n"

@@ -23,7 +23,8 @@ def label(value: object, digits: int = 12) -> str:
     """A value as it is written in names and messages: 2, not 2.0."""
     if not isinstance(value, float | np.floating):
         return str(value)
-    return str(int(value)) if value.is_integer() and abs(value) < 1e16 else f"{value:.{digits}g}"
+    whole = value.is_integer() and abs(float(value)) < 1e16
+    return str(int(value)) if whole else f"{value:.{digits}g}"
 
 
 @dataclass(frozen=True)

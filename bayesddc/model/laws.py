@@ -114,7 +114,7 @@ def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]
     space, key = moving.space, np.zeros(len(moving), np.int64)
     for name in names & space.grids.keys():
         key += space.places(name, moving.states) * space.strides[name]
-    if names & set(space.actions):
+    if moving.actions is not None and names & set(space.actions):
         key = key * len(space.actions) + moving.actions
     _, first, context = np.unique(key, return_index=True, return_inverse=True)
     return context, moving.take(first)
@@ -176,7 +176,9 @@ def _next(
     for step, source in zip(steps.cells, chances, strict=True):
         chance = examples.term(source)
         for k in np.flatnonzero(~chance.varies & (chance.offset < 0))[:1]:
-            raise InputError(f"A step's probability is {chance.offset[k]:.6g}. It cannot be negative.")
+            raise InputError(
+                f"A step's probability is {chance.offset[k]:.6g}. It cannot be negative."
+            )
         possible = np.flatnonzero(chance.varies | (chance.offset != 0))
         here = examples.take(possible)
         if "step" in names_in(rule):
@@ -198,7 +200,9 @@ def _tauchen(grid: Grid, mean: Term, deviation: Term, examples: Situations) -> _
     if grid.text or len(grid) < 2 or (np.diff(grid.cells) <= 0).any():
         raise InputError("A normal law needs two or more values, as numbers in increasing order.")
     for k in np.flatnonzero(~deviation.varies & ~(deviation.offset > 0))[:1]:
-        raise InputError(f"'sd' is {deviation.offset[k]:.6g} {examples.describe(k)}. Make it positive.")
+        raise InputError(
+            f"'sd' is {deviation.offset[k]:.6g} {examples.describe(k)}. Make it positive."
+        )
     for k in np.flatnonzero(~np.isfinite(mean.offset))[:1]:
         raise InputError(f"'mean' is {mean.offset[k]} {examples.describe(k)}. Make it finite.")
     check_moves(len(examples) * len(grid))
@@ -222,7 +226,9 @@ def _tauchen(grid: Grid, mean: Term, deviation: Term, examples: Situations) -> _
     return origin, target, apply(*rules, mean.take(origin), deviation.take(origin), *known)
 
 
-def _matrix(name: str, given: Any, moving: Situations) -> tuple[set[str], Indices, Situations, _Entries]:
+def _matrix(
+    name: str, given: Any, moving: Situations
+) -> tuple[set[str], Indices, Situations, _Entries]:
     """One matrix, or a table of them by action."""
     space = moving.space
     assert moving.actions is not None
@@ -283,7 +289,8 @@ def _from_function(
 ) -> list[_Entries]:
     if name in names_in(function):
         raise InputError(f"The function returns every row, so it cannot take '{name}' itself.")
-    n, parts = len(examples.space.grids[name]), []
+    n = len(examples.space.grids[name])
+    parts: list[_Entries] = []
     check_moves(n * n)
     group, calls = _contexts(examples.take(contexts), set(names_in(function)))
     for k in range(len(calls)):

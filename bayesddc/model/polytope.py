@@ -54,7 +54,7 @@ class Polytope:
         return (float(direction @ found.x), found.x) if found.status == 0 else (-np.inf, None)
 
     def deepest(self) -> tuple[Floats, Indices]:
-        """A point as far inside as there is, up to a distance of one, and the rows that limit it."""
+        """A point as far inside as can be, up to a distance of 1, and the rows that limit it."""
         unit, n = self.normalised(), self.rows.shape[1]
         rows = np.column_stack([unit.rows, np.ones(len(unit.rows))])
         limits = [(None, None)] * n + [(None, 1.0)]

@@ -88,7 +88,9 @@ class Solver:
             term.jacobian(theta)
             for term in (model.payoffs, model.discount, model.scale, model.terminal)
         )
-        d_log_p, d_values = derivatives.jacobian(self.packed, *solved[:5], d_payoffs, d_moves, *rest)
+        d_log_p, d_values = derivatives.jacobian(
+            self.packed, *solved[:5], d_payoffs, d_moves, *rest
+        )
         return d_log_p, d_values[:, : len(solved.values)]
 
     def links(self) -> scipy.sparse.csr_array:

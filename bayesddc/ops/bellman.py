@@ -33,7 +33,7 @@ def _inputs(pattern: Any, *numbers: Any) -> list[Tensor]:
 
 
 def _arrays(inputs: Sequence[Any]) -> list[Any]:
-    return [float(x) if np.ndim(x) == 0 else np.require(x, requirements="CW") for x in inputs]
+    return [float(x) if np.ndim(x) == 0 else np.require(x, requirements=["C", "W"]) for x in inputs]
 
 
 class Solve(Op):
@@ -58,7 +58,9 @@ class Solve(Op):
         """The pattern and the start do not change the answer."""
         return [[k not in (0, 6), k not in (0, 6), False] for k in range(8)]
 
-    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> Any:
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> Any:
         """The implicit gradient."""
         pattern, _, moves, discount, scale, _, _, policy = inputs
         given = [_NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
@@ -138,7 +140,15 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
     ) -> Any:
         flag = len(pattern) > 0 and with_moves  # not a literal, which would compile another copy
         by_u, by_f, by_beta, by_sigma, by_end = derivatives.gradient(
-            _c(pattern), _c(f), beta.item(), _c(sigma), _c(log_p), _c(work), _c(by_p), _c(by_v), flag
+            _c(pattern),
+            _c(f),
+            beta.item(),
+            _c(sigma),
+            _c(log_p),
+            _c(work),
+            _c(by_p),
+            _c(by_v),
+            flag,
         )
         return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
 

@@ -44,7 +44,9 @@ class Regroup(Op):
         """Only the vector varies."""
         return [[True], [False], [False], [False]]
 
-    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> Any:
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> Any:
         """Multiply by the transpose."""
         _, entries, rows, columns = inputs
         by_x = Regroup(self.width, self.height)(cotangents[0], entries, columns, rows)

@@ -24,7 +24,10 @@ def _image(figure: Picture) -> str:
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
     text = cells(frame.reset_index() if frame.index.names != [None] else frame)
-    return {"head": [name.replace("_", " ") for name in text.columns], "rows": text.to_numpy().tolist()}
+    return {
+        "head": [name.replace("_", " ") for name in text.columns],
+        "rows": text.to_numpy().tolist(),
+    }
 
 
 def render(
@@ -52,7 +55,9 @@ def render(
     posterior = summary[["mean", "sd", "lower", "upper"]]
     if estimate is not None:
         posterior = posterior.join(estimate.rename(columns={"estimate": "maximum likelihood"}))
-    outside = (fitted["observed"] < fitted["lower"] - 1e-12) | (fitted["observed"] > fitted["upper"] + 1e-12)
+    outside = (fitted["observed"] < fitted["lower"] - 1e-12) | (
+        fitted["observed"] > fitted["upper"] + 1e-12
+    )
     return environment.get_template("page.html").render(
         title=model._heading()[0],
         heading=heading,

@@ -1,0 +1,90 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import bayesddc as bd
+from bayesddc.cli import main
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return (
+            json.loads(printed.out) if "--json" in line and not status else printed.out
+        ), printed.err
+
+    return call
+
+
+def test_run_writes_its_three_files_and_a_mistake_leaves_them_alone(call, tmp_path):
+    answer, warnings = call("run --example fdi --seed 1 --json")
+    assert answer["estimates"]["entry_cost"] == pytest.approx(63.7744, abs=1e-3)
+    assert answer["posterior"]["entry_cost"]["mean"] == pytest.approx(63.8, abs=0.1)
+    assert "increasing(profit)" in warnings
+    files = {path.name: path.read_bytes() for path in (tmp_path / "fdi_results").iterdir()}
+    assert sorted(files) == ["fit.nc", "report.html", "results.json"]
+    assert json.loads(files["results.json"]) == answer
+    assert (
+        bd.load_fit(tmp_path / "fdi_results" / "fit.nc").to_dict()["posterior"]
+        == answer["posterior"]
+    )
+    call("run --example fdi --set discount=1", status=2)
+    assert files == {path.name: path.read_bytes() for path in (tmp_path / "fdi_results").iterdir()}
+
+
+def test_an_example_is_copied_simulated_and_estimated(call):
+    assert "exporter" in call("example")[0]
+    call("example exporter")
+    truth = "--set sunk=1 --set profit=[0,0.5,1] --set p=[0.2,0.6,0.2]"
+    assert (
+        call(f"simulate exporter.toml {truth} --units 500 --out s.csv --seed 1 --json")[0]["rows"]
+        == 10_000
+    )
+    answer, _ = call("maximize exporter.toml --data s.csv --set profit[low]=0 --json")
+    assert answer["estimates"]["sunk"] == pytest.approx(1, abs=0.15)
+    assert "profit[low]" not in answer["estimates"]
+    rows = call(f"solve exporter.toml {truth} --json")[0]["probabilities"]
+    assert list(rows[0]) == ["exported", "demand", "home", "export"]
+
+
+def test_an_example_never_overwrites_the_users_file(call, tmp_path):
+    (tmp_path / "fdi.csv").write_text("mine")
+    call("example fdi", status=2)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    ("line", "word"),
+    [
+        ("solve nowhere.toml", "nowhere.toml"),
+        ("solve fdi.toml", "entry_cost"),
+        ("solve fdi.toml --set entry_cost", "NAME=VALUE"),
+        ("maximize fdi.toml --set entry_cots=1", "'entry_cost'"),
+        ("maximize fdi.toml --set profit[9]=1", "[9]"),
+        ("maximize fdi.toml --data nowhere.csv", "nowhere.csv"),
+        ("maximize fdi.toml --method cpp", "'ccp'"),
+        ("fit fdi.toml --draws 0", "draws"),
+        ("fit fdi.toml --seed -1", "seed"),
+        ("fit fdi.toml --method constrained --tolerance Normal(0,1)", "positive"),
+        ("run fdi.toml --out fdi.csv", "Cannot write"),
+        ("run", "--example"),
+        ("example fid", "'fdi'"),
+    ],
+)
+def test_bad_input_exits_with_two_and_a_message(call, line, word):
+    call("example fdi")
+    printed, message = call(f"{line} --json", status=2)
+    assert (printed, word in message) == ("", True)
+
+
+def test_help_does_not_import_the_numerical_libraries():
+    code = "import sys, bayesddc.cli; print({'numpy', 'pymc', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
