@@ -46,7 +46,7 @@ class Summit:
 
 def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300) -> Summit:
     """Climb from a point strictly inside the polytope."""
-    value, damping, gain = objective.value(x), 1e-4, np.inf
+    value, damping, gain = objective.value(x), 1.0, np.inf
     for count in range(most_steps if np.isfinite(value) else 0):
         # The stand-in is cheap and safe far away, but converges only linearly.
         slopes = objective.slopes(x, exact=count > 40 or (count > 6 and gain < 0.1))

@@ -31,14 +31,14 @@ from bayesddc.ops.bellman import Solve
 class Density:
     """The log-posterior at a point: the coordinates x, followed by any latent variables."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Floats]  # gives the value, the status and the gradient in one array
     arrays: tuple[Any, ...]
     size: int
 
     def __call__(self, point: Floats) -> tuple[float, Floats, int]:
         """The log-density, its gradient, and the solver's status."""
-        value, gradient, status = self.function(point, *self.arrays)
-        return float(value), gradient, int(status)
+        result = self.function(point, *self.arrays)
+        return result[0], result[2:], int(result[1])
 
 
 def compile_density(model: pm.Model, admissible: Admissible) -> Density:
@@ -61,9 +61,8 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     value = rewrite_pregrad(graph_replace(model.logp(), values, strict=False))
     works = [a.outputs[2] for a in applys_between([point], [value]) if isinstance(a.op, Solve)]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
-    graph = FunctionGraph(
-        [point], [value, gradient, works[0][0] if works else value * 0], clone=True
-    )
+    result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])
+    graph = FunctionGraph([point], [result], clone=True)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     get_mode("NUMBA").excluding("inplace").optimizer.rewrite(graph)
 
@@ -78,7 +77,7 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     inputs = [array.type() for array in arrays]
     outputs = graph_replace(graph.outputs, dict(zip(arrays, inputs, strict=True)), strict=False)
     lifted = FunctionGraph([*graph.inputs, *inputs], outputs, clone=True)
-    function, key = numba_funcify_ensure_cache(lifted)
+    function, key = numba_funcify_ensure_cache(lifted, squeeze_output=True)
     compiled = numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
     return Density(
         compiled, tuple(np.array(array.data, order="C") for array in arrays), point.type.shape[0]

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
+from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.parameters import Parameter
 from bayesddc.model.primitives import Primitives
@@ -36,8 +37,7 @@ def dimension(parameter: Parameter) -> dict[str, list[Any]]:
 class Likelihood:
     """A likelihood that is ready to join a PyMC model.
 
-    ``anchor`` is a θ near the middle of the posterior. Newton's method starts from a first-order
-    prediction around it, which is a fixed function of θ, as NUTS requires.
+    ``anchor`` is a θ near the middle of the posterior. It affects speed, and never the answer.
     """
 
     criterion: Criterion
@@ -56,17 +56,12 @@ class Likelihood:
         return np.flatnonzero(self.criterion.counts.cells)
 
     @cached_property
-    def prediction(self) -> tuple[Floats, Floats] | None:
-        """The intercept and slopes of the start, where there is an iteration to start."""
-        solver = self.criterion.solver
-        if (
-            self.method.pseudo
-            or self.model.horizon
-            or (solved := solver.solve(self.anchor)).failure
-        ):
-            return None
-        slopes = solver.jacobian(self.anchor, solved)[1]
-        return solver.relative(solved) - self.anchor @ slopes, np.ascontiguousarray(slopes.T)
+    def _warm_start(self) -> WarmStart | None:
+        iterates = not (self.method.pseudo or self.model.horizon)
+        return WarmStart.around(self.criterion.solver, self.anchor) if iterates else None
+
+    def _start(self, theta: Any) -> Any:
+        return self._warm_start(theta) if self._warm_start else NONE
 
     @cached_property
     def residuals(self) -> Residuals | None:
@@ -83,8 +78,7 @@ class Likelihood:
 
     def log_choices(self, theta: Floats, z: Floats) -> Floats:
         """log P by pair at one draw. ``z`` is its latent residuals, or empty to leave them out."""
-        start = self.prediction[0] + self.prediction[1] @ theta if self.prediction else NONE
-        log_p = self.criterion.solver.solve(theta, start, self.criterion.policy).log_p
+        log_p = self.criterion.solver.solve(theta, self._start(theta), self.criterion.policy).log_p
         if z.size and (latent := self.residuals):
             table, _ = latent.apply(log_p, z.reshape(latent.shape), self._tolerance(theta))
             log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
@@ -108,7 +102,7 @@ class Likelihood:
     def attach(self, name: str, theta: Tensor) -> Tensor:
         """Add the data's log-probability, and the restrictions, to the open PyMC model."""
         counts, observed = self.criterion.counts, self.observed
-        start = self.prediction[0] + pt.dot(self.prediction[1], theta) if self.prediction else NONE
+        start = self._start(theta)
         log_p = log_probabilities(self.criterion.solver, theta, start, self.criterion.policy)
         chosen = observed[observed < counts.pairs]
         if self.residuals:

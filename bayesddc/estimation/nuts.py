@@ -52,10 +52,10 @@ def unbounded_density(
 
     def log_density(z: Floats) -> tuple[float, Floats]:
         x, log_jacobian, tape = forward(z, normal, limits)
-        value, gradient, status = function(x, *arrays)
-        if status:
-            on_failure(int(status))
-        return float(value) + log_jacobian, backward(gradient, tape, normal, limits)
+        result = function(x, *arrays)
+        if result[1]:
+            on_failure(int(result[1]))
+        return result[0] + log_jacobian, backward(result[2:], tape, normal, limits)
 
     return log_density
 

@@ -30,6 +30,9 @@ def search(objective: Objective, admissible: Admissible, points: Sequence[Floats
         best = max(summits, key=lambda summit: summit.value)
         if not best.converged and np.isfinite(best.value):
             summits.append(best := _from(objective, admissible, best.x, 1000))
+        if len(points) > 1:
+            mirrors = _mirrors(objective, admissible, best)
+            summits += [_from(objective, admissible, x, 80) for x in mirrors]
     found = sorted((s for s in summits if s.converged), key=lambda summit: -summit.value)
     if not np.isfinite(best.value):
         raise ConvergenceError(
@@ -45,6 +48,17 @@ def search(objective: Objective, admissible: Admissible, points: Sequence[Floats
     # Of summits that tie, as along a flat direction, the earliest start's is the least wild.
     first = next(s for s in summits if s.converged and s.value > found[0].value - 1e-7)
     return [first, *(summit for summit in found if summit is not first)]
+
+
+def _mirrors(objective: Objective, admissible: Admissible, best: Summit) -> list[Floats]:
+    """Changes of sign that fit nearly as well, as where a parameter enters only squared."""
+    flips = 1 - 2 * np.vstack([np.eye(len(best.x)), np.ones(len(best.x))])
+    points = [x for x in flips * best.x if admissible.holds(x)]
+    return [
+        x
+        for x in points
+        if objective.value(x) > best.value - 10 > objective.value((x + best.x) / 2)
+    ]
 
 
 def _from(objective: Objective, admissible: Admissible, start: Floats, steps: int) -> Summit:

@@ -195,7 +195,7 @@ def _newton(
     zeros: Floats,
 ) -> int:
     """Newton's method, which converges from any start. For a given policy one step is exact."""
-    n, relative = shape.states, work.relative
+    n, relative, moved = shape.states, work.relative, np.inf
     for steps in range(MOST_STEPS):
         size = 0.0
         for s in range(n):
@@ -210,13 +210,16 @@ def _newton(
             converged &= abs(step[s]) <= _TOLERANCE * scale[s] + _ROUNDING * size
         if not abs(total) < np.inf:
             break
-        if steps == 0 or not given:
+        # After a tiny last step the factors in hand are good for the gradient to eight digits.
+        if steps == 0 or not (given or (converged and moved < 1e-8)):
             lu.factorize(shape, work.policy, moves, discount, work.factor, zeros)
         if converged:
             work.header[1], work.header[2] = steps, gain / (1 - discount)
             return SOLVED
         lu.solve(shape, work.factor, step)
         shift = relative[0] + step[0] if shape.relative else 0.0
+        moved = 0.0
         for s in range(n):
             relative[s] += step[s] - shift
+            moved = max(moved, abs(step[s] - shift) / scale[s])
     return NOT_CONVERGED

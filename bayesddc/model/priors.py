@@ -138,7 +138,7 @@ def _explore(variable: Any, family: str) -> tuple[Floats, Floats, Floats]:
         pairs = zip(given, ends, strict=True)
         ends = [usual if end is None else interpreted([], end)() for end, usual in pairs]
     if family in _IMPROPER:
-        shape = interpreted([], variable.shape)()
+        shape = variable.type.shape
         half = np.random.default_rng(0).normal(size=(100, *shape))
         draws = np.concatenate([half, -half])
         draws = np.abs(draws) if family == "HalfFlat" else draws

@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from bayesddc.estimation.coordinates import conditional_normal, sequential_limits
@@ -15,7 +15,10 @@ def random_map(seed):
     polytope = Polytope(rows, random.uniform(0.3, 2, count))
     root = random.normal(size=(n, n)) / 2 + np.eye(n)
     normal = conditional_normal(np.zeros(n), root @ root.T + 0.1 * np.eye(n))
-    return polytope, (normal, sequential_limits(polytope)), random.normal(size=n)
+    tables, z = (normal, sequential_limits(polytope)), random.normal(size=n)
+    # Far beyond a corner the map is flat to rounding, and differences measure nothing.
+    assume(unbounded.forward(z, *tables)[1] > -15)
+    return polytope, tables, z
 
 
 @given(st.integers(0, 10**6))
