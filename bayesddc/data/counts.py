@@ -6,6 +6,7 @@ of the count times the log-probability.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -32,7 +33,7 @@ class Counts:
     pairs: int
     warnings: tuple[str, ...]
 
-    @property
+    @cached_property
     def cells(self) -> Floats:
         """The count of each cell."""
         return self.repeats @ self.groups + self.common
@@ -41,6 +42,21 @@ class Counts:
     def choices(self) -> Floats:
         """The count of each pair."""
         return self.cells[: self.pairs]
+
+    def redraw(self, random: np.random.Generator, unit_weights: Floats | None) -> Floats:
+        """Counts by cell under the Bayesian bootstrap.
+
+        A unit is reweighted whole. Whatever stands for w observations gets a Gamma(w) weight.
+        """
+        if unit_weights is None:
+            weights = random.gamma(self.repeats)
+        else:
+            weights = random.gamma(unit_weights) / unit_weights
+        return self._by_cell @ weights + random.gamma(self.common)
+
+    @cached_property
+    def _by_cell(self) -> scipy.sparse.csr_array:
+        return self.groups.T.tocsr()
 
     def exposure(self, cells: Floats) -> Floats:
         """For each cell, the total of its block."""

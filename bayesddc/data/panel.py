@@ -29,6 +29,12 @@ class Rows:
         """The words 'line 5'."""
         return f"{self.noun} {self.line[row]}"
 
+    def unit_weights(self) -> Floats | None:
+        """How many identical units each one stands for: the mean weight of its rows."""
+        if self.unit is None:
+            return None
+        return np.bincount(self.unit, self.weight) / np.bincount(self.unit)
+
 
 def predecessors(unit: Indices, time: Floats | Indices) -> Indices:
     """For each row, the row of the same unit in the period before, or -1."""

@@ -44,9 +44,13 @@ class Summit:
     converged: bool
 
 
-def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300) -> Summit:
-    """Climb from a point strictly inside the polytope."""
-    value, damping, gain = objective.value(x), 1.0, np.inf
+def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300, near: bool = False) -> Summit:
+    """Climb from a point strictly inside the polytope.
+
+    From a start that is ``near`` the top, steps are bold, and a ten-thousandth of a standard
+    error is close enough.
+    """
+    value, damping, gain = objective.value(x), _LEAST_DAMPING if near else 1.0, np.inf
     for count in range(most_steps if np.isfinite(value) else 0):
         # The stand-in is cheap and safe far away, but converges only linearly.
         slopes = objective.slopes(x, exact=count > 40 or (count > 6 and gain < 0.1))
@@ -55,13 +59,13 @@ def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int =
         propose = stepper(slopes, Polytope(polytope.rows, 0.99 * polytope.slack(x)))
         step, gain = propose(_LEAST_DAMPING)
         rounding = 1e-13 * abs(value)
-        if gain < 1e-11 + rounding:
+        if gain < (1e-7 if near else 1e-11) + rounding:
             last = objective.value(x + step) if (polytope.slack(x + step) > 0).all() else -np.inf
             return (
                 Summit(x + step, last, True) if last > value - rounding else Summit(x, value, True)
             )
         while damping < 1e14:
-            step, promised = propose(damping)
+            step, promised = (step, gain) if damping == _LEAST_DAMPING else propose(damping)
             inside = (polytope.slack(x + step) > 0).all()
             achieved = (objective.value(x + step) if inside else -np.inf) - value
             if achieved > 1e-3 * promised and achieved > 0:

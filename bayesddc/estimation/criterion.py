@@ -22,6 +22,8 @@ class Criterion:
     solver: Solver
     counts: Counts
     policy: Floats = field(default_factory=lambda: NONE)
+    start: Floats = field(default_factory=lambda: NONE)  # for Newton's method
+    redrawn: Floats | None = None  # counts by cell, in place of the data's own
 
     @property
     def admissible(self) -> Admissible:
@@ -31,7 +33,7 @@ class Criterion:
     @cached_property
     def _cells(self) -> tuple[Indices, Floats, Floats]:
         """The cells that could have been observed, their counts, and their blocks' totals."""
-        counts = self.counts.cells
+        counts = self.counts.cells if self.redrawn is None else self.redrawn
         exposure = self.counts.exposure(counts)
         exposed = np.flatnonzero(exposure)
         return exposed, counts[exposed], exposure[exposed]
@@ -47,7 +49,7 @@ class Criterion:
 
     def solve(self, theta: Floats) -> Solved:
         """Choice probabilities at θ."""
-        return self.solver.solve(theta, policy=self.policy)
+        return self.solver.solve(theta, self.start, self.policy)
 
     def log_cells(self, theta: Floats, log_p: Floats) -> Floats:
         """The log-probability of every cell."""

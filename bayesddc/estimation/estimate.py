@@ -10,9 +10,8 @@ from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
 from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.information import information, standard_errors
+from bayesddc.estimation.information import binding_at, information, standard_errors
 from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.estimation.search import linearised
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 
@@ -76,11 +75,11 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     """Maximise, and say what is wrong with the maximum."""
     criterion, notes = prepare(model, panel, method, penalised=False)
     parameters, admissible = model.parameters, model.admissible
-    x, errors, binding = np.empty(0), np.empty(0), []
+    x, errors, binding = np.empty(0), np.empty(0), tuple[str, ...]()
     if parameters.names:
         best, *others = summits(criterion, penalised=False)
         x, shape = best.x, information(criterion, best.x)
-        errors, binding = standard_errors(criterion, x, shape), _binding(criterion, x)
+        errors, binding = standard_errors(criterion, x, shape), binding_at(criterion, x)
         flat, runaway = (
             np.flatnonzero(shape.involved(directions, admissible.basis))
             for directions in (shape.flat, shape.runaway)
@@ -123,11 +122,3 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     )
 
 
-def _binding(criterion: Criterion, x: Floats) -> list[str]:
-    """The inequalities within a ten-thousandth of a standard error of x."""
-    admissible = criterion.admissible
-    texts = admissible.texts + [r.text for r in admissible.curved for _ in range(len(r.slack))]
-    room = linearised(admissible, x)
-    errors = np.minimum(criterion.slopes(x, False).weights ** -0.5, admissible.spread)
-    close = room.bounds < np.abs(room.rows) @ np.maximum(1e-4 * errors, 1e-9 * admissible.spread)
-    return list(dict.fromkeys(texts[k] for k in np.flatnonzero(close)))

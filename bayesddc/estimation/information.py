@@ -62,3 +62,11 @@ def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floa
     errors = np.sqrt(np.abs(np.sum(loadings.T * np.linalg.solve(curvature, loadings.T), axis=0)))
     unknown = shape.involved(np.hstack([shape.flat, shape.runaway]), basis)
     return np.where(unknown, np.nan, errors)
+
+
+def binding_at(criterion: Criterion, x: Floats) -> tuple[str, ...]:
+    """The inequalities within a ten-thousandth of a standard error of x."""
+    admissible, room = criterion.admissible, criterion.admissible.linearised(x)
+    errors = np.minimum(criterion.slopes(x, False).weights ** -0.5, admissible.spread)
+    reach = np.abs(room.rows) @ np.maximum(1e-4 * errors, 1e-9 * admissible.spread)
+    return admissible.sources(room.bounds < reach)

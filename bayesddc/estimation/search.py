@@ -25,14 +25,14 @@ def search(objective: Objective, admissible: Admissible, points: Sequence[Floats
     """The converged summits, best first. Raises unless the best point found is one."""
     with np.errstate(all="ignore"):
         summits = [
-            _from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)
+            climb_from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)
         ]
         best = max(summits, key=lambda summit: summit.value)
         if not best.converged and np.isfinite(best.value):
-            summits.append(best := _from(objective, admissible, best.x, 1000))
+            summits.append(best := climb_from(objective, admissible, best.x, 1000))
         if len(points) > 1:
             mirrors = _mirrors(objective, admissible, best)
-            summits += [_from(objective, admissible, x, 80) for x in mirrors]
+            summits += [climb_from(objective, admissible, x, 80) for x in mirrors]
     found = sorted((s for s in summits if s.converged), key=lambda summit: -summit.value)
     if not np.isfinite(best.value):
         raise ConvergenceError(
@@ -61,8 +61,9 @@ def _mirrors(objective: Objective, admissible: Admissible, best: Summit) -> list
     ]
 
 
-def _from(objective: Objective, admissible: Admissible, start: Floats, steps: int) -> Summit:
-    summit = climb(objective, start, admissible.polytope, steps)
+def climb_from(objective: Objective, admissible: Admissible, start: Floats, steps: int, near: bool = False) -> Summit:
+    """One climb under all the restrictions. ``near`` says that the start is close to the top."""
+    summit = climb(objective, start, admissible.polytope, steps, near)
     if (admissible.curved_slack(summit.x) >= 0).all():
         return summit
     for _ in range(3):
@@ -73,25 +74,17 @@ def _from(objective: Objective, admissible: Admissible, start: Floats, steps: in
     return summit
 
 
-def linearised(admissible: Admissible, x: Floats) -> Polytope:
-    """The steps from x that the restrictions allow, to first order. Non-linear rows come last."""
-    theta, polytope = admissible.theta(x), admissible.polytope
-    curved = [-r.slack.jacobian(theta).T @ admissible.basis for r in admissible.curved]
-    slack = np.concatenate([polytope.slack(x), admissible.curved_slack(x)])
-    return Polytope(np.vstack([polytope.rows, *curved]), slack)
-
-
 def _along_curves(objective: Objective, admissible: Admissible, start: Floats) -> Summit:
     """Sequential quadratic programming, for where a non-linear restriction binds."""
     level = objective.value(start)
     if not np.isfinite(level):
         return Summit(start, -np.inf, False)
     scale = 1 / np.sqrt(objective.slopes(start, False).weights)
-    lengths = np.linalg.norm(linearised(admissible, start).rows * scale, axis=1)
+    lengths = np.linalg.norm(admissible.linearised(start).rows * scale, axis=1)
     lengths[lengths == 0] = 1.0
 
     def room(z: Floats) -> Polytope:
-        return linearised(admissible, start + scale * z)
+        return admissible.linearised(start + scale * z)
 
     found = scipy.optimize.minimize(
         lambda z: min(level - objective.value(start + scale * z), 1e30),

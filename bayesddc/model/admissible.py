@@ -13,9 +13,10 @@ import numpy as np
 import scipy.optimize
 
 from bayesddc.errors import InputError, listing
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.evaluate import Scope
 from bayesddc.model.expression import FUNCTIONS, parse
+from bayesddc.model.grid import Grid
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.polytope import Polytope
 from bayesddc.model.schema import AlreadyReported
@@ -45,22 +46,32 @@ def read_restriction(text: str, parameters: Parameters, broken: frozenset[str]) 
     return Restriction(text, stack([s for part in parts for s in _slacks(part, parameters)]))
 
 
-def _slacks(node: ast.expr, parameters: Parameters) -> list[Term]:
+def quantity(given: object, parameters: Parameters) -> Term:
+    """An expression in the parameters, with a row for each entry of any vector named bare."""
+    expression = parse(given)
+    expression.require(parameters.declared, "parameter")
+    scope, rows, _ = _over_entries(expression.tree, parameters)
+    return scope.term(expression, rows)
+
+
+def _over_entries(node: ast.expr, parameters: Parameters) -> tuple[Scope, Indices, Grid | None]:
     nodes = list(ast.walk(node))
     used = {n.value for n in nodes if isinstance(n, ast.Subscript)}
     used |= {n.func for n in nodes if isinstance(n, ast.Call)}
-    bare = {n.id for n in nodes if isinstance(n, ast.Name) and n not in used}
-    whole = {name: entries for name in bare if (entries := parameters.entries[name]).grid}
-    sizes = {len(entries.term) for entries in whole.values()}
-    if len(sizes) > 1:
-        raise InputError(f"The vectors {listing(sorted(whole))} differ in length. Name entries.")
+    bare = sorted({n.id for n in nodes if isinstance(n, ast.Name) and n not in used})
+    grids = {name: grid for name in bare if (grid := parameters.entries[name].grid)}
+    if len(sizes := {len(grid) for grid in grids.values()}) > 1:
+        raise InputError(f"The vectors {listing(grids)} differ in length. Name their entries.")
     scope = Scope(lambda *_: np.empty(0), parameters.entries, whole=True)
-    rows = np.arange(max(sizes, default=1))
+    return scope, np.arange(max(sizes, default=1)), next(iter(grids.values()), None)
+
+
+def _slacks(node: ast.expr, parameters: Parameters) -> list[Term]:
+    scope, rows, grid = _over_entries(node, parameters)
+    nodes = ast.walk(node)
     shapes = [n for n in nodes if isinstance(n, ast.Call) and n.func.id in _SHAPES]  # type: ignore[attr-defined]
     match node:
-        case ast.Call(ast.Name(shape), [vector]) if shapes == [node] and whole:
-            grid = next(iter(whole.values())).grid
-            assert grid is not None
+        case ast.Call(ast.Name(shape), [vector]) if shapes == [node] and grid:
             order = rows if grid.text else np.argsort(grid.cells)
             values = scope.term(vector, order)
             return [(values.take(rows[1:]) - values.take(rows[:-1])).scaled(_SHAPES[shape])]
@@ -139,11 +150,6 @@ class Admissible:
         """The supports and the linear restrictions, in the coordinates x."""
         return self._linear[0]
 
-    @property
-    def texts(self) -> list[str]:
-        """The source of each row of the polytope."""
-        return self._linear[1]
-
     @cached_property
     def curved(self) -> list[Restriction]:
         """The non-linear rows of the restrictions."""
@@ -165,6 +171,19 @@ class Admissible:
     def curved_slack(self, x: Floats) -> Floats:
         """How far each non-linear row is from binding."""
         return np.concatenate([[], *(r.slack.value(self.theta(x)) for r in self.curved)])
+
+    def linearised(self, x: Floats) -> Polytope:
+        """The steps from x that are allowed, to first order. Non-linear rows come last."""
+        if not self.curved:
+            return Polytope(self.polytope.rows, self.polytope.slack(x))
+        curved = [-r.slack.jacobian(self.theta(x)).T @ self.basis for r in self.curved]
+        slack = np.concatenate([self.polytope.slack(x), self.curved_slack(x)])
+        return Polytope(np.vstack([self.polytope.rows, *curved]), slack)
+
+    def sources(self, rows: Mask) -> tuple[str, ...]:
+        """The restrictions, or ends of supports, behind some rows of ``linearised``."""
+        texts = self._linear[1] + [r.text for r in self.curved for _ in range(len(r.slack))]
+        return tuple(dict.fromkeys(texts[k] for k in np.flatnonzero(rows)))
 
     def holds(self, x: Floats) -> bool:
         """Whether x is strictly inside."""
@@ -188,7 +207,7 @@ class Admissible:
             rounding = 1e-12 * (np.abs(self.polytope.rows) @ np.abs(x))
             if (self.polytope.slack(x) > rounding).all():
                 return x
-        culprits = listing(dict.fromkeys(f"'{self.texts[k]}'" for k in limiting))
+        culprits = listing(dict.fromkeys(f"'{self._linear[1][k]}'" for k in limiting))
         raise InputError(
             f"These leave no room between them: {culprits}. Take one out, or, where they force an "
             "equality, fix the parameter or use one parameter in both places."

@@ -10,11 +10,12 @@ import scipy.sparse
 from bayesddc import datasets
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Mask
-from bayesddc.model.admissible import Admissible, read_restriction
+from bayesddc.model.admissible import Admissible, quantity, read_restriction
 from bayesddc.model.expression import FUNCTIONS, parse
 from bayesddc.model.grid import Grid
 from bayesddc.model.laws import Law, read_law
 from bayesddc.model.names import declare
+from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import (
     FORMAT_VERSION,
@@ -25,16 +26,17 @@ from bayesddc.model.schema import (
     ModelTable,
 )
 from bayesddc.model.space import Situations, Space, names_in
-from bayesddc.model.term import Term, assemble
+from bayesddc.model.term import Term, assemble, stack
 
 DATA_FUNCTIONS = {**FUNCTIONS, "lag": (1, 1)}
 
 
-def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives:
+def build(description: Mapping[str, Any], own_priors: bool = True, changes: Mapping[str, Any] | None = None) -> Primitives:
     """Validate and compile a model.
 
     Without ``own_priors`` the priors are stand-ins for the user's PyMC variables, so nothing is
-    concluded from their ranges; the solver still rejects any invalid point.
+    concluded from their ranges; the solver still rejects any invalid point. ``changes`` replaces
+    parameters by expressions in them, and leaves θ as it is.
     """
     mistakes = Mistakes()
     table, bad = mistakes.read(ModelTable, "", description)
@@ -47,6 +49,8 @@ def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives
         mistakes.check()
     declared = declare(table, bad, mistakes)
     everywhere, space = declared.everywhere, declared.everywhere.space
+    if changes:
+        everywhere = replace(everywhere, parameters=_changed(everywhere.parameters, changes, mistakes))
     admissible = _admissible(table, everywhere, mistakes)
     ranges = _Ranges(admissible if own_priors else None)
 
@@ -102,6 +106,23 @@ def build(description: Mapping[str, Any], own_priors: bool = True) -> Primitives
         laws,
         admissible,
     )
+
+
+def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mistakes) -> Parameters:
+    terms: dict[str, Term] = {}
+    for key, given in changes.items():
+        with mistakes.at(f"set.{key}"):
+            name, bracket, word = (part.strip() for part in key.partition("["))
+            parameter, old = parameters.declared[name], terms.get(name, parameters.entries[name].term)
+            rows = np.array([parameter.place(word.strip("]'\" "))]) if bracket else np.arange(len(old))
+            parts = given if isinstance(given, list) else [given]
+            new = stack([quantity(part, parameters) for part in parts])
+            if len(new) not in (1, len(rows)):
+                raise InputError(f"That gives {len(new)} values, where {len(rows)} are needed.")
+            others = np.setdiff1d(np.arange(len(old)), rows)
+            pieces = [(rows, new.take(np.arange(len(rows)) % len(new))), (others, old.take(others))]
+            terms[name] = assemble(pieces, len(old))
+    return replace(parameters, replaced=terms)
 
 
 def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Admissible | None:
@@ -271,4 +292,4 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
                     if target.partition("[")[0].strip() not in names:
                         raise InputError(f"The model has no such name. {suggestion(target, names)}")
                     if isinstance(source, str):
-                        pairs.read(source)
+                        pairs.read(source, *change.over)

@@ -1,7 +1,7 @@
 """Parameters, and their places in θ, the vector of all free entries."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +76,7 @@ class Parameters:
     """All of a model's parameters. Iteration gives those with a free entry, and their places."""
 
     declared: Mapping[str, Parameter]
+    replaced: Mapping[str, Term] = field(default_factory=dict)  # by a counterfactual
 
     def __iter__(self) -> Iterator[tuple[Parameter, Indices]]:
         start = 0
@@ -112,7 +113,7 @@ class Parameters:
             slope = scipy.sparse.csr_array(ones, shape=(len(parameter.values), len(self.names)))
             term = Term(np.nan_to_num(parameter.values), slope)
             entries[parameter.name] = Entries(term, parameter.grid)
-        return entries
+        return entries | {n: Entries(t, self.declared[n].grid) for n, t in self.replaced.items()}
 
     def _of_priors(self, part: str, empty: tuple[int, ...]) -> Floats:
         parts = [getattr(parameter.prior, part)[..., parameter.free] for parameter, _ in self]

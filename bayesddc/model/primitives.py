@@ -61,11 +61,17 @@ class Primitives:
         """The laws that hold free parameters. Their observed moves are evidence."""
         return [law for law in self.laws.values() if not law.chances.constant]
 
-    @property
-    def reads(self) -> frozenset[int]:
-        """The entries of θ that enter the model anywhere."""
-        terms = [self.payoffs, self.discount, self.scale, self.terminal]
-        return frozenset().union(*(t.reads for t in terms + [w.chances for w in self.free_laws]))
+    @cached_property
+    def linear(self) -> frozenset[int]:
+        """The entries of θ that enter only the payoffs and terminal values, and linearly."""
+        others = [self.discount, self.scale, *(law.chances for law in self.free_laws)]
+        bent = [term.curve.reads for term in (self.payoffs, self.terminal) if term.curve]
+        return frozenset(range(len(self.parameters.names))).difference(*bent, *(t.reads for t in others))
+
+    @cached_property
+    def first_pair(self) -> Indices:
+        """For each pair, the first pair of its state."""
+        return np.searchsorted(self.pairs.states, self.pairs.states)
 
     def contexts(self, law: Law) -> Indices:
         """A law's context in each pair, or -1 where nothing follows."""

@@ -105,6 +105,7 @@ class CounterfactualTable(Table):
     discount: Any = None
     payoffs: dict[str, Any] = {}
     states: dict[str, Any] = {}
+    over: dict[str, Any] = {}
 
 
 class AlreadyReported(Exception):

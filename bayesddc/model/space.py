@@ -124,7 +124,8 @@ class Situations:
 
     def cells(self, source: Source) -> Cells:
         """Numbers or text that no free parameter may change."""
-        if free := [p.name for p, _ in self.parameters if p.name in names_in(source)]:
+        entries = self.parameters.entries
+        if free := [n for n in names_in(source) if n in entries and not entries[n].term.constant]:
             raise InputError(
                 f"This cannot depend on the free parameter '{free[0]}'. Fix its value, or let it "
                 "move a probability or a payoff instead."

@@ -157,11 +157,13 @@ class Term:
             return total + self._curve_value(theta)
 
     def jacobian(self, theta: Floats) -> Floats:
-        """The derivatives, with a row for each entry of θ."""
-        result = np.zeros((len(theta), len(self)))
-        if self.slope is not None:
-            result += self._matrix.T
+        """The derivatives, with a row for each entry of θ. The caller must not change them."""
+        if len(theta) not in self._slopes:
+            slopes = np.zeros((len(theta), len(self)))
+            self._slopes[len(theta)] = slopes if self.slope is None else np.ascontiguousarray(slopes + self._matrix.T)
+        result = self._slopes[len(theta)]
         if self.curve is not None:
+            result = result.copy()
             with np.errstate(all="ignore"):
                 for k in self.curve.reads:
                     result[k] += self._curve_change(theta, np.eye(1, len(theta), k)[0])
@@ -181,6 +183,10 @@ class Term:
         if not parts or self.offset.any():
             parts.append(pt.constant(self.offset))
         return sum(parts[1:], parts[0])
+
+    @cached_property
+    def _slopes(self) -> dict[int, Floats]:
+        return {}
 
     @cached_property
     def _matrix(self) -> Any:

@@ -1,0 +1,83 @@
+"""The reduced form: what the data reveal directly.
+
+It is the log-odds of the choices in each observed state, and each row of a free law from which a
+move was observed.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesddc.data.counts import Counts
+from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.admissible import Admissible
+from bayesddc.model.solver import NONE, Solver
+from bayesddc.model.term import Term, stack
+
+# A singular value of the scaled Jacobian counts as zero below this share of the largest.
+FLAT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedForm:
+    """A map from the admissible set's coordinates x."""
+
+    solver: Solver
+    seen: Mask  # one a state
+    pairs: Indices  # of the observed states, without each one's first
+    moves: Term
+
+    @classmethod
+    def of(cls, solver: Solver, counts: Counts) -> Self:
+        """The reduced form of a panel."""
+        model, exposed = solver.primitives, counts.exposure(counts.cells) > 0
+        choices, later = exposed[: counts.pairs], model.first_pair != np.arange(counts.pairs)
+        laws = stack([law.chances for law in model.free_laws])
+        moves = laws.take(np.flatnonzero(exposed[counts.pairs :] & laws.varies))
+        seen = np.bincount(model.pairs.states, choices) > 0
+        return cls(solver, seen, np.flatnonzero(choices & later), moves)
+
+    @property
+    def admissible(self) -> Admissible:
+        """Where x may be."""
+        return self.solver.primitives.admissible
+
+    def at(self, x: Floats, start: Floats = NONE) -> tuple[Floats, Floats] | None:
+        """The value, and the Jacobian with a row an entry; or None if the solve fails."""
+        theta = self.admissible.theta(x)
+        if (solved := self.solver.solve(theta, start)).failure:
+            return None
+        slopes, first = self.solver.jacobian(theta, solved)[0], self.solver.primitives.first_pair[self.pairs]
+        value, slopes = solved.log_p[self.pairs] - solved.log_p[first], slopes[:, self.pairs] - slopes[:, first]
+        if len(self.moves):
+            value = np.concatenate([value, self.moves.value(theta)])
+            slopes = np.hstack([slopes, self.moves.jacobian(theta)])
+        jacobian = slopes.T @ self.admissible.basis
+        return (value, jacobian) if np.isfinite(jacobian).all() else None
+
+    def units(self, x: Floats) -> Floats:
+        """Each coordinate's natural size: the change that moves some primitive by about one shock.
+
+        Scaling by the Jacobian's own columns would turn rounding into a direction.
+        """
+        model, theta = self.solver.primitives, self.admissible.theta(x)
+        solved = self.solver.require(theta)
+        shock = float(np.median(solved.scale))
+        weighted = [
+            *((term, 1 / shock) for term in (model.payoffs, model.terminal, model.scale)),
+            (model.discount, max(1.0, np.ptp(solved.values) / shock)),
+            *((law.chances, 1.0) for law in model.free_laws),
+        ]
+        slopes = np.hstack([term.jacobian(theta) * weight for term, weight in weighted])
+        reach = np.abs(np.nan_to_num(self.admissible.basis.T @ slopes, posinf=0, neginf=0)).max(axis=1)
+        idle = reach * (self.admissible.spread + np.abs(x)) < 1e-12
+        width = (model.parameters.upper - model.parameters.lower)[self.admissible.kept]
+        return np.where(idle, self.admissible.spread, np.minimum(1 / np.where(idle, 1, reach), 100 * width))
+
+
+def decompose(scaled: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """U, the singular values and Vᵀ of the directions that matter, and the flat ones as columns."""
+    left, sizes, right = np.linalg.svd(scaled, full_matrices=scaled.shape[0] < scaled.shape[1])
+    rank = int((sizes > FLAT * sizes.max(initial=1.0)).sum())
+    return left[:, :rank], sizes[:rank], right[:rank], right[rank:].T

@@ -1,0 +1,1 @@
+"""Identified sets, their extremes, and credible regions for them."""

@@ -1,0 +1,88 @@
+"""Whether the model fits at all, and which restrictions the data oppose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+from scipy.special import chdtrc, xlogy
+
+from bayesddc.analysis.sets.estimated import EstimatedSet
+from bayesddc.errors import listing
+from bayesddc.kernels.jit import Floats, Indices
+
+_LEVEL = 0.01
+_SIMULATIONS = 400
+
+
+@dataclass(frozen=True)
+class Adequacy:
+    """A likelihood-ratio test against free probabilities for every observed choice and move."""
+
+    log_likelihood: float
+    free_log_likelihood: float
+    degrees_of_freedom: int
+    p_value: float
+    opposed: tuple[str, ...]
+
+    def __str__(self) -> str:
+        if np.isnan(self.p_value):
+            return "The model can match any observed frequencies, so they cannot test it"
+        chance = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
+        return (
+            f"Log-likelihood {self.log_likelihood:.2f}, against {self.free_log_likelihood:.2f} with "
+            f"free probabilities ({self.degrees_of_freedom} degrees of freedom, {chance})"
+        )
+
+    def warnings(self) -> list[str]:
+        """What the test means for a set."""
+        notes = []
+        if self.p_value < _LEVEL:
+            notes.append(
+                f"The data reject this model. {self}. These results describe its closest "
+                "approximation to the data, and need not contain the truth."
+            )
+        if self.opposed:
+            notes.append(f"The data oppose {listing(self.opposed)}, which therefore moves the estimate.")
+        return notes
+
+
+def adequacy(found: EstimatedSet) -> Adequacy:
+    """Test the estimate. An opposed inequality counts as an equality, which is conservative."""
+    criterion, x, theta = found.criterion, found.surface.centre, found.theta
+    counts, block = criterion.counts.cells, criterion.counts.block
+    totals = criterion.counts.exposure(counts)
+    seen = totals > 0
+    fitted = criterion.value(x)
+    free = float(xlogy(counts[seen], counts[seen] / totals[seen]).sum())
+
+    room, slopes = found.model.admissible.linearised(x), criterion.slopes(x, False)
+    errors = slopes.weights**-0.5
+    faces = room.mapped(np.zeros(len(x)), np.diag(errors)).normalised()
+    pressed = found.seeds[0].binding | (faces.bounds < 1e-4)
+    if pressed.any():
+        pressed[pressed] = scipy.optimize.nnls(faces.rows[pressed].T, slopes.gradient * errors)[0] > 1e-4
+    # Along a flat direction an inequality may press without taking any freedom from the fit.
+    moving = np.linalg.matrix_rank(found.seeds[0].room.rows[pressed], tol=1e-4) if pressed.any() and found.seeds[0].flat.size else 0
+    used = found.geometry.rank - max(int(pressed.sum() - moving), int(pressed.any()))
+    freedom = int(seen.sum() - len(np.unique(block[seen])) - used)
+
+    chances = np.exp(criterion.log_cells(theta, criterion.solve(theta).log_p))
+    mean, variance = float(freedom), 2.0 * freedom
+    if freedom > 0 and (chances * totals)[seen].min() < 5:
+        # In thin cells the statistic is far from chi-square, so its moments are simulated.
+        simulated = _simulated(chances[seen], totals[seen], block[seen])
+        mean, variance = simulated.mean() - used, simulated.var() - 2 * used
+        mean, variance = (mean, variance) if min(mean, variance) > 1 else (freedom, 2.0 * freedom)
+    statistic = max(2 * (free - fitted), 0.0)
+    p_value = chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance) if freedom > 0 else np.nan
+    return Adequacy(fitted, free, max(freedom, 0), float(p_value), found.model.admissible.sources(pressed))
+
+
+def _simulated(chances: Floats, totals: Floats, block: Indices) -> Floats:
+    """The statistic at the fitted probabilities, in data drawn from them."""
+    random, statistics = np.random.default_rng(0), np.zeros(_SIMULATIONS)
+    for cells in np.split(np.arange(len(block)), np.flatnonzero(np.diff(block)) + 1):
+        p, size = np.nan_to_num(chances[cells]), max(round(totals[cells[0]]), 1)
+        drawn = random.multinomial(size, p / p.sum(), _SIMULATIONS)
+        statistics += 2 * (xlogy(drawn, drawn / size) - xlogy(drawn, p)).sum(axis=1)
+    return statistics

@@ -1,0 +1,133 @@
+"""The identified set at the constrained maximum of the likelihood, and its bootstrap draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesddc.analysis.identification import Geometry, geometry_of
+from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.sets.extremes import Extremes, follow, search
+from bayesddc.analysis.sets.surface import Place, Surface
+from bayesddc.data.panel import Panel
+from bayesddc.errors import ConvergenceError, InputError, counted
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.first_stage import reachable
+from bayesddc.estimation.information import information
+from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.search import climb_from
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.primitives import Primitives
+
+MOST_FAILED = 0.05
+_RESTARTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedSet:
+    """Every admissible point with the estimate's reduced form. The first seed is the estimate."""
+
+    criterion: Criterion
+    panel: Panel
+    geometry: Geometry
+    surface: Surface
+    seeds: list[Place]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, model: Primitives, panel: Panel) -> Self:
+        """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
+        if not model.parameters.names:
+            raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
+        criterion, notes = prepare(model, panel, Method(), penalised=False)
+        best, *others = summits(criterion, penalised=False)
+        shape, admissible = information(criterion, best.x), model.admissible
+        if shape.runaway.size:
+            names = model.parameters.named(np.flatnonzero(shape.involved(shape.runaway, admissible.basis)))
+            raise ConvergenceError(
+                f"The likelihood has no maximum in {names}: it keeps rising as some choices become "
+                "certain. So there is no set to report. Give them bounded priors, or fix them."
+            )
+        geometry = geometry_of(criterion, best.x)
+        start = criterion.solver.relative(criterion.solve(admissible.theta(best.x)))
+        found = geometry.form.at(best.x)
+        surface = Surface(geometry.form, found[0], best.x, geometry.units, start) if found else None
+        if surface is None or (centre := surface.land(best.x)) is None:
+            raise ConvergenceError("The model has no derivatives at the estimate, so no set is found.")
+        tried = [other.x for other in others if other.value > best.value - 1e-4]
+        tried += list(admissible.probes[-_RESTARTS:])
+        seeds = [centre]
+        for place in filter(None, map(surface.land, tried)):
+            if all((np.abs(place.x - seed.x) > 1e-3 * seed.scale).any() for seed in seeds):
+                seeds.append(place)
+        seeds += surface.wander(centre, 30, np.random.default_rng(0), reach=1.0)[4::5]
+        return cls(replace(criterion, start=start), panel, geometry, surface, seeds, notes)
+
+    @property
+    def model(self) -> Primitives:
+        """The model's primitives."""
+        return self.criterion.solver.primitives
+
+    @property
+    def theta(self) -> Floats:
+        """The point estimate."""
+        return self.model.admissible.theta(self.surface.centre)
+
+    @cached_property
+    def affine(self) -> bool:
+        """Whether the set is a polytope: all is linear, and no reachable state is unseen."""
+        model, seen = self.model, self.geometry.form.seen
+        choosing = np.bincount(model.pairs.states) > 1
+        hidden = reachable(self.criterion.solver, seen) & ~seen & choosing
+        linear = len(model.linear) == len(model.parameters.names) and not model.admissible.curved
+        return linear and not hidden.any()
+
+    def extremes(self, quantities: Quantities, names: Sequence[str]) -> Extremes:
+        """The sharp bounds on some quantities."""
+        identified = self.geometry.identified(quantities)
+        return search(self.surface, self.seeds, quantities, identified, self.affine, names)
+
+    def refit(self, cells: Floats) -> Floats:
+        """The maximum for other counts, or NaN if the search fails."""
+        criterion, admissible = replace(self.criterion, redrawn=cells), self.model.admissible
+        with np.errstate(all="ignore"):
+            summit = climb_from(criterion, admissible, self._inside, 60, near=True)
+            if not summit.converged:
+                summit = climb_from(criterion, admissible, admissible.inside(self._inside), 300)
+        return summit.x if summit.converged else summit.x * np.nan
+
+    @cached_property
+    def _inside(self) -> Floats:
+        admissible, x = self.model.admissible, self.surface.centre
+        return x + 1e-4 * (admissible.inside(x) - x)
+
+    def redraw(self, draws: int, seed: int) -> Floats:
+        """Estimates from the Bayesian bootstrap, one a row."""
+        random = np.random.default_rng(seed)
+        counts, sizes = self.criterion.counts, self.panel._rows.unit_weights()
+        return np.array([self.refit(counts.redraw(random, sizes)) for _ in range(draws)])
+
+    def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
+        """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""
+        ends = np.full((len(estimates), *base.ends.shape), np.nan)
+        for k, x in enumerate(estimates):
+            if np.isfinite(x).all() and (found := self.surface.form.at(x, self.surface.start)):
+                surface = replace(self.surface, target=found[0], centre=x, tolerance=1e-6)
+                ends[k] = follow(base, self.surface.centre, surface, quantities)
+        return ends
+
+
+def successes(ends: Floats) -> tuple[Floats, list[str]]:
+    """The draws whose searches all converged, and a warning that counts the others."""
+    failed = np.isnan(ends).any(axis=(1, 2))
+    if not failed.any():
+        return ends, []
+    fact = f"The search failed in {failed.sum():,} of {counted(len(ends), 'bootstrap draw')}"
+    if failed.mean() > MOST_FAILED:
+        raise ConvergenceError(
+            f"{fact}, too many for a credible region. Give the parameters bounded priors, or ask "
+            "for no draws to get the set alone."
+        )
+    return ends[~failed], [f"{fact}. The region leaves them out, and may be slightly too narrow."]

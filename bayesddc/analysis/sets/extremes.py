@@ -1,0 +1,165 @@
+"""The least and the greatest value of quantities on an identified set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.sets.surface import Place, Surface, Top
+from bayesddc.errors import ConvergenceError
+from bayesddc.kernels.jit import Floats, Indices, Mask
+
+SIGNS = (-1.0, 1.0)
+_STARTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """``ends`` has a row a quantity. ``at`` gives the place that attains each finite end."""
+
+    ends: Floats
+    at: Indices
+    places: list[Place]
+    identified: Mask
+
+
+class _Pool:
+    """Points of the set, with every quantity's value at each."""
+
+    def __init__(self, surface: Surface, quantities: Quantities, places: Sequence[Place]) -> None:
+        self.surface, self.quantities = surface, quantities
+        self.places: list[Place] = []
+        self.values: list[Floats] = []
+        self.gradients: list[Floats] = []
+        for place in places:
+            self.add(place)
+
+    def add(self, place: Place) -> None:
+        values, gradients = self.quantities.at(self.surface.form.admissible, place.x)
+        self.places.append(place)
+        self.values.append(values)
+        self.gradients.append(gradients)
+
+    def best(self) -> Indices:
+        values = np.array(self.values)
+        return np.column_stack([values.argmin(axis=0), values.argmax(axis=0)])
+
+    def ends(self, at: Indices) -> Floats:
+        return np.array(self.values)[at, np.arange(len(at))[:, None]]
+
+    def ascend(self, k: int, side: int, start: int) -> Top:
+        function = self.quantities.one(self.surface.form.admissible, k, SIGNS[side])
+        top = self.surface.ascend(self.places[start], function)
+        if np.isfinite(top.value) and top.place is not self.places[start]:
+            self.add(top.place)
+        return top
+
+    def settled(self, start: int) -> Mask:
+        """For each quantity and side, whether a place meets Kuhn and Tucker's conditions."""
+        place = self.places[start]
+        gradients = self.gradients[start] * place.scale
+        pulls, faces = gradients @ place.flat, place.room.rows[place.binding]
+        small = 100 * self.surface.tolerance * np.abs(gradients).max(axis=1, keepdims=True)
+        multipliers = pulls @ np.linalg.pinv(faces) if len(faces) else pulls[:, :0]
+        level = (np.abs(pulls - multipliers @ faces) <= small).all(axis=1)
+        return np.column_stack([level & (sign * multipliers >= -small).all(axis=1) for sign in SIGNS])
+
+
+def search(
+    surface: Surface,
+    seeds: Sequence[Place],
+    quantities: Quantities,
+    identified: Mask,
+    affine: bool,
+    names: Sequence[str],
+) -> Extremes:
+    """The extremes, from several starts. On an ``affine`` set, linear programs are exact."""
+    pool, random = _Pool(surface, quantities, seeds), np.random.default_rng(0)
+    unbounded = np.zeros((len(quantities), 2), bool)
+    for k, side in ((k, side) for k in np.flatnonzero(~identified) for side in (0, 1)):
+        if affine and quantities.linear[k]:
+            unbounded[k, side] = not _by_linear_program(pool, k, side)
+            continue
+        others = random.permutation(len(seeds))[:_STARTS]
+        starts = dict.fromkeys([pool.best()[k, side], 0, *others])
+        tops = [pool.ascend(k, side, start) for start in starts]
+        unbounded[k, side] = any(top.value == np.inf for top in tops)
+    # One quantity's top may be a better start for another.
+    for k, side in zip(*np.nonzero(~identified[:, None] & ~unbounded), strict=True):
+        if not (affine and quantities.linear[k]):
+            top = pool.ascend(k, side, pool.best()[k, side])
+            unbounded[k, side] = top.value == np.inf
+            if np.isnan(top.value):
+                raise ConvergenceError(
+                    f"The search for the {('lower', 'upper')[side]} bound of {names[k]} did not "
+                    "converge, so none is reported. Give the parameters bounded priors, or fix one."
+                )
+    at = pool.best()
+    ends = np.where(unbounded, np.array(SIGNS) * np.inf, pool.ends(at))
+    if np.isnan(ends).any():
+        name = names[np.flatnonzero(np.isnan(ends).any(axis=1))[0]]
+        raise ConvergenceError(f"{name} is not defined on the whole of the identified set.")
+    # Where a quantity is the same all over the set, rounding must not give it a width.
+    same = identified & (ends[:, 1] - ends[:, 0] <= 1e-6 * _sizes(pool))
+    ends[same], at[same] = pool.values[0][same, None], 0
+    return Extremes(ends, np.where(unbounded, -1, at), pool.places, identified)
+
+
+def _sizes(pool: _Pool) -> Floats:
+    return np.linalg.norm(pool.gradients[0] * pool.surface.units, axis=1) + 1e-6 * np.abs(pool.values[0])
+
+
+def _by_linear_program(pool: _Pool, k: int, side: int) -> bool:
+    centre = pool.places[0]
+    pull = SIGNS[side] * pool.gradients[0][k] * centre.scale @ centre.flat
+    z = centre.room.lowest(-pull)[1]
+    if z is not None:
+        held = centre.room.slack(z) <= 1e-7 * (1 + np.abs(z).max())
+        place = pool.surface.land(centre.x + centre.scale * (centre.flat @ z), held)
+        if place is None:
+            raise ConvergenceError("A linear program's answer does not give the reduced form.")
+        pool.add(place)
+    return z is not None
+
+
+def follow(base: Extremes, origin: Floats, surface: Surface, quantities: Quantities) -> Floats:
+    """The ends on a nearby set, from the places that attain ``base``. NaN if a search fails.
+
+    A side that is unbounded on the estimate's set is taken to be so on this one.
+    """
+    ends = np.where(base.at < 0, base.ends, np.nan)
+    used = np.unique(base.at[base.at >= 0])
+    moved = [
+        surface.land(_shifted(surface, base.places[k].x, origin), base.places[k].binding)
+        for k in used[used > 0]
+    ]
+    places = [place for place in moved if place is not None]
+    if not places or len(places) < len(moved):
+        places += [centre] if (centre := surface.land(surface.centre)) else []
+    if not places:
+        return ends
+    pool = _Pool(surface, quantities, places)
+    todo = (base.at >= 0) & ~base.identified[:, None]
+    while todo.any():
+        best = pool.best()
+        for start in np.unique(best[todo]):
+            todo &= ~((best == start) & pool.settled(start))
+        for k, side in np.argwhere(todo)[:1]:
+            top = pool.ascend(k, side, best[k, side])
+            if np.isnan(top.value):
+                return ends
+            todo[k, side] = False
+            ends[k, side] = SIGNS[side] * np.inf if top.value == np.inf else np.nan
+    ends = np.where(np.isinf(ends), ends, pool.ends(pool.best()))
+    point = base.ends[:, 0] == base.ends[:, 1]
+    ends[point & base.identified] = ends[point & base.identified, :1]
+    return ends
+
+
+def _shifted(surface: Surface, x: Floats, origin: Floats) -> Floats:
+    """x moved as the estimate has moved, as far as the linear restrictions allow."""
+    polytope, shift = surface.form.admissible.polytope, surface.centre - origin
+    if (polytope.slack(x + shift) >= 0).all():
+        return x + shift
+    return x + surface.units * polytope.mapped(x, np.diag(surface.units)).nearest(shift / surface.units)

@@ -1,0 +1,153 @@
+"""An identified set: the admissible points with a given reduced form, and how to move on it.
+
+The set is a point, a curve or a surface. A move is a step along the flat directions, and then
+Gauss-Newton steps back onto the set. Both use only the Jacobian's independent rows, and both keep
+within the restrictions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesddc.analysis.reduced_form import ReducedForm, decompose
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.polytope import Polytope
+
+type Function = Callable[[Floats], tuple[Floats, Floats]]
+_FAR = 1e6  # in natural units; what still grows there is unbounded
+_LONGEST = 2.0
+_MOST_STEPS = 400
+
+
+class Place(NamedTuple):
+    """A point, with what a step from it needs. A step z leads to x + scale × (flat · z)."""
+
+    x: Floats
+    scale: Floats
+    flat: Floats
+    room: Polytope  # for z, with a row for each inequality
+    binding: Mask
+
+
+class Top(NamedTuple):
+    """The end of an ascent. The value is infinite if unbounded, and NaN if it did not converge."""
+
+    value: float
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The points whose reduced form is ``target``, of which ``centre`` is one."""
+
+    form: ReducedForm
+    target: Floats
+    centre: Floats
+    units: Floats
+    start: Floats  # values from which the solver starts
+    tolerance: float = 1e-10
+
+    def land(self, x: Floats, held: Mask | None = None, restricted: bool = True) -> Place | None:
+        """A point of the set near x, or None. It tries to keep the ``held`` inequalities binding."""
+        previous = np.inf
+        for count in range(25):
+            if (found := self.form.at(x, self.start)) is None:
+                return None
+            scale = np.maximum(self.units, np.abs(x - self.centre))
+            left, sizes, right, flat = decompose(found[1] * scale)
+            allowed = self.form.admissible.linearised(x)
+            rows = allowed.rows * scale
+            lengths = np.sqrt((rows * rows).sum(axis=1)) + 1e-300
+            rows, slack = rows / lengths[:, None], allowed.bounds / lengths
+            along = rows @ flat
+            # An inequality on identified quantities cannot be helped or harmed by a flat step.
+            movable = ((along * along).sum(axis=1) > 1e-14) & restricted
+            along *= movable[:, None]
+            miss = self.target - found[0]
+            step = (miss @ left / sizes) @ right
+            room = Polytope(along, np.where(movable, slack - rows @ step, 0.0))
+            z = np.zeros(flat.shape[1])
+            if held is not None and count < 6 and (tight := held & movable).any():
+                z = np.linalg.lstsq(along[tight], room.bounds[tight], rcond=1e-6)[0]
+            if len(z) and (room.slack(z) < 0).any():
+                z = room.nearest(z)
+            enough = self.tolerance + 1e-13 * sizes.max(initial=0)
+            gap = max(np.abs(miss).max(initial=0), -slack.min(initial=0) * restricted)
+            if gap <= enough and np.abs(z).max(initial=0) <= 100 * enough:
+                room = Polytope(along, np.maximum(slack, 0) * movable)
+                return Place(x, scale, flat, room, slack <= 1e3 * enough)
+            step += flat @ z
+            size = np.abs(step).max()
+            if not size < (np.inf if count < 3 else 0.9 * previous if count < 6 else 2 * previous):
+                return None
+            x, previous = x + scale * step / max(size / _LONGEST, 1.0), size
+        return None
+
+    def distance(self, x: Floats) -> float:
+        """How far x is from the centre, in natural units."""
+        return float((np.abs(x - self.centre) / self.units).max())
+
+    def move(self, place: Place, z: Floats) -> Place | None:
+        """Step along the set, staying on any inequality that the step ends on."""
+        held = (place.room.slack(z) <= 1e-9) & place.room.rows.any(axis=1)
+        return self.land(place.x + place.scale * (place.flat @ z), held)
+
+    def ascend(self, place: Place, function: Function) -> Top:
+        """Follow the set uphill, by projected gradients with an interpolated step length."""
+        value, gradient = function(place.x)
+        length, size, rise = 1.0, 0.0, np.inf
+        for _ in range(_MOST_STEPS):
+            if not np.isfinite(gradient).all() or np.isnan(value):
+                return Top(np.nan, place)
+            size = max(size, float(np.linalg.norm(gradient * self.units)))
+            pull = gradient * place.scale @ place.flat
+            blur = 1e-11 * np.linalg.norm(gradient * place.scale)
+            if (steepness := np.linalg.norm(pull)) <= blur:
+                return Top(float(value), place)
+            # What a step of up to one could gain, sliding along any inequality that it meets.
+            z = place.room.nearest(1e5 * pull / steepness)
+            rise = pull @ z / max(np.linalg.norm(z), 1.0)
+            if rise <= 100 * self.tolerance * size + blur:
+                return Top(float(value), place)
+            if self.distance(place.x) > _FAR:
+                return Top(np.inf if rise > 1e-2 * size else float(value), place)
+            while True:
+                z = place.room.nearest(length * pull / steepness)
+                if (norm := np.linalg.norm(z)) > _LONGEST:
+                    z, length = z * _LONGEST / norm, length * _LONGEST / norm
+                if norm > 0 and (trial := self.move(place, z)) is not None:
+                    new_value, new_gradient = function(trial.x)
+                    if (share := (new_value - value) / (pull @ z)) > 0.05:
+                        break
+                if norm < 1e-9:
+                    return self._stuck(place, float(value), rise / size)
+                length /= 3
+            place, value, gradient = trial, new_value, new_gradient
+            length *= 0.5 / max(1 - share, 0.1 if norm > 0.01 else 0.01)
+            if 1e-3 * rise > pull @ z and pull @ z < self.tolerance * size and rise < 1e-4 * size:
+                return Top(float(value), place)
+        return Top(float(value) if rise < 1e-4 * size else np.nan, place)
+
+    def _stuck(self, place: Place, value: float, rise: float) -> Top:
+        """No step gains. That is a top where the set is singular or touches an inequality."""
+        if rise > 1e-2 and self.distance(place.x) > _FAR / 1000:
+            return Top(np.inf, place)
+        edge = (place.room.bounds[place.room.rows.any(axis=1)] < 1e-4).any() or place.binding.any()
+        wider = self.form.at(place.x + 1e-3 * place.scale * place.flat[:, 0])
+        singular = wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
+        return Top(value if rise < 1e-3 or edge or singular else np.nan, place)
+
+    def wander(self, place: Place, steps: int, random: np.random.Generator, reach: float) -> list[Place]:
+        """A random walk on the set, with steps of about ``reach`` natural units."""
+        trail = []
+        for _ in range(steps if place.flat.shape[1] else 0):
+            wanted = reach * self.units / place.scale * random.normal(size=len(place.x)) @ place.flat
+            rise = place.room.rows @ wanted
+            # Slide along the nearest face now and then, or the corners are never seen.
+            limit = (place.room.bounds[rise > 0] / rise[rise > 0]).min(initial=1.0)
+            z = place.room.nearest(wanted) if random.random() < 0.3 or limit < 1e-6 else wanted * limit
+            if moved := self.move(place, z * min(1.0, random.uniform(0, 1.2))):
+                trail.append(place := moved)
+        return trail
