@@ -17,11 +17,16 @@ from bayesddc.errors import (
 
 if TYPE_CHECKING:
     from bayesddc import datasets
+    from bayesddc.analysis.counterfactuals import Counterfactuals
+    from bayesddc.analysis.extrapolation import Extrapolation
+    from bayesddc.analysis.identification import Identification
+    from bayesddc.analysis.sets.bounds import Bounds
     from bayesddc.analysis.solution import Solution
     from bayesddc.api.choice import DynamicChoice
     from bayesddc.api.examples import copy_example, example, examples
     from bayesddc.api.posterior import Fit, fit, load_fit
     from bayesddc.api.run import run
+    from bayesddc.api.sets import bounds, counterfactual, extrapolate, identify
     from bayesddc.api.verbs import maximize, read_panel, simulate, solve
     from bayesddc.data.panel import Panel
     from bayesddc.estimation.estimate import Estimate
@@ -31,22 +36,30 @@ if TYPE_CHECKING:
 __all__ = [
     "BayesDDCError",
     "BayesDDCWarning",
+    "Bounds",
     "ConvergenceError",
+    "Counterfactuals",
     "DataError",
     "DynamicChoice",
     "Estimate",
+    "Extrapolation",
     "Fit",
+    "Identification",
     "InputError",
     "Model",
     "ModelError",
     "Panel",
     "Solution",
     "State",
+    "bounds",
     "copy_example",
+    "counterfactual",
     "datasets",
     "example",
     "examples",
+    "extrapolate",
     "fit",
+    "identify",
     "load_fit",
     "load_model",
     "maximize",
@@ -58,11 +71,16 @@ __all__ = [
 
 # Imported on first use, so that the command line's help does not wait for PyMC.
 _HOMES = {
+    "analysis.counterfactuals": ["Counterfactuals"],
+    "analysis.extrapolation": ["Extrapolation"],
+    "analysis.identification": ["Identification"],
+    "analysis.sets.bounds": ["Bounds"],
     "analysis.solution": ["Solution"],
     "api.choice": ["DynamicChoice"],
     "api.examples": ["copy_example", "example", "examples"],
     "api.posterior": ["Fit", "fit", "load_fit"],
     "api.run": ["run"],
+    "api.sets": ["bounds", "counterfactual", "extrapolate", "identify"],
     "api.verbs": ["maximize", "read_panel", "simulate", "solve"],
     "data.panel": ["Panel"],
     "estimation.estimate": ["Estimate"],

@@ -38,7 +38,11 @@ class Geometry:
         """Look at x, and at a few admissible points around it."""
         admissible, random = form.admissible, np.random.default_rng(0)
         units = form.units(x)
-        steps = 0.05 * np.minimum(units, admissible.spread + np.abs(x)) * random.normal(size=(_POINTS, len(x)))
+        steps = (
+            0.05
+            * np.minimum(units, admissible.spread + np.abs(x))
+            * random.normal(size=(_POINTS, len(x)))
+        )
         found = [(point, form.at(point)) for point in (x, *map(admissible.inside, x + steps))]
         parts = [(point, decompose(at[1] * units)) for point, at in found if at is not None]
         rank = max(len(part[1]) for _, part in parts)
@@ -58,7 +62,9 @@ class Geometry:
     def identified(self, quantities: Quantities) -> Mask:
         """Whether each quantity is constant along the flat directions."""
         verdicts = np.ones(len(quantities), bool)
-        for x, (_, sizes, _, flat) in zip(self.points, self.parts, strict=True) if self.flat else ():
+        for x, (_, sizes, _, flat) in (
+            zip(self.points, self.parts, strict=True) if self.flat else ()
+        ):
             gradients = quantities.at(self.form.admissible, x)[1] * self.units
             # The flat directions are known only to the rounding over the least singular value.
             blur = 1e-8 + 1e-14 * sizes.max(initial=0) / sizes.min(initial=np.inf)
@@ -71,18 +77,26 @@ class Geometry:
     def unidentified(self) -> tuple[str, ...]:
         """The entries of θ that move along a flat direction."""
         parameters = self.form.admissible.parameters
-        return tuple(np.array(parameters.names)[~self.identified(of_parameters(parameters))].tolist())
+        return tuple(
+            np.array(parameters.names)[~self.identified(of_parameters(parameters))].tolist()
+        )
 
     def directions(self, columns: Floats) -> list[dict[str, float]]:
         """A sparse basis for some directions, as changes in θ of which the largest is one."""
         admissible, found = self.form.admissible, []
         if columns.shape[1] > 1:
-            leading = np.sort(scipy.linalg.qr(columns.T, mode="r", pivoting=True)[1][: columns.shape[1]])
+            leading = np.sort(
+                scipy.linalg.qr(columns.T, mode="r", pivoting=True)[1][: columns.shape[1]]
+            )
             columns = columns @ np.linalg.inv(columns[leading])
         for column in columns.T:
-            change = admissible.basis @ (self.units * np.where(np.abs(column) > 1e-7 * np.abs(column).max(), column, 0))
+            change = admissible.basis @ (
+                self.units * np.where(np.abs(column) > 1e-7 * np.abs(column).max(), column, 0)
+            )
             change /= change[np.argmax(np.abs(change))]
-            found.append({n: float(c) for n, c in zip(admissible.parameters.names, change, strict=True) if c})
+            found.append(
+                {n: float(c) for n, c in zip(admissible.parameters.names, change, strict=True) if c}
+            )
         return found
 
     @cached_property
@@ -92,23 +106,26 @@ class Geometry:
         rows = right[sizes < WEAK * sizes.max(initial=0)]
         return [self.directions(np.where(np.abs(row) > 0.01, row, 0)[:, None])[0] for row in rows]
 
-    def warnings(self, prior: bool) -> list[str]:
-        """What a user of estimates must know. ``prior`` says that they come from a posterior."""
-        notes = []
-        if self.unidentified:
-            placed = "the prior alone places them within their bounds" if prior else "other values fit exactly as well"
-            notes.append(
-                f"Not identified by these data: {listing(self.unidentified, 20)}. With "
-                f"{counted(self.flat, 'flat direction')}, {placed}. See bounds."
-            )
-        if self.weak:
-            names = dict.fromkeys(name for direction in self.weak for name in direction)
-            notes.append(
-                f"Only weakly identified: {listing(names, 20)}. A joint change in them moves the "
-                "observed probabilities over a thousand times less than other changes do. What is "
-                "learnt about it may rest on the functional form, or on the edges of a grid."
-            )
-        return notes
+    def posterior_warnings(self) -> list[str]:
+        """What the reader of a posterior must know."""
+        if not self.unidentified:
+            return self.weak_warnings()
+        flat = (
+            f"Not identified by these data: {listing(self.unidentified, 20)}. With "
+            f"{counted(self.flat, 'flat direction')}, the prior alone places them within their "
+            "bounds. Use bounds for what the data say."
+        )
+        return [flat, *self.weak_warnings()]
+
+    def weak_warnings(self) -> list[str]:
+        """A warning if any direction is weak."""
+        names = dict.fromkeys(name for direction in self.weak for name in direction)
+        weak = (
+            f"Only weakly identified: a combination of {listing(names, 20)}. It moves the observed "
+            "probabilities over a thousand times less than other changes do, so what is learnt "
+            "about it may rest on the functional form, or on the edges of a grid."
+        )
+        return [weak] if names else []
 
 
 def geometry_of(criterion: Criterion, x: Floats) -> Geometry:
@@ -150,7 +167,9 @@ class Identification(Displayed):
 
     def to_frame(self) -> pd.DataFrame:
         """The verdicts."""
-        verdicts = self.identified | {f"counterfactual {k}": v for k, v in self.counterfactuals.items()}
+        verdicts = self.identified | {
+            f"counterfactual {k}": v for k, v in self.counterfactuals.items()
+        }
         return pd.Series(verdicts, name="identified", dtype=bool).rename_axis("quantity").to_frame()
 
     def to_dict(self) -> dict[str, Any]:
@@ -158,8 +177,13 @@ class Identification(Displayed):
         return vars(self) | {"unseen": self.unseen.to_dict("records")}
 
     def _heading(self) -> list[str]:
-        states = (", ".join(f"{k} = {v}" for k, v in row.items()) for row in self.unseen[:4].to_dict("records"))
-        shown = ": " + "; ".join(states) + "; ..." * (len(self.unseen) > 4) if len(self.unseen) else ""
+        states = (
+            ", ".join(f"{k} = {v}" for k, v in row.items())
+            for row in self.unseen[:4].to_dict("records")
+        )
+        shown = (
+            ": " + "; ".join(states) + "; ..." * (len(self.unseen) > 4) if len(self.unseen) else ""
+        )
         return [
             f"Rank {self.rank}, with {counted(self.flat_directions, 'flat direction')}",
             *(f"Flat: {in_words(direction)}" for direction in self.flat[:10]),
@@ -183,7 +207,9 @@ def identification(
         flat=tuple(geometry.directions(geometry.parts[0][3])),
         weak=tuple(geometry.weak),
         identified=dict(zip([*model.parameters.names, *expressions], verdicts, strict=True)),
-        counterfactuals={name: bool(geometry.identified(q).all()) for name, q in counterfactuals.items()},
+        counterfactuals={
+            name: bool(geometry.identified(q).all()) for name, q in counterfactuals.items()
+        },
         unseen=model.space.frame(np.flatnonzero(~geometry.form.seen)),
-        warnings=(*notes, *geometry.warnings(prior=False)[bool(geometry.unidentified) :]),
+        warnings=(*notes, *geometry.weak_warnings()),
     )

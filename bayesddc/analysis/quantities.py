@@ -18,7 +18,7 @@ type _Part = Callable[[Floats], tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Several functions together. Each part gives values, and derivatives with a row an entry of θ."""
+    """Several functions. Each part gives values, and derivatives with a row an entry of θ."""
 
     parts: tuple[_Part, ...]
     sizes: tuple[int, ...]
@@ -28,7 +28,9 @@ class Quantities:
         return sum(self.sizes)
 
     def __add__(self, other: "Quantities") -> "Quantities":
-        return Quantities(self.parts + other.parts, self.sizes + other.sizes, self.linear + other.linear)
+        return Quantities(
+            self.parts + other.parts, self.sizes + other.sizes, self.linear + other.linear
+        )
 
     def at(self, admissible: Admissible, x: Floats) -> tuple[Floats, Floats]:
         """All values, and their gradients in x, one a row."""
@@ -43,14 +45,20 @@ class Quantities:
 
         def function(x: Floats) -> tuple[Floats, Floats]:
             values, slopes = self.parts[part](admissible.theta(x))
-            return sign * values[k - starts[part]], sign * slopes[:, k - starts[part]] @ admissible.basis
+            return sign * values[k - starts[part]], sign * slopes[
+                :, k - starts[part]
+            ] @ admissible.basis
 
         return function
 
 
 def of_term(term: Term) -> Quantities:
     """The rows of a term."""
-    return Quantities((lambda theta: (term.value(theta), term.jacobian(theta)),), (len(term),), tuple(~term.curved))
+    return Quantities(
+        (lambda theta: (term.value(theta), term.jacobian(theta)),),
+        (len(term),),
+        tuple(~term.curved),
+    )
 
 
 def expression(text: str, parameters: Parameters) -> Term:

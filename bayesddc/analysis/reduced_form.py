@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.lapack import dgesvd
 
 from bayesddc.data.counts import Counts
 from bayesddc.kernels.jit import Floats, Indices, Mask
@@ -48,8 +49,14 @@ class ReducedForm:
         theta = self.admissible.theta(x)
         if (solved := self.solver.solve(theta, start)).failure:
             return None
-        slopes, first = self.solver.jacobian(theta, solved)[0], self.solver.primitives.first_pair[self.pairs]
-        value, slopes = solved.log_p[self.pairs] - solved.log_p[first], slopes[:, self.pairs] - slopes[:, first]
+        slopes, first = (
+            self.solver.jacobian(theta, solved)[0],
+            self.solver.primitives.first_pair[self.pairs],
+        )
+        value, slopes = (
+            solved.log_p[self.pairs] - solved.log_p[first],
+            slopes[:, self.pairs] - slopes[:, first],
+        )
         if len(self.moves):
             value = np.concatenate([value, self.moves.value(theta)])
             slopes = np.hstack([slopes, self.moves.jacobian(theta)])
@@ -70,14 +77,21 @@ class ReducedForm:
             *((law.chances, 1.0) for law in model.free_laws),
         ]
         slopes = np.hstack([term.jacobian(theta) * weight for term, weight in weighted])
-        reach = np.abs(np.nan_to_num(self.admissible.basis.T @ slopes, posinf=0, neginf=0)).max(axis=1)
+        reach = np.abs(np.nan_to_num(self.admissible.basis.T @ slopes, posinf=0, neginf=0)).max(
+            axis=1
+        )
         idle = reach * (self.admissible.spread + np.abs(x)) < 1e-12
         width = (model.parameters.upper - model.parameters.lower)[self.admissible.kept]
-        return np.where(idle, self.admissible.spread, np.minimum(1 / np.where(idle, 1, reach), 100 * width))
+        return np.where(
+            idle, self.admissible.spread, np.minimum(1 / np.where(idle, 1, reach), 100 * width)
+        )
 
 
 def decompose(scaled: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """U, the singular values and Vᵀ of the directions that matter, and the flat ones as columns."""
-    left, sizes, right = np.linalg.svd(scaled, full_matrices=scaled.shape[0] < scaled.shape[1])
+    if not len(scaled):
+        return np.empty((0, 0)), np.empty(0), scaled, np.eye(scaled.shape[1])
+    # Called some thousands of times a region, on matrices so small that NumPy's checks cost most.
+    left, sizes, right, _ = dgesvd(scaled, full_matrices=scaled.shape[0] < scaled.shape[1])
     rank = int((sizes > FLAT * sizes.max(initial=1.0)).sum())
     return left[:, :rank], sizes[:rank], right[:rank], right[rank:].T

@@ -1,7 +1,6 @@
 """The posterior: ``fit``, and the ``Fit`` that it returns."""
 
 import importlib.metadata
-import secrets
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,17 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc.analysis.counterfactuals import Counterfactuals
+from bayesddc.analysis.identification import Geometry, geometry_of
 from bayesddc.api import saved
+from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.files import Place, replacing
+from bayesddc.api.findings import gather
+from bayesddc.api.sets import changes_of, solve_changes
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import InputError, counted
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
-from bayesddc.estimation.method import Method, check_count, with_tolerance
+from bayesddc.estimation.likelihood import Likelihood
+from bayesddc.estimation.method import Method, check_count, prepare, with_tolerance
 from bayesddc.estimation.nuts import Settings
 from bayesddc.estimation.sampling import diagnostics, sample
 from bayesddc.model.model import Model
+from bayesddc.report.findings import Findings
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
 
@@ -54,7 +60,13 @@ class Fit(Displayed):
     @cached_property
     def idata(self) -> xr.DataTree:
         """ArviZ data: ``posterior``, ``sample_stats`` and ``log_likelihood``."""
-        return to_arviz(self._pointwise)
+        tree = to_arviz(self._pointwise)
+        tree["posterior"].attrs["not_identified"] = ", ".join(self._unidentified)
+        return tree
+
+    @cached_property
+    def _unidentified(self) -> tuple[str, ...]:
+        return _geometry(self.model, self.panel, self._pointwise.likelihood).unidentified
 
     @cached_property
     def pymc_model(self) -> Any:
@@ -71,16 +83,16 @@ class Fit(Displayed):
         return dict(zip(names, np.moveaxis(self._pointwise.draws.theta, -1, 0), strict=True))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, deviation, equal-tailed interval and diagnostics."""
-        if not 0 < prob < 1:
-            raise InputError(f"'prob' is {prob}. Give a probability, such as 0.95.")
+        """Each parameter's mean, deviation, equal-tailed interval, diagnostics and verdict."""
+        check_prob(prob)
         draws = self.draws()
         lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         )
         checks = diagnostics(self._pointwise.draws.theta, tuple(draws.columns))
-        return table.join(checks).rename_axis("parameter")
+        table = table.join(checks).assign(identified=~table.index.isin(self._unidentified))
+        return table.rename_axis("parameter")
 
     def draws(self) -> pd.DataFrame:
         """A row for each draw and a column for each parameter. A row can go to ``solve``."""
@@ -113,16 +125,39 @@ class Fit(Displayed):
         """
         return self._pointwise.loo(self.idata)
 
+    def counterfactual(
+        self, name: str | None = None, *, prob: float = 0.95, **change: Any
+    ) -> Counterfactuals:
+        """Choice probabilities after a change, which is given as to ``bd.counterfactual``.
+
+        An identified row gets its posterior interval. Any other gets its bounds and their region,
+        since within those the posterior only repeats the prior.
+        """
+        changes = changes_of(self.model, name, change)
+        return solve_changes(self.model, self.panel, changes, 1000, prob, self.seed, self._theta())
+
+    def _theta(self) -> np.ndarray:
+        return self.draws()[list(self.model.free_parameters)].to_numpy().copy(order="C")
+
+    def _findings(self) -> Findings:
+        return gather(self.model, self.panel, self.seed, self._theta(), self.warnings)
+
+    def _marked(self) -> dict[str, np.ndarray]:
+        return {
+            name + " (not identified)" * (name in self._unidentified): values
+            for name, values in self._by_name().items()
+        }
+
     def plot(self) -> Any:
         """Each parameter's posterior, as a matplotlib figure."""
         from bayesddc.display.plots import densities
 
-        return densities(self._by_name())
+        return densities(self._marked())
 
     def report(self, path: Place) -> None:
         """Write one HTML page that needs no other file and no network."""
         with replacing(path) as temporary:
-            temporary.write_text(self._page(None), "utf-8")
+            temporary.write_text(self._page(self._findings()), "utf-8")
 
     def save(self, path: Place) -> None:
         """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""
@@ -138,7 +173,7 @@ class Fit(Displayed):
         # Compiled parts are tied to one process, so a copy is rebuilt from the saved form.
         return _restore, (saved.to_tree(*self._parts()), self.model)
 
-    def _page(self, estimate: pd.DataFrame | None) -> str:
+    def _page(self, findings: Findings) -> str:
         from bayesddc.analysis.fitted import fitted_frequencies
         from bayesddc.report.page import render
 
@@ -151,16 +186,14 @@ class Fit(Displayed):
         return render(
             model=self.model,
             panel=self.panel,
-            heading=self._heading(),
-            summary=self.summary(),
-            draws=self._by_name(),
+            posterior=self,
+            draws=self._marked(),
             sampler={
                 "Divergences": self.divergences,
                 "Failed solves": int(draws.statistics["failed_solves"].sum()),
             },
             fitted=fitted_frequencies(likelihood, draws.theta),
-            estimate=estimate,
-            warnings=self.warnings,
+            findings=findings,
             record={
                 "Method": ", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]),
                 "Seed": self.seed,
@@ -177,6 +210,15 @@ class Fit(Displayed):
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%",
         ]
+
+
+def _geometry(model: Model, panel: Panel, likelihood: Likelihood) -> Geometry:
+    """Identification in the model itself. A prior on the tolerance is no part of that."""
+    names = likelihood.model.parameters.names
+    anchor = dict(zip(names, likelihood.anchor, strict=True))
+    criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
+    theta = np.array([anchor[name] for name in model.free_parameters])
+    return geometry_of(criterion, theta[criterion.admissible.kept])
 
 
 def _restore(tree: xr.DataTree, model: Model) -> Fit:
@@ -229,24 +271,22 @@ def fit(
     64
     """
     chosen = Method(method, first_stage, degree, steps, tolerance)
-    seed = secrets.randbelow(2**31) if seed is None else seed
+    seed = seed_or_new(seed)
     extend, draws = draws is None, 1000 if draws is None else draws
     for name, value, least in [
         ("draws", draws, 8),
         ("tune", tune, 20),
         ("chains", chains, 1),
-        ("seed", seed, 0),
     ]:
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
-    primitives_of(model)
+    primitives_of(model).parameters.require_free()
     primitives = with_tolerance(model, chosen)._primitives
-    if not primitives.parameters.names:
-        raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
     panel = panel_for(model, panel)
     settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
     likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
+    notes += _geometry(model, panel, likelihood).posterior_warnings()
     warn_of_new(notes, panel)
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     return Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)

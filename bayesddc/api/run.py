@@ -1,51 +1,48 @@
 """The main job: from a model and its data to a folder of results."""
 
 import contextlib
-from dataclasses import replace
+import inspect
 from pathlib import Path
 from typing import Any
 
 from bayesddc.api import saved
 from bayesddc.api.files import Place, as_json, check_writable, replacing
 from bayesddc.api.posterior import Fit, fit
-from bayesddc.api.verbs import Data
-from bayesddc.errors import ConvergenceError, warn
-from bayesddc.estimation.estimate import estimate
-from bayesddc.estimation.method import Method
+from bayesddc.api.sets import changes_of
+from bayesddc.api.verbs import Data, primitives_of
+from bayesddc.errors import InputError, suggestion, warn
 from bayesddc.model.model import Model
 
 FILES = ("fit.nc", "report.html", "results.json")
 
 
 def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
-    """Fit and maximize, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
+    """Do all that applies, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
 
-    The options are those of ``fit``. The point estimate is always by the full likelihood.
+    That is ``fit``, ``maximize``, ``identify``, ``bounds`` if anything is not identified, and the
+    model's counterfactuals. The options are those of ``fit``; the rest use the full likelihood.
 
     Examples
     --------
-    >>> import os, tempfile, warnings, bayesddc as bd
-    >>> with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-    ...     posterior = bd.run(bd.example("fdi"), out=folder, seed=1, progress=False)
+    >>> import os, tempfile, bayesddc as bd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     posterior = bd.run(bd.example("exporter"), out=folder, seed=1, progress=False)
     ...     sorted(os.listdir(folder))
     ['fit.nc', 'report.html', 'results.json']
     """
+    primitives_of(model)
+    for key in options.keys() - (known := inspect.signature(fit).parameters).keys():
+        raise InputError(f"Unknown option '{key}'. {suggestion(key, list(known)[2:])}")
+    changes_of(model, None, {})
     for name in FILES:
         check_writable(Path(out) / name)
     posterior = fit(model, panel, **options)
-    point, results = None, {}
-    try:
-        point = estimate(model._primitives, posterior.panel, Method())
-        results = point.to_dict()
-        notes = [f"Maximum likelihood: {n}" for n in point.warnings if n not in posterior.warnings]
-    except ConvergenceError as error:
-        notes = [f"There is no maximum-likelihood estimate. {error}"]
-    warn(notes)
-    whole = replace(posterior, warnings=(*posterior.warnings, *notes))
+    findings = posterior._findings()
+    warn(note for note in findings.warnings if note not in posterior.warnings)
     # All three are written before any replaces an earlier one, so that they always belong together.
     with contextlib.ExitStack() as stack:
         fit_file, page, numbers = (stack.enter_context(replacing(Path(out) / n)) for n in FILES)
         saved.write(fit_file, *posterior._parts())
-        page.write_text(whole._page(point.to_frame() if point else None), "utf-8")
-        numbers.write_text(as_json(results | whole.to_dict()) + "\n", "utf-8")
+        page.write_text(posterior._page(findings), "utf-8")
+        numbers.write_text(as_json(findings.to_dict(posterior.to_dict())) + "\n", "utf-8")
     return posterior

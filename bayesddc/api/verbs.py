@@ -30,6 +30,24 @@ def primitives_of(model: Model) -> Primitives:
     return model._primitives
 
 
+def table_for(data: pd.DataFrame | Place | None, model: Model) -> table.Table:
+    """The rows that are given, or else those that the model names."""
+    keys = model._description.get("data", {})
+    if isinstance(data, pd.DataFrame):
+        rows = table.from_frame(data)
+    elif isinstance(data, str | os.PathLike):
+        rows = table.from_file(Path(data))
+    elif data is not None:
+        raise InputError(f"Data are a pandas DataFrame or a path, not a {type(data).__name__}.")
+    elif "dataset" in keys:
+        rows = table.from_frame(datasets.load(keys["dataset"]), f"the data set {keys['dataset']}")
+    elif "file" in keys:
+        rows = table.from_file((model._folder or Path()) / keys["file"])
+    else:
+        raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
+    return rows
+
+
 def read_panel(
     data: pd.DataFrame | Place | None,
     model: Model,
@@ -62,18 +80,7 @@ def read_panel(
     'not meeting year >= 2000'
     """
     primitives, keys = primitives_of(model), model._description.get("data", {})
-    if isinstance(data, pd.DataFrame):
-        rows = table.from_frame(data)
-    elif isinstance(data, str | os.PathLike):
-        rows = table.from_file(Path(data))
-    elif data is not None:
-        raise InputError(f"Data are a pandas DataFrame or a path, not a {type(data).__name__}.")
-    elif "dataset" in keys:
-        rows = table.from_frame(datasets.load(keys["dataset"]), f"the data set {keys['dataset']}")
-    elif "file" in keys:
-        rows = table.from_file((model._folder or Path()) / keys["file"])
-    else:
-        raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
+    rows = table_for(data, model)
     given = {
         "action": action,
         "unit": unit,
@@ -89,6 +96,7 @@ def read_panel(
 
 def panel_for(model: Model, data: Data) -> Panel:
     """A panel as it is, or else read by the model's ``[data]``."""
+    primitives_of(model)
     return data if isinstance(data, Panel) else read_panel(data, model)
 
 
@@ -164,6 +172,8 @@ def simulate(
         raise InputError(
             f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it."
         )
+    if initial is not None and not hasattr(initial, "items"):
+        raise InputError("Give 'initial' by state, as {'age': 0}.")
     starts = {} if initial is None else dict(initial.items())
     return simulation.simulate(primitives, units, periods, starts, seed)
 

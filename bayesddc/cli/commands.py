@@ -1,10 +1,7 @@
-"""The commands. Each reads its arguments, calls one verb, and prints."""
+"""Commands that solve, simulate and estimate. Each reads arguments, calls one verb, and prints."""
 
-import gc
-import sys
-import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,43 +9,7 @@ import bayesddc as bd
 from bayesddc.api.examples import example_file
 from bayesddc.api.files import as_json, check_writable, replacing
 from bayesddc.cli import options as o
-
-app = typer.Typer(
-    help="Bayesian estimation of dynamic discrete choice models.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-)
-
-
-def _say(label: str, style: str, message: object) -> None:
-    from rich.console import Console
-    from rich.text import Text
-
-    Console(stderr=True, soft_wrap=True).print(Text.assemble((label, style), str(message)))
-
-
-def _show(result: Any, json: bool) -> None:
-    print(as_json(result.to_dict()) if json else result._text((), most_rows=None))
-
-
-def _load(file: Path, settings: list[str] | None) -> "bd.Model":
-    return bd.load_model(file, set=o.assignments("--set", settings))
-
-
-def _version(asked: bool) -> None:
-    if asked:
-        print(bd.__version__)
-        raise typer.Exit
-
-
-@app.callback()
-def _before(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Print it.")
-    ] = False,
-) -> None:
-    pass
+from bayesddc.cli.program import app, load, say, show
 
 
 @app.command()
@@ -72,13 +33,13 @@ def run(
     seed: o.Seed = None,
     json: o.Json = False,
 ) -> None:
-    """Estimate, and write report.html, fit.nc and results.json."""
+    """Do all that applies, and write report.html, fit.nc and results.json."""
     if (model is None) == (example is None):
         raise bd.InputError("Give either a model file or --example NAME.")
     file = model or example_file(example or "")
     out = out or Path(f"{file.stem}_results")
     posterior = bd.run(
-        _load(file, settings),
+        load(file, settings),
         data,
         out=out,
         method=method,
@@ -91,7 +52,7 @@ def run(
         seed=seed,
     )
     print((out / "results.json").read_text("utf-8").strip() if json else posterior._text((), None))
-    _say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
+    say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
 
 
 @app.command()
@@ -120,7 +81,7 @@ def solve(
     draws: o.UnusedCount = None,
 ) -> None:
     """Choice probabilities at given parameters."""
-    _show(bd.solve(_load(model, settings)), json)
+    show(bd.solve(load(model, settings)), json)
 
 
 @app.command()
@@ -144,7 +105,7 @@ def simulate(
         check_writable(out)
     starts = o.assignments("--initial", initial)
     frame = bd.simulate(
-        _load(model, settings), units=units, periods=periods, initial=starts, seed=seed
+        load(model, settings), units=units, periods=periods, initial=starts, seed=seed
     )
     if out is None:
         rows = {"rows": len(frame), "panel": frame.to_dict("records")} if json else None
@@ -170,8 +131,8 @@ def maximize(
     draws: o.UnusedCount = None,
 ) -> None:
     """A point estimate, with no prior but its support."""
-    loaded = _load(model, settings)
-    _show(
+    loaded = load(model, settings)
+    show(
         bd.maximize(
             loaded, data, method=method, first_stage=first_stage, degree=degree, steps=steps
         ),
@@ -199,7 +160,7 @@ def fit(
     if out is not None:
         check_writable(out)
     posterior = bd.fit(
-        _load(model, settings),
+        load(model, settings),
         data,
         method=method,
         first_stage=first_stage,
@@ -212,17 +173,4 @@ def fit(
     )
     if out is not None:
         posterior.save(out)
-    _show(posterior, json)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    """Run a command. Bad input exits with 2 and a failure to converge with 1."""
-    gc.set_threshold(200_000)  # collecting while PyMC is imported costs a second, for nothing
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", bd.BayesDDCWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("Warning: ", "yellow", message)
-        try:
-            app(arguments)
-        except bd.BayesDDCError as error:
-            _say("Error: ", "red", error)
-            sys.exit(2 if isinstance(error, bd.InputError) else 1)
+    show(posterior, json)

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -75,6 +76,21 @@ class Columns:
         except InputError as error:
             raise DataError(str(error)) from None
 
+    def absent_words(self, expression: Expression) -> list[str]:
+        """A warning for each word that a column is compared with, and never holds."""
+        notes = []
+        for node in ast.walk(expression.tree):
+            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+            words = [
+                s.value for s in sides if isinstance(s, ast.Constant) and isinstance(s.value, str)
+            ]
+            for word, name in itertools.product(
+                words, (s.id for s in sides if isinstance(s, ast.Name))
+            ):
+                if word not in (held := dict.fromkeys(filter(None, self.table.text(name)))):
+                    notes.append(f"Column '{name}' never holds '{word}'. {suggestion(word, held)}")
+        return notes
+
     def blame(self, expression: Expression, row: int) -> str:
         """The words "Column 'hours', line 5: 4200"."""
         names = listing(f"'{name}'" for name in expression.names)
@@ -123,7 +139,7 @@ class Columns:
         try:
             times = self.numbers(expression, rows)
         except DataError as error:
-            raise DataError(f"{error} Number the periods, as in '12 * year + month'.") from None
+            raise DataError(f"{error} If it is a date, number the periods instead.") from None
         for k in np.flatnonzero(~np.isnan(times) & ~((times % 1 == 0) & (abs(times) < 2**53)))[:1]:
             raise DataError(
                 f"{self.blame(expression, rows[k])} is not a whole number. Periods count in steps "

@@ -37,6 +37,8 @@ def read(
     states = {n: columns.read(f"columns.{n}", keys.columns.get(n, n)) for n in space.grids}
 
     sieve = _Sieve(columns)
+    for expression in [*states.values(), *([columns.read("keep", keys.keep)] if keys.keep else [])]:
+        sieve.warnings += columns.absent_words(expression)
     if keys.keep is not None:
         keep = columns.read("keep", keys.keep)
         sieve.present(keep, columns.numbers(keep, sieve.rows))
@@ -179,3 +181,13 @@ def _actions(
             f"Numbers count from 0, in that order."
         )
     return actions
+
+
+def measure(table: Table, rows: Rows, source: str) -> Floats:
+    """An expression in a table's columns, in the rows of a panel that was read from it."""
+    columns, used = Columns(table, None, None, ()), pd.Index(table.lines).get_indexer(rows.line)
+    expression = columns.read("measured", source)
+    values = columns.numbers(expression, used)
+    for k in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise DataError(f"{columns.blame(expression, used[k])} is not a finite number.")
+    return values

@@ -95,7 +95,8 @@ def from_file(path: Path) -> Table:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise DataError(
-            f"{path}, line {line}: this is not UTF-8 text. Save it as CSV in UTF-8."
+            f"{path}, line {line}: this is not UTF-8 text. Save it as CSV in UTF-8, or read it "
+            "with pandas and pass the frame."
         ) from None
     heading = text.lstrip()[:100_000].partition("\n")[0]
     delimiter = max(",\t;", key=heading.count)
@@ -103,14 +104,15 @@ def from_file(path: Path) -> Table:
         io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True
     )
     rows: list[list[str]] = []
-    lines, line = [], 1
+    lines: list[int] = []
+    line = 1
     try:
         for row in reader:
             if len(row) > 1 or (row and row[0].strip()):
                 if rows and len(row) != len(rows[0]):
                     raise DataError(
                         f"{path}, line {line}: there are {counted(len(row), 'field')}, but the "
-                        f"header has {len(rows[0])}. Mend the line."
+                        f"header, in line {lines[0]}, has {len(rows[0])}. Mend one of them."
                     )
                 rows.append(row)
                 lines.append(line)

@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -26,6 +27,12 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def words(names: Sequence[str], values: Sequence[object]) -> str:
+    """The words 'x = 1, y = 0.5'."""
+    shown = (f"{value:g}" if isinstance(value, float) else value for value in values)
+    return ", ".join(f"{name} = {value}" for name, value in zip(names, shown, strict=True))
+
+
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (3.0, 2.2)
 ) -> tuple[Picture, list[Any]]:
@@ -46,7 +53,7 @@ def panels(
 def legend(figure: Picture, handles: list[Any], labels: list[str]) -> None:
     """One legend under all panels."""
     across = 2 if max(map(len, labels)) > 24 else 4
-    words = [literal(label) for label in labels]
+    labels = [literal(label) for label in labels]
     figure.legend(
-        handles, words, loc="outside lower center", ncols=across, frameon=False, fontsize=8
+        handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize=8
     )

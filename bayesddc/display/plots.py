@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, Picture, legend, literal, panels
+from bayesddc.display.figure import ACCENT, INK, Picture, legend, literal, panels, words
 
 _MOST_LINES = 8
 
@@ -60,14 +60,7 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
             lines += one.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
         one.set(xlabel=literal(along or ""), title=literal(f"P({action})"))
     if others:
-        labels = [
-            ", ".join(
-                f"{n} = {v:g}" if isinstance(v, float) else f"{n} = {v}"
-                for n, v in zip(others, groups[k][0], strict=True)
-            )
-            for k in chosen
-        ]
-        legend(figure, lines, labels)
+        legend(figure, lines, [words(others, groups[k][0]) for k in chosen])
     if len(chosen) < len(groups):
         figure.suptitle(
             f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9

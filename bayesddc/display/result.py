@@ -12,11 +12,15 @@ _MOST_ROWS = 60
 
 def number(value: object) -> str:
     """A cell as text: five significant digits, whatever its size, and nothing for a missing one."""
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
         return ""
-    if abs(value) >= 1e4 and abs(value) < 1e15:
+    if math.isinf(value):
+        return "unbounded"
+    if abs(value) >= 1e3 and abs(value) < 1e15:
         return f"{value:,.0f}"
     return f"{value:.0f}" if value.is_integer() and abs(value) < 1e4 else f"{value:.5g}"
 

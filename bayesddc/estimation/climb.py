@@ -44,7 +44,9 @@ class Summit:
     converged: bool
 
 
-def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300, near: bool = False) -> Summit:
+def climb(
+    objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300, near: bool = False
+) -> Summit:
     """Climb from a point strictly inside the polytope.
 
     From a start that is ``near`` the top, steps are bold, and a ten-thousandth of a standard
@@ -56,7 +58,9 @@ def climb(objective: Objective, x: Floats, polytope: Polytope, most_steps: int =
         slopes = objective.slopes(x, exact=count > 40 or (count > 6 and gain < 0.1))
         if not all(np.isfinite(part).all() for part in slopes):
             break
-        propose = stepper(slopes, Polytope(polytope.rows, 0.99 * polytope.slack(x)))
+        # The margin keeps a discount factor far enough from 1 for its derivatives to have digits.
+        room = 0.99 * np.maximum(polytope.slack(x) - 1e-9 * np.abs(polytope.bounds), 0)
+        propose = stepper(slopes, Polytope(polytope.rows, room))
         step, gain = propose(_LEAST_DAMPING)
         rounding = 1e-13 * abs(value)
         if gain < (1e-7 if near else 1e-11) + rounding:

@@ -14,8 +14,10 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.aliasing import Supervisor
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant
+from pytensor.graph.destroyhandler import DestroyHandler
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
@@ -64,6 +66,9 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])
     graph = FunctionGraph([point], [result], clone=True)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    # Fused loops work in place even so, and only this handler stops two from sharing a buffer.
+    graph.attach_feature(DestroyHandler())
+    graph.attach_feature(Supervisor(graph.inputs))
     get_mode("NUMBA").excluding("inplace").optimizer.rewrite(graph)
 
     arrays = list(
@@ -77,6 +82,7 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     inputs = [array.type() for array in arrays]
     outputs = graph_replace(graph.outputs, dict(zip(arrays, inputs, strict=True)), strict=False)
     lifted = FunctionGraph([*graph.inputs, *inputs], outputs, clone=True)
+    lifted.attach_feature(DestroyHandler())
     function, key = numba_funcify_ensure_cache(lifted, squeeze_output=True)
     compiled = numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
     return Density(

@@ -9,10 +9,8 @@ import pandas as pd
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
-from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.information import binding_at, information, standard_errors
 from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 
 
@@ -36,6 +34,10 @@ class Estimate(Displayed):
     observations: float
     binding: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    def _table(self) -> pd.DataFrame:
+        errors = self._table_of["standard_error"]
+        return self._table_of.assign(standard_error=errors.astype(object).fillna("not identified"))
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -120,5 +122,3 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     return Estimate(
         table, criterion.value(x), method.name, panel.observations, tuple(binding), tuple(notes)
     )
-
-

@@ -2,16 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, log_softmax
+from scipy.special import betaln
 
 from bayesddc.errors import ConvergenceError, counted, listing
-from bayesddc.estimation.climb import Slopes, climb
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.logit import Logit
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.model.polytope import Polytope
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import Solver
 
@@ -123,33 +121,5 @@ def _logit(model: Primitives, counts: Floats, degree: int) -> Floats:
     )
     features = np.column_stack([np.prod([np.ones(len(totals)), *term], axis=0) for term in terms])
     seen = totals > 0
-    size = features.shape[1] * table.shape[1]
-    anywhere = Polytope(np.empty((0, size)), np.empty(0))
-    summit = climb(_Logit(features[seen], allowed[seen], table[seen]), np.zeros(size), anywhere)
-    if not summit.converged:
-        raise ConvergenceError("The first stage's logit did not converge. Lower its degree.")
-    return np.exp(_Logit(features, allowed, table).log_chances(summit.x))[allowed]
-
-
-@dataclass(frozen=True, eq=False)
-class _Logit:
-    features: Floats
-    allowed: Mask
-    counts: Floats
-
-    def log_chances(self, x: Floats) -> Floats:
-        index = self.features @ x.reshape(self.features.shape[1], -1)
-        return log_softmax(np.where(self.allowed, index, -np.inf), axis=1)
-
-    def value(self, x: Floats) -> float:
-        fit = self.counts[self.allowed] @ self.log_chances(x)[self.allowed]
-        return float(fit - _RIDGE * x @ x / 2)
-
-    def slopes(self, x: Floats, exact: bool) -> Slopes:
-        chances, features = np.exp(self.log_chances(x)), self.features
-        expected = self.counts.sum(axis=1, keepdims=True) * chances
-        gradient = (features.T @ (self.counts - expected)).ravel() - _RIDGE * x
-        spread = expected[:, :, None] * (np.eye(chances.shape[1]) - chances[:, None, :])
-        curvature = np.einsum("si,sj,sab->iajb", features, features, spread, optimize=True)
-        curvature = curvature.reshape(len(x), len(x)) + _RIDGE * np.eye(len(x))
-        return Slopes(gradient, curvature, np.diag(curvature))
+    coefficients = Logit(features[seen], allowed[seen], table[seen], _RIDGE).maximum()
+    return np.exp(Logit(features, allowed, table, _RIDGE).log_chances(coefficients))[allowed]

@@ -61,7 +61,9 @@ def _mirrors(objective: Objective, admissible: Admissible, best: Summit) -> list
     ]
 
 
-def climb_from(objective: Objective, admissible: Admissible, start: Floats, steps: int, near: bool = False) -> Summit:
+def climb_from(
+    objective: Objective, admissible: Admissible, start: Floats, steps: int, near: bool = False
+) -> Summit:
     """One climb under all the restrictions. ``near`` says that the start is close to the top."""
     summit = climb(objective, start, admissible.polytope, steps, near)
     if (admissible.curved_slack(summit.x) >= 0).all():

@@ -31,7 +31,11 @@ from bayesddc.model.term import Term, assemble, stack
 DATA_FUNCTIONS = {**FUNCTIONS, "lag": (1, 1)}
 
 
-def build(description: Mapping[str, Any], own_priors: bool = True, changes: Mapping[str, Any] | None = None) -> Primitives:
+def build(
+    description: Mapping[str, Any],
+    own_priors: bool = True,
+    changes: Mapping[str, Any] | None = None,
+) -> Primitives:
     """Validate and compile a model.
 
     Without ``own_priors`` the priors are stand-ins for the user's PyMC variables, so nothing is
@@ -50,7 +54,9 @@ def build(description: Mapping[str, Any], own_priors: bool = True, changes: Mapp
     declared = declare(table, bad, mistakes)
     everywhere, space = declared.everywhere, declared.everywhere.space
     if changes:
-        everywhere = replace(everywhere, parameters=_changed(everywhere.parameters, changes, mistakes))
+        everywhere = replace(
+            everywhere, parameters=_changed(everywhere.parameters, changes, mistakes)
+        )
     admissible = _admissible(table, everywhere, mistakes)
     ranges = _Ranges(admissible if own_priors else None)
 
@@ -113,8 +119,13 @@ def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mista
     for key, given in changes.items():
         with mistakes.at(f"set.{key}"):
             name, bracket, word = (part.strip() for part in key.partition("["))
-            parameter, old = parameters.declared[name], terms.get(name, parameters.entries[name].term)
-            rows = np.array([parameter.place(word.strip("]'\" "))]) if bracket else np.arange(len(old))
+            parameter, old = (
+                parameters.declared[name],
+                terms.get(name, parameters.entries[name].term),
+            )
+            rows = (
+                np.array([parameter.place(word.strip("]'\" "))]) if bracket else np.arange(len(old))
+            )
             parts = given if isinstance(given, list) else [given]
             new = stack([quantity(part, parameters) for part in parts])
             if len(new) not in (1, len(rows)):

@@ -43,11 +43,18 @@ def scenarios(description: Description, name: str, change: Mapping[str, Any]) ->
         if not isinstance(law, dict) or "values" in law:
             mistakes.add(f"{key}.states.{state}", "Give a new law only. The values cannot change.")
         else:
-            changed["states"] = changed["states"] | {state: _with_law(changed["states"][state], law)}
+            changed["states"] = changed["states"] | {
+                state: _with_law(changed["states"][state], law)
+            }
     mistakes.check()
     try:
         return [
-            Scenario(at, build(changed | {"parameters": changed.get("parameters", {}) | at}, False, table.set))
+            Scenario(
+                at,
+                build(
+                    changed | {"parameters": changed.get("parameters", {}) | at}, False, table.set
+                ),
+            )
             for at in places
         ]
     except ModelError as error:

@@ -148,7 +148,7 @@ class Scope:
             case ast.Div():
                 return apply(np.divide, pt.true_div, left, right)
             case ast.Pow():
-                return apply(np.power, pt.pow, left, right)
+                return apply(np.power, pt.pow if right.constant else _power, left, right)
             case ast.FloorDiv():
                 return self._stepwise(np.floor_divide, lambda a, b: pt.floor(a / b), left, right)
             case ast.Mod():
@@ -216,6 +216,13 @@ class Scope:
             chosen = np.flatnonzero(truth.offset == answer)
             pieces.append((chosen, self._value(branch, rows[chosen])))
         return _merge(pieces, len(rows))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """A power whose derivative in the exponent is 0, and not NaN, where the base is 0."""
+    zero = pt.eq(base, 0)
+    at_zero = pt.switch(exponent < 0, np.inf, pt.eq(exponent, 0))
+    return pt.switch(zero, at_zero, pt.switch(zero, 1.0, base) ** exponent)
 
 
 def _both(one: Term, other: Term) -> Term:

@@ -32,7 +32,9 @@ class Inversion:
     def at(cls, solver: Solver, x: Floats, units: Floats) -> Self:
         """Choose as many coordinates to invert as the rank condition allows at x."""
         model = solver.primitives
-        tied = model.admissible.basis[[k not in model.linear for k in range(len(model.admissible.origin))]]
+        tied = model.admissible.basis[
+            [k not in model.linear for k in range(len(model.admissible.origin))]
+        ]
         every = cls(solver, np.flatnonzero(~tied.any(axis=0)), units)
         slopes = every._system(every.contrasts(x), x)[1]
         triangle, order = scipy.linalg.qr(slopes, mode="r", pivoting=True)

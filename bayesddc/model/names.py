@@ -36,8 +36,12 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         with mistakes.at("horizon"):
             grids["t"] = read_grid(range(table.horizon)) if table.horizon else None
     for name, given in table.states.items():
-        state, wrong = mistakes.read(StateTable, f"states.{name}", given)
         grids[name] = None
+        if not isinstance(given, dict) or "from" in given:
+            remedy = "as bd.State(values, next=...), or under 'values' and 'next' in a file"
+            mistakes.add(f"states.{name}", f"Give the state's values and its law, {remedy}.")
+            continue
+        state, wrong = mistakes.read(StateTable, f"states.{name}", given)
         if "values" not in wrong:
             with mistakes.at(f"states.{name}.values"):
                 grids[name] = read_grid(state.values)

@@ -90,6 +90,11 @@ class Parameters:
         """The name of each entry of θ."""
         return tuple(p.names[k] for p, _ in self for k in np.flatnonzero(p.free))
 
+    def require_free(self) -> None:
+        """Refuse a model with nothing to estimate."""
+        if not self.names:
+            raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
+
     def named(self, places: Any) -> str:
         """Some entries of θ, for a message."""
         return listing(self.names[k] for k in sorted(places))

@@ -66,7 +66,9 @@ class Primitives:
         """The entries of θ that enter only the payoffs and terminal values, and linearly."""
         others = [self.discount, self.scale, *(law.chances for law in self.free_laws)]
         bent = [term.curve.reads for term in (self.payoffs, self.terminal) if term.curve]
-        return frozenset(range(len(self.parameters.names))).difference(*bent, *(t.reads for t in others))
+        return frozenset(range(len(self.parameters.names))).difference(
+            *bent, *(t.reads for t in others)
+        )
 
     @cached_property
     def first_pair(self) -> Indices:

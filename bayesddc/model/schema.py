@@ -1,5 +1,6 @@
 """The tables of a model description, and the gathering of all their mistakes."""
 
+import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -169,7 +170,7 @@ def _explain(problem: Any, name: str, kind: type[Table]) -> str:
         return "Give at least two."
     if problem["type"] != "extra_forbidden":
         wanted = _WANTED.get(problem["type"], problem["msg"].removeprefix("Input should be "))
-        return f"It must be {wanted}, not {problem['input']!r}."
+        return f"It must be {wanted}, not {reprlib.repr(problem['input'])}."
     if name in _NOT_YET:
         return f"{_NOT_YET[name]} are not supported by this version. Take the key out."
     if kind is not ModelTable and name in ModelTable.model_fields:

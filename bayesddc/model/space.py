@@ -118,9 +118,24 @@ class Situations:
     def term(self, source: Source) -> Term:
         """Numbers that may depend on free parameters, one for each situation."""
         if callable(source):
-            return self.call(source, (len(self),))
+            whole = self.call(source, (len(self),))
+            self._require_elementwise(source, whole)
+            return whole
         with self._located():
             return self._scope.term(source, np.arange(len(self)))
+
+    def _require_elementwise(self, function: Callable[..., Any], whole: Term) -> None:
+        """A function sees only the states that matter, so x / x.max() would be silently wrong."""
+        if not set(names_in(function)) & self.space.grids.keys():
+            return
+        theta = self.parameters.centre
+        for rows in filter(len, np.array_split(np.arange(len(self)), 3)):
+            part = self.take(rows).call(function, (len(rows),))
+            if not np.allclose(part.value(theta), whole.value(theta)[rows], atol=0, equal_nan=True):
+                raise InputError(
+                    "The function must work on each state alone, since it is given only some of "
+                    "them. In place of a maximum, a mean or a position, write the number itself."
+                )
 
     def cells(self, source: Source) -> Cells:
         """Numbers or text that no free parameter may change."""
@@ -162,8 +177,16 @@ class Situations:
                     cells = cells.astype(np.int64) if name not in self.extra else cells
                 arguments[name] = cells[0] if len(shape) > 1 else cells
         with self._located(), np.errstate(all="ignore"):
-            result = function(**arguments)
-        return _as_term(result, shape, reads, self.parameters.centre)
+            try:
+                return _as_term(function(**arguments), shape, reads, self.parameters.centre)
+            except InputError:
+                raise
+            except (TypeError, ValueError, LookupError, NotImplementedError) as error:
+                raise InputError(
+                    f"The function failed ({type(error).__name__}: {error}). It must return its "
+                    "result for arrays of states. Use pt.where and pt.maximum from pytensor.tensor "
+                    "in place of if, max, np.where and np.maximum."
+                ) from None
 
     @property
     def _scope(self) -> Scope:

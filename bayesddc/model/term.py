@@ -160,13 +160,21 @@ class Term:
         """The derivatives, with a row for each entry of θ. The caller must not change them."""
         if len(theta) not in self._slopes:
             slopes = np.zeros((len(theta), len(self)))
-            self._slopes[len(theta)] = slopes if self.slope is None else np.ascontiguousarray(slopes + self._matrix.T)
+            self._slopes[len(theta)] = (
+                slopes if self.slope is None else np.ascontiguousarray(slopes + self._matrix.T)
+            )
         result = self._slopes[len(theta)]
         if self.curve is not None:
             result = result.copy()
             with np.errstate(all="ignore"):
                 for k in self.curve.reads:
-                    result[k] += self._curve_change(theta, np.eye(1, len(theta), k)[0])
+                    change = self._curve_change(theta, unit := np.eye(1, len(theta), k)[0])
+                    if np.isnan(change).any():
+                        # The chain rule can meet 0 × ∞ where the derivative exists, as in 0 ** a.
+                        step = 1e-6 * (abs(theta[k]) or 1.0)
+                        up, down = (self._curve_value(theta + h * unit) for h in (step, -step))
+                        change = np.where(np.isnan(change), (up - down) / (2 * step), change)
+                    result[k] += change
         return result
 
     def tensor(self, theta: Tensor = THETA) -> Tensor:

@@ -1,7 +1,7 @@
 """One self-contained page about a fit."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
@@ -14,6 +14,7 @@ from bayesddc.display.figure import Picture
 from bayesddc.display.result import cells
 from bayesddc.model.description import to_toml
 from bayesddc.model.model import Model
+from bayesddc.report.findings import Findings
 
 _MOST_PANELS = 24
 
@@ -30,17 +31,46 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _sections(findings: Findings, posterior: Any) -> dict[str, Any]:
+    """What the data identify, the bounds and the counterfactuals, where there are any."""
+    sections: dict[str, Any] = dict.fromkeys(["identification", "bounds", "counterfactuals"])
+    if found := findings.identification:
+        sections["identification"] = {"lines": found._heading()}
+    if sets := findings.bounds:
+        table = sets.to_frame()
+        loose = list(table.index[~table["identified"]])
+        figures = {"Each parameter's set, region and posterior": sets.plot(posterior)}
+        if len(loose) > 1:
+            figures["The set of two parameters"] = sets.plot_pair(loose[0], loose[-1])
+        figures["Profile likelihoods, flat over the set"] = sets.plot_profile(*loose[:6])
+        images = {caption: _image(figure) for caption, figure in figures.items()}
+        sections["bounds"] = {
+            "lines": sets._heading(),
+            "table": _table(sets._table()),
+            "images": images,
+        }
+    if changes := findings.counterfactuals:
+        sections["counterfactuals"] = [
+            {
+                "name": name,
+                "identified": known,
+                "image": _image(changes.plot(name)),
+                "table": _table(changes._tables[name]),
+            }
+            for name, known in changes.identified.items()
+        ]
+    return sections
+
+
 def render(
     *,
     model: Model,
     panel: Panel,
-    heading: Sequence[str],
-    summary: pd.DataFrame,
+    posterior: Any,
     draws: Mapping[str, np.ndarray],
     sampler: Mapping[str, object],
     fitted: pd.DataFrame,
-    estimate: pd.DataFrame | None,
-    warnings: Sequence[str],
+    findings: Findings,
     record: Mapping[str, object],
 ) -> str:
     """The page's text. Everything that a user wrote is escaped."""
@@ -52,17 +82,20 @@ def render(
         lstrip_blocks=True,
     )
     shown = dict(list(draws.items())[:_MOST_PANELS])
-    posterior = summary[["mean", "sd", "lower", "upper"]]
-    if estimate is not None:
-        posterior = posterior.join(estimate.rename(columns={"estimate": "maximum likelihood"}))
+    summary = posterior.summary()
+    table = summary[["mean", "sd", "lower", "upper", "identified"]]
+    if findings.estimate is not None:
+        point = findings.estimate.to_frame().rename(columns={"estimate": "maximum likelihood"})
+        table = table.join(point.where(table["identified"], axis=0))
     outside = (fitted["observed"] < fitted["lower"] - 1e-12) | (
         fitted["observed"] > fitted["upper"] + 1e-12
     )
     return environment.get_template("page.html").render(
         title=model._heading()[0],
-        heading=heading,
-        warnings=warnings,
-        posterior=_table(posterior),
+        heading=posterior._heading(),
+        warnings=findings.warnings,
+        posterior=_table(table),
+        sections=_sections(findings, posterior),
         densities=_image(plots.densities(shown)),
         hidden=len(draws) - len(shown),
         fitted=_table(fitted),

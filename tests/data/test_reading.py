@@ -156,3 +156,8 @@ def test_a_panel_is_refused_by_a_model_with_other_states(machines):
     other = machine(states={"wear": bd.State(range(5), next="wear")})
     with pytest.raises(bd.DataError, match="other states"):
         bd.maximize(other, machines[1])
+
+
+def test_a_word_that_the_column_never_holds_is_pointed_out(read):
+    with pytest.warns(bd.BayesDDCWarning, match="never holds 'Press'. Did you mean 'press'"):
+        read(keep="machine != 'Press'")

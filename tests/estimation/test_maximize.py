@@ -203,3 +203,18 @@ def test_units_that_disagree_on_a_common_state_are_refused():
 def test_an_option_that_the_method_would_ignore_is_refused(machines):
     with pytest.raises(bd.InputError, match="'steps' is for the method 'npl'"):
         bd.maximize(*machines, steps=2)
+
+
+@pytest.mark.parametrize(
+    "payoff", ["-(upkeep * wear) ** power", lambda upkeep, wear, power: -upkeep * wear**power]
+)
+def test_a_free_exponent_is_estimated_though_the_state_can_be_zero(payoff):
+    parameters = {
+        "price": "Normal(3, 5)",
+        "upkeep": "HalfNormal(1)",
+        "power": "LogNormal(0, 0.5)",
+        "beta": 0.9,
+    }
+    model = machine(parameters=parameters, payoffs={"keep": payoff, "replace": "-price"})
+    found = bd.maximize(model, panel_of(EXPECTED, model)).estimates
+    assert found == pytest.approx({"price": 3, "upkeep": 0.6, "power": 1}, abs=1e-4)

@@ -55,6 +55,12 @@ def keeping(payoff):
         (keeping("upkeep * t"), ["horizon"]),
         (keeping([1, 2, 3]), ["shape"]),
         (keeping(lambda waer: waer), ["waer", "'wear'"]),
+        (keeping(lambda wear: wear / wear.max()), ["each state alone"]),
+        (
+            keeping(lambda wear, upkeep: np.maximum(upkeep * wear, 1)),
+            ["payoffs.keep", "pt.maximum"],
+        ),
+        ({"states": {"wear": range(4)}}, ["bd.State"]),
         (having(beta="Normal(0.95, 0.1)"), ["beta", "discount"]),
         (having(price="Normall(0, 1)"), ["parameters.price", "'Normal'"]),
         (having(price="Normal(0, -1)"), ["parameters.price"]),

@@ -29,8 +29,8 @@ class Adequacy:
             return "The model can match any observed frequencies, so they cannot test it"
         chance = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
         return (
-            f"Log-likelihood {self.log_likelihood:.2f}, against {self.free_log_likelihood:.2f} with "
-            f"free probabilities ({self.degrees_of_freedom} degrees of freedom, {chance})"
+            f"Log-likelihood {self.log_likelihood:.2f}, against {self.free_log_likelihood:.2f} "
+            f"with free probabilities ({self.degrees_of_freedom} degrees of freedom, {chance})"
         )
 
     def warnings(self) -> list[str]:
@@ -42,7 +42,9 @@ class Adequacy:
                 "approximation to the data, and need not contain the truth."
             )
         if self.opposed:
-            notes.append(f"The data oppose {listing(self.opposed)}, which therefore moves the estimate.")
+            notes.append(
+                f"The data oppose {listing(self.opposed)}, which therefore moves the estimate."
+            )
         return notes
 
 
@@ -60,9 +62,15 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     faces = room.mapped(np.zeros(len(x)), np.diag(errors)).normalised()
     pressed = found.seeds[0].binding | (faces.bounds < 1e-4)
     if pressed.any():
-        pressed[pressed] = scipy.optimize.nnls(faces.rows[pressed].T, slopes.gradient * errors)[0] > 1e-4
+        pressed[pressed] = (
+            scipy.optimize.nnls(faces.rows[pressed].T, slopes.gradient * errors)[0] > 1e-4
+        )
     # Along a flat direction an inequality may press without taking any freedom from the fit.
-    moving = np.linalg.matrix_rank(found.seeds[0].room.rows[pressed], tol=1e-4) if pressed.any() and found.seeds[0].flat.size else 0
+    moving = (
+        np.linalg.matrix_rank(found.seeds[0].room.rows[pressed], tol=1e-4)
+        if pressed.any() and found.seeds[0].flat.size
+        else 0
+    )
     used = found.geometry.rank - max(int(pressed.sum() - moving), int(pressed.any()))
     freedom = int(seen.sum() - len(np.unique(block[seen])) - used)
 
@@ -74,8 +82,12 @@ def adequacy(found: EstimatedSet) -> Adequacy:
         mean, variance = simulated.mean() - used, simulated.var() - 2 * used
         mean, variance = (mean, variance) if min(mean, variance) > 1 else (freedom, 2.0 * freedom)
     statistic = max(2 * (free - fitted), 0.0)
-    p_value = chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance) if freedom > 0 else np.nan
-    return Adequacy(fitted, free, max(freedom, 0), float(p_value), found.model.admissible.sources(pressed))
+    p_value = (
+        chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance) if freedom > 0 else np.nan
+    )
+    return Adequacy(
+        fitted, free, max(freedom, 0), float(p_value), found.model.admissible.sources(pressed)
+    )
 
 
 def _simulated(chances: Floats, totals: Floats, block: Indices) -> Floats:

@@ -83,7 +83,10 @@ class Bounds(Displayed):
     def idata(self) -> xr.DataTree:
         """The draws of each bound as ArviZ data: ``lower`` and ``upper``, by quantity."""
         self._need_draws()
-        variables = {side: (("chain", "draw", "quantity"), self._draws[None, ..., k].copy()) for k, side in enumerate(_SIDES)}
+        variables = {
+            side: (("chain", "draw", "quantity"), self._draws[None, ..., k].copy())
+            for k, side in enumerate(_SIDES)
+        }
         labels = {"chain": [0], "draw": np.arange(len(self._draws)), "quantity": list(self._names)}
         return xr.DataTree.from_dict({"posterior": xr.Dataset(variables, labels)})
 
@@ -92,7 +95,11 @@ class Bounds(Displayed):
         parts = {"set": self._extremes.ends}
         if len(self._draws):
             parts |= {"region": self._region, "mean": self._draws.mean(axis=0)}
-        columns = {f"{kind}_{side}": ends[:, k] for kind, ends in parts.items() for k, side in enumerate(_SIDES)}
+        columns = {
+            f"{kind}_{side}": ends[:, k]
+            for kind, ends in parts.items()
+            for k, side in enumerate(_SIDES)
+        }
         index = pd.Index(self._names, name="quantity")
         return pd.DataFrame({"identified": self._extremes.identified, **columns}, index)
 
@@ -116,14 +123,19 @@ class Bounds(Displayed):
             raise InputError("Unpolished points come from slice sampling. Use method='slice'.")
         admissible = self._found.model.admissible
         x = self._cloud if polished or self._rough is None else self._rough
-        return pd.DataFrame(admissible.origin + x @ admissible.basis.T, columns=list(admissible.parameters.names))
+        return pd.DataFrame(
+            admissible.origin + x @ admissible.basis.T, columns=list(admissible.parameters.names)
+        )
 
     @cached_property
     def _cloud(self) -> Floats:
         places, surface = list(self._extremes.places), self._found.surface
         if self._rough is None:
             near = [place for place in places if surface.distance(place.x) < 100]
-            reach, random = max(surface.distance(place.x) for place in near) / 2, np.random.default_rng(0)
+            reach, random = (
+                max(surface.distance(place.x) for place in near) / 2,
+                np.random.default_rng(0),
+            )
             for place in near[:: -(-len(near) // 10)]:
                 places += surface.wander(place, 40, random, reach)
         return np.array([place.x for place in places if surface.distance(place.x) < 1e4])
@@ -152,34 +164,52 @@ class Bounds(Displayed):
             raise InputError(f"'{claim}' makes {len(slack)} claims. Name one entry of each vector.")
         ends = self._bound(q.of_term(slack), [claim])[1][:, 0]
         # A bound that sits on a restriction is zero only to the search's tolerance.
-        rounding = 1e-5 * np.linalg.norm(q.of_term(slack).at(self._found.model.admissible, self._found.surface.centre)[1] * self._found.surface.units)
+        rounding = 1e-5 * np.linalg.norm(
+            q.of_term(slack).at(self._found.model.admissible, self._found.surface.centre)[1]
+            * self._found.surface.units
+        )
         holds = ends > rounding if isinstance(tree.ops[0], ast.Gt | ast.Lt) else ends >= -rounding
         return float(holds[:, 0].mean()), float(holds[:, 1].mean())
 
     def joint_region(self, first: str, second: str) -> pd.DataFrame:
-        """The corners of a convex polygon that holds the whole set of a pair with probability ``prob``."""
+        """The corners of a convex polygon that holds a pair's whole set with chance ``prob``."""
         self._need_draws()
         admissible = self._found.model.admissible
         terms = [q.expression(text, admissible.parameters) for text in (first, second)]
-        shifts = self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._found.surface.centre
+        shifts = (
+            self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._found.surface.centre
+        )
         spread = self._cloud[np.arange(len(shifts)) % len(self._cloud)]
         cloud = [[term.value(admissible.theta(x))[0] for term in terms] for x in spread + shifts]
         directions = regions.compass(np.nan_to_num(cloud))
         rows = np.arange(len(directions))
-        sums: Term = assemble([(rows, t.take(0 * rows).scaled(directions[:, k])) for k, t in enumerate(terms)], len(rows))
+        sums: Term = assemble(
+            [(rows, t.take(0 * rows).scaled(directions[:, k])) for k, t in enumerate(terms)],
+            len(rows),
+        )
         ends, draws = self._bound(q.of_term(sums), [f"{first} and {second}"] * len(rows))
         if np.isinf(ends).any() or np.isinf(draws).any():
-            raise InputError(f"The set of {first} and {second} is unbounded, so no polygon holds it.")
-        return pd.DataFrame(regions.polygon_cover(directions, draws, self.prob), columns=[first, second])
+            raise InputError(
+                f"The set of {first} and {second} is unbounded, so no polygon holds it."
+            )
+        return pd.DataFrame(
+            regions.polygon_cover(directions, draws, self.prob), columns=[first, second]
+        )
 
     def unseen(self) -> pd.DataFrame:
         """Bounds on the choice probabilities in states that the data never show."""
         model = self._found.model
         pairs = np.flatnonzero(~self._found.geometry.form.seen[model.pairs.states])
         table = model.space.frame(model.pairs.states[pairs])
-        table["action" + "_" * ("action" in table)] = np.array(model.space.actions)[model.actions[pairs]]
-        names = [f"the probability {model.pairs.describe(pair)}" for pair in pairs]
-        ends, draws = self._bound(q.of_choices(model, pairs), names) if len(pairs) else (np.empty((0, 2)), self._draws[:, :0])
+        table["action" + "_" * ("action" in table)] = np.array(model.space.actions)[
+            model.actions[pairs]
+        ]
+        names = [f"the probability {model.pairs.describe(pair)}" for pair in pairs.tolist()]
+        ends, draws = (
+            self._bound(q.of_choices(model, pairs), names)
+            if len(pairs)
+            else (np.empty((0, 2)), self._draws[:, :0])
+        )
         table[["set_lower", "set_upper"]] = ends
         if len(draws):
             table[["region_lower", "region_upper"]] = regions.shortest_covers(draws, self.prob)
@@ -192,30 +222,50 @@ class Bounds(Displayed):
             raise InputError(f"Unknown parameter '{name}'. {suggestion(name, names)}")
         k, row = names.index(name), found.model.admissible.basis[names.index(name)]
         size = 3 * np.abs(row) @ found.surface.units
-        ends = self._region[k] if len(self._draws) else self._extremes.ends[k] + [-size / 30, size / 30]
+        ends = (
+            self._region[k]
+            if len(self._draws)
+            else self._extremes.ends[k] + [-size / 30, size / 30]
+        )
         low, high = np.where(np.isfinite(ends), ends, found.theta[k] + np.array([-size, size]))
         margin = max(0.2 * (high - low), 1e-6 * size)
-        return pd.DataFrame(profile(found, k, low - margin, high + margin), columns=[name, "log_likelihood"])
+        return pd.DataFrame(
+            profile(found, k, low - margin, high + margin), columns=[name, "log_likelihood"]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc bounds --json`` prints."""
         attained: dict[str, dict[str, Any]] = {name: dict.fromkeys(_SIDES) for name in self._names}
         for (name, side), row in self.attained().to_dict("index").items():
             attained[name][side] = {"binding": row.pop("(binding)"), "parameters": row}
-        drawn = {"region": self.region, "mean_bounds": _pairs(self._names, self._draws.mean(axis=0))} if len(self._draws) else {}
+        drawn = (
+            {"region": self.region, "mean_bounds": _pairs(self._names, self._draws.mean(axis=0))}
+            if len(self._draws)
+            else {}
+        )
         sliced = {}
         if self._rough is not None:
             rough = self.points(polished=False)
             sliced["level_set"] = _pairs(rough.columns, rough.agg(["min", "max"]).to_numpy().T)
-        rest = {"test": self.test, "failed_draws": self.failed_draws, "seed": self.seed, "warnings": self.warnings}
+        rest = {
+            "test": self.test,
+            "failed_draws": self.failed_draws,
+            "seed": self.seed,
+            "warnings": self.warnings,
+        }
         return {"set": self.set, **drawn, "attained": attained, **sliced, **rest}
 
     def plot(self, fit: Any = None, extrapolation: Any = None) -> Any:
         """Each parameter's set and region, beside a posterior and an extrapolation if given."""
         from bayesddc.display.set_plots import side_by_side
 
-        others = {"posterior": fit and fit.summary(self.prob), "extrapolation": extrapolation and extrapolation.to_frame()}
-        return side_by_side(self.to_frame(), {k: v for k, v in others.items() if v is not None}, self.prob)
+        others = {
+            "posterior": fit and fit.summary(self.prob),
+            "extrapolation": extrapolation and extrapolation.to_frame(),
+        }
+        return side_by_side(
+            self.to_frame(), {k: v for k, v in others.items() if v is not None}, self.prob
+        )
 
     def plot_pair(self, first: str, second: str, extrapolation: Any = None) -> Any:
         """The set of two parameters, with their joint region where there is one."""
@@ -226,13 +276,20 @@ class Bounds(Displayed):
             raise InputError(f"Unknown parameter '{name}'. {suggestion(name, points)}")
         bounded = len(self._draws) and np.isfinite([self.region[first], self.region[second]]).all()
         star = extrapolation and [extrapolation.estimates[name] for name in (first, second)]
-        return pair(points[[first, second]], self.joint_region(first, second) if bounded else None, star, self.prob)
+        return pair(
+            points[[first, second]],
+            self.joint_region(first, second) if bounded else None,
+            star,
+            self.prob,
+        )
 
     def plot_profile(self, *names: str) -> Any:
         """Profile likelihoods, with each set shaded. By default, of every parameter."""
         from bayesddc.display.set_plots import profiles
 
-        return profiles([self.profile(name) for name in names or self._found.model.parameters.names], self.set)
+        return profiles(
+            [self.profile(name) for name in names or self._found.model.parameters.names], self.set
+        )
 
     def _table(self) -> pd.DataFrame:
         table = self.to_frame().drop(columns=["mean_lower", "mean_upper"], errors="ignore")
@@ -246,13 +303,20 @@ class Bounds(Displayed):
         return np.nan_to_num(np.abs(self._extremes.ends), posinf=1.0).max(axis=1)
 
     def _heading(self) -> list[str]:
-        drawn = f", and its {self.prob:.0%} credible region from {counted(len(self._draws), 'draw')}"
+        drawn = (
+            f", and its {self.prob:.0%} credible region from {counted(len(self._draws), 'draw')}"
+        )
         flat = counted(self._found.geometry.flat, "flat direction")
         return [f"The identified set ({flat}){drawn if len(self._draws) else ''}", str(self._test)]
 
 
 def bounds_of(
-    found: EstimatedSet, expressions: Sequence[str], estimates: Floats, prob: float, seed: int, slices: Any = None
+    found: EstimatedSet,
+    expressions: Sequence[str],
+    estimates: Floats,
+    prob: float,
+    seed: int,
+    slices: Any = None,
 ) -> Bounds:
     """Bound every parameter and expression. ``slices`` are draws that cross-check the optimiser."""
     names = (*found.model.parameters.names, *expressions)
@@ -268,12 +332,15 @@ def bounds_of(
             missed = (np.abs(alone.ends - extremes.ends) > small[:, None]).any(axis=1)
         if missed.any():
             notes.append(
-                f"Slice sampling reached further than the optimiser for {listing(np.array(names)[missed])}. "
-                "The wider bounds are reported."
+                "Slice sampling reached further than the optimiser for "
+                f"{listing(np.array(names)[missed])}. The wider bounds are reported."
             )
     wide = extremes.ends[:, 1] - extremes.ends[:, 0] > small
     if (squeezed := ~extremes.identified & ~wide).any():
-        culprits = listing(found.model.admissible.sources(found.seeds[0].binding)) or "The model's own limit"
+        culprits = (
+            listing(found.model.admissible.sources(found.seeds[0].binding))
+            or "The model's own limit"
+        )
         notes.append(
             f"{culprits} has squeezed the set of {listing(np.array(names)[squeezed])} to a point. "
             "That is not point identification: it comes from the restriction, not from the data."
@@ -283,7 +350,9 @@ def bounds_of(
             f"The set has separate pieces, which differ in {listing(np.array(names)[split])}. The "
             "bounds span them all, and values between the pieces may not fit."
         )
-    notes += found.geometry.warnings(prior=False)[bool(found.geometry.unidentified) :]
+    notes += found.geometry.weak_warnings()
     draws, failures = successes(found.follow(extremes, quantities, estimates))
     rough = None if slices is None else slices.rough
-    return Bounds(found, names, extremes, estimates, draws, test, rough, prob, seed, (*notes, *failures))
+    return Bounds(
+        found, names, extremes, estimates, draws, test, rough, prob, seed, (*notes, *failures)
+    )

@@ -12,7 +12,7 @@ from bayesddc.analysis.quantities import Quantities
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import Place, Surface
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ConvergenceError, InputError, counted
+from bayesddc.errors import ConvergenceError, counted
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.information import information
@@ -39,13 +39,14 @@ class EstimatedSet:
     @classmethod
     def of(cls, model: Primitives, panel: Panel) -> Self:
         """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
-        if not model.parameters.names:
-            raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
+        model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
         best, *others = summits(criterion, penalised=False)
         shape, admissible = information(criterion, best.x), model.admissible
         if shape.runaway.size:
-            names = model.parameters.named(np.flatnonzero(shape.involved(shape.runaway, admissible.basis)))
+            names = model.parameters.named(
+                np.flatnonzero(shape.involved(shape.runaway, admissible.basis))
+            )
             raise ConvergenceError(
                 f"The likelihood has no maximum in {names}: it keeps rising as some choices become "
                 "certain. So there is no set to report. Give them bounded priors, or fix them."
@@ -55,7 +56,9 @@ class EstimatedSet:
         found = geometry.form.at(best.x)
         surface = Surface(geometry.form, found[0], best.x, geometry.units, start) if found else None
         if surface is None or (centre := surface.land(best.x)) is None:
-            raise ConvergenceError("The model has no derivatives at the estimate, so no set is found.")
+            raise ConvergenceError(
+                "The model has no derivatives at the estimate, so no set is found."
+            )
         tried = [other.x for other in others if other.value > best.value - 1e-4]
         tried += list(admissible.probes[-_RESTARTS:])
         seeds = [centre]
@@ -107,7 +110,8 @@ class EstimatedSet:
         """Estimates from the Bayesian bootstrap, one a row."""
         random = np.random.default_rng(seed)
         counts, sizes = self.criterion.counts, self.panel._rows.unit_weights()
-        return np.array([self.refit(counts.redraw(random, sizes)) for _ in range(draws)])
+        estimates = [self.refit(counts.redraw(random, sizes)) for _ in range(draws)]
+        return np.reshape(estimates, (draws, len(self.surface.centre)))
 
     def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
         """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""

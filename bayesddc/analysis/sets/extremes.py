@@ -36,6 +36,13 @@ class _Pool:
             self.add(place)
 
     def add(self, place: Place) -> None:
+        # Many quantities peak at one corner. Kept once, it is moved once for each draw.
+        close = 1e-7 * place.scale
+        if (
+            self.places
+            and (np.abs([p.x for p in self.places] - place.x) <= close).all(axis=1).any()
+        ):
+            return
         values, gradients = self.quantities.at(self.surface.form.admissible, place.x)
         self.places.append(place)
         self.values.append(values)
@@ -63,7 +70,9 @@ class _Pool:
         small = 100 * self.surface.tolerance * np.abs(gradients).max(axis=1, keepdims=True)
         multipliers = pulls @ np.linalg.pinv(faces) if len(faces) else pulls[:, :0]
         level = (np.abs(pulls - multipliers @ faces) <= small).all(axis=1)
-        return np.column_stack([level & (sign * multipliers >= -small).all(axis=1) for sign in SIGNS])
+        return np.column_stack(
+            [level & (sign * multipliers >= -small).all(axis=1) for sign in SIGNS]
+        )
 
 
 def search(
@@ -76,12 +85,12 @@ def search(
 ) -> Extremes:
     """The extremes, from several starts. On an ``affine`` set, linear programs are exact."""
     pool, random = _Pool(surface, quantities, seeds), np.random.default_rng(0)
-    unbounded = np.zeros((len(quantities), 2), bool)
-    for k, side in ((k, side) for k in np.flatnonzero(~identified) for side in (0, 1)):
+    distinct, unbounded = len(pool.places), np.zeros((len(quantities), 2), bool)
+    for k, side in ((k, side) for k in np.flatnonzero(~identified).tolist() for side in (0, 1)):
         if affine and quantities.linear[k]:
             unbounded[k, side] = not _by_linear_program(pool, k, side)
             continue
-        others = random.permutation(len(seeds))[:_STARTS]
+        others = random.permutation(distinct)[:_STARTS]
         starts = dict.fromkeys([pool.best()[k, side], 0, *others])
         tops = [pool.ascend(k, side, start) for start in starts]
         unbounded[k, side] = any(top.value == np.inf for top in tops)
@@ -107,7 +116,9 @@ def search(
 
 
 def _sizes(pool: _Pool) -> Floats:
-    return np.linalg.norm(pool.gradients[0] * pool.surface.units, axis=1) + 1e-6 * np.abs(pool.values[0])
+    return np.linalg.norm(pool.gradients[0] * pool.surface.units, axis=1) + 1e-6 * np.abs(
+        pool.values[0]
+    )
 
 
 def _by_linear_program(pool: _Pool, k: int, side: int) -> bool:
@@ -162,4 +173,6 @@ def _shifted(surface: Surface, x: Floats, origin: Floats) -> Floats:
     polytope, shift = surface.form.admissible.polytope, surface.centre - origin
     if (polytope.slack(x + shift) >= 0).all():
         return x + shift
-    return x + surface.units * polytope.mapped(x, np.diag(surface.units)).nearest(shift / surface.units)
+    return x + surface.units * polytope.mapped(x, np.diag(surface.units)).nearest(
+        shift / surface.units
+    )

@@ -27,7 +27,9 @@ class _Pulled:
         gradient, curvature, weights = self.criterion.slopes(x, exact)
         spring = self.stiffness * self.row
         pull = spring * (self.row @ x - self.target)
-        return Slopes(gradient - pull, curvature + np.outer(spring, self.row), weights + spring * self.row)
+        return Slopes(
+            gradient - pull, curvature + np.outer(spring, self.row), weights + spring * self.row
+        )
 
 
 def profile(found: EstimatedSet, k: int, low: float, high: float, points: int = 25) -> Floats:
@@ -40,7 +42,9 @@ def profile(found: EstimatedSet, k: int, low: float, high: float, points: int = 
         for target in targets:
             objective = _Pulled(criterion, row, target - origin, 1e4 / (high - low) ** 2)
             with np.errstate(all="ignore"):
-                summit = climb_from(objective, admissible, x + 1e-4 * (admissible.inside(x) - x), 100, near=True)
+                summit = climb_from(
+                    objective, admissible, x + 1e-4 * (admissible.inside(x) - x), 100, near=True
+                )
             if summit.converged:
                 x = summit.x
                 rows.append((origin + row @ x, criterion.value(x)))

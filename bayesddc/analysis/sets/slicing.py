@@ -55,16 +55,30 @@ class Criterion:
         found, inversion = self.found, self.inversion
         model, counts = found.model, found.criterion.counts
         split = point.type.shape[0] - len(inversion.given)
-        contrasts, given = (pt.dvector().type.filter_variable(part) for part in (point[:split], point[split:]))
+        contrasts, given = (
+            pt.dvector().type.filter_variable(part) for part in (point[:split], point[split:])
+        )
         x = InvertChoices(inversion)(contrasts, given)
         theta = model.admissible.origin + pt.dot(model.admissible.basis, x)
-        fitted = np.exp(found.criterion.log_cells(found.theta, found.criterion.solve(found.theta).log_p))
-        parts = [Chances(inversion)(contrasts), *(law.chances.tensor(theta) for law in model.free_laws)]
+        fitted = np.exp(
+            found.criterion.log_cells(found.theta, found.criterion.solve(found.theta).log_p)
+        )
+        parts = [
+            Chances(inversion)(contrasts),
+            *(law.chances.tensor(theta) for law in model.free_laws),
+        ]
         edges = np.cumsum([counts.pairs, *(len(law.chances) for law in model.free_laws)])[:-1]
-        exposures, own = (np.split(cells, edges) for cells in (counts.exposure(counts.cells), counts.cells))
-        shares = np.concatenate([e / max(n.sum(), 1e-300) for e, n in zip(exposures, own, strict=True)])
+        exposures, own = (
+            np.split(cells, edges) for cells in (counts.exposure(counts.cells), counts.cells)
+        )
+        shares = np.concatenate(
+            [e / max(n.sum(), 1e-300) for e, n in zip(exposures, own, strict=True)]
+        )
         polytope = model.admissible.polytope
-        slacks = [polytope.bounds - pt.dot(polytope.rows, x), *(r.slack.tensor(theta) for r in model.admissible.curved)]
+        slacks = [
+            polytope.bounds - pt.dot(polytope.rows, x),
+            *(r.slack.tensor(theta) for r in model.admissible.curved),
+        ]
         residuals = [
             shares * (np.nan_to_num(fitted) - pt.concatenate(parts)),
             FixedPointGap(inversion)(contrasts, x),
@@ -91,10 +105,20 @@ class SetSlice(ArrayStep):
 
     name = "set_slice"
 
-    def __init__(self, vars: list[Any], criterion: Criterion, *, model: Any = None, rng: Any = None, blocked: bool = True) -> None:
+    def __init__(
+        self,
+        vars: list[Any],
+        criterion: Criterion,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
         model = pm.modelcontext(model)
         self.criterion, self.evaluations = criterion, 0
-        super().__init__([model.rvs_to_values[v] for v in vars], [model.compile_logp(mode=INTERPRETED)], rng=rng)
+        super().__init__(
+            [model.rvs_to_values[v] for v in vars], [model.compile_logp(mode=INTERPRETED)], rng=rng
+        )
 
     def astep(self, current: RaveledVars, *functions: Any) -> tuple[RaveledVars, list[Any]]:
         """One step."""
@@ -103,11 +127,18 @@ class SetSlice(ArrayStep):
         def density(at: Floats | None) -> float:
             self.evaluations += 1
             with np.errstate(all="ignore"):
-                return -np.inf if at is None else float(functions[0](RaveledVars(at, current.point_map_info)))
+                return (
+                    -np.inf
+                    if at is None
+                    else float(functions[0](RaveledVars(at, current.point_map_info)))
+                )
 
         foot = surface.land(self.criterion.coordinates(point), restricted=False)
         if foot is not None and foot.flat.shape[1]:
-            offset, direction = point - self.criterion.point(foot.x), self.rng.normal(size=foot.flat.shape[1])
+            offset, direction = (
+                point - self.criterion.point(foot.x),
+                self.rng.normal(size=foot.flat.shape[1]),
+            )
             direction = surface.units * (foot.flat @ direction) / np.linalg.norm(direction)
 
             def along(t: float) -> Floats | None:
@@ -118,11 +149,17 @@ class SetSlice(ArrayStep):
             point = self._slice(point, along, density, 10 ** self.rng.uniform(-0.5, 1))
         axis = np.eye(1, len(point), self.rng.integers(len(point)))[0]
         start = point
-        point = self._slice(point, lambda t: start + t * axis, density, 30 * np.sqrt(self.criterion.kappa))
+        point = self._slice(
+            point, lambda t: start + t * axis, density, 30 * np.sqrt(self.criterion.kappa)
+        )
         return RaveledVars(point, current.point_map_info), []
 
     def _slice(
-        self, point: Floats, path: Callable[[float], Floats | None], density: Callable[[Any], float], width: float
+        self,
+        point: Floats,
+        path: Callable[[float], Floats | None],
+        density: Callable[[Any], float],
+        width: float,
     ) -> Floats:
         """Neal's shrinkage, from a bracket placed at random around the point."""
         level = density(point) - self.rng.exponential()
@@ -138,7 +175,7 @@ class SetSlice(ArrayStep):
 
 @dataclass(frozen=True, eq=False)
 class Slices:
-    """Draws of the coordinates as they came, which fill a level set of Q, and polished onto the set."""
+    """Draws of x as they came, which fill a level set of Q, and polished onto the set."""
 
     rough: Floats
     polished: list[Place]

@@ -50,7 +50,7 @@ class Surface:
     tolerance: float = 1e-10
 
     def land(self, x: Floats, held: Mask | None = None, restricted: bool = True) -> Place | None:
-        """A point of the set near x, or None. It tries to keep the ``held`` inequalities binding."""
+        """A point of the set near x, or None. If it can, it keeps ``held`` rows binding."""
         previous = np.inf
         for count in range(25):
             if (found := self.form.at(x, self.start)) is None:
@@ -108,7 +108,7 @@ class Surface:
                 return Top(float(value), place)
             # What a step of up to one could gain, sliding along any inequality that it meets.
             z = place.room.nearest(1e5 * pull / steepness)
-            rise = pull @ z / max(np.linalg.norm(z), 1.0)
+            rise = float(pull @ z / max(np.linalg.norm(z), 1.0))
             if rise <= 100 * self.tolerance * size + blur:
                 return Top(float(value), place)
             if self.distance(place.x) > _FAR:
@@ -119,7 +119,7 @@ class Surface:
                     z, length = z * _LONGEST / norm, length * _LONGEST / norm
                 if norm > 0 and (trial := self.move(place, z)) is not None:
                     new_value, new_gradient = function(trial.x)
-                    if (share := (new_value - value) / (pull @ z)) > 0.05:
+                    if (share := float((new_value - value) / (pull @ z))) > 0.05:
                         break
                 if norm < 1e-9:
                     return self._stuck(place, float(value), rise / size)
@@ -136,18 +136,28 @@ class Surface:
             return Top(np.inf, place)
         edge = (place.room.bounds[place.room.rows.any(axis=1)] < 1e-4).any() or place.binding.any()
         wider = self.form.at(place.x + 1e-3 * place.scale * place.flat[:, 0])
-        singular = wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
+        singular = (
+            wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
+        )
         return Top(value if rise < 1e-3 or edge or singular else np.nan, place)
 
-    def wander(self, place: Place, steps: int, random: np.random.Generator, reach: float) -> list[Place]:
+    def wander(
+        self, place: Place, steps: int, random: np.random.Generator, reach: float
+    ) -> list[Place]:
         """A random walk on the set, with steps of about ``reach`` natural units."""
         trail = []
         for _ in range(steps if place.flat.shape[1] else 0):
-            wanted = reach * self.units / place.scale * random.normal(size=len(place.x)) @ place.flat
+            wanted = (
+                reach * self.units / place.scale * random.normal(size=len(place.x)) @ place.flat
+            )
             rise = place.room.rows @ wanted
             # Slide along the nearest face now and then, or the corners are never seen.
             limit = (place.room.bounds[rise > 0] / rise[rise > 0]).min(initial=1.0)
-            z = place.room.nearest(wanted) if random.random() < 0.3 or limit < 1e-6 else wanted * limit
+            z = (
+                place.room.nearest(wanted)
+                if random.random() < 0.3 or limit < 1e-6
+                else wanted * limit
+            )
             if moved := self.move(place, z * min(1.0, random.uniform(0, 1.2))):
                 trail.append(place := moved)
         return trail

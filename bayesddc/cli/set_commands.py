@@ -1,0 +1,104 @@
+"""Commands about what the data identify."""
+
+from typing import Annotated
+
+import typer
+
+import bayesddc as bd
+from bayesddc.api.files import as_json
+from bayesddc.cli import options as o
+from bayesddc.cli.program import app, load, show
+
+Expressions = Annotated[
+    list[str] | None,
+    typer.Option("--expression", help="An expression in the parameters. Repeatable."),
+]
+Bootstrap = Annotated[int, typer.Option(help="Bootstrap draws. With 0 there is no region.")]
+
+
+@app.command()
+def identify(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    expressions: Expressions = None,
+    json: o.Json = False,
+    seed: o.UnusedCount = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """What these data can tell apart."""
+    show(bd.identify(load(model, settings), data, expressions=expressions or ()), json)
+
+
+@app.command()
+def bounds(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    expressions: Expressions = None,
+    claims: Annotated[
+        list[str] | None,
+        typer.Option("--claim", help="An inequality to give a probability. Repeatable."),
+    ] = None,
+    unseen: Annotated[
+        bool, typer.Option("--unseen", help="Bound the choices in unseen states.")
+    ] = False,
+    terms: Annotated[
+        list[str] | None,
+        typer.Option("--extrapolate", help="A term of a logit to compare with. Repeatable."),
+    ] = None,
+    method: Annotated[
+        str, typer.Option(help="optimize, or slice to add slice sampling.")
+    ] = "optimize",
+    kappa: Annotated[
+        float | None, typer.Option(help="For slice: the scale of the criterion.")
+    ] = None,
+    draws: Bootstrap = 1000,
+    seed: o.Seed = None,
+    json: o.Json = False,
+) -> None:
+    """The identified set, and a credible region for it."""
+    loaded = load(model, settings)
+    panel = bd.read_panel(data, loaded)
+    result = bd.bounds(
+        loaded,
+        panel,
+        expressions=expressions or (),
+        method=method,
+        kappa=kappa,
+        draws=draws,
+        seed=seed,
+    )
+    chances = {claim: result.probability(claim) for claim in claims or ()}
+    hidden = result.unseen() if unseen else None
+    point = bd.extrapolate(loaded, panel, terms, draws=draws, seed=result.seed) if terms else None
+    if json:
+        extras = {
+            "claims": chances or None,
+            "unseen_probabilities": None if hidden is None else hidden.to_dict("records"),
+            "extrapolation": point and point.to_dict(),
+        }
+        print(as_json(result.to_dict() | {key: v for key, v in extras.items() if v is not None}))
+        return
+    show(result, json)
+    for claim, (low, high) in chances.items():
+        print(f"\nThe probability that {claim} is between {low:.3f} and {high:.3f}.")
+    if hidden is not None:
+        print(f"\nChoice probabilities in unseen states\n{hidden.to_string(index=False)}")
+    if point is not None:
+        print()
+        show(point, json)
+
+
+@app.command()
+def counterfactual(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    name: Annotated[str | None, typer.Option(help="One of them. By default, all.")] = None,
+    draws: Bootstrap = 1000,
+    seed: o.Seed = None,
+    json: o.Json = False,
+) -> None:
+    """The model file's counterfactuals, as points or as bounds."""
+    show(bd.counterfactual(load(model, settings), data, name, draws=draws, seed=seed), json)

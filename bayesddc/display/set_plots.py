@@ -1,0 +1,138 @@
+"""Plots of identified sets, their regions, and counterfactual bounds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
+
+_MOST_PANELS, _MOST_ROWS = 24, 40
+_PALE = "#b4c7da"
+
+
+def _bar(axes: Any, y: float, ends: Any, limits: Any, **style: Any) -> Any:
+    """An interval. An unbounded side runs to the edge and ends in an arrow."""
+    low, high = np.clip(ends, *limits)
+    (line,) = axes.plot(
+        [low, high], [y, y], solid_capstyle="butt", marker="|", markersize=9, **style
+    )
+    for end, edge, arrow in zip(ends, (low, high), "<>", strict=True):
+        if np.isinf(end):
+            axes.plot(edge, y, arrow, color=style["color"], markersize=10, clip_on=False)
+    return line
+
+
+def side_by_side(bounds: pd.DataFrame, others: Mapping[str, pd.DataFrame], prob: float) -> Picture:
+    """For each quantity: the set, its region, and other estimates with their intervals."""
+    figure, axes = panels(min(len(bounds), _MOST_PANELS), size=(3.0, 1.45))
+    handles = {}
+    for one, (name, row) in zip(axes, bounds.iterrows(), strict=False):
+        bars = {"identified set": (row[["set_lower", "set_upper"]], None, INK, 7)}
+        if "region_lower" in row:
+            bars[f"{prob:.0%} region for the set"] = (
+                row[["region_lower", "region_upper"]],
+                None,
+                _PALE,
+                7,
+            )
+        for (kind, table), colour in zip(others.items(), (ACCENT, "#3c8d5a"), strict=False):
+            if name in table.index:
+                other = table.loc[name]
+                point = other.get("mean", other.get("estimate"))
+                bars[kind] = (
+                    [other.get("lower", point), other.get("upper", point)],
+                    point,
+                    colour,
+                    2,
+                )
+        finite = [end for bar in bars.values() for end in bar[0] if np.isfinite(end)] or [0.0]
+        margin = 0.15 * (np.ptp(finite) or max(abs(finite[0]), 1.0))
+        limits = (min(finite) - margin, max(finite) + margin)
+        for y, (kind, (ends, point, colour, width)) in enumerate(bars.items()):
+            handles[kind] = _bar(
+                one, -y, np.array(ends, float), limits, color=colour, linewidth=width
+            )
+            if point is not None:
+                one.plot(point, -y, "o", color=colour)
+        one.set(xlim=limits, ylim=(0.4 - len(bars), 0.6), yticks=[])
+        one.set_title(literal(name), fontsize=10)
+        one.spines["left"].set_visible(False)
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def pair(points: pd.DataFrame, region: pd.DataFrame | None, star: Any, prob: float) -> Picture:
+    """Points of the set in a plane, within a polygon."""
+    figure, (axes,) = panels(1, size=(5.0, 4.0))
+    handles = {"identified set": axes.scatter(*points.to_numpy().T, s=8, color=INK, zorder=2)}
+    if region is not None:
+        handles[f"{prob:.0%} region for the set"] = axes.fill(*region.to_numpy().T, color=_PALE)[0]
+    if star:
+        handles["extrapolation"] = axes.scatter(*star, marker="*", s=160, color=ACCENT, zorder=3)
+    axes.set(xlabel=literal(points.columns[0]), ylabel=literal(points.columns[1]))
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def profiles(tables: Sequence[pd.DataFrame], sets: Mapping[str, tuple[float, float]]) -> Picture:
+    """Each profile log-likelihood, less its maximum, with the set shaded."""
+    figure, axes = panels(len(tables))
+    for one, table in zip(axes, tables, strict=True):
+        name, (x, y) = table.columns[0], table.to_numpy().T
+        (line,) = one.plot(x, y - y.max(), color=INK)
+        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=_PALE, linewidth=2)
+        one.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
+        one.set_title(literal(name), fontsize=10)
+    legend(figure, [line, band], ["profile log-likelihood", "identified set"])
+    return figure
+
+
+def _cut(figure: Picture, title: str, shown: int, total: int) -> None:
+    figure.suptitle(
+        literal(title) + f" ({shown} of {total:,} states)" * (shown < total), fontsize=11
+    )
+
+
+def bands(rows: pd.DataFrame, states: list[str], along: str, title: str, prob: float) -> Picture:
+    """A panel for each state, with the bounds along a range of changes."""
+    groups = list(rows.groupby(states, sort=False)) if states else [((), rows)]
+    shown = groups[:: -(-len(groups) // _MOST_PANELS)]
+    figure, axes = panels(len(shown))
+    for one, (values, own) in zip(axes, shown, strict=True):
+        handles = {"baseline": one.plot(own[along], own["baseline"], ":", color=MUTED)[0]}
+        if "lower" in own:
+            handles[f"{prob:.0%} region"] = one.fill_between(
+                own[along], own["lower"], own["upper"], color=_PALE
+            )
+        handles["identified set"] = one.fill_between(
+            own[along], own["set_lower"], own["set_upper"], color=INK
+        )
+        one.set_title(literal(words(states, values)), fontsize=8)
+        one.set_xlabel(literal(along), fontsize=9)
+    _cut(figure, title, len(shown), len(groups))
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def shifts(rows: pd.DataFrame, states: list[str], title: str, prob: float) -> Picture:
+    """A line for each state, with the baseline and the bounds after one change."""
+    shown = rows.iloc[:: -(-len(rows) // _MOST_ROWS)]
+    figure, (axes,) = panels(1, size=(7.5, 1.0 + 0.24 * len(shown)))
+    y, handles = -np.arange(len(shown)), {}
+    if "lower" in shown:
+        handles[f"{prob:.0%} region"] = axes.hlines(
+            y, shown["lower"], shown["upper"], color=_PALE, linewidth=8
+        )
+    handles["identified set"] = axes.hlines(
+        y, shown["set_lower"], shown["set_upper"], color=INK, linewidth=4
+    )
+    axes.scatter(shown[["set_lower", "set_upper"]].T, [y, y], marker="|", color=INK, zorder=3)
+    handles["baseline"] = axes.scatter(shown["baseline"], y, s=18, color=ACCENT, zorder=3)
+    axes.set_yticks(
+        y, [literal(words(states, values)) for values in shown[states].astype(object).to_numpy()]
+    )
+    _cut(figure, title, len(shown), len(rows))
+    legend(figure, list(handles.values()), list(handles))
+    return figure
