@@ -88,3 +88,26 @@ def test_bad_input_exits_with_two_and_a_message(call, line, word):
 def test_help_does_not_import_the_numerical_libraries():
     code = "import sys, bayesddc.cli; print({'numpy', 'pymc', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_bounds_answers_expressions_claims_and_extrapolation_in_json(call):
+    call("example growing_industry")
+    extras = "--expression 2*profit[1] --claim profit[3]>0 --unseen"
+    extras += " --extrapolate demand --extrapolate incumbent"
+    answer, _ = call(f"bounds growing_industry.toml --draws 40 --seed 1 {extras} --json")
+    assert answer["set"]["2*profit[1]"] == pytest.approx(
+        [2 * end for end in answer["set"]["profit[1]"]]
+    )
+    assert answer["claims"] == {"profit[3]>0": [1, 1]}
+    assert len(answer["unseen_probabilities"]) == 4
+    assert "lower" in answer["extrapolation"]["entry_cost"]
+    assert "region" not in call("bounds growing_industry.toml --draws 0 --json")[0]
+    assert call("identify growing_industry.toml --json")[0]["flat_directions"] == 1
+
+
+def test_run_adds_the_bounds_where_something_is_not_identified(call, tmp_path):
+    answer, warnings = call("run --example growing_industry --seed 1 --out o --json")
+    assert "Not identified by these data: profit[1]" in warnings
+    low, high = answer["region"]["profit[3]"]
+    assert low < answer["set"]["profit[3]"][0] < answer["set"]["profit[3]"][1] < high
+    assert "<h2>Bounds</h2>" in (tmp_path / "o" / "report.html").read_text("utf-8")
