@@ -1,6 +1,8 @@
 """The sampler's coordinates: linear restrictions as a change of variables, scaled at the mode."""
 
+import contextlib
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.linalg
@@ -8,32 +10,78 @@ import scipy.linalg
 from bayesddc.errors import ModelError
 from bayesddc.estimation.climb import Slopes, climb, difference_hessian
 from bayesddc.estimation.density import Density
+from bayesddc.kernels import unbounded
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.polytope import Polytope
 
-_MOST_ROWS = 3000
+_MOST_ROWS = 1500
 
 
-def sequential_limits(polytope: Polytope) -> Floats:
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The tables of ``kernels.unbounded``. They give x, or x - origin along some ``axes``."""
+
+    normal: Floats
+    limits: Floats
+    origin: Floats
+    axes: Floats | None
+
+    @classmethod
+    def fitted(cls, polytope: Polytope, mean: Floats, covariance: Floats) -> Self:
+        """Coordinates in which a posterior of this mean and covariance is nearly standard."""
+        normal, spread = conditional_normal(mean, covariance), np.sqrt(np.diag(covariance))
+        across = np.sqrt(np.sum(polytope.rows @ covariance * polytope.rows, axis=1))
+        last = [np.flatnonzero(row)[-1] for row in polytope.rows]
+        taken = np.abs(polytope.rows[np.arange(len(last)), last]) * normal[last, -1]
+        # On a ridge, the coordinate that meets a face may be all but fixed by those before it, and
+        # the face is then nearly a wall. So the widest directions go last, to meet the faces.
+        if ((taken < 0.1 * across) & (polytope.slack(mean) < 5 * across)).any():
+            sizes, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
+            axes = spread[:, None] * directions * np.sqrt(np.maximum(sizes, 1e-14))
+            with contextlib.suppress(ModelError):
+                limits = sequential_limits(polytope.mapped(mean, axes), reach=8)
+                return cls(conditional_normal(0 * mean, np.eye(len(mean))), limits, mean, axes)
+        return cls(normal, sequential_limits(polytope), mean, None)
+
+    def forward(self, z: Floats) -> tuple[Floats, float, Floats]:
+        """The point, the log of the Jacobian up to a constant, and a tape."""
+        x, log_jacobian, tape = unbounded.forward(z, self.normal, self.limits)
+        if self.axes is not None:
+            x[: len(self.axes)] = self.origin + self.axes @ x[: len(self.axes)]
+        return x, log_jacobian, tape
+
+    def backward(self, by_x: Floats, tape: Floats) -> Floats:
+        """The gradient in z. It overwrites the gradient in x."""
+        if self.axes is not None:
+            by_x[: len(self.axes)] = by_x[: len(self.axes)] @ self.axes
+        return unbounded.backward(by_x, tape, self.normal, self.limits)
+
+
+def sequential_limits(polytope: Polytope, reach: float = np.inf) -> Floats:
     """Each coordinate's ends given those before it, as ``kernels.unbounded`` takes them.
 
     This is Fourier and Motzkin's elimination: the last coordinate has room exactly where each of
     its lower ends is below each of its upper ends, which is a polytope in the others.
+    Faces that matter only beyond ``reach`` are left out: a point past one is simply rejected.
     """
     n = polytope.rows.shape[1]
     table, limits = np.column_stack([polytope.rows, polytope.bounds]), [np.empty((0, n + 3))]
+    box = np.column_stack([np.vstack([np.eye(n), -np.eye(n)]), np.full(2 * n, reach)])
+    box = box[np.isfinite(box[:, n])]
     for k in range(n - 1, -1, -1):
         own = table[:, k] != 0
         ends = _tightest(table[own] / np.abs(table[own, k : k + 1]))
         if len(ends) > 6:
-            ends = _needed(ends, table[~own])
+            ends = _needed(ends, np.vstack([table[~own], box]))
         side = ends[:, k : k + 1]
         slopes = -side * ends[:, :n] * (np.arange(n) < k)
         limits.append(np.hstack([slopes, side * ends[:, n:], side > 0, np.full_like(side, k)]))
         lower, upper = ends[ends[:, k] < 0, None], ends[None, ends[:, k] > 0]
         crossed = lower + upper
         crossed[np.abs(crossed) < 1e-12 * (np.abs(lower) + np.abs(upper))] = 0.0
-        table = np.vstack([table[~own], crossed.reshape(-1, n + 1)])
+        crossed = crossed.reshape(-1, n + 1)
+        near = crossed[:, n] / reach <= np.linalg.norm(crossed[:, :n], axis=1)
+        table = np.vstack([table[~own], crossed[near]])
         if len(table) > _MOST_ROWS + len(polytope.rows):
             raise ModelError(
                 "restrictions: They interlock too much to become a change of variables. Write the "

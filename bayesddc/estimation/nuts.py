@@ -15,8 +15,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import ConvergenceError
+from bayesddc.estimation.coordinates import Coordinates
 from bayesddc.estimation.density import Density
-from bayesddc.kernels import unbounded
 from bayesddc.kernels.jit import Floats
 
 _STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
@@ -44,18 +44,18 @@ class Run:
 
 
 def unbounded_density(
-    density: Density, normal: Floats, limits: Floats, on_failure: Callable[[int], object]
+    density: Density, coordinates: Coordinates, on_failure: Callable[[int], object]
 ) -> Callable[[Floats], tuple[float, Floats]]:
     """The function that NUTS calls. It reports the status of each failed solve."""
     function, arrays = density.function, density.arrays
-    forward, backward = unbounded.forward, unbounded.backward
+    forward, backward = coordinates.forward, coordinates.backward
 
     def log_density(z: Floats) -> tuple[float, Floats]:
-        x, log_jacobian, tape = forward(z, normal, limits)
+        x, log_jacobian, tape = forward(z)
         result = function(x, *arrays)
         if result[1]:
             on_failure(int(result[1]))
-        return result[0] + log_jacobian, backward(result[2:], tape, normal, limits)
+        return result[0] + log_jacobian, backward(result[2:], tape)
 
     return log_density
 
@@ -71,15 +71,13 @@ def _cores(log_density: Callable[[Floats], object], z: Floats, chains: int) -> i
     return min(chains, len(usable))
 
 
-def run(density: Density, normal: Floats, limits: Floats, settings: Settings) -> Run:
+def run(density: Density, coordinates: Coordinates, settings: Settings) -> Run:
     """Sample. Each chain starts at its own draw from the normal approximation."""
 
     # A chain stays on one thread, so a draw's failures are those since that thread's last draw.
     recent: defaultdict[int, list[int]] = defaultdict(list)
     kept: list[int] = []
-    log_density = unbounded_density(
-        density, normal, limits, lambda k: recent[get_ident()].append(k)
-    )
+    log_density = unbounded_density(density, coordinates, lambda k: recent[get_ident()].append(k))
 
     def make_expand(seed: int, other_seed: int, chain: int) -> Callable[[Floats], dict[str, Any]]:
         draw = 0
@@ -89,7 +87,7 @@ def run(density: Density, normal: Floats, limits: Floats, settings: Settings) ->
             failures, draw = recent.pop(get_ident(), []), draw + 1
             count = np.array([len(failures)], dtype=float)
             kept.extend(failures if draw > settings.tune else ())
-            return {"point": unbounded.forward(z, normal, limits)[0], "failed": count}
+            return {"point": coordinates.forward(z)[0], "failed": count}
 
         return expand
 

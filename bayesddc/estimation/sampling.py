@@ -12,10 +12,9 @@ from bayesddc.errors import ModelError, counted, listing
 from bayesddc.estimation import nuts
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.coordinates import (
-    conditional_normal,
+    Coordinates,
     normal_approximation,
     root_covariance,
-    sequential_limits,
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
 from bayesddc.estimation.density import compile_density
@@ -67,13 +66,10 @@ def sample(
     likelihood = Likelihood(criterion, method, admissible.theta(best.x), panel._rows.units)
     density = compile_density(likelihood.pymc_model(), admissible)
     curvature = Penalised(criterion).slopes(best.x, False).curvature
-    normal = conditional_normal(
-        *normal_approximation(density, admissible.polytope, best.x, curvature)
-    )
-    limits = sequential_limits(admissible.polytope)
+    moments = normal_approximation(density, admissible.polytope, best.x, curvature)
 
     for attempt in range(_RETRIES + 1):
-        run = nuts.run(density, normal, limits, settings)
+        run = nuts.run(density, Coordinates.fitted(admissible.polytope, *moments), settings)
         x = run.points[..., :n]
         theta = admissible.origin + x @ admissible.basis.T
         table = diagnostics(theta, model.parameters.names)
@@ -86,7 +82,7 @@ def sample(
             break
         flat = x.reshape(-1, n)
         if effective > 10 * n and np.ptp(flat, axis=0).all():
-            normal = conditional_normal(flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)))
+            moments = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
         settings = replace(
             settings,
             draws=settings.draws * (2 if slow and extend else 1),

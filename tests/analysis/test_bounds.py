@@ -155,9 +155,7 @@ def test_the_set_holds_the_truth_its_extremes_fit_and_a_restriction_never_widens
     fitted = solve(result._found.theta)
     np.testing.assert_allclose(fitted, solve(truth), atol=1e-6)
     for (name, side), row in result.attained().iterrows():
-        np.testing.assert_allclose(
-            solve(row.to_numpy()[:-1].astype(float)), fitted, atol=1e-8
-        )
+        np.testing.assert_allclose(solve(row.to_numpy()[:-1].astype(float)), fitted, atol=1e-8)
         assert row[name] == pytest.approx(result.set[name][side == "upper"])
     tighter = ends(withheld(seed, [f"u[0] + u[2] <= {truth[0] + truth[2] + 0.01}"])[0]).T
     assert (tighter[0] >= low - 1e-4).all()
@@ -168,7 +166,7 @@ def test_a_restriction_that_the_data_oppose_squeezes_the_set_and_it_is_said():
     with pytest.warns(bd.BayesDDCWarning) as caught:
         result = bd.bounds(industry(), counts([6, 4, 2]), draws=0)
     said = " ".join(str(warning.message) for warning in caught)
-    assert "increasing(profit) has squeezed" in said
+    assert "squeezed to a point by increasing(profit)" in said
     assert "reject" in said
     assert result.test["opposed"] == ("increasing(profit)",)
     assert not result.to_frame().loc["profit[1]", "identified"]
@@ -253,7 +251,8 @@ def test_the_bootstrap_reweights_whole_units():
 
 def test_a_claims_lower_and_upper_probability(drawn):
     low, high = (
-        drawn.idata["posterior"][side].sel(quantity="profit[3]").to_numpy() for side in ("lower", "upper")
+        drawn.idata["posterior"][side].sel(quantity="profit[3]").to_numpy()
+        for side in ("lower", "upper")
     )
     assert drawn.probability("profit[3] > 5.5") == pytest.approx(
         ((low > 5.5).mean(), (high > 5.5).mean())

@@ -294,13 +294,11 @@ class Bounds(Displayed):
     def _table(self) -> pd.DataFrame:
         table = self.to_frame().drop(columns=["mean_lower", "mean_upper"], errors="ignore")
         # A bound at a restriction of zero is zero only to rounding.
+        units = np.abs(self._found.model.admissible.basis) @ self._found.surface.units
+        rounding = 1e-8 * np.pad(units, (0, len(table) - len(units)))
         for name in table.columns[1:]:
-            table[name] = table[name].mask(table[name].abs() < 1e-7 * self._sizes, 0.0)
+            table[name] = table[name].mask(table[name].abs() < rounding, 0.0)
         return table
-
-    @property
-    def _sizes(self) -> Floats:
-        return np.nan_to_num(np.abs(self._extremes.ends), posinf=1.0).max(axis=1)
 
     def _heading(self) -> list[str]:
         drawn = (
@@ -337,13 +335,11 @@ def bounds_of(
             )
     wide = extremes.ends[:, 1] - extremes.ends[:, 0] > small
     if (squeezed := ~extremes.identified & ~wide).any():
-        culprits = (
-            listing(found.model.admissible.sources(found.seeds[0].binding))
-            or "The model's own limit"
-        )
+        culprits = listing(found.model.admissible.sources(found.seeds[0].binding))
         notes.append(
-            f"{culprits} has squeezed the set of {listing(np.array(names)[squeezed])} to a point. "
-            "That is not point identification: it comes from the restriction, not from the data."
+            f"The set of {listing(np.array(names)[squeezed])} is squeezed to a point by "
+            f"{culprits or 'the limit of what the model can fit'}. That is not point "
+            "identification: other data would give it a width."
         )
     if (split := extremes.identified & wide).any():
         notes.append(
