@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from bayesddc.analysis.solution import Solution
     from bayesddc.api.choice import DynamicChoice
     from bayesddc.api.examples import copy_example, example, examples
-    from bayesddc.api.posterior import Fit, fit, load_fit
+    from bayesddc.api.fitting import fit, load_fit
+    from bayesddc.api.posterior import Fit
     from bayesddc.api.run import run
     from bayesddc.api.sets import bounds, counterfactual, extrapolate, identify
     from bayesddc.api.verbs import maximize, read_panel, simulate, solve
@@ -78,7 +79,8 @@ _HOMES = {
     "analysis.solution": ["Solution"],
     "api.choice": ["DynamicChoice"],
     "api.examples": ["copy_example", "example", "examples"],
-    "api.posterior": ["Fit", "fit", "load_fit"],
+    "api.fitting": ["fit", "load_fit"],
+    "api.posterior": ["Fit"],
     "api.run": ["run"],
     "api.sets": ["bounds", "counterfactual", "extrapolate", "identify"],
     "api.verbs": ["maximize", "read_panel", "simulate", "solve"],

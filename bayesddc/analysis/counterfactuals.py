@@ -123,7 +123,7 @@ def counterfactuals(
     posterior: Floats | None = None,
 ) -> Counterfactuals:
     """Bound each change. With draws of θ, identified rows get their posterior interval."""
-    model, tables, notes = found.model, {}, list(notes)
+    model, notes = found.model, list(notes)
     if clash := set(_COLUMNS) & {
         *model.space.grids,
         *(k for r in changes.values() for k in r[0].at),
@@ -131,37 +131,42 @@ def counterfactuals(
         raise InputError(
             f"A counterfactual's table has its own column {listing(clash)}. Rename yours."
         )
+    # All changes are bounded together, since their extremes mostly lie at the same few points.
+    listed = [(name, scenario) for name, range_ in changes.items() for scenario in range_]
+    first, *rest = parts = [outcomes(model, name, [scenario]) for name, scenario in listed]
+    quantities = sum(rest, first)
+    owners = np.repeat([f"a probability under '{name}'" for name, _ in listed], quantities.sizes)
+    extremes = found.extremes(quantities, owners.tolist())
+    known = extremes.identified & (extremes.ends[:, 0] == extremes.ends[:, 1])
+    covers = np.full(extremes.ends.shape, np.nan)
+    if posterior is None or not known.all():
+        draws, failures = successes(found.follow(extremes, quantities, estimates))
+        covers, notes = shortest_covers(draws, prob), notes + failures
     before = model.by_state(np.exp(found.criterion.solve(found.theta).log_p))
-    for name, range_ in changes.items():
-        parts = []
-        for scenario in range_:
-            states, actions = _cells(model, scenario)
-            quantities = outcomes(model, name, [scenario])
-            extremes = found.extremes(quantities, [f"a probability under '{name}'"] * len(states))
-            points = extremes.ends[:, 0] == extremes.ends[:, 1]
-            known, cover = extremes.identified & points, np.full((len(states), 2), np.nan)
-            if posterior is None or not known.all():
-                draws, failures = successes(found.follow(extremes, quantities, estimates))
-                cover, notes = shortest_covers(draws, prob), notes + failures
-            if posterior is not None and known.any():
-                drawn = _over_draws(scenario.model, posterior, name)[:, states, actions]
-                cover[known] = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0).T[known]
-            table = model.space.frame(states).assign(
-                **scenario.at,
-                action=np.array(model.space.actions)[actions],
-                identified=known,
-                baseline=before[states, actions],
-                estimate=quantities.at(model.admissible, found.surface.centre)[0],
-            )
-            table[["set_lower", "set_upper"]] = extremes.ends
-            if len(estimates) or posterior is not None:
-                table[["lower", "upper"]] = cover
-            parts.append(table)
-        tables[name] = pd.concat(parts, ignore_index=True)
+    blocks = np.split(np.arange(len(quantities)), np.cumsum(quantities.sizes)[:-1])
+    pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in changes}
+    for (name, scenario), part, rows in zip(listed, parts, blocks, strict=True):
+        states, actions = _cells(model, scenario)
+        if posterior is not None and known[rows].any():
+            drawn = _over_draws(scenario.model, posterior, name)[:, states, actions]
+            intervals = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0).T
+            covers[rows] = np.where(known[rows, None], intervals, covers[rows])
+        table = model.space.frame(states).assign(
+            **scenario.at,
+            action=np.array(model.space.actions)[actions],
+            identified=known[rows],
+            baseline=before[states, actions],
+            estimate=part.at(model.admissible, found.surface.centre)[0],
+        )
+        table[["set_lower", "set_upper"]] = extremes.ends[rows]
+        if len(estimates) or posterior is not None:
+            table[["lower", "upper"]] = covers[rows]
+        pieces[name].append(table)
+    tables = {name: pd.concat(some, ignore_index=True) for name, some in pieces.items()}
     if bounded := [name for name, table in tables.items() if not table["identified"].all()]:
         notes.append(
-            f"The counterfactual {listing(bounded)} is not identified. Its 'estimate' is one point "
-            "of the set among many that fit equally well: report the set."
+            f"Only bounded, not identified: the counterfactual {listing(bounded)}. An 'estimate' "
+            "there is one point of a set that fits equally well, so report the set."
         )
     return Counterfactuals(tables, tuple(model.space.grids), prob, tuple(dict.fromkeys(notes)))
 

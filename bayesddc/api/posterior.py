@@ -1,6 +1,5 @@
-"""The posterior: ``fit``, and the ``Fit`` that it returns."""
+"""The posterior as a result."""
 
-import importlib.metadata
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,23 +11,19 @@ import xarray as xr
 from bayesddc.analysis.counterfactuals import Counterfactuals
 from bayesddc.analysis.identification import Geometry, geometry_of
 from bayesddc.api import saved
-from bayesddc.api.arguments import check_prob, seed_or_new
+from bayesddc.api.arguments import check_prob
 from bayesddc.api.files import Place, replacing
 from bayesddc.api.findings import gather
 from bayesddc.api.sets import changes_of, solve_changes
-from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
-from bayesddc.errors import InputError, counted
+from bayesddc.errors import counted
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, check_count, prepare, with_tolerance
-from bayesddc.estimation.nuts import Settings
-from bayesddc.estimation.sampling import diagnostics, sample
+from bayesddc.estimation.method import Method, prepare
+from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
-
-_PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +61,7 @@ class Fit(Displayed):
 
     @cached_property
     def _unidentified(self) -> tuple[str, ...]:
-        return _geometry(self.model, self.panel, self._pointwise.likelihood).unidentified
+        return geometry_near_anchor(self.model, self.panel, self._pointwise.likelihood).unidentified
 
     @cached_property
     def pymc_model(self) -> Any:
@@ -212,7 +207,7 @@ class Fit(Displayed):
         ]
 
 
-def _geometry(model: Model, panel: Panel, likelihood: Likelihood) -> Geometry:
+def geometry_near_anchor(model: Model, panel: Panel, likelihood: Likelihood) -> Geometry:
     """Identification in the model itself. A prior on the tolerance is no part of that."""
     names = likelihood.model.parameters.names
     anchor = dict(zip(names, likelihood.anchor, strict=True))
@@ -223,89 +218,3 @@ def _geometry(model: Model, panel: Panel, likelihood: Likelihood) -> Geometry:
 
 def _restore(tree: xr.DataTree, model: Model) -> Fit:
     return Fit(*saved.from_tree(tree, model))
-
-
-def fit(
-    model: Model,
-    panel: Data = None,
-    *,
-    method: str = "full",
-    first_stage: str = "auto",
-    degree: int | None = None,
-    steps: int | None = None,
-    tolerance: float | str | None = None,
-    draws: int | None = None,
-    tune: int = 400,
-    chains: int = 4,
-    target_accept: float = 0.85,
-    seed: int | None = None,
-    progress: bool = True,
-) -> Fit:
-    """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
-
-    Parameters
-    ----------
-    panel
-        From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
-        None for the data that the model names.
-    method
-        ``"full"``, ``"ccp"``, ``"npl"`` or ``"constrained"``: see ``docs/estimation.md``.
-    first_stage, degree
-        For ``ccp`` and ``npl``: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
-        logit's polynomial in the states, by default 1.
-    steps
-        For ``npl``: the number of maximisations. By default it iterates to a fixed point.
-    tolerance
-        For ``constrained``: how far log-odds may stray from the fixed point, as a standard
-        deviation. A number, by default 0.0001, or a prior such as ``"HalfNormal(0.5)"``.
-    draws
-        For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
-    tune, chains, target_accept
-        The sampler's settings. After a poor run, it is tuned for longer and run again.
-
-    Examples
-    --------
-    >>> import bayesddc as bd
-    >>> posterior = bd.fit(bd.example("fdi"), seed=1, progress=False)
-    >>> round(posterior.summary().loc["entry_cost", "mean"])
-    64
-    """
-    chosen = Method(method, first_stage, degree, steps, tolerance)
-    seed = seed_or_new(seed)
-    extend, draws = draws is None, 1000 if draws is None else draws
-    for name, value, least in [
-        ("draws", draws, 8),
-        ("tune", tune, 20),
-        ("chains", chains, 1),
-    ]:
-        check_count(name, value, least)
-    if not 0 < target_accept < 1:
-        raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
-    primitives_of(model).parameters.require_free()
-    primitives = with_tolerance(model, chosen)._primitives
-    panel = panel_for(model, panel)
-    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
-    likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
-    notes += _geometry(model, panel, likelihood).posterior_warnings()
-    warn_of_new(notes, panel)
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
-    return Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
-
-
-def load_fit(path: Place, *, model: Model | None = None) -> Fit:
-    """Read a fit that ``Fit.save`` or ``run`` wrote. Nothing in the file is ever run.
-
-    Parameters
-    ----------
-    model
-        Needed only if the model held Python functions, which a file cannot.
-
-    Examples
-    --------
-    >>> import tempfile, bayesddc as bd
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     bd.fit(bd.example("fdi"), seed=1, progress=False).save(f"{folder}/fdi.nc")
-    ...     bd.load_fit(f"{folder}/fdi.nc").seed
-    1
-    """
-    return Fit(*saved.read(path, model))

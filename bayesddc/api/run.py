@@ -7,7 +7,8 @@ from typing import Any
 
 from bayesddc.api import saved
 from bayesddc.api.files import Place, as_json, check_writable, replacing
-from bayesddc.api.posterior import Fit, fit
+from bayesddc.api.fitting import fit
+from bayesddc.api.posterior import Fit
 from bayesddc.api.sets import changes_of
 from bayesddc.api.verbs import Data, primitives_of
 from bayesddc.errors import InputError, suggestion, warn

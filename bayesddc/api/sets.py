@@ -11,7 +11,8 @@ from bayesddc.analysis.extrapolation import Extrapolation, extrapolation, terms_
 from bayesddc.analysis.identification import Geometry, Identification, geometry_of, identification
 from bayesddc.analysis.quantities import of_parameters
 from bayesddc.analysis.sets.adequacy import adequacy
-from bayesddc.analysis.sets.bounds import Bounds, bounds_of
+from bayesddc.analysis.sets.bounding import bounds_of
+from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api.arguments import check_prob, seed_or_new, texts
 from bayesddc.api.verbs import Data, panel_for, primitives_of, table_for, warn_of_new

@@ -54,7 +54,10 @@ class Columns:
         """One column's cells."""
         if name not in self._cells:
             self._cells[name] = self.table.cells(name, self.meant)
-        return self._cells[name][rows]
+        cells = self._cells[name][rows]
+        for k in np.flatnonzero(np.isinf(cells))[:1] if cells.dtype != object else ():
+            raise RowError(int(rows[k]), name, "is infinite.")
+        return cells
 
     def cells(self, expression: Expression, rows: Indices) -> Cells:
         """Numbers or text."""

@@ -108,7 +108,7 @@ def from_file(path: Path) -> Table:
     line = 1
     try:
         for row in reader:
-            if len(row) > 1 or (row and row[0].strip()):
+            if any(row) and (len(row) > 1 or row[0].strip()):
                 if rows and len(row) != len(rows[0]):
                     raise DataError(
                         f"{path}, line {line}: there are {counted(len(row), 'field')}, but the "

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
-from bayesddc.estimation.information import binding_at, information, standard_errors
+from bayesddc.estimation.information import contact, information, standard_errors
 from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.model.primitives import Primitives
 
@@ -81,7 +81,9 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     if parameters.names:
         best, *others = summits(criterion, penalised=False)
         x, shape = best.x, information(criterion, best.x)
-        errors, binding = standard_errors(criterion, x, shape), binding_at(criterion, x)
+        errors, (touched, pressed) = standard_errors(criterion, x, shape), contact(criterion, x)
+        # Along a flat direction the search may stop at a face by chance.
+        binding = admissible.sources(pressed if shape.flat.size else touched)
         flat, runaway = (
             np.flatnonzero(shape.involved(directions, admissible.basis))
             for directions in (shape.flat, shape.runaway)

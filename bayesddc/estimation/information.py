@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats, Mask
@@ -64,9 +65,15 @@ def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floa
     return np.where(unknown, np.nan, errors)
 
 
-def binding_at(criterion: Criterion, x: Floats) -> tuple[str, ...]:
-    """The inequalities within a ten-thousandth of a standard error of x."""
+def contact(criterion: Criterion, x: Floats) -> tuple[Mask, Mask]:
+    """The inequalities that x touches, and those of them against which the likelihood presses."""
     admissible, room = criterion.admissible, criterion.admissible.linearised(x)
-    errors = np.minimum(criterion.slopes(x, False).weights ** -0.5, admissible.spread)
-    reach = np.abs(room.rows) @ np.maximum(1e-4 * errors, 1e-9 * admissible.spread)
-    return admissible.sources(room.bounds < reach)
+    slopes = criterion.slopes(x, False)
+    errors = np.minimum(slopes.weights**-0.5, admissible.spread)
+    reach = np.maximum(1e-4 * errors, 1e-9 * admissible.spread + 1e-8 * np.abs(x))
+    touched = room.bounds < np.abs(room.rows) @ reach
+    pressed = touched.copy()
+    if touched.any():
+        faces = room.mapped(0 * x, np.diag(errors)).normalised().rows[touched]
+        pressed[touched] = scipy.optimize.nnls(faces.T, slopes.gradient * errors)[0] > 1e-4
+    return touched, pressed

@@ -13,10 +13,11 @@ from bayesddc.kernels.jit import Mask
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
 from bayesddc.model.expression import FUNCTIONS, parse
 from bayesddc.model.grid import Grid
-from bayesddc.model.laws import Law, read_law
+from bayesddc.model.laws import read_law
 from bayesddc.model.names import declare
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.ranges import Ranges
 from bayesddc.model.schema import (
     FORMAT_VERSION,
     AlreadyReported,
@@ -58,7 +59,7 @@ def build(
             everywhere, parameters=_changed(everywhere.parameters, changes, mistakes)
         )
     admissible = _admissible(table, everywhere, mistakes)
-    ranges = _Ranges(admissible if own_priors else None)
+    ranges = Ranges(admissible if own_priors else None)
 
     allowed = np.flatnonzero(_allowed(table, everywhere, mistakes))
     states, actions = np.divmod(allowed, len(space.actions))
@@ -170,53 +171,7 @@ def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> M
     return allowed
 
 
-class _Ranges:
-    """Checks that a quantity is valid for every admissible θ, or in its known rows only."""
-
-    def __init__(self, admissible: Admissible | None) -> None:
-        self.admissible = admissible
-
-    def _probes(self, most: int) -> list[Any]:
-        if self.admissible is None:
-            return []
-        return [self.admissible.theta(x) for x in self.admissible.probes[:most]]
-
-    def finite(self, term: Term, noun: str, where: Situations) -> None:
-        values, wrong = term.offset, ~np.isfinite(term.offset)
-        if term.curve is not None and (probes := self._probes(20)):
-            tried = np.array([term.value(theta) for theta in probes])
-            values, wrong = tried[0], ~np.isfinite(tried).any(axis=0)
-        for row in np.flatnonzero(wrong)[:1]:
-            raise InputError(
-                f"The {noun} is {values[row]} {where.describe(row)}. It must be finite: guard it "
-                "with where(...), or forbid the action there under [allowed]."
-            )
-
-    def not_negative(self, term: Term, complaint: str, remedy: str) -> None:
-        if self.admissible and (row := self.admissible.below_zero(term)) is not None:
-            names = self.admissible.parameters.named(term.take(np.array([row])).reads)
-            raise InputError(f"The prior of {names} lets {complaint}. {remedy}")
-
-    def positive(self, term: Term, noun: str, where: Situations) -> None:
-        for row in np.flatnonzero(~term.varies & ~((term.offset > 0) & (term.offset < np.inf)))[:1]:
-            place = "" if np.ptp(term.offset) == 0 else f" {where.describe(row)}"
-            raise InputError(f"It is {term.offset[row]:g}{place}. Make {noun} positive and finite.")
-        self.not_negative(term, f"{noun} fall below 0", 'Use one such as "LogNormal(0, 1)".')
-
-    def law(self, law: Law) -> None:
-        if law.chances.constant:
-            law.check(np.empty(0))
-            return
-        if law.positive is not None:
-            self.positive(law.positive, "'sd'", law.examples)
-        else:
-            remedy = "Use a Beta, Uniform or Dirichlet prior, or add a restriction."
-            self.not_negative(law.chances, "a probability leave the range from 0 to 1", remedy)
-        for theta in self._probes(4):
-            law.check(theta)
-
-
-def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: _Ranges) -> Term:
+def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
     nowhere = replace(
         everywhere, space=Space({}, everywhere.space.actions), states=np.zeros(1, int)
     )
@@ -234,7 +189,7 @@ def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: 
     return discount
 
 
-def _terminal(table: ModelTable, everywhere: Situations, ranges: _Ranges) -> Term:
+def _terminal(table: ModelTable, everywhere: Situations, ranges: Ranges) -> Term:
     if table.horizon is None:
         raise InputError("A terminal value needs a 'horizon'. Add one, or take this out.")
     space = replace(everywhere.space, grids={**everywhere.space.grids, "t": Grid((table.horizon,))})
@@ -244,7 +199,7 @@ def _terminal(table: ModelTable, everywhere: Situations, ranges: _Ranges) -> Ter
     return Term(np.empty(0)) if terminal.constant and not terminal.offset.any() else terminal
 
 
-def _payoffs(table: ModelTable, pairs: Situations, ranges: _Ranges, mistakes: Mistakes) -> Term:
+def _payoffs(table: ModelTable, pairs: Situations, ranges: Ranges, mistakes: Mistakes) -> Term:
     pieces = []
     for k, action in enumerate(pairs.space.actions):
         with mistakes.at(f"payoffs.{action}"):

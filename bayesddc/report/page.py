@@ -12,6 +12,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.display import plots
 from bayesddc.display.figure import Picture
 from bayesddc.display.result import cells
+from bayesddc.errors import BayesDDCError
 from bayesddc.model.description import to_toml
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -39,11 +40,16 @@ def _sections(findings: Findings, posterior: Any) -> dict[str, Any]:
     if sets := findings.bounds:
         table = sets.to_frame()
         loose = list(table.index[~table["identified"]])
-        figures = {"Each parameter's set, region and posterior": sets.plot(posterior)}
+        figures = {"Each parameter's set, region and posterior": lambda: sets.plot(posterior)}
         if len(loose) > 1:
-            figures["The set of two parameters"] = sets.plot_pair(loose[0], loose[-1])
-        figures["Profile likelihoods, flat over the set"] = sets.plot_profile(*loose[:6])
-        images = {caption: _image(figure) for caption, figure in figures.items()}
+            figures["The set of two parameters"] = lambda: sets.plot_pair(loose[0], loose[-1])
+        figures["Profile likelihoods, flat over the set"] = lambda: sets.plot_profile(*loose[:6])
+        images = {}
+        for caption, draw in figures.items():
+            try:
+                images[caption] = _image(draw())
+            except BayesDDCError as error:
+                images[f"{caption}: missing. {error}"] = ""
         sections["bounds"] = {
             "lines": sets._heading(),
             "table": _table(sets._table()),

@@ -113,7 +113,7 @@ def test_an_expression_with_its_extreme_inside_the_set_and_the_choices_in_unseen
     )
 
 
-def withheld(seed, extra=()):
+def withheld(seed, extra=(), method="optimize"):
     """A random model with a free payoff in each state, and the population's counts in only some."""
     random = np.random.default_rng(seed)
     n, actions = random.integers(3, 6), ["a", "b", "c"][: random.integers(2, 4)]
@@ -141,7 +141,9 @@ def withheld(seed, extra=()):
     )
     rows = [(s, a, 1e4 * p) for (s, a), p in np.ndenumerate(solve(truth))]
     with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
-        result = bd.bounds(model, pd.DataFrame(rows, columns=["s", "action", "n"]), draws=0)
+        result = bd.bounds(
+            model, pd.DataFrame(rows, columns=["s", "action", "n"]), draws=0, method=method, seed=1
+        )
     return result, truth[: n + beta], solve
 
 
@@ -160,6 +162,19 @@ def test_the_set_holds_the_truth_its_extremes_fit_and_a_restriction_never_widens
     tighter = ends(withheld(seed, [f"u[0] + u[2] <= {truth[0] + truth[2] + 0.01}"])[0]).T
     assert (tighter[0] >= low - 1e-4).all()
     assert (tighter[1] <= high + 1e-4).all()
+
+
+def test_slice_sampling_with_three_actions_agrees_with_the_optimiser(monkeypatch):
+    monkeypatch.setattr("bayesddc.api.sets._SLICES", 150)
+    seed = next(
+        k
+        for k in itertools.count()
+        if withheld(k)[2](np.full(6, 0.5)).shape[1] == 3 and withheld(k)[0]._found.geometry.flat
+    )
+    sliced, truth, solve = withheld(seed, method="slice")
+    np.testing.assert_allclose(ends(sliced), ends(withheld(seed)[0]), atol=1e-4)
+    for point in sliced.points().to_numpy()[::10]:
+        np.testing.assert_allclose(solve(point), solve(truth), atol=1e-6)
 
 
 def test_a_restriction_that_the_data_oppose_squeezes_the_set_and_it_is_said():

@@ -27,7 +27,7 @@ def test_an_identified_change_gives_the_slow_solvers_choices(change, truth):
 
 
 def test_a_subsidy_is_a_point_though_no_cost_is_and_a_new_law_is_only_bounded():
-    with pytest.warns(bd.BayesDDCWarning, match="cheaper, impatient is not identified"):
+    with pytest.warns(bd.BayesDDCWarning, match="not identified.*cheaper, impatient"):
         table = bd.counterfactual(*land.land(), draws=0).to_frame()
     prices = np.arange(8.0, 13)
     entry, *others = land.truth(prices)

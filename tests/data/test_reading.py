@@ -46,6 +46,7 @@ def read(tmp_path):
         {"old": ",", "new": "\t", "encoding": "utf-16"},
         {"old": "press", "new": '"press, ""old"""'},
         {"old": "press", "new": "NA"},
+        {"old": "\n\n", "new": "\n,,,,\n"},
     ],
 )
 def test_harmless_differences_between_files_change_nothing(read, edit):
@@ -58,7 +59,7 @@ def test_harmless_differences_between_files_change_nothing(read, edit):
         ("2400", "4200", ["'hours'", "line 5", "'wear' at 4", "0 to 3"]),
         ("2400", "-9", ["line 5", "'wear' at -1"]),
         ("2400", "many", ["'hours'", "line 5", "'many'"]),
-        ("2400", "inf", ["line 5"]),
+        ("2400", "inf", ["'hours'", "line 5", "infinite"]),
         ("2400", "2,400", ["line 5", "6 fields"]),
         ("2400", '"2400', ["line 5", "quotes"]),
         ("2400,replace", "2400,repair", ["'decision'", "line 5", "repair", "keep"]),

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 from scipy.special import chdtrc, xlogy
 
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.errors import listing
+from bayesddc.estimation.information import contact
 from bayesddc.kernels.jit import Floats, Indices
 
 _LEVEL = 0.01
@@ -57,14 +57,7 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     fitted = criterion.value(x)
     free = float(xlogy(counts[seen], counts[seen] / totals[seen]).sum())
 
-    room, slopes = found.model.admissible.linearised(x), criterion.slopes(x, False)
-    errors = slopes.weights**-0.5
-    faces = room.mapped(np.zeros(len(x)), np.diag(errors)).normalised()
-    pressed = found.seeds[0].binding | (faces.bounds < 1e-4)
-    if pressed.any():
-        pressed[pressed] = (
-            scipy.optimize.nnls(faces.rows[pressed].T, slopes.gradient * errors)[0] > 1e-4
-        )
+    pressed = contact(criterion, x)[1]
     # Along a flat direction an inequality may press without taking any freedom from the fit.
     moving = (
         np.linalg.matrix_rank(found.seeds[0].room.rows[pressed], tol=1e-4)

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,12 @@ import xarray as xr
 
 from bayesddc.analysis import quantities as q
 from bayesddc.analysis.sets import regions
-from bayesddc.analysis.sets.adequacy import Adequacy, adequacy
+from bayesddc.analysis.sets.adequacy import Adequacy
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.extremes import Extremes
 from bayesddc.analysis.sets.profile import profile
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted, listing, suggestion, warn
+from bayesddc.errors import InputError, counted, suggestion, warn
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import read_restriction
 from bayesddc.model.expression import parse
@@ -306,49 +306,3 @@ class Bounds(Displayed):
         )
         flat = counted(self._found.geometry.flat, "flat direction")
         return [f"The identified set ({flat}){drawn if len(self._draws) else ''}", str(self._test)]
-
-
-def bounds_of(
-    found: EstimatedSet,
-    expressions: Sequence[str],
-    estimates: Floats,
-    prob: float,
-    seed: int,
-    slices: Any = None,
-) -> Bounds:
-    """Bound every parameter and expression. ``slices`` are draws that cross-check the optimiser."""
-    names = (*found.model.parameters.names, *expressions)
-    quantities = q.of_parameters(found.model.parameters, expressions)
-    extremes, test = found.extremes(quantities, names), adequacy(found)
-    notes = [*found.notes, *test.warnings()]
-    gradients = quantities.at(found.model.admissible, found.surface.centre)[1]
-    small = 1e-4 * np.linalg.norm(gradients * found.surface.units, axis=1)
-    if slices is not None:
-        found = replace(found, seeds=[*found.seeds, *slices.polished])
-        alone, extremes = extremes, found.extremes(quantities, names)
-        with np.errstate(invalid="ignore"):
-            missed = (np.abs(alone.ends - extremes.ends) > small[:, None]).any(axis=1)
-        if missed.any():
-            notes.append(
-                "Slice sampling reached further than the optimiser for "
-                f"{listing(np.array(names)[missed])}. The wider bounds are reported."
-            )
-    wide = extremes.ends[:, 1] - extremes.ends[:, 0] > small
-    if (squeezed := ~extremes.identified & ~wide).any():
-        culprits = listing(found.model.admissible.sources(found.seeds[0].binding))
-        notes.append(
-            f"The set of {listing(np.array(names)[squeezed])} is squeezed to a point by "
-            f"{culprits or 'the limit of what the model can fit'}. That is not point "
-            "identification: other data would give it a width."
-        )
-    if (split := extremes.identified & wide).any():
-        notes.append(
-            f"The set has separate pieces, which differ in {listing(np.array(names)[split])}. The "
-            "bounds span them all, and values between the pieces may not fit."
-        )
-    notes += found.geometry.weak_warnings()
-    draws, failures = successes(found.follow(extremes, quantities, estimates))
-    rough = None if slices is None else slices.rough
-    return Bounds(
-        found, names, extremes, estimates, draws, test, rough, prob, seed, (*notes, *failures)
-    )

@@ -12,6 +12,7 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 
 SIGNS = (-1.0, 1.0)
 _STARTS = 3
+_MANY = 100  # past this, quantities supply one another with enough starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +91,8 @@ def search(
         if affine and quantities.linear[k]:
             unbounded[k, side] = not _by_linear_program(pool, k, side)
             continue
-        others = random.permutation(distinct)[:_STARTS]
-        starts = dict.fromkeys([pool.best()[k, side], 0, *others])
+        others = random.permutation(distinct)[: _STARTS if len(quantities) < _MANY else 1]
+        starts = dict.fromkeys([pool.best()[k, side], *others])
         tops = [pool.ascend(k, side, start) for start in starts]
         unbounded[k, side] = any(top.value == np.inf for top in tops)
     # One quantity's top may be a better start for another.

@@ -1,0 +1,103 @@
+"""The verbs that give a posterior: ``fit`` and ``load_fit``."""
+
+import importlib.metadata
+
+from bayesddc.api import saved
+from bayesddc.api.arguments import seed_or_new
+from bayesddc.api.files import Place
+from bayesddc.api.posterior import Fit, geometry_near_anchor
+from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
+from bayesddc.errors import InputError
+from bayesddc.estimation.arviz_data import Pointwise
+from bayesddc.estimation.method import Method, check_count, with_tolerance
+from bayesddc.estimation.nuts import Settings
+from bayesddc.estimation.sampling import sample
+from bayesddc.model.model import Model
+
+_PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
+
+
+def fit(
+    model: Model,
+    panel: Data = None,
+    *,
+    method: str = "full",
+    first_stage: str = "auto",
+    degree: int | None = None,
+    steps: int | None = None,
+    tolerance: float | str | None = None,
+    draws: int | None = None,
+    tune: int = 400,
+    chains: int = 4,
+    target_accept: float = 0.85,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
+
+    Parameters
+    ----------
+    panel
+        From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
+        None for the data that the model names.
+    method
+        ``"full"``, ``"ccp"``, ``"npl"`` or ``"constrained"``: see ``docs/estimation.md``.
+    first_stage, degree
+        For ``ccp`` and ``npl``: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
+        logit's polynomial in the states, by default 1.
+    steps
+        For ``npl``: the number of maximisations. By default it iterates to a fixed point.
+    tolerance
+        For ``constrained``: how far log-odds may stray from the fixed point, as a standard
+        deviation. A number, by default 0.0001, or a prior such as ``"HalfNormal(0.5)"``.
+    draws
+        For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
+    tune, chains, target_accept
+        The sampler's settings. After a poor run, it is tuned for longer and run again.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> posterior = bd.fit(bd.example("fdi"), seed=1, progress=False)
+    >>> round(posterior.summary().loc["entry_cost", "mean"])
+    64
+    """
+    chosen = Method(method, first_stage, degree, steps, tolerance)
+    seed = seed_or_new(seed)
+    extend, draws = draws is None, 1000 if draws is None else draws
+    for name, value, least in [
+        ("draws", draws, 8),
+        ("tune", tune, 20),
+        ("chains", chains, 1),
+    ]:
+        check_count(name, value, least)
+    if not 0 < target_accept < 1:
+        raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
+    primitives_of(model).parameters.require_free()
+    primitives = with_tolerance(model, chosen)._primitives
+    panel = panel_for(model, panel)
+    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
+    likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
+    notes += geometry_near_anchor(model, panel, likelihood).posterior_warnings()
+    warn_of_new(notes, panel)
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
+
+
+def load_fit(path: Place, *, model: Model | None = None) -> Fit:
+    """Read a fit that ``Fit.save`` or ``run`` wrote. Nothing in the file is ever run.
+
+    Parameters
+    ----------
+    model
+        Needed only if the model held Python functions, which a file cannot.
+
+    Examples
+    --------
+    >>> import tempfile, bayesddc as bd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bd.fit(bd.example("fdi"), seed=1, progress=False).save(f"{folder}/fdi.nc")
+    ...     bd.load_fit(f"{folder}/fdi.nc").seed
+    1
+    """
+    return Fit(*saved.read(path, model))
