@@ -19,7 +19,7 @@ from bayesddc.model.term import INTERPRETED
 GROWTH = np.array([[11, 4, 0], [2, 11, 2], [0, 4, 11]]) / 15
 OUTSIDE = np.kron(GROWTH, [[10 / 11, 1 / 11], [0, 1]])
 LAWS = np.stack([np.kron([[1, 0], [1, 0]], OUTSIDE), np.kron([[0, 1], [0, 1]], OUTSIDE)], axis=1)
-CAP = 200_000
+CAP = 50_000
 
 
 def numpy_log_p(theta: np.ndarray) -> np.ndarray:
@@ -101,8 +101,8 @@ def against_fit() -> None:
     verdict("Their memory", memory["bounds"] / memory["fit"], most=1.5)
 
 
-def evaluations_to_span(along_the_set: bool) -> tuple[int, float]:
-    """The work until polished draws span 99% of every bound, and the least share spanned.
+def evaluations_to_span(along_the_set: bool, seed: int) -> int:
+    """The work until polished draws span 99% of every bound.
 
     Work is evaluations of Q. Each solve that steers a slice along the set counts as one too.
     """
@@ -114,9 +114,9 @@ def evaluations_to_span(along_the_set: bool) -> tuple[int, float]:
     criterion = slicing.Criterion(found, slicing.KAPPA)
     graph, work, solve = criterion.pymc_model(), [0, 0], Solver.solve
     if along_the_set:
-        step = slicing.SetSlice([graph["point"]], criterion, model=graph, rng=1)
+        step = slicing.SetSlice([graph["point"]], criterion, model=graph, rng=seed)
     else:
-        step = pm.Slice(model=graph, rng=1, blocked=True, compile_kwargs={"mode": INTERPRETED})
+        step = pm.Slice(model=graph, rng=seed, blocked=True, compile_kwargs={"mode": INTERPRETED})
     invert = type(criterion.inversion).invert
 
     def counted_invert(*arguments: object) -> object:
@@ -136,15 +136,13 @@ def evaluations_to_span(along_the_set: bool) -> tuple[int, float]:
         if place := found.surface.land(criterion.coordinates(point["point"])):
             low, high = np.minimum(low, place.x[1:]), np.maximum(high, place.x[1:])
             share = float(((high - low) / np.diff(ends).ravel()).min())
-    return sum(work), share
+    return sum(work)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.BayesDDCWarning)
     one_draw()
     against_fit()
-    (ours, _), (theirs, spanned) = evaluations_to_span(True), evaluations_to_span(False)
-    print(
-        f"{ours:,} evaluations; pm.Slice spanned {spanned:.0%} in {theirs:,} (the cap is {CAP:,})"
-    )
-    verdict("pm.Slice over slices along the set", theirs / ours, least=20)
+    ours, theirs = ([evaluations_to_span(way, seed) for seed in range(5)] for way in (True, False))
+    print(f"Evaluations along the set {ours}; by pm.Slice {theirs}, with a cap of {CAP:,}")
+    verdict("pm.Slice over slices along the set", np.median(theirs) / np.median(ours), least=20)

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.analysis.sets import regions
+from bayesddc.analysis.sets import regions, together
 from bayesddc.analysis.sets.surface import Surface, Top
 from tests import machines as toy
 from tests import slow
@@ -243,6 +243,17 @@ def test_each_draws_set_is_the_set_of_its_own_counts(drawn):
         np.testing.assert_allclose(drawn._draws[k], ends(alone), atol=2e-3)
 
 
+@pytest.mark.parametrize("design", [1, 4])
+def test_draws_taken_together_are_those_of_the_full_search(design, monkeypatch):
+    data = counts(DESIGNS[design], firms=150)
+    quick = bd.bounds(industry(), data, draws=100, seed=2)._draws
+    monkeypatch.setattr(together, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
+    monkeypatch.setattr(together, "corners", lambda *_: np.nan)
+    np.testing.assert_allclose(
+        quick, bd.bounds(industry(), data, draws=100, seed=2)._draws, atol=5e-3
+    )
+
+
 def test_an_identified_parameters_region_is_its_usual_interval(drawn):
     with pytest.warns(bd.BayesDDCWarning, match="do not identify"):
         error = bd.maximize(industry(), counts(firms=2000)).standard_errors["entry_cost"]
@@ -297,6 +308,7 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(monkeypatch):
     from bayesddc.analysis.sets.estimated import EstimatedSet
 
     refit = EstimatedSet.refit
+    monkeypatch.setattr(together, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
 
     def failing(every):
         calls = itertools.count(1)

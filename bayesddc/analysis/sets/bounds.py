@@ -176,9 +176,7 @@ class Bounds(Displayed):
         self._need_draws()
         admissible = self._found.model.admissible
         terms = [q.expression(text, admissible.parameters) for text in (first, second)]
-        shifts = (
-            self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._found.surface.centre
-        )
+        shifts = self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._found.middle
         spread = self._cloud[np.arange(len(shifts)) % len(self._cloud)]
         cloud = [[term.value(admissible.theta(x))[0] for term in terms] for x in spread + shifts]
         directions = regions.compass(np.nan_to_num(cloud))

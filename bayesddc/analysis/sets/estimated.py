@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesddc.analysis.identification import Geometry, geometry_of
 from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.sets import together
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import Place, Surface
 from bayesddc.data.panel import Panel
@@ -23,6 +24,7 @@ from bayesddc.model.primitives import Primitives
 
 MOST_FAILED = 0.05
 _RESTARTS = 12
+_BATCH = 200_000  # numbers in one batch's derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,30 +98,51 @@ class EstimatedSet:
         """The maximum for other counts, or NaN if the search fails."""
         criterion, admissible = replace(self.criterion, redrawn=cells), self.model.admissible
         with np.errstate(all="ignore"):
-            summit = climb_from(criterion, admissible, self._inside, 60, near=True)
+            summit = climb_from(criterion, admissible, self.middle, 60, near=True)
             if not summit.converged:
-                summit = climb_from(criterion, admissible, admissible.inside(self._inside), 300)
+                summit = climb_from(criterion, admissible, admissible.inside(self.middle), 300)
         return summit.x if summit.converged else summit.x * np.nan
 
     @cached_property
-    def _inside(self) -> Floats:
-        admissible, x = self.model.admissible, self.surface.centre
+    def middle(self) -> Floats:
+        """A point of the estimate's piece of the set, far from the faces. Draws start from it."""
+        admissible, surface = self.model.admissible, self.surface
+        trail = surface.wander(self.seeds[0], 12, np.random.default_rng(0), reach=0.3)
+        faces = admissible.polytope.mapped(0 * surface.units, np.diag(surface.units)).normalised()
+        points = [surface.centre, *(place.x for place in trail)]
+        x = max(points, key=lambda x: faces.slack(x / surface.units).min(initial=1.0))
         return x + 1e-4 * (admissible.inside(x) - x)
+
+    def _batches(self, draws: int) -> list[slice]:
+        size = max(_BATCH // (len(self.criterion.counts.cells) * len(self.middle)), 1)
+        return [slice(k, k + size) for k in range(0, draws, size)]
 
     def redraw(self, draws: int, seed: int) -> Floats:
         """Estimates from the Bayesian bootstrap, one a row."""
-        random = np.random.default_rng(seed)
+        random, estimates = np.random.default_rng(seed), np.empty((draws, len(self.surface.centre)))
         counts, sizes = self.criterion.counts, self.panel._rows.unit_weights()
-        estimates = [self.refit(counts.redraw(random, sizes)) for _ in range(draws)]
-        return np.reshape(estimates, (draws, len(self.surface.centre)))
+        for batch in self._batches(draws) if draws else ():
+            cells = np.array([counts.redraw(random, sizes) for _ in estimates[batch]])
+            with np.errstate(all="ignore"):
+                quick = together.maxima(self.criterion, self.middle, cells)
+            pairs = zip(quick, cells, strict=True)
+            estimates[batch] = [x if np.isfinite(x).all() else self.refit(own) for x, own in pairs]
+        return estimates
 
     def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
         """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""
-        ends = np.full((len(estimates), *base.ends.shape), np.nan)
-        for k, x in enumerate(estimates):
-            if np.isfinite(x).all() and (found := self.surface.form.at(x, self.surface.start)):
-                surface = replace(self.surface, target=found[0], centre=x, tolerance=1e-6)
-                ends[k] = follow(base, self.surface.centre, surface, quantities)
+        ends = np.empty((len(estimates), *base.ends.shape))
+        for batch in self._batches(len(ends)) if len(ends) else ():
+            with np.errstate(all="ignore"):
+                ends[batch] = together.corners(base, self.surface, quantities, estimates[batch])
+        for k in np.flatnonzero(
+            np.isnan(ends).any(axis=(1, 2)) & np.isfinite(estimates).all(axis=1)
+        ):
+            if found := self.surface.form.at(estimates[k], self.surface.start):
+                surface = replace(
+                    self.surface, target=found[0], centre=estimates[k], tolerance=together.TOLERANCE
+                )
+                ends[k] = follow(base, self.middle, surface, quantities)
         return ends
 
 

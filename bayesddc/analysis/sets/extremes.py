@@ -143,7 +143,9 @@ def follow(base: Extremes, origin: Floats, surface: Surface, quantities: Quantit
     ends = np.where(base.at < 0, base.ends, np.nan)
     used = np.unique(base.at[base.at >= 0])
     moved = [
-        surface.land(_shifted(surface, base.places[k].x, origin), base.places[k].binding)
+        surface.land(
+            surface.within(base.places[k].x + surface.centre - origin), base.places[k].binding
+        )
         for k in used[used > 0]
     ]
     places = [place for place in moved if place is not None]
@@ -167,13 +169,3 @@ def follow(base: Extremes, origin: Floats, surface: Surface, quantities: Quantit
     point = base.ends[:, 0] == base.ends[:, 1]
     ends[point & base.identified] = ends[point & base.identified, :1]
     return ends
-
-
-def _shifted(surface: Surface, x: Floats, origin: Floats) -> Floats:
-    """x moved as the estimate has moved, as far as the linear restrictions allow."""
-    polytope, shift = surface.form.admissible.polytope, surface.centre - origin
-    if (polytope.slack(x + shift) >= 0).all():
-        return x + shift
-    return x + surface.units * polytope.mapped(x, np.diag(surface.units)).nearest(
-        shift / surface.units
-    )

@@ -8,7 +8,7 @@ is one vector: the contrasts of p in every state, then the parameters that do no
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -99,7 +99,8 @@ class SetSlice(ArrayStep):
     """Slice sampling along the set, where coordinate-wise proposals would almost never land.
 
     Each step takes one slice along a curve of the set, carrying the point's distance from the set
-    with it, and one along a random axis of the variable. The curves depend on the point, so the
+    with it, and one along a random axis of the variable. Some curves stop at a restriction instead of
+    crossing it, so that draws reach the set's very edge. The curves depend on the point, so the
     draws cover the level set of Q without being weighted exactly as exp(-Q/ϰ).
     """
 
@@ -115,17 +116,16 @@ class SetSlice(ArrayStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        self.criterion, self.evaluations = criterion, 0
+        self.criterion = criterion
         super().__init__(
             [model.rvs_to_values[v] for v in vars], [model.compile_logp(mode=INTERPRETED)], rng=rng
         )
 
     def astep(self, current: RaveledVars, *functions: Any) -> tuple[RaveledVars, list[Any]]:
         """One step."""
-        surface, point = self.criterion.found.surface, current.data
+        surface, point = replace(self.criterion.found.surface, tolerance=1e-5), current.data
 
         def density(at: Floats | None) -> float:
-            self.evaluations += 1
             with np.errstate(all="ignore"):
                 return (
                     -np.inf
@@ -141,8 +141,11 @@ class SetSlice(ArrayStep):
             )
             direction = surface.units * (foot.flat @ direction) / np.linalg.norm(direction)
 
+            stops = self.rng.random() < 0.4
+
             def along(t: float) -> Floats | None:
-                place = surface.land(foot.x + t * direction, restricted=False)
+                x = foot.x + t * direction
+                place = surface.land(surface.within(x) if stops else x, restricted=stops)
                 return None if place is None else self.criterion.point(place.x) + offset
 
             # Now and then the bracket is wide enough to cross a gap between two pieces.

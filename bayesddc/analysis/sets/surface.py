@@ -85,6 +85,11 @@ class Surface:
             x, previous = x + scale * step / max(size / _LONGEST, 1.0), size
         return None
 
+    def within(self, x: Floats) -> Floats:
+        """The nearest point to x that meets the linear restrictions."""
+        polytope = self.form.admissible.polytope.mapped(x, np.diag(self.units))
+        return x + self.units * polytope.nearest(np.zeros(len(x)))
+
     def distance(self, x: Floats) -> float:
         """How far x is from the centre, in natural units."""
         return float((np.abs(x - self.centre) / self.units).max())
