@@ -4,7 +4,7 @@ A quantity is identified when its gradient is orthogonal to every flat direction
 by accident at one point, so the Jacobian is taken at several, and those of highest rank decide.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -35,7 +35,7 @@ class Geometry:
 
     @classmethod
     def near(cls, form: ReducedForm, x: Floats) -> Self:
-        """Look at x, and at a few admissible points around it."""
+        """Take the rank at x and around it, and the directions at far points of that rank too."""
         admissible, random = form.admissible, np.random.default_rng(0)
         units = form.units(x)
         steps = (
@@ -43,9 +43,15 @@ class Geometry:
             * np.minimum(units, admissible.spread + np.abs(x))
             * random.normal(size=(_POINTS, len(x)))
         )
-        found = [(point, form.at(point)) for point in (x, *map(admissible.inside, x + steps))]
-        parts = [(point, decompose(at[1] * units)) for point, at in found if at is not None]
+
+        def look(points: Iterable[Floats]) -> list[tuple[Floats, Any]]:
+            found = [(point, form.at(point)) for point in points]
+            return [(point, decompose(at[1] * units)) for point, at in found if at is not None]
+
+        parts = look([x, *map(admissible.inside, x + steps)])
         rank = max(len(part[1]) for _, part in parts)
+        # On a plateau, as where a law has become certain, the flat directions are unusual.
+        parts += look(admissible.probes[:_POINTS] if rank < len(x) else [])
         points, best = zip(*((p, part) for p, part in parts if len(part[1]) == rank), strict=True)
         return cls(form, units, list(points), list(best))
 

@@ -36,7 +36,8 @@ class Quantities:
         """All values, and their gradients in x, one a row."""
         theta = admissible.theta(x)
         values, slopes = zip(*(part(theta) for part in self.parts), strict=True)
-        return np.concatenate(values), np.concatenate(slopes, axis=1).T @ admissible.basis
+        with np.errstate(invalid="ignore"):
+            return np.concatenate(values), np.concatenate(slopes, axis=1).T @ admissible.basis
 
     def one(self, admissible: Admissible, k: int, sign: float) -> _Part:
         """A single quantity times a sign, as a function of x."""

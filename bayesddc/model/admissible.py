@@ -190,6 +190,11 @@ class Admissible:
         return bool((self.polytope.slack(x) > 0).all() and (self.curved_slack(x) > 0).all())
 
     @cached_property
+    def supports(self) -> tuple[Floats, Floats]:
+        """The lower and the upper end of each coordinate's prior."""
+        return self.parameters.lower[self.kept], self.parameters.upper[self.kept]
+
+    @cached_property
     def spread(self) -> Floats:
         """The priors' width in each coordinate."""
         return self.parameters.spread[self.kept]

@@ -324,7 +324,7 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(monkeypatch):
 
 
 def test_no_bound_comes_from_a_search_that_did_not_converge(monkeypatch):
-    monkeypatch.setattr(Surface, "ascend", lambda self, place, function: Top(np.nan, place))
+    monkeypatch.setattr(Surface, "ascend", lambda self, place, *_: Top(np.nan, place))
     with pytest.raises(bd.ConvergenceError, match=r"profit\[1\]"):
         bd.bounds(industry(), counts(), draws=0)
 

@@ -67,7 +67,15 @@ class EstimatedSet:
         for place in filter(None, map(surface.land, tried)):
             if all((np.abs(place.x - seed.x) > 1e-3 * seed.scale).any() for seed in seeds):
                 seeds.append(place)
-        seeds += surface.wander(centre, 30, np.random.default_rng(0), reach=1.0)[4::5]
+        # A landing where the rank drops, as at a deviation of zero, is a poor place to start from.
+        seeds[1:] = [
+            seed
+            for seed in seeds[1:]
+            if seed.flat.shape[1] <= max(geometry.flat, centre.flat.shape[1])
+        ]
+        random = np.random.default_rng(0)
+        for seed, reach in zip(seeds[:: -(-len(seeds) // 4)], (1.0, 0.3, 1.0, 0.3), strict=False):
+            seeds += surface.wander(seed, 10 * min(geometry.flat, 3), random, reach)[1::2]
         return cls(replace(criterion, start=start), panel, geometry, surface, seeds, notes)
 
     @property

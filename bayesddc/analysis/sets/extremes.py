@@ -11,7 +11,7 @@ from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats, Indices, Mask
 
 SIGNS = (-1.0, 1.0)
-_STARTS = 3
+_STARTS = 3  # of the best seeds, and as many again at random
 _MANY = 100  # past this, quantities supply one another with enough starts
 
 
@@ -35,6 +35,12 @@ class _Pool:
         self.gradients: list[Floats] = []
         for place in places:
             self.add(place)
+        # How much each quantity usually changes in a natural unit, away from poles and plateaus.
+        norms = np.linalg.norm(np.array(self.gradients) * surface.units, axis=2)
+        usual = np.quantile(np.nan_to_num(norms, posinf=0), 0.7, axis=0)
+        self.sizes = (
+            usual + 1e-6 * np.abs(np.nan_to_num(self.values[0], posinf=0, neginf=0)) + 1e-30
+        )
 
     def add(self, place: Place) -> None:
         # Many quantities peak at one corner. Kept once, it is moved once for each draw.
@@ -51,15 +57,18 @@ class _Pool:
 
     def best(self) -> Indices:
         values = np.array(self.values)
-        return np.column_stack([values.argmin(axis=0), values.argmax(axis=0)])
+        # At a single point of the edge a quantity may be 0 / 0.
+        low, high = (np.where(np.isnan(values), end, values) for end in (np.inf, -np.inf))
+        return np.column_stack([low.argmin(axis=0), high.argmax(axis=0)])
 
     def ends(self, at: Indices) -> Floats:
         return np.array(self.values)[at, np.arange(len(at))[:, None]]
 
     def ascend(self, k: int, side: int, start: int) -> Top:
         function = self.quantities.one(self.surface.form.admissible, k, SIGNS[side])
-        top = self.surface.ascend(self.places[start], function)
-        if np.isfinite(top.value) and top.place is not self.places[start]:
+        top = self.surface.ascend(self.places[start], function, self.sizes[k])
+        # A failed ascent has still reached a point of the set, which no bound may leave out.
+        if top.value != np.inf and top.place is not self.places[start]:
             self.add(top.place)
         return top
 
@@ -76,6 +85,7 @@ class _Pool:
         )
 
 
+@np.errstate(all="ignore")
 def search(
     surface: Surface,
     seeds: Sequence[Place],
@@ -86,40 +96,47 @@ def search(
 ) -> Extremes:
     """The extremes, from several starts. On an ``affine`` set, linear programs are exact."""
     pool, random = _Pool(surface, quantities, seeds), np.random.default_rng(0)
+    count = _STARTS if len(quantities) < _MANY else 1
     distinct, unbounded = len(pool.places), np.zeros((len(quantities), 2), bool)
     for k, side in ((k, side) for k in np.flatnonzero(~identified).tolist() for side in (0, 1)):
         if affine and quantities.linear[k]:
             unbounded[k, side] = not _by_linear_program(pool, k, side)
             continue
-        others = random.permutation(distinct)[: _STARTS if len(quantities) < _MANY else 1]
-        starts = dict.fromkeys([pool.best()[k, side], *others])
-        tops = [pool.ascend(k, side, start) for start in starts]
-        unbounded[k, side] = any(top.value == np.inf for top in tops)
+        ranked = np.argsort(-SIGNS[side] * np.array(pool.values[:distinct])[:, k])
+        others = [*ranked[:count], *random.permutation(distinct)[:count]]
+        for start in dict.fromkeys([pool.best()[k, side], *others]):
+            top = pool.ascend(k, side, start)
+            unbounded[k, side] = top.value == np.inf
+            if not np.isfinite(top.value) and pool.places[pool.best()[k, side]] is top.place:
+                _require_converged(top, names[k], side)
+            if unbounded[k, side]:
+                break
     # One quantity's top may be a better start for another.
     for k, side in zip(*np.nonzero(~identified[:, None] & ~unbounded), strict=True):
         if not (affine and quantities.linear[k]):
             top = pool.ascend(k, side, pool.best()[k, side])
             unbounded[k, side] = top.value == np.inf
-            if np.isnan(top.value):
-                raise ConvergenceError(
-                    f"The search for the {('lower', 'upper')[side]} bound of {names[k]} did not "
-                    "converge, so none is reported. Give the parameters bounded priors, or fix one."
-                )
+            _require_converged(top, names[k], side)
     at = pool.best()
     ends = np.where(unbounded, np.array(SIGNS) * np.inf, pool.ends(at))
-    if np.isnan(ends).any():
-        name = names[np.flatnonzero(np.isnan(ends).any(axis=1))[0]]
+    inner = [not place.binding.any() for place in pool.places]
+    if (
+        undefined := np.isnan(np.array(pool.values)[inner]).any(axis=0) | np.isnan(ends).any(axis=1)
+    ).any():
+        name = names[np.flatnonzero(undefined)[0]]
         raise ConvergenceError(f"{name} is not defined on the whole of the identified set.")
     # Where a quantity is the same all over the set, rounding must not give it a width.
-    same = identified & (ends[:, 1] - ends[:, 0] <= 1e-6 * _sizes(pool))
+    same = identified & (ends[:, 1] - ends[:, 0] <= 1e-5 * pool.sizes)
     ends[same], at[same] = pool.values[0][same, None], 0
-    return Extremes(ends, np.where(unbounded, -1, at), pool.places, identified)
+    return Extremes(ends, np.where(np.isinf(ends), -1, at), pool.places, identified)
 
 
-def _sizes(pool: _Pool) -> Floats:
-    return np.linalg.norm(pool.gradients[0] * pool.surface.units, axis=1) + 1e-6 * np.abs(
-        pool.values[0]
-    )
+def _require_converged(top: Top, name: str, side: int) -> None:
+    if np.isnan(top.value):
+        raise ConvergenceError(
+            f"The search for the {('lower', 'upper')[side]} bound of {name} did not converge, so "
+            "none is reported. Give the parameters narrower supports, or fix one."
+        )
 
 
 def _by_linear_program(pool: _Pool, k: int, side: int) -> bool:
@@ -135,6 +152,7 @@ def _by_linear_program(pool: _Pool, k: int, side: int) -> bool:
     return z is not None
 
 
+@np.errstate(all="ignore")
 def follow(base: Extremes, origin: Floats, surface: Surface, quantities: Quantities) -> Floats:
     """The ends on a nearby set, from the places that attain ``base``. NaN if a search fails.
 

@@ -26,6 +26,7 @@ from bayesddc.model.term import INTERPRETED, Tensor
 from bayesddc.ops.inversion import Chances, FixedPointGap, InvertChoices
 
 KAPPA = 1e-5
+_CHAINS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,8 @@ class SetSlice(ArrayStep):
     """Slice sampling along the set, where coordinate-wise proposals would almost never land.
 
     Each step takes one slice along a curve of the set, carrying the point's distance from the set
-    with it, and one along a random axis of the variable. Some curves stop at a restriction instead of
-    crossing it, so that draws reach the set's very edge. The curves depend on the point, so the
+    with it, and one in a random direction. A quarter of the curves lie on the set itself and stop
+    at the restrictions, so that draws reach its very edge. The curves depend on the point, so the
     draws cover the level set of Q without being weighted exactly as exp(-Q/ϰ).
     """
 
@@ -141,16 +142,22 @@ class SetSlice(ArrayStep):
             )
             direction = surface.units * (foot.flat @ direction) / np.linalg.norm(direction)
 
-            stops = self.rng.random() < 0.4
+            stops = self.rng.random() < 0.25
 
             def along(t: float) -> Floats | None:
-                x = foot.x + t * direction
-                place = surface.land(surface.within(x) if stops else x, restricted=stops)
-                return None if place is None else self.criterion.point(place.x) + offset
+                if stops:
+                    x = surface.within(foot.x + t * direction)
+                    place = surface.land(x, surface.form.admissible.linearised(x).bounds < 1e-9)
+                else:
+                    place = surface.land(foot.x + t * direction, restricted=False)
+                return (
+                    None if place is None else self.criterion.point(place.x) + offset * (not stops)
+                )
 
-            # Now and then the bracket is wide enough to cross a gap between two pieces.
-            point = self._slice(point, along, density, 10 ** self.rng.uniform(-0.5, 1))
-        axis = np.eye(1, len(point), self.rng.integers(len(point)))[0]
+            # Now and then the bracket is wide enough to reach an edge, or to cross a gap.
+            wide = stops or self.rng.random() < 0.2
+            point = self._slice(point, along, density, 10 ** (self.rng.uniform(-1, 0) + 1.3 * wide))
+        axis = self.rng.normal(size=len(point)) / np.sqrt(len(point))
         start = point
         point = self._slice(
             point, lambda t: start + t * axis, density, 30 * np.sqrt(self.criterion.kappa)
@@ -189,9 +196,9 @@ def explore(found: EstimatedSet, draws: int, kappa: float, seed: int) -> Slices:
     criterion, random = Criterion(found, kappa), np.random.default_rng(seed)
     model = criterion.pymc_model()
     step, rough = SetSlice([model["point"]], criterion, model=model, rng=random), []
-    for start in found.seeds:
+    for start in (starts := found.seeds[:_CHAINS]):
         point = {"point": criterion.point(start.x)}
-        for _ in range(-(-draws // len(found.seeds))):
+        for _ in range(-(-draws // len(starts))):
             point, _ = step.step(point)
             rough.append(criterion.coordinates(point["point"]))
     return Slices(np.array(rough), list(filter(None, map(found.surface.land, rough))))

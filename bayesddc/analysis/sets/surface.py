@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 from bayesddc.analysis.reduced_form import ReducedForm, decompose
 from bayesddc.kernels.jit import Floats, Mask
@@ -19,6 +20,7 @@ type Function = Callable[[Floats], tuple[Floats, Floats]]
 _FAR = 1e6  # in natural units; what still grows there is unbounded
 _LONGEST = 2.0
 _MOST_STEPS = 400
+_GAPS = (1e-3, 1e-5, 1e-7)
 
 
 class Place(NamedTuple):
@@ -53,9 +55,14 @@ class Surface:
         """A point of the set near x, or None. If it can, it keeps ``held`` rows binding."""
         previous = np.inf
         for count in range(25):
+            # A breach of a support by rounding, times a vast derivative, could fit anything.
+            x = np.clip(x, *self.form.admissible.supports)
             if (found := self.form.at(x, self.start)) is None:
                 return None
             scale = np.maximum(self.units, np.abs(x - self.centre))
+            # Towards a degenerate edge, such as a scale of zero, steps shrink with the distance.
+            sizes = np.abs(found[1]).max(axis=0, initial=1e-100)
+            scale = np.minimum(scale, 1e3 * (scale / self.units).max() / sizes)
             left, sizes, right, flat = decompose(found[1] * scale)
             allowed = self.form.admissible.linearised(x)
             rows = allowed.rows * scale
@@ -73,7 +80,7 @@ class Surface:
                 z = np.linalg.lstsq(along[tight], room.bounds[tight], rcond=1e-6)[0]
             if len(z) and (room.slack(z) < 0).any():
                 z = room.nearest(z)
-            enough = self.tolerance + 1e-13 * sizes.max(initial=0)
+            enough = self.tolerance + min(1e-13 * sizes.max(initial=0), 1e-6)
             gap = max(np.abs(miss).max(initial=0), -slack.min(initial=0) * restricted)
             if gap <= enough and np.abs(z).max(initial=0) <= 100 * enough:
                 room = Polytope(along, np.maximum(slack, 0) * movable)
@@ -99,14 +106,27 @@ class Surface:
         held = (place.room.slack(z) <= 1e-9) & place.room.rows.any(axis=1)
         return self.land(place.x + place.scale * (place.flat @ z), held)
 
-    def ascend(self, place: Place, function: Function) -> Top:
+    def ascend(self, place: Place, function: Function, size: float) -> Top:
+        """The top of a function from one start. ``size`` is its usual change in a natural unit."""
+        top = self._climb(place, function, size)
+        if np.linalg.norm(function(top.place.x)[1] * self.units) < 1e3 * size:
+            return top
+        # The gradient has blown up. At a pole the function keeps gaining as the gap shrinks.
+        for side in (place.x, self.centre):
+            with np.errstate(all="ignore"):
+                values = [function(top.place.x + t * (side - top.place.x))[0] for t in _GAPS]
+            early, late = np.diff(values)
+            if late > 0.9 * early > 1e-3 * size:
+                return Top(np.inf, top.place)
+        return top
+
+    def _climb(self, place: Place, function: Function, size: float) -> Top:
         """Follow the set uphill, by projected gradients with an interpolated step length."""
         value, gradient = function(place.x)
-        length, size, rise = 1.0, 0.0, np.inf
+        length, rise = 0.1, np.inf
         for _ in range(_MOST_STEPS):
-            if not np.isfinite(gradient).all() or np.isnan(value):
-                return Top(np.nan, place)
-            size = max(size, float(np.linalg.norm(gradient * self.units)))
+            if not (np.isfinite(gradient).all() and np.isfinite(value)):
+                return Top(float(value) if place.binding.any() else np.nan, place)
             pull = gradient * place.scale @ place.flat
             blur = 1e-11 * np.linalg.norm(gradient * place.scale)
             if (steepness := np.linalg.norm(pull)) <= blur:
@@ -126,25 +146,45 @@ class Surface:
                     new_value, new_gradient = function(trial.x)
                     if (share := float((new_value - value) / (pull @ z))) > 0.05:
                         break
-                if norm < 1e-9:
-                    return self._stuck(place, float(value), rise / size)
-                length /= 3
+                if norm < 1e-8:
+                    return self._stuck(place, function, rise / size)
+                length /= 4
             place, value, gradient = trial, new_value, new_gradient
             length *= 0.5 / max(1 - share, 0.1 if norm > 0.01 else 0.01)
             if 1e-3 * rise > pull @ z and pull @ z < self.tolerance * size and rise < 1e-4 * size:
                 return Top(float(value), place)
         return Top(float(value) if rise < 1e-4 * size else np.nan, place)
 
-    def _stuck(self, place: Place, value: float, rise: float) -> Top:
-        """No step gains. That is a top where the set is singular or touches an inequality."""
+    def _at_kink(self, place: Place, function: Function) -> bool:
+        """Whether some mean of the gradients around a place points only into the inequalities."""
+        turns = np.random.default_rng(0).normal(size=(4 * place.flat.shape[1], place.flat.shape[1]))
+        around = place.x + 1e-7 * place.scale * (np.vstack([turns, -turns]) @ place.flat.T)
+        pulls = np.nan_to_num([function(x)[1] * place.scale @ place.flat for x in around])
+        faces = place.room.rows[place.binding]
+        system = np.block(
+            [
+                [pulls.T / np.abs(pulls).max(initial=1e-300), -faces.T],
+                [np.ones(len(pulls)), np.zeros(len(faces))],
+            ]
+        )
+        return scipy.optimize.nnls(system, np.eye(len(system))[-1])[1] < 1e-4
+
+    def _stuck(self, place: Place, function: Function, rise: float) -> Top:
+        """No step gains. That is a top at a kink, a singular point, or a tangent inequality."""
+        value = float(function(place.x)[0])
         if rise > 1e-2 and self.distance(place.x) > _FAR / 1000:
             return Top(np.inf, place)
+        if rise > 1e-3 and (place.scale < 1e-3 * self.units).any():
+            return Top(np.nan, place)  # the digits have run out, and the set goes on
         edge = (place.room.bounds[place.room.rows.any(axis=1)] < 1e-4).any() or place.binding.any()
         wider = self.form.at(place.x + 1e-3 * place.scale * place.flat[:, 0])
         singular = (
             wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
         )
-        return Top(value if rise < 1e-3 or edge or singular else np.nan, place)
+        return Top(
+            value if rise < 1e-3 or edge or singular or self._at_kink(place, function) else np.nan,
+            place,
+        )
 
     def wander(
         self, place: Place, steps: int, random: np.random.Generator, reach: float
