@@ -173,3 +173,12 @@ def test_dynamic_choice_can_free_what_the_model_fixes(machines):
     assert found == pytest.approx(
         (toy.counts_of(machines[1]) * np.log(toy.chances(3, 0.5, 0.7))).sum()
     )
+
+
+def test_along_a_narrow_ridge_between_two_faces_the_posterior_is_the_priors():
+    parameters = {"a": "Uniform(0, 5)", "b": "Uniform(0, 5)", "upkeep": "Normal(0, 2)", "beta": 0.9}
+    model = machine(parameters=parameters, payoffs={"keep": "-upkeep * wear", "replace": "-a - b"})
+    with pytest.warns(bd.BayesDDCWarning, match="Not identified by these data: a, b"):
+        fit = bd.fit(model, panel_of(1e6 * toy.chances(3, 0.6), model), seed=1, progress=False)
+    assert_moments(fit, [1.5, 1.5], [3 / np.sqrt(12)] * 2)
+    assert fit.divergences == 0
