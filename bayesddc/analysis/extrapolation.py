@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesddc.analysis.identification import Geometry
 from bayesddc.analysis.sets.estimated import successes
+from bayesddc.data.counts import bootstrap_weights
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, listing
@@ -67,12 +68,13 @@ def extrapolation(
     x: Floats,
     rows: Rows,
     terms: Sequence[str],
+    by_state: Floats,
     measured: Floats,
     draws: int,
     prob: float,
     seed: int,
 ) -> Extrapolation:
-    """Fit the logit on the terms as ``measured`` in each row, and invert its predictions.
+    """Fit the logit on the terms as ``measured`` in each row, predict ``by_state``, and invert.
 
     Parameters that the inversion does not give stay at x, if the data identify them.
     """
@@ -88,7 +90,7 @@ def extrapolation(
     groups, group = np.unique(np.column_stack([rows.state, measured]), axis=0, return_inverse=True)
     fitted, wanted = (
         np.column_stack([np.ones(len(part)), (part - centre) / np.where(spread > 0, spread, 1)])
-        for part in (groups[:, 1:], terms_by_state(model, terms))
+        for part in (groups[:, 1:], by_state)
     )
     if np.linalg.matrix_rank(fitted, tol=1e-8) < fitted.shape[1]:
         raise InputError(
@@ -114,9 +116,8 @@ def extrapolation(
     if draws:
 
         def weights() -> Floats:
-            if sizes is None:
-                return random.gamma(rows.weight)
-            return rows.weight * (random.gamma(sizes) / sizes)[rows.unit]
+            drawn = bootstrap_weights(random, rows.weight, sizes)
+            return drawn if rows.unit is None else rows.weight * drawn[rows.unit]
 
         drawn, notes = successes(
             np.array([estimate(weights(), start)[0] for _ in range(draws)])[..., None]

@@ -17,7 +17,8 @@ def seed_or_new(seed: int | None) -> int:
 
 
 def check_prob(prob: float, draws: int = 0) -> None:
-    """Refuse a probability that is none, or that so few draws cannot show."""
+    """Refuse a probability or a number of draws that is none, or draws too few to show it."""
+    check_count("draws", draws, 0)
     if not (is_number(prob) and 0 < prob < 1):
         raise InputError(f"'prob' is {prob!r}. Give a probability, such as 0.95.")
     if 0 < draws * (1 - prob) < 0.999:

@@ -157,7 +157,7 @@ class Fit(Displayed):
     def save(self, path: Place) -> None:
         """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""
         with replacing(path) as temporary:
-            saved.write(temporary, *self._parts())
+            saved.write(temporary, self._parts())
 
     def _parts(self) -> saved.Parts:
         return saved.Parts(
@@ -166,7 +166,7 @@ class Fit(Displayed):
 
     def __reduce__(self) -> Any:
         # Compiled parts are tied to one process, so a copy is rebuilt from the saved form.
-        return _restore, (saved.to_tree(*self._parts()), self.model)
+        return _restore, (saved.to_tree(self._parts()), self.model)
 
     def _page(self, findings: Findings) -> str:
         from bayesddc.analysis.fitted import fitted_frequencies

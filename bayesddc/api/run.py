@@ -43,7 +43,7 @@ def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     # All three are written before any replaces an earlier one, so that they always belong together.
     with contextlib.ExitStack() as stack:
         fit_file, page, numbers = (stack.enter_context(replacing(Path(out) / n)) for n in FILES)
-        saved.write(fit_file, *posterior._parts())
+        saved.write(fit_file, posterior._parts())
         page.write_text(posterior._page(findings), "utf-8")
         numbers.write_text(as_json(findings.to_dict(posterior.to_dict())) + "\n", "utf-8")
     return posterior

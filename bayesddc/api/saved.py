@@ -42,9 +42,9 @@ def _fingerprint(likelihood: Likelihood) -> float:
     return likelihood.criterion.value(likelihood.anchor[likelihood.model.admissible.kept])
 
 
-def to_tree(*parts: Any) -> xr.DataTree:
+def to_tree(parts: Parts) -> xr.DataTree:
     """Everything but the log-likelihood, as plain arrays and text."""
-    model, panel, seed, warnings, pointwise, versions = Parts(*parts)
+    model, panel, seed, warnings, pointwise, versions = parts
     likelihood, rows = pointwise.likelihood, panel._rows
     arrays: dict[str, Any] = {
         name: ("row", getattr(rows, name)) for name in _ROWS if getattr(rows, name) is not None
@@ -77,9 +77,9 @@ def to_tree(*parts: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({**groups, _GROUP: xr.Dataset(arrays, attrs=attributes)})
 
 
-def write(path: Path, *parts: Any) -> None:
+def write(path: Path, parts: Parts) -> None:
     """Save a fit."""
-    tree, pointwise = to_tree(*parts), Parts(*parts).pointwise
+    tree, pointwise = to_tree(parts), parts.pointwise
     terms = to_arviz(pointwise).children.get("log_likelihood")
     whole = not (pointwise.likelihood.criterion.counts.repeats % 1).any()
     if terms is not None and whole and terms["choices"].size <= _MOST_TERMS:

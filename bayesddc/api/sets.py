@@ -19,7 +19,7 @@ from bayesddc.api.verbs import Data, panel_for, primitives_of, table_for, warn_o
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
 from bayesddc.errors import InputError, suggestion
-from bayesddc.estimation.method import Method, check_count, prepare, summits
+from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Scenario, scenarios
 from bayesddc.model.model import Model
@@ -54,7 +54,7 @@ def identify(
     """
     panel = panel_for(model, panel)
     geometry, notes = _near_estimate(model, panel)
-    changes = changes_of(model, None, {}) if "counterfactuals" in model._description else {}
+    changes = changes_of(model, None, {})
     outcomes = {name: changed.outcomes(model._primitives, name, r) for name, r in changes.items()}
     result = identification(geometry, texts(expressions), outcomes, notes)
     warn_of_new(result.warnings, panel)
@@ -102,7 +102,6 @@ def bounds(
         raise InputError(f"Unknown method '{method}'. {suggestion(str(method), _METHODS)}")
     if kappa is not None and not (method == "slice" and 0 < kappa < np.inf):
         raise InputError("'kappa' is a positive number, for the method 'slice'.")
-    check_count("draws", draws, 0)
     check_prob(prob, draws)
     seed, expressions = seed_or_new(seed), texts(expressions)
     of_parameters(primitives_of(model).parameters, expressions)
@@ -181,7 +180,6 @@ def solve_changes(
     """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
     if not changes:
         raise InputError("There is no change to make. Give one, or add [counterfactuals.NAME].")
-    check_count("draws", draws, 0)
     check_prob(prob, draws)
     seed, panel = seed_or_new(seed), panel_for(model, panel)
     found = EstimatedSet.of(model._primitives, panel)
@@ -223,7 +221,6 @@ def extrapolate(
     >>> 17 < point.estimates["entry_cost"] < 23
     True
     """
-    check_count("draws", draws, 0)
     check_prob(prob, draws)
     terms, data = texts(terms), panel
     by_state, panel = terms_by_state(primitives_of(model), terms), panel_for(model, data)
@@ -240,6 +237,8 @@ def extrapolate(
     x = geometry.points[0]
     if len(model._primitives.linear) < len(model.free_parameters):
         x = summits(prepare(model._primitives, panel, Method(), False)[0], penalised=False)[0].x
-    result = extrapolation(geometry, x, panel._rows, terms, values, draws, prob, seed_or_new(seed))
+    result = extrapolation(
+        geometry, x, panel._rows, terms, by_state, values, draws, prob, seed_or_new(seed)
+    )
     warn_of_new(result.warnings, panel)
     return result

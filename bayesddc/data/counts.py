@@ -44,14 +44,8 @@ class Counts:
         return self.cells[: self.pairs]
 
     def redraw(self, random: np.random.Generator, unit_weights: Floats | None) -> Floats:
-        """Counts by cell under the Bayesian bootstrap.
-
-        A unit is reweighted whole. Whatever stands for w observations gets a Gamma(w) weight.
-        """
-        if unit_weights is None:
-            weights = random.gamma(self.repeats)
-        else:
-            weights = random.gamma(unit_weights) / unit_weights
+        """Counts by cell under the Bayesian bootstrap."""
+        weights = bootstrap_weights(random, self.repeats, unit_weights)
         return self._by_cell @ weights + random.gamma(self.common)
 
     @cached_property
@@ -61,6 +55,18 @@ class Counts:
     def exposure(self, cells: Floats) -> Floats:
         """For each cell, the total of its block."""
         return np.bincount(self.block, cells)[self.block]
+
+
+def bootstrap_weights(
+    random: np.random.Generator, repeats: Floats, unit_weights: Floats | None
+) -> Floats:
+    """One draw of the Bayesian bootstrap: a factor for each unit or, without units, new counts.
+
+    A unit is reweighted whole. Whatever stands for w observations gets a Gamma(w) weight.
+    """
+    if unit_weights is None:
+        return random.gamma(repeats)
+    return random.gamma(unit_weights) / unit_weights
 
 
 def count(rows: Rows, model: Primitives) -> Counts:

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import pandas as pd
@@ -37,15 +38,16 @@ def cells(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-class Displayed:
+class Displayed(ABC):
     """Gives text for a terminal and HTML for a notebook, from a heading and ``to_frame``."""
 
+    @abstractmethod
     def to_frame(self) -> pd.DataFrame:
         """The result as a table."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _heading(self) -> list[str]:
-        raise NotImplementedError
+        """The lines above the table, of which the first is the title."""
 
     def _table(self) -> pd.DataFrame:
         return self.to_frame()

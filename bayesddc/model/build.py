@@ -11,6 +11,7 @@ from bayesddc import datasets
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Mask
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
+from bayesddc.model.description import split_entry
 from bayesddc.model.expression import FUNCTIONS, parse
 from bayesddc.model.grid import Grid
 from bayesddc.model.laws import read_law
@@ -119,14 +120,12 @@ def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mista
     terms: dict[str, Term] = {}
     for key, given in changes.items():
         with mistakes.at(f"set.{key}"):
-            name, bracket, word = (part.strip() for part in key.partition("["))
+            name, word = split_entry(key)
             parameter, old = (
                 parameters.declared[name],
                 terms.get(name, parameters.entries[name].term),
             )
-            rows = (
-                np.array([parameter.place(word.strip("]'\" "))]) if bracket else np.arange(len(old))
-            )
+            rows = np.arange(len(old)) if word is None else np.array([parameter.place(word)])
             parts = given if isinstance(given, list) else [given]
             new = stack([quantity(part, parameters) for part in parts])
             if len(new) not in (1, len(rows)):
@@ -255,7 +254,7 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
         for part, names in known.items():
             for target, source in getattr(change, part).items():
                 with mistakes.at(f"{key}.{part}.{target}"):
-                    if target.partition("[")[0].strip() not in names:
+                    if split_entry(target)[0] not in names:
                         raise InputError(f"The model has no such name. {suggestion(target, names)}")
                     if isinstance(source, str):
                         pairs.read(source, *change.over)

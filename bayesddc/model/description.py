@@ -84,6 +84,12 @@ def plain(given: Any) -> Any:
     return given
 
 
+def split_entry(key: str) -> tuple[str, str | None]:
+    """The parameter's name in ``name`` or ``name[label]``, and the label if there is one."""
+    name, bracket, word = key.partition("[")
+    return name.strip(), word.strip().strip("]'\" ") if bracket else None
+
+
 def override(description: Description, changes: Mapping[str, Any]) -> Description:
     """A description with new values or priors for parameters, or for entries as ``profit[2]``."""
     description = plain(description)
@@ -91,19 +97,19 @@ def override(description: Description, changes: Mapping[str, Any]) -> Descriptio
     if not isinstance(parameters, dict):
         return description
     for key, given in changes.items():
-        name, bracket, word = (part.strip() for part in str(key).partition("["))
+        name, word = split_entry(str(key))
         value = plain(given.to_dict() if isinstance(given, pd.Series) else given)
         if isinstance(given, range):
             value = list(given)
-        if name not in parameters and name in _SETTINGS and not bracket:
+        if name not in parameters and name in _SETTINGS and word is None:
             description[name] = value
             continue
         if name not in parameters:
             raise InputError(f"Unknown parameter '{name}'. {suggestion(name, parameters)}")
         old = parameters[name]
         old = old if isinstance(old, dict) else {"prior" if isinstance(old, str) else "value": old}
-        if bracket:
-            parameters[name] = old | {"fixed": old.get("fixed", {}) | {word.strip("]'\" "): value}}
+        if word is not None:
+            parameters[name] = old | {"fixed": old.get("fixed", {}) | {word: value}}
         elif isinstance(value, dict) and value.keys() & {"prior", "value"}:
             parameters[name] = value
         elif "over" in old or isinstance(value, list):
