@@ -17,20 +17,29 @@ from bayesddc.errors import (
 
 if TYPE_CHECKING:
     from bayesddc import datasets
+    from bayesddc.analysis.closed_form.entry import EntryCosts
+    from bayesddc.analysis.closed_form.payoffs import Payoffs
+    from bayesddc.analysis.closed_form.shocks import ShockDistribution
+    from bayesddc.analysis.closed_form.switching import SwitchingCosts
+    from bayesddc.analysis.closed_form.two_methods import TwoMethods
     from bayesddc.analysis.counterfactuals import Counterfactuals
     from bayesddc.analysis.extrapolation import Extrapolation
     from bayesddc.analysis.identification import Identification
     from bayesddc.analysis.sets.bounds import Bounds
+    from bayesddc.analysis.short_panel import ShortPanel
     from bayesddc.analysis.solution import Solution
+    from bayesddc.api.changes import counterfactual
     from bayesddc.api.choice import DynamicChoice
+    from bayesddc.api.closed_form import entry_costs, payoffs, shock_distribution, switching_costs
     from bayesddc.api.examples import copy_example, example, examples
     from bayesddc.api.fitting import fit, load_fit
     from bayesddc.api.posterior import Fit
     from bayesddc.api.run import run
-    from bayesddc.api.sets import bounds, counterfactual, extrapolate, identify
+    from bayesddc.api.sets import bounds, extrapolate, identify, short_panel
     from bayesddc.api.verbs import maximize, read_panel, simulate, solve
     from bayesddc.data.panel import Panel
     from bayesddc.estimation.estimate import Estimate
+    from bayesddc.estimation.profile import DiscountProfile
     from bayesddc.model.description import State
     from bayesddc.model.model import Model, load_model
 
@@ -41,7 +50,9 @@ __all__ = [
     "ConvergenceError",
     "Counterfactuals",
     "DataError",
+    "DiscountProfile",
     "DynamicChoice",
+    "EntryCosts",
     "Estimate",
     "Extrapolation",
     "Fit",
@@ -50,12 +61,18 @@ __all__ = [
     "Model",
     "ModelError",
     "Panel",
+    "Payoffs",
+    "ShockDistribution",
+    "ShortPanel",
     "Solution",
     "State",
+    "SwitchingCosts",
+    "TwoMethods",
     "bounds",
     "copy_example",
     "counterfactual",
     "datasets",
+    "entry_costs",
     "example",
     "examples",
     "extrapolate",
@@ -64,28 +81,41 @@ __all__ = [
     "load_fit",
     "load_model",
     "maximize",
+    "payoffs",
     "read_panel",
     "run",
+    "shock_distribution",
+    "short_panel",
     "simulate",
     "solve",
+    "switching_costs",
 ]
 
 # Imported on first use, so that the command line's help does not wait for PyMC.
 _HOMES = {
+    "analysis.closed_form.entry": ["EntryCosts"],
+    "analysis.closed_form.payoffs": ["Payoffs"],
+    "analysis.closed_form.shocks": ["ShockDistribution"],
+    "analysis.closed_form.switching": ["SwitchingCosts"],
+    "analysis.closed_form.two_methods": ["TwoMethods"],
     "analysis.counterfactuals": ["Counterfactuals"],
     "analysis.extrapolation": ["Extrapolation"],
     "analysis.identification": ["Identification"],
     "analysis.sets.bounds": ["Bounds"],
+    "analysis.short_panel": ["ShortPanel"],
     "analysis.solution": ["Solution"],
+    "api.changes": ["counterfactual"],
     "api.choice": ["DynamicChoice"],
+    "api.closed_form": ["entry_costs", "payoffs", "shock_distribution", "switching_costs"],
     "api.examples": ["copy_example", "example", "examples"],
     "api.fitting": ["fit", "load_fit"],
     "api.posterior": ["Fit"],
     "api.run": ["run"],
-    "api.sets": ["bounds", "counterfactual", "extrapolate", "identify"],
+    "api.sets": ["bounds", "extrapolate", "identify", "short_panel"],
     "api.verbs": ["maximize", "read_panel", "simulate", "solve"],
     "data.panel": ["Panel"],
     "estimation.estimate": ["Estimate"],
+    "estimation.profile": ["DiscountProfile"],
     "model.description": ["State"],
     "model.model": ["Model", "load_model"],
 }

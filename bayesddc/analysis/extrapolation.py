@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.identification import Geometry
+from bayesddc.analysis.geometry import Geometry
 from bayesddc.analysis.sets.estimated import successes
 from bayesddc.data.counts import bootstrap_weights
 from bayesddc.data.panel import Rows

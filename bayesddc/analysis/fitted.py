@@ -23,7 +23,7 @@ def fitted_frequencies(likelihood: Likelihood, theta: Floats) -> pd.DataFrame:
     table, totals = table[states], table[states].sum(axis=1)
     flat = theta.reshape(-1, theta.shape[-1])
     chosen = flat[np.linspace(0, len(flat) - 1, _DRAWS).astype(int)]
-    logs = (likelihood.log_choices(draw, NONE) for draw in chosen)
+    logs = (likelihood.solve(draw, NONE).log_p for draw in chosen)
     chances = np.array([model.by_state(np.exp(log_p))[states] for log_p in logs])
     whole = np.ceil(totals - 1e-9).astype(np.int64).clip(min=1)
     redrawn = (

@@ -1,142 +1,27 @@
-"""Local identification, from the rank of the reduced form's Jacobian.
+"""What a panel identifies, in verdicts and in words."""
 
-A quantity is identified when its gradient is orthogonal to every flat direction. A rank can drop
-by accident at one point, so the Jacobian is taken at several, and those of highest rank decide.
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
-from bayesddc.analysis.quantities import Quantities, of_parameters
-from bayesddc.analysis.reduced_form import ReducedForm, decompose
+from bayesddc.analysis.closed_form.payoffs import in_states
+from bayesddc.analysis.combinations import written
+from bayesddc.analysis.geometry import Geometry
+from bayesddc.analysis.outcomes import applicable, outcome
+from bayesddc.analysis.quantities import of_parameters
+from bayesddc.analysis.reduced_form import ReducedForm
 from bayesddc.display.result import Displayed
-from bayesddc.errors import counted, listing
-from bayesddc.estimation.criterion import Criterion
-from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.errors import InputError, counted, listing, suggestion
+from bayesddc.model.counterfactual import Change
+from bayesddc.model.dependence import dependences
+from bayesddc.model.expression import is_number
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import solver_for
 
-WEAK = 1e-3  # a singular value, as a share of the largest
-_POINTS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """The flat directions at each point of highest rank, in coordinates divided by ``units``."""
-
-    form: ReducedForm
-    units: Floats
-    points: list[Floats]
-    parts: list[tuple[Floats, Floats, Floats, Floats]]
-
-    @classmethod
-    def near(cls, form: ReducedForm, x: Floats) -> Self:
-        """Take the rank at x and around it, and the directions at far points of that rank too."""
-        admissible, random = form.admissible, np.random.default_rng(0)
-        units = form.units(x)
-        steps = (
-            0.05
-            * np.minimum(units, admissible.spread + np.abs(x))
-            * random.normal(size=(_POINTS, len(x)))
-        )
-
-        def look(points: Iterable[Floats]) -> list[tuple[Floats, Any]]:
-            found = [(point, form.at(point)) for point in points]
-            return [(point, decompose(at[1] * units)) for point, at in found if at is not None]
-
-        parts = look([x, *map(admissible.inside, x + steps)])
-        rank = max(len(part[1]) for _, part in parts)
-        # On a plateau, as where a law has become certain, the flat directions are unusual.
-        parts += look(admissible.probes[:_POINTS] if rank < len(x) else [])
-        points, best = zip(*((p, part) for p, part in parts if len(part[1]) == rank), strict=True)
-        return cls(form, units, list(points), list(best))
-
-    @property
-    def rank(self) -> int:
-        """The number of directions that move the reduced form."""
-        return len(self.parts[0][1])
-
-    @property
-    def flat(self) -> int:
-        """The number that do not."""
-        return len(self.units) - self.rank
-
-    def identified(self, quantities: Quantities) -> Mask:
-        """Whether each quantity is constant along the flat directions."""
-        verdicts = np.ones(len(quantities), bool)
-        for x, (_, sizes, _, flat) in (
-            zip(self.points, self.parts, strict=True) if self.flat else ()
-        ):
-            gradients = quantities.at(self.form.admissible, x)[1] * self.units
-            # The flat directions are known only to the rounding over the least singular value.
-            blur = 1e-8 + 1e-14 * sizes.max(initial=0) / sizes.min(initial=np.inf)
-            noise = np.where(quantities.linear, 0, 1e-13)
-            along = np.linalg.norm(gradients @ flat, axis=1)
-            verdicts &= along <= blur * np.linalg.norm(gradients, axis=1) + noise
-        return verdicts
-
-    @cached_property
-    def unidentified(self) -> tuple[str, ...]:
-        """The entries of θ that move along a flat direction."""
-        parameters = self.form.admissible.parameters
-        return tuple(
-            np.array(parameters.names)[~self.identified(of_parameters(parameters))].tolist()
-        )
-
-    def directions(self, columns: Floats) -> list[dict[str, float]]:
-        """A sparse basis for some directions, as changes in θ of which the largest is one."""
-        admissible, found = self.form.admissible, []
-        if columns.shape[1] > 1:
-            leading = np.sort(
-                scipy.linalg.qr(columns.T, mode="r", pivoting=True)[1][: columns.shape[1]]
-            )
-            columns = columns @ np.linalg.inv(columns[leading])
-        for column in columns.T:
-            change = admissible.basis @ (
-                self.units * np.where(np.abs(column) > 1e-7 * np.abs(column).max(), column, 0)
-            )
-            change /= change[np.argmax(np.abs(change))]
-            found.append(
-                {n: float(c) for n, c in zip(admissible.parameters.names, change, strict=True) if c}
-            )
-        return found
-
-    @cached_property
-    def weak(self) -> list[dict[str, float]]:
-        """Directions that move the reduced form, but barely. Only their main entries are given."""
-        _, sizes, right, _ = self.parts[0]
-        rows = right[sizes < WEAK * sizes.max(initial=0)]
-        return [self.directions(np.where(np.abs(row) > 0.01, row, 0)[:, None])[0] for row in rows]
-
-    def posterior_warnings(self) -> list[str]:
-        """What the reader of a posterior must know."""
-        if not self.unidentified:
-            return self.weak_warnings()
-        flat = (
-            f"Not identified by these data: {listing(self.unidentified, 20)}. With "
-            f"{counted(self.flat, 'flat direction')}, the prior alone places them within their "
-            "bounds. Use bounds for what the data say."
-        )
-        return [flat, *self.weak_warnings()]
-
-    def weak_warnings(self) -> list[str]:
-        """A warning if any direction is weak."""
-        names = dict.fromkeys(name for direction in self.weak for name in direction)
-        weak = (
-            f"Only weakly identified: a combination of {listing(names, 20)}. It moves the observed "
-            "probabilities over a thousand times less than other changes do, so what is learnt "
-            "about it may rest on the functional form, or on the edges of a grid."
-        )
-        return [weak] if names else []
-
-
-def geometry_of(criterion: Criterion, x: Floats) -> Geometry:
-    """The geometry of a panel's reduced form around x."""
-    return Geometry.near(ReducedForm.of(criterion.solver, criterion.counts), x)
+_MOST_LINES, _MOST_TERMS = 12, 8
 
 
 def in_words(direction: Mapping[str, float]) -> str:
@@ -152,12 +37,21 @@ class Identification(Displayed):
     ----------
     rank, flat_directions
         How many directions in the free parameters move the reduced form, and how many do not.
+        The second is how many further restrictions would close the gap.
     flat, weak
         The flat directions and the nearly flat ones, each as a change in some parameters.
     identified
         A verdict for each parameter, and for each expression that was asked about.
-    counterfactuals
-        A verdict for each of the model's counterfactuals.
+    combinations
+        The weights of sparse sums of unidentified parameters that are identified.
+    to_fix
+        One choice of parameters whose values, if known, would identify all the others.
+    counterfactuals, outcomes
+        For each of the model's counterfactuals, a verdict on its choice probabilities, and one on
+        each of its outcomes.
+    final_actions, renewal_actions, finite_dependence
+        The actions that end the problem; the others that erase the last choice at once; and all
+        that erase it when repeated, each with the number of periods that takes.
     unseen
         The states that the data never show, as a frame.
     """
@@ -167,20 +61,59 @@ class Identification(Displayed):
     flat: tuple[dict[str, float], ...]
     weak: tuple[dict[str, float], ...]
     identified: dict[str, bool]
+    combinations: tuple[dict[str, float], ...]
+    to_fix: tuple[str, ...]
     counterfactuals: dict[str, bool]
+    outcomes: dict[str, dict[str, bool]]
+    final_actions: tuple[str, ...]
+    renewal_actions: tuple[str, ...]
+    finite_dependence: dict[str, int]
     unseen: pd.DataFrame
     warnings: tuple[str, ...]
+
+    @property
+    def statements(self) -> list[str]:
+        """What is identified of the parameters that are not, and what would close the gap."""
+        lines = []
+        for weights in self.combinations:
+            alone = "neither is alone" if len(weights) == 2 else "none of its terms is alone"
+            lines.append(f"{written(weights, _MOST_TERMS)} is identified; {alone}")
+        loose = len({name for direction in self.flat for name in direction})
+        if (curved := loose - self.flat_directions - len(self.combinations)) > 0:
+            lines.append(f"{counted(curved, 'non-linear combination')} of the rest can be told too")
+        if self.flat_directions:
+            lines.append(
+                f"{counted(self.flat_directions, 'further restriction')} would close the gap, such "
+                f"as fixing {listing(self.to_fix)}"
+            )
+        return lines
 
     def to_frame(self) -> pd.DataFrame:
         """The verdicts."""
         verdicts = self.identified | {
-            f"counterfactual {k}": v for k, v in self.counterfactuals.items()
+            f"counterfactual {name}: {kind}": verdict
+            for name, own in self.outcomes.items()
+            for kind, verdict in own.items()
         }
         return pd.Series(verdicts, name="identified", dtype=bool).rename_axis("quantity").to_frame()
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc identify --json`` prints."""
-        return vars(self) | {"unseen": self.unseen.to_dict("records")}
+        return vars(self) | {
+            "unseen": self.unseen.to_dict("records"),
+            "statements": self.statements,
+        }
+
+    def _structure(self) -> list[str]:
+        if 0 in self.finite_dependence.values():
+            return ["No choice moves the future"]
+        lines = [f"'{action}' is a final action" for action in self.final_actions]
+        lines += [f"'{action}' is a renewal action" for action in self.renewal_actions]
+        return lines + [
+            f"Taking '{action}' for {counted(periods, 'period')} erases the choice before"
+            for action, periods in self.finite_dependence.items()
+            if periods > 1
+        ]
 
     def _heading(self) -> list[str]:
         states = (
@@ -190,32 +123,80 @@ class Identification(Displayed):
         shown = (
             ": " + "; ".join(states) + "; ..." * (len(self.unseen) > 4) if len(self.unseen) else ""
         )
+        said, hidden = self.statements, len(self.combinations) - _MOST_LINES
+        if hidden > 1:
+            said[_MOST_LINES : _MOST_LINES + hidden] = [f"... and {hidden} more combinations"]
         return [
             f"Rank {self.rank}, with {counted(self.flat_directions, 'flat direction')}",
-            *(f"Flat: {in_words(direction)}" for direction in self.flat[:10]),
-            *(f"Weak: {in_words(direction)}" for direction in self.weak[:10]),
+            *said,
+            *(f"Flat: {in_words(direction)}" for direction in self.flat[:5]),
+            *(f"Weak: {in_words(direction)}" for direction in self.weak[:5]),
+            *self._structure(),
             f"{counted(len(self.unseen), 'unseen state')}{shown}",
         ]
 
 
+def planned_geometry(
+    model: Primitives, observed: str | bool | None, periods: int | None, at: Mapping[str, float]
+) -> Geometry:
+    """The geometry of data yet to come."""
+    seen = in_states(model, "observed", 1 if observed in (None, True) else observed) != 0
+    if periods and model.horizon:
+        seen &= model.space.places("t", np.arange(model.space.size)) < periods
+    if not seen.any():
+        raise InputError("'observed' holds in no state.")
+    form, admissible = ReducedForm.planned(solver_for(model), seen, periods != 1), model.admissible
+    # Round numbers, and zero above all, are where a rank drops by accident.
+    x = admissible.probes[0]
+    steps = np.minimum(form.units(x), admissible.spread) if len(x) else x
+    theta = admissible.theta(
+        admissible.inside(x + 0.5 * steps * np.random.default_rng(0).normal(size=len(x)))
+    )
+    for name, value in at.items():
+        if name not in model.parameters.names:
+            raise InputError(
+                f"Unknown free parameter '{name}'. {suggestion(name, model.parameters.names)}"
+            )
+        if not (is_number(value) and np.isfinite(value)):
+            raise InputError(f"'at' gives {name} the value {value!r}. Give a number.")
+        theta[model.parameters.names.index(name)] = value
+    return Geometry.near(form, admissible.inside(theta[admissible.kept], margin=1e-3))
+
+
 def identification(
-    geometry: Geometry,
-    expressions: Sequence[str],
-    counterfactuals: Mapping[str, Quantities],
-    notes: Sequence[str],
+    geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[str]
 ) -> Identification:
     """The verdicts."""
     model = geometry.form.solver.primitives
     verdicts = geometry.identified(of_parameters(model.parameters, expressions)).tolist()
+    outcomes = {
+        change.name: {
+            kind: all(
+                geometry.identified(outcome(model, change, scenario, kind).quantities).all()
+                for scenario in change.scenarios
+            )
+            for kind in applicable(model, change)
+        }
+        for change in changes
+    }
+    theta, actions = model.admissible.theta(geometry.points[-1]), model.space.actions
+    erasing = {actions[d.action]: d.periods for d in dependences(geometry.form.solver, theta)}
+    final = tuple(np.array(actions)[model.ends].tolist())
     return Identification(
         rank=geometry.rank,
         flat_directions=geometry.flat,
         flat=tuple(geometry.directions(geometry.parts[0][3])),
         weak=tuple(geometry.weak),
         identified=dict(zip([*model.parameters.names, *expressions], verdicts, strict=True)),
-        counterfactuals={
-            name: bool(geometry.identified(q).all()) for name, q in counterfactuals.items()
-        },
+        combinations=tuple(geometry.combinations()),
+        to_fix=geometry.to_fix(),
+        counterfactuals={name: own["choices"] for name, own in outcomes.items()},
+        outcomes=outcomes,
+        final_actions=final,
+        renewal_actions=tuple(
+            a for a, periods in erasing.items() if periods == 1 and a not in final
+        ),
+        finite_dependence=erasing,
         unseen=model.space.frame(np.flatnonzero(~geometry.form.seen)),
         warnings=(*notes, *geometry.weak_warnings()),
     )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesddc.errors import ConvergenceError, InputError
+from bayesddc.analysis.behaviour import Behaviour
+from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.admissible import Admissible, quantity
 from bayesddc.model.parameters import Parameters
@@ -79,17 +80,12 @@ def of_parameters(parameters: Parameters, expressions: Sequence[str] = ()) -> Qu
     return of_term(stack([*entries, *(expression(text, parameters) for text in expressions)]))
 
 
-def of_choices(model: Primitives, pairs: Indices, name: str = "The model") -> Quantities:
-    """The probabilities of some pairs; of a pair -1, which is not allowed, zero."""
+def of_choices(model: Primitives, pairs: Indices) -> Quantities:
+    """The probabilities of some pairs."""
     solver = solver_for(model)
 
     def part(theta: Floats) -> tuple[Floats, Floats]:
-        if (solved := solver.solve(theta)).failure:
-            raise ConvergenceError(
-                f"{name} cannot be solved at {model.parameters.at(theta)}, which the data allow: "
-                f"{solved.failure}. Restrict the parameters to where it can."
-            )
-        chances = np.exp(solved.log_p[pairs]) * (pairs >= 0)
-        return chances, solver.jacobian(theta, solved)[0][:, pairs] * chances
+        chances = Behaviour.at(solver, theta, "The model", slopes=True).chances()[:, pairs]
+        return chances[0], chances[1:]
 
     return Quantities((part,), (len(pairs),), (False,) * len(pairs))

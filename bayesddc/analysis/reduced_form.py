@@ -1,10 +1,10 @@
 """The reduced form: what the data reveal directly.
 
 It is the log-odds of the choices in each observed state, and each row of a free law from which a
-move was observed.
+move was observed, and the mean and deviation of each measurement where it was taken.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dgesvd
 from bayesddc.data.counts import Counts
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
+from bayesddc.model.measurement import Measurement
 from bayesddc.model.solver import NONE, Solver
 from bayesddc.model.term import Term, stack
 
@@ -28,16 +29,45 @@ class ReducedForm:
     seen: Mask  # one a state
     pairs: Indices  # of the observed states, without each one's first
     moves: Term
+    measured: tuple[Measurement, ...] = ()  # in the pairs where they were taken
+    spreads: tuple[float, ...] = ()  # the unit in which each of those is counted
 
     @classmethod
     def of(cls, solver: Solver, counts: Counts) -> Self:
         """The reduced form of a panel."""
-        model, exposed = solver.primitives, counts.exposure(counts.cells) > 0
-        choices, later = exposed[: counts.pairs], model.first_pair != np.arange(counts.pairs)
+        exposed = counts.exposure(counts.cells)[: counts.discrete] > 0
+        form = cls.observing(solver, exposed[: counts.pairs], exposed[counts.pairs :])
+        measured = tuple(part.measurement for part in counts.measured)
+        spreads = tuple(float(part.numbers.std()) or 1.0 for part in counts.measured)
+        return replace(form, measured=measured, spreads=spreads)
+
+    @classmethod
+    def observing(cls, solver: Solver, choices: Mask, moves: Mask) -> Self:
+        """The reduced form of some pairs, and some entries of the free laws."""
+        model = solver.primitives
         laws = stack([law.chances for law in model.free_laws])
-        moves = laws.take(np.flatnonzero(exposed[counts.pairs :] & laws.varies))
         seen = np.bincount(model.pairs.states, choices) > 0
-        return cls(solver, seen, np.flatnonzero(choices & later), moves)
+        later = model.first_pair != np.arange(len(choices))
+        moved = laws.take(np.flatnonzero(moves & laws.varies))
+        return cls(solver, seen, np.flatnonzero(choices & later), moved)
+
+    @classmethod
+    def planned(cls, solver: Solver, seen: Mask, followed: bool) -> Self:
+        """The reduced form of data yet to come, in which units are ``followed`` or seen once.
+
+        A move counts only if all that it can lead to is observed.
+        """
+        model, law = solver.primitives, solver.transitions(np.ones(len(solver.known)))
+        choices = seen[model.pairs.states]
+        outside = law @ np.pad(~seen, (0, len(model.terminal)), constant_values=True)
+        origins = choices & (outside == 0) & followed
+        moves = [np.isin(free.origin, model.contexts(free)[origins]) for free in model.free_laws]
+        form = cls.observing(solver, choices, np.concatenate([choices[:0], *moves]))
+        parts = (m.take(np.flatnonzero(choices[m.pairs])) for m in model.measurements.values())
+        measured = tuple(part for part in parts if len(part.pairs))
+        theta = model.admissible.theta(model.admissible.probes[0])
+        spreads = tuple(float(part.sd.value(theta).mean()) for part in measured)
+        return replace(form, measured=measured, spreads=spreads)
 
     @property
     def admissible(self) -> Admissible:
@@ -49,10 +79,8 @@ class ReducedForm:
         theta = self.admissible.theta(x)
         if (solved := self.solver.solve(theta, start)).failure:
             return None
-        slopes, first = (
-            self.solver.jacobian(theta, solved)[0],
-            self.solver.primitives.first_pair[self.pairs],
-        )
+        slopes, d_values = self.solver.jacobian(theta, solved)
+        first = self.solver.primitives.first_pair[self.pairs]
         value, slopes = (
             solved.log_p[self.pairs] - solved.log_p[first],
             slopes[:, self.pairs] - slopes[:, first],
@@ -60,6 +88,11 @@ class ReducedForm:
         if len(self.moves):
             value = np.concatenate([value, self.moves.value(theta)])
             slopes = np.hstack([slopes, self.moves.jacobian(theta)])
+        for part, shock in zip(self.measured, self.spreads, strict=False):
+            own = [part.means(theta, solved.values), part.sd.value(theta)]
+            d_own = [part.mean.jacobian(theta) + part.gaps(d_values), part.sd.jacobian(theta)]
+            value = np.concatenate([value, np.concatenate(own) / shock])
+            slopes = np.hstack([slopes, np.hstack(d_own) / shock])
         jacobian = slopes.T @ self.admissible.basis
         return (value, jacobian) if np.isfinite(jacobian).all() else None
 
@@ -75,6 +108,11 @@ class ReducedForm:
             *((term, 1 / shock) for term in (model.payoffs, model.terminal, model.scale)),
             (model.discount, max(1.0, np.ptp(solved.values) / shock)),
             *((law.chances, 1.0) for law in model.free_laws),
+            *(
+                (term, 1 / spread)
+                for part, spread in zip(self.measured, self.spreads, strict=False)
+                for term in (part.mean, part.sd)
+            ),
         ]
         slopes = np.hstack([term.jacobian(theta) * weight for term, weight in weighted])
         reach = np.abs(np.nan_to_num(self.admissible.basis.T @ slopes, posinf=0, neginf=0)).max(

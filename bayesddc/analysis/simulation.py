@@ -17,40 +17,65 @@ _MOST_ROWS = 200_000_000
 
 
 def simulate(
-    model: Primitives, units: int, periods: int, initial: Mapping[str, Any], seed: int | None
+    model: Primitives,
+    units: int,
+    periods: int,
+    initial: Mapping[str, Any],
+    seed: int,
+    changed: Primitives | None = None,
 ) -> pd.DataFrame:
-    """Simulate a model that has no free parameter. A unit leaves after a final action."""
+    """Simulate a model that has no free parameter, or a change to it for as long as that lasts.
+
+    A unit leaves after a final action. Each unit, period and law has its own random number, used
+    or not, so two simulations with one seed differ only where their models do.
+    """
     if units * periods > _MOST_ROWS:
         raise InputError(f"That makes {units * periods:,} rows, and the limit is {_MOST_ROWS:,}.")
-    space, random = model.space, np.random.default_rng(seed)
-    chances = np.exp(solver_for(model).require(NONE).log_p)
-    first = np.searchsorted(model.pairs.states, np.arange(space.size + 1))
-    laws = [(law, model.contexts(law), law.row) for law in model.laws.values()]
-    goes_on = np.isin(np.arange(len(model.pairs)), model.moving)
-    if model.horizon:
-        goes_on &= space.places("t", model.pairs.states) < model.horizon - 1
+    space, random, regime = model.space, np.random.default_rng(seed), _Regime(changed or model)
+    lasts = changed.horizon if changed and not model.horizon else None
     who, state = np.arange(units), _first_states(model, units, initial, random)
     records = []
     for period in range(periods):
-        pair = _draw(chances, first, state, random.random(units)[who])
-        records.append((who, np.full(len(who), period), pair))
-        who, pair = who[goes_on[pair]], pair[goes_on[pair]]
-        state = np.zeros(len(who), np.int64)
-        if model.horizon:
-            state += (space.places("t", model.pairs.states[pair]) + 1) * space.strides["t"]
-        for law, contexts, row in laws if len(who) else ():
-            uniform = (
-                np.full(len(who), random.random()) if law.common else random.random(units)[who]
-            )
-            entry = _draw(law.chances.offset, row, contexts[pair], uniform)
-            state += law.target[entry] * space.strides[law.name]
-    unit, time, pair = (np.concatenate(column) for column in zip(*records, strict=True))
-    order = np.argsort(unit, kind="stable")
-    frame, names = space.frame(model.pairs.states[pair[order]]), layout(space)
-    frame.insert(0, names[0], unit[order])
-    frame.insert(1, names[1], time[order])
-    frame[names[2]] = np.array(space.actions)[model.actions[pair[order]]]
+        if period == lasts:
+            regime, state = _Regime(model), state % space.size
+        own = regime.model
+        pair = _draw(regime.chances, regime.first, state, random.random(units)[who])
+        records.append((who, np.full(len(who), period), state % space.size, own.actions[pair]))
+        goes_on = regime.moving[pair]
+        state = np.zeros(len(pair), np.int64)
+        if own.horizon:
+            state += own.space.places("t", own.pairs.states[pair]) + 1
+            goes_on &= (state < own.horizon) | bool(lasts)
+            state *= own.space.strides["t"]
+        who, pair, state = who[goes_on], pair[goes_on], state[goes_on]
+        for law, contexts in regime.laws:
+            uniform = np.full(units, random.random()) if law.common else random.random(units)
+            if len(who):
+                entry = _draw(law.chances.offset, law.row, contexts[pair], uniform[who])
+                state += law.target[entry] * space.strides[law.name]
+    columns = [np.concatenate(column) for column in zip(*records, strict=True)]
+    unit, time, state, action = (c[np.argsort(columns[0], kind="stable")] for c in columns)
+    frame, names = space.frame(state), layout(space)
+    frame.insert(0, names[0], unit)
+    frame.insert(1, names[1], time)
+    frame[names[2]] = np.array(space.actions)[action]
+    for name, measurement in model.measurements.items() if changed is None else ():
+        means, spreads = np.full((2, len(model.pairs)), np.nan)
+        means[measurement.pairs] = measurement.means(NONE, regime.solved.values)
+        spreads[measurement.pairs], pair = measurement.sd.offset, model.pair_at[state, action]
+        frame[name] = means[pair] + spreads[pair] * random.normal(size=len(pair))
     return frame
+
+
+class _Regime:
+    """What simulating one model needs."""
+
+    def __init__(self, model: Primitives) -> None:
+        self.model, self.solved = model, solver_for(model).require(NONE)
+        self.chances = np.exp(self.solved.log_p)
+        self.first = np.searchsorted(model.pairs.states, np.arange(model.space.size + 1))
+        self.laws = [(law, model.contexts(law)) for law in model.laws.values()]
+        self.moving = np.isin(np.arange(len(model.pairs)), model.moving)
 
 
 def _draw(chances: Floats, starts: Indices, rows: Indices, uniform: Floats) -> Indices:

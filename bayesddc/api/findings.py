@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Callable, Sequence
 
-from bayesddc.api.sets import bounds, changes_of, identify, solve_changes
+from bayesddc.api.changes import solve_changes
+from bayesddc.api.sets import bounds, identify
 from bayesddc.api.verbs import maximize
 from bayesddc.data.panel import Panel
 from bayesddc.errors import BayesDDCError, BayesDDCWarning
@@ -38,8 +39,6 @@ def gather(
     if model._description.get("counterfactuals"):
         changes = attempt(
             "Each counterfactual",
-            lambda: solve_changes(
-                model, panel, changes_of(model, None, {}), 1000, 0.95, seed, posterior
-            ),
+            lambda: solve_changes(model, panel, None, {}, None, 1000, 0.95, seed, posterior),
         )
     return Findings(estimate, verdicts, sets, changes, tuple(dict.fromkeys(notes)))

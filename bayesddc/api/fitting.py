@@ -41,9 +41,10 @@ def fit(
         From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
         None for the data that the model names.
     method
-        ``"full"``, ``"ccp"``, ``"npl"`` or ``"constrained"``: see ``docs/estimation.md``.
+        ``"full"``, ``"ccp"``, ``"npl"``, ``"finite-dependence"`` or ``"constrained"``: see
+        ``docs/estimation.md``.
     first_stage, degree
-        For ``ccp`` and ``npl``: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
+        For a pseudo-likelihood: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
         logit's polynomial in the states, by default 1.
     steps
         For ``npl``: the number of maximisations. By default it iterates to a fixed point.

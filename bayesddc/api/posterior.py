@@ -1,5 +1,6 @@
 """The posterior as a result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,18 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.analysis.counterfactuals import Counterfactuals
-from bayesddc.analysis.identification import Geometry, geometry_of
+from bayesddc.analysis.geometry import Geometry, geometry_of
 from bayesddc.api import saved
 from bayesddc.api.arguments import check_prob
+from bayesddc.api.changes import solve_changes
 from bayesddc.api.files import Place, replacing
 from bayesddc.api.findings import gather
-from bayesddc.api.sets import changes_of, solve_changes
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import counted
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, prepare
+from bayesddc.estimation.method import Method, in_words, prepare
 from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -121,15 +122,29 @@ class Fit(Displayed):
         return self._pointwise.loo(self.idata)
 
     def counterfactual(
-        self, name: str | None = None, *, prob: float = 0.95, **change: Any
+        self,
+        name: str | None = None,
+        *,
+        normalizations: Mapping[str, Mapping[str, Any]] | None = None,
+        prob: float = 0.95,
+        **change: Any,
     ) -> Counterfactuals:
-        """Choice probabilities after a change, which is given as to ``bd.counterfactual``.
+        """What a change would do. It and its outcomes are given as to ``bd.counterfactual``.
 
         An identified row gets its posterior interval. Any other gets its bounds and their region,
         since within those the posterior only repeats the prior.
         """
-        changes = changes_of(self.model, name, change)
-        return solve_changes(self.model, self.panel, changes, 1000, prob, self.seed, self._theta())
+        return solve_changes(
+            self.model,
+            self.panel,
+            name,
+            change,
+            normalizations,
+            1000,
+            prob,
+            self.seed,
+            self._theta(),
+        )
 
     def _theta(self) -> np.ndarray:
         return self.draws()[list(self.model.free_parameters)].to_numpy().copy(order="C")
@@ -199,9 +214,9 @@ class Fit(Displayed):
 
     def _heading(self) -> list[str]:
         chains, draws, _ = self._pointwise.draws.theta.shape
+        method = in_words(f"'{self.method}'", self._pointwise.likelihood.criterion.ahead)
         return [
-            f"Posterior by the method '{self.method}', from {number(self.panel.observations)} "
-            "choices",
+            f"Posterior by the method {method}, from {number(self.panel.observations)} choices",
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%",
         ]

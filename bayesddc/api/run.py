@@ -9,9 +9,9 @@ from bayesddc.api import saved
 from bayesddc.api.files import Place, as_json, check_writable, replacing
 from bayesddc.api.fitting import fit
 from bayesddc.api.posterior import Fit
-from bayesddc.api.sets import changes_of
 from bayesddc.api.verbs import Data, primitives_of
 from bayesddc.errors import InputError, suggestion, warn
+from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
 
 FILES = ("fit.nc", "report.html", "results.json")
@@ -34,7 +34,7 @@ def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     primitives_of(model)
     for key in options.keys() - (known := inspect.signature(fit).parameters).keys():
         raise InputError(f"Unknown option '{key}'. {suggestion(key, list(known)[2:])}")
-    changes_of(model, None, {})
+    changes_of(model)
     for name in FILES:
         check_writable(Path(out) / name)
     posterior = fit(model, panel, **options)

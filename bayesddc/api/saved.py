@@ -15,6 +15,7 @@ from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.likelihood import Likelihood
+from bayesddc.estimation.lookahead import static
 from bayesddc.estimation.method import Method, with_tolerance
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.description import from_json, to_json
@@ -49,6 +50,12 @@ def to_tree(parts: Parts) -> xr.DataTree:
     arrays: dict[str, Any] = {
         name: ("row", getattr(rows, name)) for name in _ROWS if getattr(rows, name) is not None
     }
+    for k, numbers in enumerate(rows.measured.values()):
+        arrays[f"measured_{k}"] = ("row", numbers)
+    if likelihood.criterion.ahead is not None:
+        values = likelihood.model.payoffs
+        arrays["choice_offset"] = ("pair", values.offset)
+        arrays["choice_slope"] = (("entry", "pair"), values.jacobian(likelihood.anchor))
     arrays["anchor"] = ("entry", likelihood.anchor)
     if len(likelihood.criterion.policy):
         arrays["policy"] = ("policy_entry", likelihood.criterion.policy)
@@ -67,6 +74,8 @@ def to_tree(parts: Parts) -> xr.DataTree:
         },
         "units": rows.units,
         "noun": rows.noun,
+        "measured": list(rows.measured),
+        "ahead": likelihood.criterion.ahead,
     }
     groups = {name: node.to_dataset() for name, node in to_arviz(pointwise).children.items()}
     groups.pop("log_likelihood", None)
@@ -121,12 +130,17 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     method = Method(**about["method"])
     primitives = with_tolerance(model, method)._primitives
     columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
+    names = enumerate(about.get("measured", ()))
+    columns["measured"] = {name: arrays[f"measured_{k}"] for k, name in names}
     rows = Rows(space=primitives.space, units=tuple(about["units"]), noun=about["noun"], **columns)
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
     panel = Panel(rows, told["source"], told["checksum"], dropped, tuple(told["warnings"]))
     policy = arrays.get("policy", np.empty(0))
-    criterion = Criterion(solver_for(primitives), count(rows, primitives), policy)
+    solver = solver_for(primitives)
+    if (ahead := about.get("ahead")) is not None:
+        solver = static(primitives, arrays["choice_offset"], arrays["choice_slope"].T)
+    criterion = Criterion(solver, count(rows, primitives), policy, ahead=ahead)
     likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units)
     if not np.isclose(_fingerprint(likelihood), about["fingerprint"], rtol=1e-7, atol=1e-6):
         raise InputError("The model no longer gives the likelihood that was saved. Has it changed?")

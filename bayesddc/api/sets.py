@@ -1,27 +1,25 @@
-"""What the data identify, the bounds on what they do not, and counterfactuals."""
+"""What the data identify, and the bounds on what they do not."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from bayesddc.analysis import counterfactuals as changed
-from bayesddc.analysis.counterfactuals import Counterfactuals
+from bayesddc.analysis.closed_form.payoffs import normalising_pairs, require_known
 from bayesddc.analysis.extrapolation import Extrapolation, extrapolation, terms_by_state
-from bayesddc.analysis.identification import Geometry, Identification, geometry_of, identification
+from bayesddc.analysis.geometry import Geometry, geometry_of
+from bayesddc.analysis.identification import Identification, identification, planned_geometry
 from bayesddc.analysis.quantities import of_parameters
-from bayesddc.analysis.sets.adequacy import adequacy
 from bayesddc.analysis.sets.bounding import bounds_of
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.analysis.sets.estimated import EstimatedSet
+from bayesddc.analysis.short_panel import ShortPanel, under_identification
 from bayesddc.api.arguments import check_prob, seed_or_new, texts
 from bayesddc.api.verbs import Data, panel_for, primitives_of, table_for, warn_of_new
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
-from bayesddc.errors import InputError, suggestion
-from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.kernels.jit import Floats
-from bayesddc.model.counterfactual import Scenario, scenarios
+from bayesddc.errors import InputError, suggestion, warn
+from bayesddc.estimation.method import Method, check_count, prepare, summits
+from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
 
 _METHODS = ("optimize", "slice")
@@ -36,14 +34,25 @@ def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, list[str]]:
 
 
 def identify(
-    model: Model, panel: Data = None, *, expressions: Sequence[str] = ()
+    model: Model,
+    panel: Data = None,
+    *,
+    expressions: Sequence[str] = (),
+    observed: str | bool | None = None,
+    periods: int | None = None,
+    at: Mapping[str, float] | None = None,
 ) -> Identification:
-    """What these data can tell apart, near the estimate.
+    """What these data can tell apart near the estimate, or what data yet to come could.
 
     Parameters
     ----------
     expressions
         Expressions in the parameters that are to get a verdict too.
+    observed, periods
+        In place of data: an expression that holds in the states that would be seen, or True for
+        all; and for how many periods units would be followed, from ``t = 0`` if there is a horizon.
+    at
+        Without data, plausible values for some parameters. The rest are near their priors' middle.
 
     Examples
     --------
@@ -51,13 +60,77 @@ def identify(
     >>> found = bd.identify(bd.example("fdi_free_profits"))
     >>> found.flat_directions, found.identified["entry_cost"], found.identified["after[1]"]
     (1, True, False)
+    >>> bd.identify(bd.example("growing_industry"), observed="demand <= 2").flat_directions
+    1
     """
-    panel = panel_for(model, panel)
-    geometry, notes = _near_estimate(model, panel)
-    changes = changes_of(model, None, {})
-    outcomes = {name: changed.outcomes(model._primitives, name, r) for name, r in changes.items()}
-    result = identification(geometry, texts(expressions), outcomes, notes)
-    warn_of_new(result.warnings, panel)
+    primitives, notes = primitives_of(model), list[str]()
+    if _planned(panel, observed, periods, at):
+        primitives.parameters.require_free()
+        geometry = planned_geometry(primitives, observed, periods, at or {})
+    else:
+        geometry, notes = _near_estimate(model, panel := panel_for(model, panel))
+    result = identification(geometry, texts(expressions), changes_of(model), notes)
+    warn(note for note in result.warnings if note not in getattr(panel, "warnings", ()))
+    return result
+
+
+def _planned(panel: Data, observed: object, periods: int | None, at: object) -> bool:
+    """Whether a question is about data yet to come."""
+    if periods is not None:
+        check_count("periods", periods)
+    if (planned := observed is not None or periods is not None) and panel is not None:
+        raise InputError("'observed' and 'periods' stand in for data. Give them or data, not both.")
+    if at is not None and not planned:
+        raise InputError("'at' is for data yet to come. Give 'observed' or 'periods' too.")
+    return planned
+
+
+def short_panel(
+    model: Model,
+    panel: Data = None,
+    *,
+    action: str | None = None,
+    exclude: Sequence[str] | None = None,
+    observed: str | bool | None = None,
+    periods: int | None = None,
+) -> ShortPanel:
+    """How far payoffs are from identified if nothing is assumed after the sample, and what helps.
+
+    It reads the model's laws and discount factor, and lets every payoff be free.
+
+    Parameters
+    ----------
+    action
+        The action whose payoff a normalisation gives, as in ``payoffs``.
+    exclude
+        States that would, together, move the laws but no payoff. By default each is tried alone.
+    observed, periods
+        In place of data, as in ``identify``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> table = bd.short_panel(bd.example("smoking")).to_frame()
+    >>> table.loc[["nothing", "stable payoffs"], "degree_normalized"].tolist()
+    [3, 0]
+    """
+    primitives, notes = primitives_of(model), list[str]()
+    if not primitives.horizon:
+        raise InputError(
+            "A short panel assumes a 'horizon', so that payoffs and laws may change with 't'. "
+            "Without one the future is like the sample: use identify or payoffs."
+        )
+    require_known(primitives)
+    pairs = normalising_pairs(primitives, action)
+    if _planned(panel, observed, periods, None):
+        geometry = planned_geometry(primitives, observed, periods, {})
+    else:
+        geometry, notes = _near_estimate(model, panel := panel_for(model, panel))
+    names = None if exclude is None else texts(exclude)
+    result = under_identification(
+        model, geometry, pairs, action or "the first action", names, notes
+    )
+    warn(note for note in result.warnings if note not in getattr(panel, "warnings", ()))
     return result
 
 
@@ -112,81 +185,6 @@ def bounds(
 
         slices = explore(found, _SLICES, kappa or KAPPA, seed)
     result = bounds_of(found, expressions, found.redraw(draws, seed), prob, seed, slices)
-    warn_of_new(result.warnings, panel)
-    return result
-
-
-def changes_of(
-    model: Model, name: str | None, change: Mapping[str, Any]
-) -> dict[str, list[Scenario]]:
-    """The change that is given, or else the model's own: one by name, or all."""
-    change = {key: value for key, value in change.items() if value is not None}
-    own = model._description.get("counterfactuals", {})
-    if not change and name is not None and name not in own:
-        raise InputError(f"Unknown counterfactual '{name}'. {suggestion(name, own)}")
-    wanted = (
-        {name or "change": change}
-        if change
-        else {k: v for k, v in own.items() if name in (None, k)}
-    )
-    return {key: scenarios(model._description, key, table) for key, table in wanted.items()}
-
-
-def counterfactual(
-    model: Model,
-    panel: Data = None,
-    name: str | None = None,
-    *,
-    set: Mapping[str, Any] | None = None,
-    discount: float | str | None = None,
-    payoffs: Mapping[str, Any] | None = None,
-    states: Mapping[str, Any] | None = None,
-    over: Mapping[str, Any] | None = None,
-    draws: int = 1000,
-    prob: float = 0.95,
-    seed: int | None = None,
-) -> Counterfactuals:
-    """Choice probabilities after a change, with sharp bounds and credible regions.
-
-    With no change given, it takes the model's ``[counterfactuals]``: the one named, or all.
-
-    Parameters
-    ----------
-    set, discount, payoffs, states, over
-        The keys of a counterfactual: see ``docs/identification.md``.
-    draws, prob, seed
-        As in ``bounds``.
-
-    Examples
-    --------
-    >>> import bayesddc as bd
-    >>> bd.counterfactual(bd.example("exporter"), set={"sunk": "sunk / 2"}, draws=0).identified
-    {'change': True}
-    """
-    change = {"set": set, "discount": discount, "payoffs": payoffs, "states": states, "over": over}
-    primitives_of(model)
-    return solve_changes(model, panel, changes_of(model, name, change), draws, prob, seed, None)
-
-
-def solve_changes(
-    model: Model,
-    panel: Data,
-    changes: Mapping[str, list[Scenario]],
-    draws: int,
-    prob: float,
-    seed: int | None,
-    posterior: Floats | None,
-) -> Counterfactuals:
-    """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
-    if not changes:
-        raise InputError("There is no change to make. Give one, or add [counterfactuals.NAME].")
-    check_prob(prob, draws)
-    seed, panel = seed_or_new(seed), panel_for(model, panel)
-    found = EstimatedSet.of(model._primitives, panel)
-    needed = posterior is None or found.geometry.flat or len(found.seeds) > 1
-    notes = [*found.notes, *adequacy(found).warnings(), *found.geometry.weak_warnings()]
-    estimates = found.redraw(draws if needed else 0, seed)
-    result = changed.counterfactuals(found, changes, estimates, prob, notes, posterior)
     warn_of_new(result.warnings, panel)
     return result
 

@@ -10,12 +10,17 @@ import pandas as pd
 from bayesddc import datasets
 from bayesddc.analysis import simulation
 from bayesddc.analysis.solution import Solution, solution
+from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
 from bayesddc.data import reading, table
 from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
-from bayesddc.estimation.method import Method, check_count
+from bayesddc.estimation.least_squares import Search, least_squares
+from bayesddc.estimation.method import Method, check_count, require_admissible
+from bayesddc.estimation.regression import Design
+from bayesddc.estimation.revealed import Revealed
+from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 
@@ -105,19 +110,19 @@ def warn_of_new(messages: Iterable[str], panel: Panel) -> None:
     warn(message for message in messages if message not in panel.warnings)
 
 
-def _at(model: Model, parameters: Mapping[str, Any] | None) -> Primitives:
-    primitives = primitives_of(model)
+def _at(model: Model, parameters: Mapping[str, Any] | None) -> Model:
+    primitives_of(model)
     if parameters is not None:
         if not hasattr(parameters, "items"):
             raise InputError("Give the parameters by name, as {'cost': 2.5}.")
-        primitives = model.with_parameters(parameters)._primitives
-    if free := primitives.parameters.names:
+        model = model.with_parameters(parameters)
+    if free := (primitives := model._primitives).parameters.names:
         raise InputError(
             f"There is no value for {listing(free)}. Give each free parameter one, as "
             f"{{'{free[0]}': 1}} in Python or --set '{free[0]}=1' on the command line."
         )
     warn(f"These values break the restriction '{text}'." for text in primitives.admissible.violated)
-    return primitives
+    return model
 
 
 def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution:
@@ -135,7 +140,7 @@ def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution
     >>> print(f"{solution.probabilities.loc[40, 'replace']:.4f}")
     0.0144
     """
-    return solution(_at(model, parameters))
+    return solution(_at(model, parameters)._primitives)
 
 
 def simulate(
@@ -145,6 +150,7 @@ def simulate(
     units: int = 100,
     periods: int | None = None,
     initial: Mapping[str, Any] | None = None,
+    counterfactual: str | Mapping[str, Any] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """A panel drawn from the model, with the columns unit, period, the states, and action.
@@ -156,6 +162,9 @@ def simulate(
     initial
         Each state's first value, for all units or for each. A state that is left out starts
         uniformly on its values, except ``t``, which starts at 0.
+    counterfactual
+        The name of one of the model's, or a change's keys. The panel is then drawn twice from the
+        same random numbers, and the column ``regime`` is "baseline" or "counterfactual".
 
     Examples
     --------
@@ -163,11 +172,12 @@ def simulate(
     >>> bd.simulate(bd.example("bus"), {"RC": 10, "theta": 2.5}, units=3, periods=4, seed=1).shape
     (12, 4)
     """
-    primitives = _at(model, parameters)
+    model = _at(model, parameters)
+    primitives = model._primitives
     periods = (primitives.horizon or 20) if periods is None else periods
     check_count("units", units)
     check_count("periods", periods)
-    check_count("seed", seed or 0, 0)
+    seed = seed_or_new(seed)
     if primitives.horizon and periods > primitives.horizon:
         raise InputError(
             f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it."
@@ -175,7 +185,23 @@ def simulate(
     if initial is not None and not hasattr(initial, "items"):
         raise InputError("Give 'initial' by state, as {'age': 0}.")
     starts = {} if initial is None else dict(initial.items())
-    return simulation.simulate(primitives, units, periods, starts, seed)
+    frame = simulation.simulate(primitives, units, periods, starts, seed)
+    if counterfactual is None:
+        return frame
+    name, keys = (
+        (counterfactual, None) if isinstance(counterfactual, str) else (None, counterfactual)
+    )
+    changes = changes_of(model, name, keys)
+    if len(changes) != 1 or len(changes[0].scenarios) != 1:
+        raise InputError("A simulation takes one change, with no 'over'.")
+    other = simulation.simulate(
+        primitives, units, periods, starts, seed, changes[0].scenarios[0].model
+    )
+    both = pd.concat(
+        {"baseline": frame, "counterfactual": other},
+        names=["regime" + "_" * ("regime" in frame), None],
+    )
+    return both.reset_index(0).reset_index(drop=True)
 
 
 def maximize(
@@ -186,11 +212,20 @@ def maximize(
     first_stage: str = "auto",
     degree: int | None = None,
     steps: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
 ) -> Estimate:
     """A point estimate. Priors count only through their supports, and restrictions hold.
 
     The arguments are those of ``fit``. The maximum of ``constrained`` is that of ``full``, since
     the constraint then holds exactly.
+
+    Parameters
+    ----------
+    method
+        One of those of ``fit``, or ``"least-squares"``, which also profiles the discount factor.
+    draws, seed
+        For ``least-squares``: the bootstrap behind its standard errors, by default 200 and 0.
 
     Raises
     ------
@@ -207,6 +242,17 @@ def maximize(
     """
     chosen = Method(method, first_stage, degree, steps)
     panel = panel_for(model, panel)
-    result = estimate(primitives_of(model), panel, chosen)
+    if method == "least-squares":
+        require_admissible(primitives := primitives_of(model))
+        primitives.parameters.require_free()
+        draws, seed = 200 if draws is None else draws, seed or 0
+        check_count("draws", draws, 20 * bool(draws))
+        check_count("seed", seed, 0)
+        design = Design(Revealed.of(primitives, panel, first_stage, chosen.order))
+        result = least_squares(Search(design, draws, seed))
+    elif draws is not None or seed is not None:
+        raise InputError(f"'draws' and 'seed' are for the method 'least-squares', not '{method}'.")
+    else:
+        result = estimate(primitives_of(model), panel, chosen)
     warn_of_new(result.warnings, panel)
     return result

@@ -90,9 +90,9 @@ def simulate(
     settings: o.Settings = None,
     units: Annotated[int, typer.Option(help="How many units.")] = 100,
     periods: Annotated[int | None, typer.Option(help="By default the horizon, or else 20.")] = None,
-    initial: Annotated[
-        list[str] | None,
-        typer.Option(metavar="STATE=VALUE", help="Where a state starts. By default, anywhere."),
+    initial: o.Initial = None,
+    counterfactual: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Add it, from the same random numbers.")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="A CSV file. By default it is printed.")] = None,
     seed: o.Seed = None,
@@ -105,7 +105,12 @@ def simulate(
         check_writable(out)
     starts = o.assignments("--initial", initial)
     frame = bd.simulate(
-        load(model, settings), units=units, periods=periods, initial=starts, seed=seed
+        load(model, settings),
+        units=units,
+        periods=periods,
+        initial=starts,
+        counterfactual=counterfactual,
+        seed=seed,
     )
     if out is None:
         rows = {"rows": len(frame), "panel": frame.to_dict("records")} if json else None
@@ -126,18 +131,24 @@ def maximize(
     first_stage: o.FirstStage = "auto",
     degree: o.Degree = None,
     steps: o.Steps = None,
+    draws: Annotated[int | None, typer.Option(help="For least-squares: bootstrap draws.")] = None,
+    seed: o.Seed = None,
+    plot: o.Plot = None,
     json: o.Json = False,
-    seed: o.UnusedCount = None,
-    draws: o.UnusedCount = None,
 ) -> None:
     """A point estimate, with no prior but its support."""
-    loaded = load(model, settings)
-    show(
-        bd.maximize(
-            loaded, data, method=method, first_stage=first_stage, degree=degree, steps=steps
-        ),
-        json,
+    draws, seed = (draws, seed) if method == "least-squares" else (None, None)
+    estimate = bd.maximize(
+        load(model, settings),
+        data,
+        method=method,
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        draws=draws,
+        seed=seed,
     )
+    show(estimate, json, plot)
 
 
 @app.command()

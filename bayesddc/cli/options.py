@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bayesddc.api.files import check_writable
 from bayesddc.errors import InputError
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model file.")]
@@ -21,12 +22,38 @@ Draws = Annotated[
     int | None, Option(help="Draws for each chain. By default 1000, or more if mixing is slow.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
-Method = Annotated[str, Option(help="The likelihood: full, ccp, npl or constrained.")]
-FirstStage = Annotated[str, Option(help="For ccp and npl: auto, frequency or logit.")]
+Method = Annotated[
+    str,
+    Option(
+        help="full, ccp, npl, finite-dependence or constrained; for maximize, also least-squares."
+    ),
+]
+FirstStage = Annotated[str, Option(help="For a two-step method: auto, frequency or logit.")]
 Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
 Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]
 Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior.")]
 TargetAccept = Annotated[float, Option(help="Raise it towards 1 against divergences.")]
+Bootstrap = Annotated[int, Option(help="Bootstrap draws. With 0 there are no intervals.")]
+Action = Annotated[
+    str | None, Option(help="The action that is normalised, or an expression for it.")
+]
+Initial = Annotated[
+    list[str] | None,
+    Option(metavar="STATE=VALUE", help="Where a state starts. By default, anywhere."),
+]
+
+
+def _picture(path: Path | None) -> Path | None:
+    if path is not None:
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"--plot {path}: end the name with .png, .pdf or .svg.")
+        check_writable(path)
+    return path
+
+
+Plot = Annotated[
+    Path | None, Option(metavar="FILE", callback=_picture, help="Draw the result there.")
+]
 # Every command takes these, so that one line of options serves them all.
 UnusedFile = Annotated[Path | None, Option(hidden=True)]
 UnusedCount = Annotated[int | None, Option(hidden=True)]

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import bayesddc as bd
-from bayesddc.api.files import as_json
+from bayesddc.api.files import as_json, replacing
 from bayesddc.cli import options as o
 
 app = typer.Typer(
@@ -28,9 +28,16 @@ def say(label: str, style: str, message: object) -> None:
     Console(stderr=True, soft_wrap=True).print(Text.assemble((label, style), str(message)))
 
 
-def show(result: Any, json: bool) -> None:
-    """Print a result. Its warnings have already gone to standard error."""
-    print(as_json(result.to_dict()) if json else result._text((), most_rows=None))
+def show(result: Any, json: bool, plot: Path | None = None, **more: Any) -> None:
+    """Print a result, and any more under their keys. Warnings have gone to standard error."""
+    more = {key: other for key, other in more.items() if other is not None}
+    if json:
+        print(as_json(result.to_dict() | {key: other.to_dict() for key, other in more.items()}))
+    else:
+        print("\n\n".join(one._text((), most_rows=None) for one in (result, *more.values())))
+    if plot is not None:
+        with replacing(plot) as temporary:
+            (getattr(result, "profile", None) or result).plot().savefig(temporary)
 
 
 def load(file: Path, settings: list[str] | None) -> "bd.Model":

@@ -13,7 +13,10 @@ Expressions = Annotated[
     list[str] | None,
     typer.Option("--expression", help="An expression in the parameters. Repeatable."),
 ]
-Bootstrap = Annotated[int, typer.Option(help="Bootstrap draws. With 0 there is no region.")]
+Observed = Annotated[
+    str | None, typer.Option(help="In place of data: where states would be seen, or 1 for all.")
+]
+Periods = Annotated[int | None, typer.Option(help="In place of data: how many would be seen.")]
 
 
 @app.command()
@@ -22,12 +25,53 @@ def identify(
     data: o.DataFile = None,
     settings: o.Settings = None,
     expressions: Expressions = None,
+    observed: Observed = None,
+    periods: Periods = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Without data: a plausible value. Repeatable."),
+    ] = None,
     json: o.Json = False,
     seed: o.UnusedCount = None,
     draws: o.UnusedCount = None,
 ) -> None:
-    """What these data can tell apart."""
-    show(bd.identify(load(model, settings), data, expressions=expressions or ()), json)
+    """What these data, or data yet to come, can tell apart."""
+    result = bd.identify(
+        load(model, settings),
+        data,
+        expressions=expressions or (),
+        observed=observed,
+        periods=periods,
+        at=o.assignments("--at", at) or None,
+    )
+    show(result, json)
+
+
+@app.command()
+def short_panel(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    action: o.Action = None,
+    exclude: Annotated[
+        list[str] | None, typer.Option(help="A state that moves no payoff. Repeatable.")
+    ] = None,
+    observed: Observed = None,
+    periods: Periods = None,
+    json: o.Json = False,
+    seed: o.UnusedCount = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """What is left open if nothing is assumed after the sample."""
+    result = bd.short_panel(
+        load(model, settings),
+        data,
+        action=action,
+        exclude=exclude or None,
+        observed=observed,
+        periods=periods,
+    )
+    show(result, json)
 
 
 @app.command()
@@ -53,7 +97,7 @@ def bounds(
     kappa: Annotated[
         float | None, typer.Option(help="For slice: the scale of the criterion.")
     ] = None,
-    draws: Bootstrap = 1000,
+    draws: o.Bootstrap = 1000,
     seed: o.Seed = None,
     json: o.Json = False,
 ) -> None:
@@ -96,9 +140,35 @@ def counterfactual(
     data: o.DataFile = None,
     settings: o.Settings = None,
     name: Annotated[str | None, typer.Option(help="One of them. By default, all.")] = None,
-    draws: Bootstrap = 1000,
+    outcomes: Annotated[
+        list[str] | None, typer.Option("--outcome", help="shares, path or value. Repeatable.")
+    ] = None,
+    initial: o.Initial = None,
+    periods: Annotated[int | None, typer.Option(help="The length of the path.")] = None,
+    normalizations: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--normalization", metavar="NAME=VALUE;...", help="One to show beside it. Repeatable."
+        ),
+    ] = None,
+    plot: o.Plot = None,
+    draws: o.Bootstrap = 1000,
     seed: o.Seed = None,
     json: o.Json = False,
 ) -> None:
     """The model file's counterfactuals, as points or as bounds."""
-    show(bd.counterfactual(load(model, settings), data, name, draws=draws, seed=seed), json)
+    fixed = {
+        text: o.assignments("--normalization", text.split(";")) for text in normalizations or ()
+    }
+    result = bd.counterfactual(
+        load(model, settings),
+        data,
+        name,
+        outcomes=outcomes or None,
+        initial=o.assignments("--initial", initial) or None,
+        periods=periods,
+        normalizations=fixed,
+        draws=draws,
+        seed=seed,
+    )
+    show(result, json, plot)

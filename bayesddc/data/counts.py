@@ -1,8 +1,8 @@
 """A panel collapsed to counts, so that a likelihood's cost does not depend on its rows.
 
 A *cell* is something that can be observed: first each pair of a state and an allowed action,
-then each entry of each law that holds free parameters. The log-likelihood is the sum over cells
-of the count times the log-probability.
+then each entry of each law that holds free parameters, and then the cells of ``measured``. The
+log-likelihood is the sum over cells of the count times the log-probability.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from bayesddc.data.measured import Measured
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Floats, Indices
@@ -31,7 +32,13 @@ class Counts:
     common: Floats
     block: Indices  # cells with the same block are the outcomes of one state or one context
     pairs: int
+    measured: tuple[Measured, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def discrete(self) -> int:
+        """How many cells are choices or moves."""
+        return len(self.block) - sum(len(part.block) for part in self.measured)
 
     @cached_property
     def cells(self) -> Floats:
@@ -119,6 +126,15 @@ def count(rows: Rows, model: Primitives) -> Counts:
                 f"The law of '{law.name}' has free parameters, but no move of it is observed, so "
                 f"only the choices inform them. Moves need {needed}, with periods one apart."
             )
+    measured = []
+    for measurement in model.measurements.values():
+        taken, part, cells = Measured.of(measurement, rows, pair)
+        if len(taken):
+            entries.append((taken, sum(map(len, blocks)) + cells, rows.weight[taken]))
+            blocks.append(max(block.max() for block in blocks) + 1 + part.block)
+            measured.append(part)
+        else:
+            warnings.append(f"The data hold no value of the measurement '{measurement.name}'.")
     block = np.concatenate(blocks)
     row, cell, weight = (np.concatenate(part) for part in zip(*entries, strict=True))
     if rows.unit is not None:
@@ -129,7 +145,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
         groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
         repeats = totals[totals > 0]
     common = np.bincount(np.concatenate([after[:0], *shared]), minlength=len(block)).astype(float)
-    return Counts(groups, repeats, common, block, len(model.pairs), tuple(warnings))
+    return Counts(
+        groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
+    )
 
 
 def _common_moves(rows: Rows, model: Primitives, law: Law) -> tuple[Indices, Indices]:

@@ -1,6 +1,7 @@
 """A panel: rows of states and actions, on a model's grids."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ class Rows:
     time: Indices | None
     line: Indices
     noun: str
+    measured: Mapping[str, Floats] = field(default_factory=dict)  # NaN where there is no value
 
     def at(self, row: int) -> str:
         """The words 'line 5'."""
@@ -90,6 +92,7 @@ class Panel(Displayed):
         if rows.unit is not None:
             frame.insert(0, unit, np.array(rows.units)[rows.unit])
         frame[action] = np.array(rows.space.actions)[rows.action]
+        frame = frame.assign(**rows.measured)
         if (rows.weight != 1).any():
             frame["weight" + "_" * ("weight" in frame)] = rows.weight
         return frame.set_axis(pd.Index(rows.line, name=rows.noun))

@@ -17,6 +17,7 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.build import read_data_table
 from bayesddc.model.expression import Expression
 from bayesddc.model.grid import Cells, Grid, label
+from bayesddc.model.measurement import Measurement
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import DataTable, Mistakes
 from bayesddc.model.space import Space
@@ -27,7 +28,9 @@ def read(
 ) -> Panel:
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
     space = model.space
-    keys = _keys(table, space, in_model, given)
+    keys = _keys(
+        table, space, in_model, given, {"weight", "regime", *model.measurements} - set(space.grids)
+    )
     quoted = re.findall(
         r"""["']([^"']*)["']""", f"{keys.keep} {' '.join(map(str, keys.columns.values()))}"
     )
@@ -78,17 +81,24 @@ def read(
         time=None if keys.time is None else columns.times(used).astype(np.int64),
         line=table.lines[used],
         noun=table.noun,
+        measured={
+            name: _measured(columns, part, used) for name, part in model.measurements.items()
+        },
     )
     panel = Panel(rows, table.source, table.checksum, tuple(sieve.dropped), tuple(sieve.warnings))
     return replace(panel, warnings=panel.warnings + count(rows, model).warnings)
 
 
 def _keys(
-    table: Table, space: Space, in_model: Mapping[str, Any], given: Mapping[str, Any]
+    table: Table,
+    space: Space,
+    in_model: Mapping[str, Any],
+    given: Mapping[str, Any],
+    extras: set[str],
 ) -> DataTable:
     unit, period, action = layout(space)
     defaults = {"action": action}
-    if set(table.names) - {"weight"} == {unit, period, action, *space.grids} and not (
+    if set(table.names) - extras == {unit, period, action, *space.grids} and not (
         "action" in in_model and _applies(table, in_model)
     ):
         weight = {"weight": "weight"} if "weight" in set(table.names) - set(space.grids) else {}
@@ -144,6 +154,19 @@ def _weights(columns: Columns, expression: Expression, rows: Indices) -> Floats:
             "Give a finite number, 0 or more."
         )
     return weights
+
+
+def _measured(columns: Columns, measurement: Measurement, rows: Indices) -> Floats:
+    # A simulated panel has the measurement under its own name.
+    own = measurement.name in columns.table.names and not _applies(
+        columns.table, {"keep": measurement.column}
+    )
+    source = columns.read(measurement.name, measurement.name if own else measurement.column)
+    numbers = columns.numbers(source, rows)
+    columns.why_missing(source, rows[np.isnan(numbers)])
+    for k in np.flatnonzero(np.isinf(numbers))[:1]:
+        raise DataError(f"{columns.blame(source, rows[k])} is not a finite number.")
+    return numbers
 
 
 def _others(wrong: Indices) -> str:

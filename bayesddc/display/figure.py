@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-INK, ACCENT, MUTED = "#1f4e79", "#c8552b", "#8a97a5"
+INK, ACCENT, MUTED, PALE = "#1f4e79", "#c8552b", "#8a97a5", "#b4c7da"
 
 
 class Picture(Figure):

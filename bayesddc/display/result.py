@@ -55,13 +55,21 @@ class Displayed(ABC):
     def _notes(self) -> Sequence[str]:
         return getattr(self, "warnings", ())
 
+    def _more(self) -> dict[str, pd.DataFrame]:
+        """Further tables, each under its title."""
+        return {}
+
     def _text(self, notes: Sequence[str], most_rows: int | None = _MOST_ROWS) -> str:
-        table = self._table()
         lines = self._heading()
-        if not table.empty:
-            named = table.index.names != [None]
-            shown = cells(table).rename_axis(index=[None] * table.index.nlevels)
-            lines += ["", shown.to_string(index=named, max_rows=most_rows)]
+        for title, table in {"": self._table(), **self._more()}.items():
+            if not table.empty:
+                named = table.index.names != [None]
+                shown = cells(table).rename_axis(index=[None] * table.index.nlevels)
+                lines += [
+                    "",
+                    *[title] * bool(title),
+                    shown.to_string(index=named, max_rows=most_rows),
+                ]
         return "\n".join(lines + ["\n" + textwrap.fill(f"Warning: {note}", 100) for note in notes])
 
     def __repr__(self) -> str:
@@ -69,8 +77,11 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         title, *lines = map(html.escape, self._heading())
-        table = self._table()
-        shown = cells(table).to_html(index=table.index.names != [None], max_rows=_MOST_ROWS)
+        shown = "".join(
+            f"<p>{html.escape(name)}</p>" * bool(name)
+            + cells(table).to_html(index=table.index.names != [None], max_rows=_MOST_ROWS)
+            for name, table in {"": self._table(), **self._more()}.items()
+        )
         notes = "".join(f"<p><b>Warning:</b> {html.escape(note)}</p>" for note in self._notes())
         body = f"<p>{'<br>'.join([f'<b>{title}</b>', *lines])}</p>{shown}{notes}"
         # The classes keep a notebook from reading two dollar signs as mathematics.

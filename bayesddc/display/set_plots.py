@@ -1,4 +1,4 @@
-"""Plots of identified sets, their regions, and counterfactual bounds."""
+"""Plots of identified sets and their regions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
+from bayesddc.display.figure import ACCENT, INK, PALE, Picture, legend, literal, panels
 
-_MOST_PANELS, _MOST_ROWS = 24, 40
-_PALE = "#b4c7da"
+_MOST_PANELS = 24
 
 
 def _bar(axes: Any, y: float, ends: Any, limits: Any, **style: Any) -> Any:
@@ -34,7 +33,7 @@ def side_by_side(bounds: pd.DataFrame, others: Mapping[str, pd.DataFrame], prob:
             bars[f"{prob:.0%} region for the set"] = (
                 row[["region_lower", "region_upper"]],
                 None,
-                _PALE,
+                PALE,
                 7,
             )
         for (kind, table), colour in zip(others.items(), (ACCENT, "#3c8d5a"), strict=False):
@@ -68,7 +67,7 @@ def pair(points: pd.DataFrame, region: pd.DataFrame | None, star: Any, prob: flo
     figure, (axes,) = panels(1, size=(5.0, 4.0))
     handles = {"identified set": axes.scatter(*points.to_numpy().T, s=8, color=INK, zorder=2)}
     if region is not None:
-        handles[f"{prob:.0%} region for the set"] = axes.fill(*region.to_numpy().T, color=_PALE)[0]
+        handles[f"{prob:.0%} region for the set"] = axes.fill(*region.to_numpy().T, color=PALE)[0]
     if star:
         handles["extrapolation"] = axes.scatter(*star, marker="*", s=160, color=ACCENT, zorder=3)
     axes.set(xlabel=literal(points.columns[0]), ylabel=literal(points.columns[1]))
@@ -82,57 +81,8 @@ def profiles(tables: Sequence[pd.DataFrame], sets: Mapping[str, tuple[float, flo
     for one, table in zip(axes, tables, strict=True):
         name, (x, y) = table.columns[0], table.to_numpy().T
         (line,) = one.plot(x, y - y.max(), color=INK)
-        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=_PALE, linewidth=2)
+        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=PALE, linewidth=2)
         one.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
         one.set_title(literal(name), fontsize=10)
     legend(figure, [line, band], ["profile log-likelihood", "identified set"])
-    return figure
-
-
-def _cut(figure: Picture, title: str, shown: int, total: int) -> None:
-    figure.suptitle(
-        literal(title) + f" ({shown} of {total:,} states)" * (shown < total), fontsize=11
-    )
-
-
-def bands(rows: pd.DataFrame, states: list[str], along: str, title: str, prob: float) -> Picture:
-    """A panel for each state, with the bounds along a range of changes."""
-    groups = list(rows.groupby(states, sort=False)) if states else [((), rows)]
-    shown = groups[:: -(-len(groups) // _MOST_PANELS)]
-    figure, axes = panels(len(shown))
-    for one, (values, own) in zip(axes, shown, strict=True):
-        handles = {"baseline": one.plot(own[along], own["baseline"], ":", color=MUTED)[0]}
-        if "lower" in own:
-            handles[f"{prob:.0%} region"] = one.fill_between(
-                own[along], own["lower"], own["upper"], color=_PALE
-            )
-        handles["identified set"] = one.fill_between(
-            own[along], own["set_lower"], own["set_upper"], color=INK
-        )
-        one.set_title(literal(words(states, values)), fontsize=8)
-        one.set_xlabel(literal(along), fontsize=9)
-    _cut(figure, title, len(shown), len(groups))
-    legend(figure, list(handles.values()), list(handles))
-    return figure
-
-
-def shifts(rows: pd.DataFrame, states: list[str], title: str, prob: float) -> Picture:
-    """A line for each state, with the baseline and the bounds after one change."""
-    shown = rows.iloc[:: -(-len(rows) // _MOST_ROWS)]
-    figure, (axes,) = panels(1, size=(7.5, 1.0 + 0.24 * len(shown)))
-    y, handles = -np.arange(len(shown)), {}
-    if "lower" in shown:
-        handles[f"{prob:.0%} region"] = axes.hlines(
-            y, shown["lower"], shown["upper"], color=_PALE, linewidth=8
-        )
-    handles["identified set"] = axes.hlines(
-        y, shown["set_lower"], shown["set_upper"], color=INK, linewidth=4
-    )
-    axes.scatter(shown[["set_lower", "set_upper"]].T, [y, y], marker="|", color=INK, zorder=3)
-    handles["baseline"] = axes.scatter(shown["baseline"], y, s=18, color=ACCENT, zorder=3)
-    axes.set_yticks(
-        y, [literal(words(states, values)) for values in shown[states].astype(object).to_numpy()]
-    )
-    _cut(figure, title, len(shown), len(rows))
-    legend(figure, list(handles.values()), list(handles))
     return figure

@@ -29,8 +29,8 @@ class Pointwise:
         likelihood, theta = self.likelihood, self.draws.theta
         result = np.empty((*theta.shape[:2], len(likelihood.observed)))
         for at in np.ndindex(theta.shape[:2]):
-            log_p = likelihood.log_choices(theta[at], self.draws.latent[at])
-            result[at] = likelihood.criterion.log_cells(theta[at], log_p)[likelihood.observed]
+            solved = likelihood.solve(theta[at], self.draws.latent[at])
+            result[at] = likelihood.criterion.log_cells(theta[at], solved)[likelihood.observed]
         return result
 
     def of(self, groups: Any) -> Floats:

@@ -24,6 +24,7 @@ class Criterion:
     policy: Floats = field(default_factory=lambda: NONE)
     start: Floats = field(default_factory=lambda: NONE)  # for Newton's method
     redrawn: Floats | None = None  # counts by cell, in place of the data's own
+    ahead: int | None = None  # the periods looked ahead, if the solver is that of ``lookahead``
 
     @property
     def admissible(self) -> Admissible:
@@ -51,17 +52,18 @@ class Criterion:
         """Choice probabilities at θ."""
         return self.solver.solve(theta, self.start, self.policy)
 
-    def log_cells(self, theta: Floats, log_p: Floats) -> Floats:
+    def log_cells(self, theta: Floats, solved: Solved) -> Floats:
         """The log-probability of every cell."""
         with np.errstate(all="ignore"):
             laws = [np.log(law.chances.value(theta)) for law in self.solver.primitives.free_laws]
-        return np.concatenate([log_p, *laws])
+            measured = [part.log_cells(theta, solved.values) for part in self.counts.measured]
+        return np.concatenate([solved.log_p, *laws, *measured])
 
     def value(self, x: Floats) -> float:
         """The criterion, or minus infinity where the model cannot be solved."""
         theta = self.admissible.theta(x)
         exposed, counts, _ = self._cells
-        logs = self.log_cells(theta, self.solve(theta).log_p)[exposed]
+        logs = self.log_cells(theta, self.solve(theta))[exposed]
         total = counts[counts > 0] @ logs[counts > 0]
         return float(total) if np.isfinite(total) else -np.inf
 
@@ -77,6 +79,9 @@ class Criterion:
         for law in model.free_laws:
             chances.append(np.maximum(law.chances.value(theta), 1e-100))
             parts.append(law.chances.jacobian(theta) / chances[-1])
+        for part in self.counts.measured:
+            parts.append(part.scores(theta, solved.values, d_values))
+            chances.append(part.shares)
         basis = self.admissible.basis
         scores = basis.T @ np.concatenate(parts, axis=1)[:, exposed]
         # A parameter that moves all values alike leaves only rounding, which scaling would magnify.

@@ -10,22 +10,28 @@ from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
 from bayesddc.estimation.information import contact, information, standard_errors
-from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.method import PSEUDO, Method, in_words, prepare, summits
+from bayesddc.estimation.profile import DiscountProfile
 from bayesddc.model.primitives import Primitives
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Displayed):
-    """A maximum-likelihood or pseudo-likelihood estimate. ``maximize`` makes one.
+    """A point estimate. ``maximize`` makes one.
 
     Attributes
     ----------
     log_likelihood
-        The maximum; under ``ccp`` and ``npl``, of the pseudo-likelihood.
+        The maximum; for a pseudo-likelihood, of that. Under ``least-squares``, the full
+        likelihood at the estimate.
     binding
         The restrictions, and ends of the priors' supports, that hold with equality.
     warnings
         What to know before relying on it.
+    periods_ahead
+        How far the pseudo-likelihood looks ahead, if it uses finite dependence.
+    profile
+        Under ``least-squares`` with a free discount factor, the criterion along it.
     """
 
     _table_of: pd.DataFrame
@@ -34,9 +40,13 @@ class Estimate(Displayed):
     observations: float
     binding: tuple[str, ...]
     warnings: tuple[str, ...]
+    periods_ahead: int | None = None
+    profile: DiscountProfile | None = None
 
     def _table(self) -> pd.DataFrame:
         errors = self._table_of["standard_error"]
+        if errors.isna().all() and self.method == "least-squares":
+            return self._table_of[["estimate"]]
         return self._table_of.assign(standard_error=errors.astype(object).fillna("not identified"))
 
     @property
@@ -46,7 +56,7 @@ class Estimate(Displayed):
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """From the observed information. NaN where the data do not pin a parameter down."""
+        """From the observed information, or a bootstrap. NaN for what is not identified."""
         return self._table_of["standard_error"].to_dict()
 
     def to_frame(self) -> pd.DataFrame:
@@ -56,7 +66,13 @@ class Estimate(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc maximize --json`` prints."""
         keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding", "warnings")
-        return {key: getattr(self, key) for key in keys}
+        extras = {
+            "periods_ahead": self.periods_ahead,
+            "profile": self.profile and self.profile.to_dict(),
+        }
+        return {key: getattr(self, key) for key in keys} | {
+            k: v for k, v in extras.items() if v is not None
+        }
 
     def plot(self) -> Any:
         """Each estimate with 1.96 standard errors on either side, as a matplotlib figure."""
@@ -66,9 +82,13 @@ class Estimate(Displayed):
         return intervals(middle, middle - 1.96 * errors, middle + 1.96 * errors)
 
     def _heading(self) -> list[str]:
-        kind = "pseudo-likelihood" if self.method in ("ccp", "npl") else "likelihood"
+        if self.method == "least-squares":
+            title = f"Least squares on value differences, from {number(self.observations)} choices"
+            return [title, *(self.profile._heading() if self.profile else [])]
+        kind = "pseudo-likelihood" if self.method in PSEUDO else "likelihood"
         return [
-            f"Maximum {kind} ({self.method}), from {number(self.observations)} choices",
+            f"Maximum {kind} ({in_words(self.method, self.periods_ahead)}), from "
+            f"{number(self.observations)} choices",
             f"Log {kind}: {self.log_likelihood:.4f}",
         ]
 
@@ -122,5 +142,11 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
         index=pd.Index(parameters.names, name="parameter"),
     )
     return Estimate(
-        table, criterion.value(x), method.name, panel.observations, tuple(binding), tuple(notes)
+        table,
+        criterion.value(x),
+        method.name,
+        panel.observations,
+        tuple(binding),
+        tuple(notes),
+        criterion.ahead,
     )

@@ -2,6 +2,9 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln
@@ -20,43 +23,93 @@ _MOST_ROUNDS = 200
 _RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choices separate
 
 
-def first_stage(
-    kind: str, degree: int, criterion: Criterion, maximise: Maximiser
-) -> tuple[Floats, list[str]]:
-    """P̂, and what the user should know about it."""
-    model, counts = criterion.solver.primitives, criterion.counts.choices
-    totals = model.state_totals(counts)
-    chances = _logit(model, counts, degree)
-    filler = "a logit in the states"
-    if kind == "frequency":
-        chances = np.divide(counts, totals, out=chances, where=totals > 0)
-    elif kind == "auto":
-        target, _ = _rounds(criterion, chances, maximise, _TARGET_ROUNDS)
-        strength = _prior_strength(model, counts, target)
-        chances = (counts + strength * target) / (totals + strength)
-        filler = "the model's own best response"
-    notes = []
-    seen = np.bincount(model.pairs.states, counts) > 0
-    if len(unseen := np.flatnonzero(reachable(criterion.solver, seen) & ~seen)):
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """P̂ = share × frequencies + (1 - share) × target, by pair.
+
+    ``scores`` are the derivatives of the target's log in its own parameters, one a row.
+    """
+
+    model: Primitives
+    counts: Floats
+    share: Floats
+    target: Floats
+    scores: Callable[[], Floats]
+    filler: str  # the target, in words
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self.model.state_totals(self.counts)
+
+    @cached_property
+    def _each(self) -> Floats:
+        return self.share / np.where(self._totals > 0, self._totals, 1)
+
+    @cached_property
+    def chances(self) -> Floats:
+        """P̂."""
+        return self._each * self.counts + (1 - self.share) * self.target
+
+    def influence(self, by_chances: Floats) -> Floats:
+        """Gradients in P̂, one a row, as gradients in the counts with each state's total held."""
+        scores = self.scores()
+        scores = scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
+        information = (scores * self._totals * self.target) @ scores.T
+        pull = by_chances * (1 - self.share) * self.target @ scores.T
+        return by_chances * self._each + pull @ np.linalg.pinv(information, 1e-12) @ scores
+
+    def extrapolation(self, needed: Mask, remedy: str) -> list[str]:
+        """A warning if some of the ``needed`` states were never seen."""
+        model = self.model
+        unseen = np.flatnonzero(needed & (np.bincount(model.pairs.states, self.counts) == 0))
         examples = listing((f"({model.space.describe(state)})" for state in unseen[:3]), 3)
-        notes.append(
-            f"The first stage extrapolates, by {filler}, to {counted(len(unseen), 'state')} that "
-            f"agents can reach but the data never show, such as {examples}. The method 'full' "
-            "needs no first stage."
+        note = (
+            f"The first stage extrapolates, by {self.filler}, to {counted(len(unseen), 'state')} "
+            f"that agents can reach but the data never show, such as {examples}. {remedy}"
         )
-    if kind == "frequency" and (never := np.unique(model.pairs.states[chances == 0])).size:
-        notes.append(
+        return [note] if len(unseen) else []
+
+    def zeros(self) -> list[str]:
+        """A warning if some action is given no chance."""
+        never = np.unique(self.model.pairs.states[self.chances == 0])
+        note = (
             f"In {counted(len(never), 'state')} some action is never seen, so raw frequencies give "
             "it no chance, which biases the estimates. The first stage 'auto' smooths them."
         )
-    return chances, notes
+        return [note] if len(never) else []
+
+
+def model_free(kind: str, degree: int, model: Primitives, counts: Floats) -> FirstStage:
+    """A first stage that never looks at the payoffs. For it, ``auto`` shrinks towards the logit."""
+    target, scores = _logit(model, counts, degree)
+    share = 1.0 * (model.state_totals(counts) > 0) * (kind == "frequency")
+    share = _share(model, counts, target) if kind == "auto" else share
+    return FirstStage(model, counts, share, target, scores, "a logit in the states")
+
+
+def first_stage(kind: str, degree: int, criterion: Criterion, maximise: Maximiser) -> FirstStage:
+    """P̂ for a pseudo-likelihood. ``auto`` shrinks towards the model's own best response."""
+    model, counts = criterion.solver.primitives, criterion.counts.choices
+    stage = model_free("logit" if kind == "auto" else kind, degree, model, counts)
+    if kind != "auto":
+        return stage
+    target, x, _ = _rounds(criterion, stage.chances, maximise, _TARGET_ROUNDS)
+
+    def scores() -> Floats:
+        theta, given = model.admissible.theta(x), criterion.given(target)
+        return model.admissible.basis.T @ given.solver.jacobian(theta, given.solve(theta))[0]
+
+    share = _share(model, counts, target)
+    return FirstStage(model, counts, share, target, scores, "the model's own best response")
 
 
 def iterate(
     criterion: Criterion, chances: Floats, maximise: Maximiser, steps: int | None
 ) -> Floats:
     """The P̂ for the last of ``steps`` maximisations, or else the fixed point of the iteration."""
-    chances, settled = _rounds(criterion, chances, maximise, steps - 1 if steps else _MOST_ROUNDS)
+    chances, _, settled = _rounds(
+        criterion, chances, maximise, steps - 1 if steps else _MOST_ROUNDS
+    )
     if not steps and not settled:
         raise ConvergenceError(
             f"The pseudo-likelihood iteration did not settle in {_MOST_ROUNDS} rounds. Use the "
@@ -67,15 +120,15 @@ def iterate(
 
 def _rounds(
     criterion: Criterion, chances: Floats, maximise: Maximiser, rounds: int
-) -> tuple[Floats, bool]:
+) -> tuple[Floats, Any, bool]:
     x = None
     for _ in range(rounds):
         given = criterion.given(chances)
         x = maximise(given, x)
         before, chances = chances, np.exp(given.solve(given.admissible.theta(x)).log_p)
         if np.abs(chances - before).max() < 1e-7:
-            return chances, True
-    return chances, False
+            return chances, x, True
+    return chances, x, False
 
 
 def reachable(solver: Solver, states: Mask) -> Mask:
@@ -89,18 +142,19 @@ def reachable(solver: Solver, states: Mask) -> Mask:
     return reached
 
 
-def _prior_strength(model: Primitives, counts: Floats, target: Floats) -> float:
-    """The κ under which Dirichlet(κ · target) makes the counts most likely."""
+def _share(model: Primitives, counts: Floats, target: Floats) -> Floats:
+    """The frequencies' share, under the prior Dirichlet(κ · target) that fits the counts best."""
     totals = np.bincount(model.pairs.states, counts)
     totals, seen = totals[totals > 0], counts > 0
     means = np.maximum(target[seen], 1e-300)
     strengths = np.logspace(-1, 3 + np.log10(max(totals.max(), 1)), 80)
     evidence = [betaln(k, totals).sum() - betaln(k * means, counts[seen]).sum() for k in strengths]
-    return float(strengths[np.argmax(evidence)])
+    own = model.state_totals(counts)
+    return own / (own + strengths[np.argmax(evidence)])
 
 
-def _logit(model: Primitives, counts: Floats, degree: int) -> Floats:
-    """A multinomial logit on a polynomial in the states."""
+def _logit(model: Primitives, counts: Floats, degree: int) -> tuple[Floats, Callable[[], Floats]]:
+    """A multinomial logit on a polynomial in the states, and its scores."""
     table, allowed = model.by_state(counts), model.pair_at >= 0
     totals, everywhere = table.sum(axis=1), np.arange(model.space.size)
     columns = []
@@ -122,4 +176,11 @@ def _logit(model: Primitives, counts: Floats, degree: int) -> Floats:
     features = np.column_stack([np.prod([np.ones(len(totals)), *term], axis=0) for term in terms])
     seen = totals > 0
     coefficients = Logit(features[seen], allowed[seen], table[seen], _RIDGE).maximum()
-    return np.exp(Logit(features, allowed, table, _RIDGE).log_chances(coefficients))[allowed]
+    chances = np.exp(Logit(features, allowed, table, _RIDGE).log_chances(coefficients))
+
+    def scores() -> Floats:
+        states = model.pairs.states
+        surprises = np.eye(chances.shape[1])[model.actions] - chances[states]
+        return (features[states, :, None] * surprises[:, None]).reshape(len(states), -1).T
+
+    return chances[allowed], scores

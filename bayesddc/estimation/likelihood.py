@@ -1,4 +1,4 @@
-"""The four likelihoods as parts of a PyMC model."""
+"""The likelihoods as parts of a PyMC model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.parameters import Parameter
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import NONE
+from bayesddc.model.solver import NONE, Solved
 from bayesddc.model.term import Tensor
-from bayesddc.ops.bellman import log_probabilities
+from bayesddc.ops.bellman import solution_graph
 from bayesddc.ops.regroup import regroup
 
 # Observations that belong to no unit get a term each, up to this many.
@@ -29,7 +29,8 @@ def dimension(parameter: Parameter) -> dict[str, list[Any]]:
     """The dimension of a parameter's free entries with its labels, or nothing for a number."""
     if parameter.grid is None:
         return {}
-    name = parameter.over if parameter.over and parameter.free.all() else f"{parameter.name}_label"
+    whole = parameter.free.all() and not parameter.grid.axes
+    name = parameter.over if parameter.over and whole else f"{parameter.name}_label"
     return {name: [parameter.grid.values[k] for k in np.flatnonzero(parameter.free)]}
 
 
@@ -76,13 +77,13 @@ class Likelihood:
             return theta[self.model.parameters.names.index("tolerance")]
         return self.method.tolerance or DEFAULT_TOLERANCE
 
-    def log_choices(self, theta: Floats, z: Floats) -> Floats:
-        """log P by pair at one draw. ``z`` is its latent residuals, or empty to leave them out."""
-        log_p = self.criterion.solver.solve(theta, self._start(theta), self.criterion.policy).log_p
+    def solve(self, theta: Floats, z: Floats) -> Solved:
+        """The choices at one draw. ``z`` is its latent residuals, or empty to leave them out."""
+        solved = self.criterion.solver.solve(theta, self._start(theta), self.criterion.policy)
         if z.size and (latent := self.residuals):
-            table, _ = latent.apply(log_p, z.reshape(latent.shape), self._tolerance(theta))
-            log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
-        return log_p
+            table, _ = latent.apply(solved.log_p, z.reshape(latent.shape), self._tolerance(theta))
+            solved.log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
+        return solved
 
     def variables(self, given: Mapping[str, Tensor]) -> Tensor:
         """θ in the open PyMC model, from given variables and, for the rest, the model's priors."""
@@ -103,7 +104,7 @@ class Likelihood:
         """Add the data's log-probability, and the restrictions, to the open PyMC model."""
         counts, observed = self.criterion.counts, self.observed
         start = self._start(theta)
-        log_p = log_probabilities(self.criterion.solver, theta, start, self.criterion.policy)
+        log_p, values = solution_graph(self.criterion.solver, theta, start, self.criterion.policy)
         chosen = observed[observed < counts.pairs]
         if self.residuals:
             z = pm.Normal(f"{name}_residual", shape=self.residuals.shape)
@@ -115,6 +116,7 @@ class Likelihood:
             seen = observed[(observed >= first) & (observed < first + len(law.chances))] - first
             parts += [pt.log(law.chances.take(seen).tensor(theta))] if len(seen) else []
             first += len(law.chances)
+        parts += [part.graph(theta, values) for part in counts.measured]
         cells = pt.concatenate(parts) if len(parts) > 1 else parts[0]
 
         slacks = [

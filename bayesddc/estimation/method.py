@@ -3,19 +3,23 @@
 import numbers
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesddc.data.counts import count
 from bayesddc.data.panel import Panel
-from bayesddc.errors import InputError, ModelError, listing, suggestion
+from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
+from bayesddc.estimation import lookahead
 from bayesddc.estimation.climb import Objective, Summit
 from bayesddc.estimation.criterion import Criterion, Penalised
-from bayesddc.estimation.first_stage import first_stage, iterate
+from bayesddc.estimation.first_stage import first_stage, iterate, reachable
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import solver_for
 
-METHODS = ("full", "ccp", "npl", "constrained")
+PSEUDO = ("ccp", "npl", "finite-dependence")
+METHODS = ("full", *PSEUDO, "constrained", "least-squares")
 FIRST_STAGES = ("auto", "frequency", "logit")
 
 
@@ -43,8 +47,8 @@ class Method:
             if given not in known:
                 raise InputError(f"Unknown {noun} '{given}'. {suggestion(str(given), known)}")
         options = [
-            ("first_stage", self.first_stage != "auto", ("ccp", "npl")),
-            ("degree", self.degree is not None, ("ccp", "npl")),
+            ("first_stage", self.first_stage != "auto", (*PSEUDO, "least-squares")),
+            ("degree", self.degree is not None, (*PSEUDO, "least-squares")),
             ("steps", self.steps is not None, ("npl",)),
             ("tolerance", self.tolerance is not None, ("constrained",)),
         ]
@@ -62,9 +66,19 @@ class Method:
             )
 
     @property
+    def order(self) -> int:
+        """The degree of the first stage's logit."""
+        return 1 if self.degree is None else self.degree
+
+    @property
     def pseudo(self) -> bool:
         """Whether it is a pseudo-likelihood."""
-        return self.name in ("ccp", "npl")
+        return self.name in PSEUDO
+
+
+def in_words(name: str, ahead: int | None) -> str:
+    """A method's name, with how far it looks ahead if it uses finite dependence."""
+    return name if ahead is None else f"{name}, looking {counted(ahead, 'period')} ahead"
 
 
 def with_tolerance(model: Model, method: Method) -> Model:
@@ -87,13 +101,22 @@ def summits(criterion: Criterion, penalised: bool, start: Floats | None = None) 
     return search(objective, admissible, starts(admissible) if start is None else [start])
 
 
+def require_admissible(model: Primitives) -> None:
+    """Refuse fixed values that break a restriction."""
+    if model.admissible.violated:
+        broken = listing(f"'{text}'" for text in model.admissible.violated)
+        raise ModelError(f"restrictions: The fixed values break {broken}. Change one or the other.")
+
+
 def prepare(
     model: Primitives, panel: Panel, method: Method, penalised: bool
 ) -> tuple[Criterion, list[str]]:
     """The method's criterion, and warnings. A first stage for a posterior is ``penalised``."""
-    if model.admissible.violated:
-        broken = listing(f"'{text}'" for text in model.admissible.violated)
-        raise ModelError(f"restrictions: The fixed values break {broken}. Change one or the other.")
+    require_admissible(model)
+    if method.name == "least-squares":
+        raise InputError(
+            "'least-squares' is no likelihood, so it is for maximize alone. Try 'ccp'."
+        )
     criterion = Criterion(solver_for(model), count(panel._rows, model))
     notes = list(dict.fromkeys(panel.warnings + criterion.counts.warnings))
     if model.pairs.jumps:
@@ -109,10 +132,23 @@ def prepare(
             return model.admissible.probes[0]
         return summits(given, penalised, start)[0].x
 
-    degree = 1 if method.degree is None else method.degree
-    chances, remarks = first_stage(method.first_stage, degree, criterion, maximise)
+    stage = first_stage(method.first_stage, method.order, criterion, maximise)
+    seen = np.bincount(model.pairs.states, criterion.counts.choices) > 0
+    remedy = "The method 'full' needs no first stage."
+    forced = method.name == "finite-dependence"
+    if forced or (method.name == "ccp" and method.first_stage != "logit"):
+        try:
+            short, needed = lookahead.looking_ahead(criterion, stage, lambda c: maximise(c, None))
+        except InputError:
+            if forced:
+                raise
+        else:
+            if forced or lookahead.as_precise(short, criterion.given(stage.chances)):
+                return short.criterion, notes + stage.extrapolation(needed, remedy)
+    chances = stage.chances
     if method.name == "npl":
         chances = iterate(criterion, chances, maximise, method.steps)
     # At the fixed point nothing of the first stage is left.
-    settled = method.name == "npl" and method.steps is None
-    return criterion.given(chances), notes + ([] if settled else remarks)
+    if method.name == "ccp" or method.steps is not None:
+        notes += stage.extrapolation(reachable(criterion.solver, seen), remedy) + stage.zeros()
+    return criterion.given(chances), notes

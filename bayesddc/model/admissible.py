@@ -6,7 +6,7 @@ x = θ[kept], which leave out the last entry of each:  θ = origin + basis · x.
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ import scipy.optimize
 from bayesddc.errors import InputError, listing
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.evaluate import Scope
-from bayesddc.model.expression import FUNCTIONS, parse
+from bayesddc.model.expression import FUNCTIONS, Expression, parse
 from bayesddc.model.grid import Grid
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.polytope import Polytope
@@ -36,7 +36,8 @@ class Restriction:
 
 def read_restriction(text: str, parameters: Parameters, broken: frozenset[str]) -> Restriction:
     """Parse inequalities. A vector named without a label stands for each of its entries."""
-    expression = parse(text, {**FUNCTIONS, **dict.fromkeys(_SHAPES, (1, 1))})
+    functions = {**FUNCTIONS, **dict.fromkeys(_SHAPES, (1, 1))}
+    expression = _with_labels(parse(text, functions), {*parameters.declared, *broken})
     expression.require([*parameters.declared, *broken], "parameter")
     if broken & set(expression.names):
         raise AlreadyReported
@@ -48,10 +49,25 @@ def read_restriction(text: str, parameters: Parameters, broken: frozenset[str]) 
 
 def quantity(given: object, parameters: Parameters) -> Term:
     """An expression in the parameters, with a row for each entry of any vector named bare."""
-    expression = parse(given)
+    expression = _with_labels(parse(given), set(parameters.declared))
     expression.require(parameters.declared, "parameter")
     scope, rows, _ = _over_entries(expression.tree, parameters)
     return scope.term(expression, rows)
+
+
+def _with_labels(expression: Expression, known: set[str]) -> Expression:
+    """With no state in sight, a bare word in brackets is a label, as results print it."""
+    labels = set()
+    for node in ast.walk(expression.tree):
+        if isinstance(node, ast.Subscript):
+            parts = list(node.slice.elts) if isinstance(node.slice, ast.Tuple) else [node.slice]
+            for k, part in enumerate(parts):
+                if isinstance(part, ast.Name) and part.id not in known:
+                    labels.add(part.id)
+                    parts[k] = ast.Constant(part.id)
+            node.slice = ast.Tuple(parts)
+    labels -= {node.id for node in ast.walk(expression.tree) if isinstance(node, ast.Name)}
+    return replace(expression, names=tuple(n for n in expression.names if n not in labels))
 
 
 def _over_entries(node: ast.expr, parameters: Parameters) -> tuple[Scope, Indices, Grid | None]:
@@ -72,6 +88,8 @@ def _slacks(node: ast.expr, parameters: Parameters) -> list[Term]:
     shapes = [n for n in nodes if isinstance(n, ast.Call) and n.func.id in _SHAPES]  # type: ignore[attr-defined]
     match node:
         case ast.Call(ast.Name(shape), [vector]) if shapes == [node] and grid:
+            if grid.axes:
+                raise InputError(f"A vector over several states has no one order for {shape}().")
             order = rows if grid.text else np.argsort(grid.cells)
             values = scope.term(vector, order)
             return [(values.take(rows[1:]) - values.take(rows[:-1])).scaled(_SHAPES[shape])]

@@ -11,10 +11,12 @@ from bayesddc import datasets
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Mask
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
+from bayesddc.model.assets import asset_source, is_asset, read_asset
 from bayesddc.model.description import split_entry
 from bayesddc.model.expression import FUNCTIONS, parse
 from bayesddc.model.grid import Grid
 from bayesddc.model.laws import read_law
+from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import declare
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
@@ -95,13 +97,17 @@ def build(
                     f"All units share '{name}', so it cannot move with their own "
                     f"'{min(moved_by)}'. Make both common, or neither."
                 )
+    measurements = {}
+    for name, given in table.measurements.items():
+        with mistakes.at(f"measurements.{name}"):
+            measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
     if table.data is not None:
         read_data_table(table.data, [*space.grids, *everywhere.broken], mistakes)
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
     probit = table.shocks == "probit"
-    return Primitives(
+    model = Primitives(
         pairs,
         moving,
         table.horizon,
@@ -113,7 +119,22 @@ def build(
         terminal,
         laws,
         admissible,
+        measurements,
     )
+    return _with_assets(model, table, everywhere, mistakes)
+
+
+def _with_assets(
+    model: Primitives, table: ModelTable, everywhere: Situations, mistakes: Mistakes
+) -> Primitives:
+    restrictions = list(model.admissible.restrictions)
+    for text in filter(is_asset, table.restrictions):
+        with mistakes.at(f"restrictions, '{text}'"):
+            restrictions.append(read_asset(text, everywhere, model))
+            model = replace(model, admissible=Admissible(model.parameters, tuple(restrictions)))
+            assert len(model.admissible.probes)
+    mistakes.check()
+    return model
 
 
 def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mistakes) -> Parameters:
@@ -137,13 +158,19 @@ def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mista
 
 
 def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Admissible | None:
-    restrictions = []
+    restrictions, read = [], 0
     for text in table.restrictions:
         with mistakes.at(f"restrictions, '{text}'"):
-            restrictions.append(read_restriction(text, everywhere.parameters, everywhere.broken))
+            if is_asset(text):
+                asset_source(text, everywhere)
+            else:
+                restrictions.append(
+                    read_restriction(text, everywhere.parameters, everywhere.broken)
+                )
+            read += 1
     with mistakes.at("restrictions"):
         admissible = Admissible(everywhere.parameters, restrictions)
-        if len(admissible.probes) and len(restrictions) == len(table.restrictions):
+        if len(admissible.probes) and read == len(table.restrictions):
             return admissible
     return None
 
@@ -257,4 +284,4 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
                     if split_entry(target)[0] not in names:
                         raise InputError(f"The model has no such name. {suggestion(target, names)}")
                     if isinstance(source, str):
-                        pairs.read(source, *change.over)
+                        pairs.read(source, *change.over, *["t"] * bool(change.lasts))

@@ -1,16 +1,23 @@
 """A counterfactual as primitives in the baseline's own θ."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bayesddc.errors import ModelError
+import numpy as np
+
+from bayesddc.errors import InputError, ModelError, suggestion
+from bayesddc.kernels.jit import Floats
 from bayesddc.model.build import build
 from bayesddc.model.description import Description, plain
 from bayesddc.model.grid import read_grid
+from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import CounterfactualTable, Mistakes
+from bayesddc.model.solver import Solver, solver_for
+from bayesddc.model.term import Term
 
+_QUESTIONS = {"outcomes", "initial", "periods"}
 _LAWS = {"next", "matrix", "normal"}
 
 
@@ -22,11 +29,88 @@ class Scenario:
     model: Primitives
 
 
-def scenarios(description: Description, name: str, change: Mapping[str, Any]) -> list[Scenario]:
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A counterfactual: its scenarios, and what is asked of them."""
+
+    name: str
+    scenarios: list[Scenario]
+    lasts: int | None
+    outcomes: tuple[str, ...]
+    initial: Mapping[str, Any]
+    periods: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Resumed(Term):
+    """The baseline's values, as the terminal values of a temporary change. It has no graph."""
+
+    solver: Solver = field(kw_only=True)
+
+    def value(self, theta: Floats) -> Floats:
+        return self.solver.solve(theta).values
+
+    def jacobian(self, theta: Floats) -> Floats:
+        solved = self.solver.solve(theta)
+        return (
+            self.solver.jacobian(theta, solved)[1]
+            + self.solver.level_slopes(theta, solved)[:, None]
+        )
+
+
+def changes_of(
+    model: Model, name: str | None = None, given: Mapping[str, Any] | None = None
+) -> list[Change]:
+    """The change that is given, or else the model's own: one by name, or all.
+
+    Keys that only ask for outcomes are added to the model's own changes.
+    """
+    given = plain({key: value for key, value in (given or {}).items() if value is not None})
+    if isinstance(given.get("outcomes"), str):
+        given["outcomes"] = [given["outcomes"]]
+    own = model._description.get("counterfactuals", {})
+    if given.keys() - _QUESTIONS:
+        return [_change(model, name or "change", given)]
+    if name is not None and name not in own:
+        raise InputError(f"Unknown counterfactual '{name}'. {suggestion(name, own)}")
+    return [_change(model, key, table | given) for key, table in own.items() if name in (None, key)]
+
+
+def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
+    if given != model._description.get("counterfactuals", {}).get(name):
+        build(model._description | {"counterfactuals": {name: given}})
+    table = Mistakes().need(CounterfactualTable, name, given)
+    found = _scenarios(model._description, f"counterfactuals.{name}", table)
+    if table.lasts:
+        resumed = _Resumed(
+            np.zeros(model._primitives.space.size), solver=solver_for(model._primitives)
+        )
+        found = [Scenario(s.at, replace(s.model, terminal=resumed)) for s in found]
+    path = table.initial is not None or table.periods is not None
+    asked = {"choices", *table.outcomes, *["path"] * path}
+    outcomes = tuple(kind for kind in ("choices", "shares", "path", "value") if kind in asked)
+    return Change(name, found, table.lasts, outcomes, table.initial or {}, table.periods)
+
+
+def unrestricted(model: Model) -> Model:
+    """The model with no restriction on its linear payoffs, since a normalisation may break any."""
+    primitives, description = model._primitives, plain(model._description)
+    description["restrictions"] = [
+        r.text for r in primitives.admissible.restrictions if not r.slack.reads & primitives.linear
+    ]
+    for parameter, places in primitives.parameters:
+        ends = primitives.parameters.lower[places], primitives.parameters.upper[places]
+        simplex = parameter.prior and parameter.prior.simplex
+        if primitives.linear.issuperset(places) and np.isfinite(ends).any() and not simplex:
+            old = description["parameters"][parameter.name]
+            flat = (old if isinstance(old, dict) else {}) | {"prior": "Flat()"}
+            description["parameters"][parameter.name] = flat
+    return model_from(description, model._folder)
+
+
+def _scenarios(description: Description, key: str, table: CounterfactualTable) -> list[Scenario]:
     """The changed model, or one for each value of the change's ``over``."""
-    key, mistakes, change = f"counterfactuals.{name}", Mistakes(), plain(change)
-    build(description | {"counterfactuals": {name: change}})
-    table = mistakes.need(CounterfactualTable, key, change)
+    mistakes = Mistakes()
     if not (table.set or table.payoffs or table.states or table.discount is not None):
         mistakes.add(key, "It changes nothing. Give 'set', 'discount', 'payoffs' or 'states'.")
     places: list[dict[str, Any]] = [{}]
@@ -35,7 +119,13 @@ def scenarios(description: Description, name: str, change: Mapping[str, Any]) ->
             mistakes.add(f"{key}.over", "Give one new name, with its values: { cut = [10, 20] }.")
         with mistakes.at(f"{key}.over"):
             places = [{variable: value} for value in read_grid(values).values]
-    changed = {k: v for k, v in description.items() if k not in ("counterfactuals", "restrictions")}
+    dropped = ("counterfactuals", "restrictions", "measurements")
+    changed = {k: v for k, v in description.items() if k not in dropped}
+    if table.lasts and "horizon" in description:
+        remedy = "With a horizon, write the periods into the change, as in '0.5 * (t < 2)'."
+        mistakes.add(f"{key}.lasts", remedy)
+    elif table.lasts:
+        changed |= {"horizon": table.lasts, "terminal": 1}
     changed["payoffs"] = changed["payoffs"] | table.payoffs
     if table.discount is not None:
         changed["discount"] = table.discount

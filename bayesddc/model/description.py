@@ -166,7 +166,7 @@ def to_toml(description: Description) -> str:
 
     tables = {"": {k: v for k, v in description.items() if not isinstance(v, dict)}}
     for name, table in description.items():
-        if name in ("states", "counterfactuals"):
+        if name in ("states", "measurements", "counterfactuals"):
             tables |= {f"\n[{name}.{key(k)}]": inner for k, inner in table.items()}
         elif isinstance(table, dict):
             tables[f"\n[{name}]"] = table

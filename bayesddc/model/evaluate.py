@@ -7,7 +7,7 @@ what cannot change the answer is forgiven, as in ``0 and NaN`` or the unused bra
 import ast
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import scipy.special
 
-from bayesddc.errors import InputError
+from bayesddc.errors import InputError, counted
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.expression import Expression
 from bayesddc.model.grid import Cells, Grid, label
@@ -56,15 +56,21 @@ class Entries:
     term: Term
     grid: Grid | None = None
 
-    def at(self, name: str, cells: Cells, rows: Indices) -> Term:
-        """The entry for each label."""
+    def at(self, name: str, labels: Sequence[Cells], rows: Indices) -> Term:
+        """The entry for each label. A vector over several states takes one label of each."""
         if self.grid is None:
             raise InputError(f"'{name}' is a single number. Give it 'over' to make it a vector.")
-        places = self.grid.locate(cells)
-        for k in np.flatnonzero(places < 0)[:1]:
-            complaint = f"does not exist: the labels of '{name}' are {self.grid}."
-            raise RowError(int(rows[k]), f"{name}[{label(cells[k])}]", complaint)
-        return self.term.take(places)
+        axes = self.grid.axes or (self.grid,)
+        if len(labels) != len(axes):
+            raise InputError(f"'{name}' takes {counted(len(axes), 'label')}, not {len(labels)}.")
+        places = [axis.locate(cells) for axis, cells in zip(axes, labels, strict=True)]
+        for k in np.flatnonzero(np.min(places, axis=0) < 0)[:1]:
+            known = "; ".join(map(str, axes))
+            entry = f"{name}[{', '.join(label(cells[k]) for cells in labels)}]"
+            raise RowError(
+                int(rows[k]), entry, f"does not exist: the labels of '{name}' are {known}."
+            )
+        return self.term.take(np.ravel_multi_index(places, [len(axis) for axis in axes]))
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,9 @@ class Scope:
             case ast.Subscript(ast.Name(name), index):
                 if name not in self.parameters:
                     raise InputError(f"'{name}' is not a vector parameter, so it takes no [label].")
-                return self.parameters[name].at(name, _known(self._value(index, rows)), rows)
+                parts = index.elts if isinstance(index, ast.Tuple) else [index]
+                labels = [_known(self._value(part, rows)) for part in parts]
+                return self.parameters[name].at(name, labels, rows)
             case ast.UnaryOp(ast.Not(), operand):
                 return Term.full(len(rows), 1.0) - self._truth(operand, rows)
             case ast.UnaryOp(sign, operand):
@@ -133,7 +141,8 @@ class Scope:
         if entries.grid is not None and self.whole:
             return entries.term.take(rows)
         if entries.grid is not None:
-            example = f"{name}[{entries.grid.values[0]!r}]"
+            first = (repr(axis.values[0]) for axis in entries.grid.axes or [entries.grid])
+            example = f"{name}[{', '.join(first)}]"
             raise InputError(f"'{name}' is a vector. Index it by a state, or as in {example}.")
         return entries.term.take(np.zeros(len(rows), int))
 

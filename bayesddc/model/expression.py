@@ -117,9 +117,10 @@ def parse(source: object, functions: Arities = FUNCTIONS) -> Expression:
         raise InputError(f"Give a number or an expression in quotes, not {source!r}.")
     tree = syntax_tree(source)
     called: set[ast.AST] = set()
-    names = []
+    names, indices = [], (n.slice for n in ast.walk(tree) if isinstance(n, ast.Subscript))
+    labels = {index for index in indices if isinstance(index, ast.Tuple) and index.elts}
     for node in ast.walk(tree):
-        if not isinstance(node, _ALLOWED):
+        if not isinstance(node, _ALLOWED) and node not in labels:
             remedy = _REMEDIES.get(type(node), "Use arithmetic, comparisons and functions only.")
             raise InputError(f"Cannot read {source!r}. {remedy}")
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):

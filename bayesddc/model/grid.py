@@ -1,9 +1,13 @@
 """The values of a state, or the labels of a vector parameter."""
 
+import itertools
+import math
+import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +36,14 @@ class Grid:
     """Distinct values in the user's order: all numbers, or all text."""
 
     values: tuple[Any, ...]
+    axes: tuple["Grid", ...] = ()  # if it lists the combinations of several grids
+
+    @classmethod
+    def product(cls, axes: Sequence["Grid"]) -> Self:
+        """Every combination of some grids' values, labelled as '1,low'."""
+        check_size(math.prod(map(len, axes)))
+        words = itertools.product(*(axis.labels for axis in axes))
+        return cls(tuple(map(",".join, words)), tuple(axes))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -70,7 +82,10 @@ class Grid:
         """
         if self.text:
             places = {value: place for place, value in enumerate(self.values)}
-            return np.array([places.get(label(cell), -1) for cell in cells], dtype=np.int64)
+            words = map(label, cells)
+            if self.axes:
+                words = (re.sub(r"""['" ]*,['" ]*""", ",", word) for word in words)  # type: ignore[assignment]
+            return np.array([places.get(word, -1) for word in words], dtype=np.int64)
         if cells.dtype == object:
             cells = np.asarray(pd.to_numeric(cells, errors="coerce"), dtype=float)
         order = np.argsort(self.cells)

@@ -60,6 +60,7 @@ class Model(Displayed):
         horizon: int | None = None,
         terminal: Any = None,
         title: str | None = None,
+        measurements: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         counterfactuals: Mapping[str, Any] | None = None,
         **other: Any,

@@ -26,7 +26,7 @@ class Parameter:
     values: Floats
     prior: Prior | None = None
     grid: Grid | None = None
-    over: str | None = None  # the state whose grid it is, if any
+    over: str | None = None  # the state, or the states, whose grid it is
 
     @property
     def free(self) -> Mask:
@@ -159,6 +159,15 @@ class Parameters:
         return np.maximum((high - low) / 2, 1e-12 * np.abs(self.draws).max(axis=0))
 
 
+def _state_grid(name: str, grids: Mapping[str, Grid | None]) -> Grid:
+    if name not in grids:
+        hint = "Give the model a horizon." if name == "t" else suggestion(name, grids)
+        raise InputError(f"'over' names '{name}', which is not a state. {hint}")
+    if (grid := grids[name]) is None:
+        raise AlreadyReported
+    return grid
+
+
 def read_parameter(
     name: str, given: Any, grids: Mapping[str, Grid | None], mistakes: Mistakes
 ) -> Parameter:
@@ -170,11 +179,8 @@ def read_parameter(
         raise InputError("Give either a prior or a value.")
     grid, over = None, table.over if isinstance(table.over, str) else None
     if over is not None:
-        if over not in grids:
-            hint = "Give the model a horizon." if over == "t" else suggestion(over, grids)
-            raise InputError(f"'over' names '{over}', which is not a state. {hint}")
-        if (grid := grids[over]) is None:
-            raise AlreadyReported
+        axes = [_state_grid(name.strip(), grids) for name in over.split(",")]
+        grid, over = (axes[0], over.strip()) if len(axes) == 1 else (Grid.product(axes), over)
     elif table.over is not None:
         grid = read_grid(table.over)
     if table.prior is None:

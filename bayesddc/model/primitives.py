@@ -9,6 +9,7 @@ import numpy as np
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.laws import Law
+from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.space import Situations, Space
 from bayesddc.model.term import Term
@@ -32,6 +33,7 @@ class Primitives:
     terminal: Term  # one for each state after the last period, or none
     laws: Mapping[str, Law]
     admissible: Admissible
+    measurements: Mapping[str, Measurement]
 
     @property
     def space(self) -> Space:
@@ -63,9 +65,11 @@ class Primitives:
 
     @cached_property
     def linear(self) -> frozenset[int]:
-        """The entries of θ that enter only the payoffs and terminal values, and linearly."""
+        """The entries of θ that enter only payoffs, terminal values and means, and linearly."""
         others = [self.discount, self.scale, *(law.chances for law in self.free_laws)]
-        bent = [term.curve.reads for term in (self.payoffs, self.terminal) if term.curve]
+        others += [measurement.sd for measurement in self.measurements.values()]
+        means = [measurement.mean for measurement in self.measurements.values()]
+        bent = [term.curve.reads for term in (self.payoffs, self.terminal, *means) if term.curve]
         return frozenset(range(len(self.parameters.names))).difference(
             *bent, *(t.reads for t in others)
         )

@@ -48,6 +48,7 @@ class ModelTable(Table):
     states: dict[str, Any] = {}
     payoffs: dict[str, Any]
     allowed: dict[str, Any] = {}
+    measurements: dict[str, Any] = {}
     data: dict[str, Any] | None = None
     counterfactuals: dict[str, Any] = {}
 
@@ -86,6 +87,16 @@ class NormalTable(Table):
     sd: Any
 
 
+class MeasurementTable(Table):
+    """A number that the data hold beside the choices."""
+
+    mean: Any = 0
+    sd: Any
+    value_gap: dict[str, Any] = {}
+    where: Any = 1
+    column: str | None = None
+
+
 class DataTable(Table):
     """Where the panel is, and how its columns give the states and the action."""
 
@@ -107,6 +118,10 @@ class CounterfactualTable(Table):
     payoffs: dict[str, Any] = {}
     states: dict[str, Any] = {}
     over: dict[str, Any] = {}
+    lasts: int | None = Field(None, ge=1)
+    outcomes: list[Literal["choices", "shares", "path", "value"]] = []
+    initial: dict[str, Any] | None = None
+    periods: int | None = Field(None, ge=1)
 
 
 class AlreadyReported(Exception):

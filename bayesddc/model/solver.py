@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.special
 
 from bayesddc.errors import ConvergenceError, InputError, ModelError
 from bayesddc.kernels import bellman, derivatives
@@ -16,6 +15,7 @@ from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
 from bayesddc.model.laws import MOST_MOVES, check_moves
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.shocks import surplus
 from bayesddc.model.term import Term
 
 NONE = np.empty(0)
@@ -53,11 +53,42 @@ class Solver:
     known: Floats
     factors: list[tuple[Term, Indices]]
 
-    def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
-        """The fixed point at θ or, given a ``policy``, the best response to it."""
-        model, moves = self.primitives, self.known
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        """The pairs' moves."""
+        return unpack(self.packed)
+
+    @functools.cached_property
+    def origins(self) -> Indices:
+        """The pair from which each move is made."""
+        return np.repeat(np.arange(self.pattern.pairs), np.diff(self.pattern.row))
+
+    def moves(self, theta: Floats) -> Floats:
+        """The chance of each joint move."""
+        moves = self.known
         for chances, entries in self.factors:
             moves = moves * chances.value(theta)[entries]
+        return moves
+
+    def move_slopes(self, theta: Floats) -> Floats:
+        """Their derivatives, a row for each entry of θ; or no row, if every law is known."""
+        slopes = np.zeros((len(theta) if self.factors else 0, len(self.known)))
+        parts = [chances.value(theta)[entries] for chances, entries in self.factors]
+        for k, (chances, entries) in enumerate(self.factors):
+            others = functools.reduce(np.multiply, parts[:k] + parts[k + 1 :], self.known)
+            slopes += chances.jacobian(theta)[:, entries] * others
+        return slopes
+
+    def transitions(self, moves: Floats) -> scipy.sparse.csr_array:
+        """F: a row for each pair, and a column for each state and then each terminal state."""
+        shape = self.pattern
+        entries = (moves, shape.target.astype(np.int32), shape.row.astype(np.int32))
+        size = (shape.pairs, shape.states + shape.terminals)
+        return scipy.sparse.csr_array(entries, shape=size, copy=True)
+
+    def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
+        """The fixed point at θ or, given a ``policy``, the best response to it."""
+        model, moves = self.primitives, self.moves(theta)
         discount, scale = float(model.discount.value(theta)[0]), model.scale.value(theta)
         payoffs, terminal = model.payoffs.value(theta), model.terminal.value(theta)
         log_p, values, work = bellman.solve(
@@ -74,16 +105,11 @@ class Solver:
 
     def relative(self, solved: Solved) -> Floats:
         """The values in the form that a later solve can start from."""
-        return bellman.split(unpack(self.packed), solved.work).relative[: len(solved.values)]
+        return bellman.split(self.pattern, solved.work).relative[: len(solved.values)]
 
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
         """The derivatives of log P and of the relative values, a row for each entry of θ."""
-        model = self.primitives
-        d_moves = np.zeros((len(theta) if self.factors else 0, len(self.known)))
-        parts = [chances.value(theta)[entries] for chances, entries in self.factors]
-        for k, (chances, entries) in enumerate(self.factors):
-            others = functools.reduce(np.multiply, parts[:k] + parts[k + 1 :], self.known)
-            d_moves += chances.jacobian(theta)[:, entries] * others
+        model, d_moves = self.primitives, self.move_slopes(theta)
         d_payoffs, *rest = (
             term.jacobian(theta)
             for term in (model.payoffs, model.discount, model.scale, model.terminal)
@@ -93,20 +119,33 @@ class Solver:
         )
         return d_log_p, d_values[:, : len(solved.values)]
 
+    def pullback(self, solved: Solved, by_log_p: Floats, by_values: Floats = NONE) -> tuple:
+        """A gradient in the payoffs, moves, discount factor, scales and terminal values."""
+        by_log_p = np.ascontiguousarray(by_log_p)
+        return derivatives.gradient(self.packed, *solved[:5], by_log_p, by_values, True)
+
+    def level_slopes(self, theta: Floats, solved: Solved) -> Floats:
+        """The derivative of the level that the relative values leave out, in each entry of θ."""
+        if not self.pattern.relative:
+            return np.zeros(len(theta))
+        model, first = self.primitives, np.eye(1, len(solved.values))[0]
+        by_payoffs, by_moves, by_discount, by_scale, _ = self.pullback(solved, NONE, first)
+        return (
+            model.payoffs.jacobian(theta) @ by_payoffs
+            + model.discount.jacobian(theta)[:, 0] * by_discount
+            + model.scale.jacobian(theta) @ by_scale
+            + (self.move_slopes(theta) @ by_moves if self.factors else 0.0)
+        )
+
     def links(self) -> scipy.sparse.csr_array:
         """Which states can follow which, leaving out what comes after the last period."""
-        shape, n = unpack(self.packed), self.primitives.space.size
+        shape, n = self.pattern, self.primitives.space.size
         entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
         return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
 
     def policy(self, chances: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
-        states = self.primitives.pairs.states
-        if self.primitives.probit:
-            rarer = np.minimum(chances, self.primitives.state_totals(chances) - chances)
-            halves = np.exp(-0.5 * scipy.special.ndtri(rarer) ** 2) / np.sqrt(8 * np.pi)
-            return np.concatenate([chances, np.bincount(states, halves)])
-        return np.concatenate([chances, np.bincount(states, scipy.special.entr(chances))])
+        return np.concatenate([chances, surplus(self.primitives, chances)])
 
 
 _PLANS: weakref.WeakKeyDictionary[Primitives, tuple] = weakref.WeakKeyDictionary()
@@ -147,7 +186,7 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
         states=n,
         pairs=len(model.pairs),
         terminals=len(model.terminal),
-        method=BACKWARD if model.horizon else SPARSE,
+        method=BACKWARD if model.horizon or not len(model.moving) else SPARSE,
         probit=model.probit,
         relative=not model.horizon and len(model.moving) == len(model.pairs),
         first=np.searchsorted(model.pairs.states, np.arange(n + 1)),
@@ -158,7 +197,7 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
         diagonal=empty,
         column=empty,
     )
-    planned = shape if model.horizon else plan_factors(shape, 4 * MOST_MOVES)
+    planned = shape if shape.method == BACKWARD else plan_factors(shape, 4 * MOST_MOVES)
     if planned is None:
         raise InputError(
             f"Solving for these {n:,} states needs more than the limit of {4 * MOST_MOVES:,} "

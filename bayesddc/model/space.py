@@ -223,9 +223,11 @@ class _Vector:
     def __getitem__(self, labels: Any) -> Any:
         if isinstance(labels, slice):
             return _plain(self.entries.term)[labels]
-        cells = np.atleast_1d(np.asarray(labels, dtype=object))
-        found = _plain(self.entries.at(self.name, cells, np.zeros(len(cells), int)))
-        return found if np.ndim(labels) else found[0]
+        several = isinstance(labels, tuple) and self.entries.grid and self.entries.grid.axes
+        parts = [np.asarray(part, dtype=object) for part in (labels if several else [labels])]
+        cells = np.broadcast_arrays(*map(np.atleast_1d, parts))
+        found = _plain(self.entries.at(self.name, cells, np.zeros(len(cells[0]), int)))
+        return found if any(part.ndim for part in parts) else found[0]
 
     def __iter__(self) -> Iterator[Any]:
         whole = _plain(self.entries.term)

@@ -148,6 +148,13 @@ class Term:
             curve = replace(curve, graph=graph, rows=np.bincount(into, curve.rows, size) > 0)
         return Term(np.bincount(into, self.offset, size).astype(float), slope, curve)
 
+    def mixed(self, matrix: scipy.sparse.csr_array) -> "Term":
+        """A known matrix times this vector."""
+        if self.curve is None:
+            return Term(matrix @ self.offset, None if self.slope is None else matrix @ self.slope)
+        entries = matrix.tocoo()
+        return self.take(entries.col).scaled(entries.data).summed(entries.row, matrix.shape[0])
+
     def value(self, theta: Floats) -> Floats:
         """The rows at a value of θ."""
         total = self.offset if self.slope is None else self.offset + self._matrix @ theta

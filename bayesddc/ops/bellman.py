@@ -155,10 +155,10 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
     return gradient, CACHE_VERSION
 
 
-def log_probabilities(
+def solution_graph(
     solver: Solver, theta: Tensor, start: Tensor = _NONE, policy: Any = _NONE
-) -> Tensor:
-    """log P by pair as a graph in θ: at the fixed point or, given a policy, under Ψ."""
+) -> list[Tensor]:
+    """log P and V as graphs in θ: at the fixed point or, given a policy, under Ψ."""
     model = solver.primitives
     moves = pt.constant(solver.known)
     for chances, entries in solver.factors:
@@ -168,4 +168,4 @@ def log_probabilities(
     payoffs, discount, scale, terminal = (
         term.tensor(theta) for term in (model.payoffs, model.discount, model.scale, model.terminal)
     )
-    return op(solver.packed, payoffs, moves, discount[0], scale, terminal, start, policy)[0]
+    return op(solver.packed, payoffs, moves, discount[0], scale, terminal, start, policy)[:2]

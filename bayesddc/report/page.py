@@ -61,7 +61,7 @@ def _sections(findings: Findings, posterior: Any) -> dict[str, Any]:
                 "name": name,
                 "identified": known,
                 "image": _image(changes.plot(name)),
-                "table": _table(changes._tables[name]),
+                "table": _table(changes._tables[name]["choices"]),
             }
             for name, known in changes.identified.items()
         ]

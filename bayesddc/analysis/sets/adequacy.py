@@ -1,10 +1,11 @@
 """Whether the model fits at all, and which restrictions the data oppose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from bayesddc.analysis.geometry import Geometry
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.errors import listing
 from bayesddc.estimation.information import contact
@@ -53,8 +54,10 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     criterion, x, theta = found.criterion, found.surface.centre, found.theta
     counts, block = criterion.counts.cells, criterion.counts.block
     totals = criterion.counts.exposure(counts)
-    seen = totals > 0
-    fitted = criterion.value(x)
+    # Measurements have no free counterpart, so the test is of choices and moves alone.
+    seen = (totals > 0) & (np.arange(len(counts)) < criterion.counts.discrete)
+    logs = criterion.log_cells(theta, criterion.solve(theta))
+    fitted = float(counts[seen & (counts > 0)] @ logs[seen & (counts > 0)])
     free = float(xlogy(counts[seen], counts[seen] / totals[seen]).sum())
 
     pressed = contact(criterion, x)[1]
@@ -64,10 +67,13 @@ def adequacy(found: EstimatedSet) -> Adequacy:
         if pressed.any() and found.seeds[0].flat.size
         else 0
     )
-    used = found.geometry.rank - max(int(pressed.sum() - moving), int(pressed.any()))
+    rank = found.geometry.rank
+    if criterion.counts.measured:
+        rank = Geometry.near(replace(found.geometry.form, measured=()), x).rank
+    used = rank - max(int(pressed.sum() - moving), int(pressed.any()))
     freedom = int(seen.sum() - len(np.unique(block[seen])) - used)
 
-    chances = np.exp(criterion.log_cells(theta, criterion.solve(theta).log_p))
+    chances = np.exp(logs)
     mean, variance = float(freedom), 2.0 * freedom
     if freedom > 0 and (chances * totals)[seen].min() < 5:
         # In thin cells the statistic is far from chi-square, so its moments are simulated.

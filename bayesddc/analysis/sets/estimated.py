@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from bayesddc.analysis.identification import Geometry, geometry_of
+from bayesddc.analysis.geometry import Geometry, geometry_of
 from bayesddc.analysis.quantities import Quantities
 from bayesddc.analysis.sets import together
 from bayesddc.analysis.sets.extremes import Extremes, follow, search

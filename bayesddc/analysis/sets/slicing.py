@@ -20,6 +20,7 @@ from pymc.step_methods.arraystep import ArrayStep
 
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.analysis.sets.surface import Place
+from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.inversion import Inversion
 from bayesddc.model.term import INTERPRETED, Tensor
@@ -61,9 +62,7 @@ class Criterion:
         )
         x = InvertChoices(inversion)(contrasts, given)
         theta = model.admissible.origin + pt.dot(model.admissible.basis, x)
-        fitted = np.exp(
-            found.criterion.log_cells(found.theta, found.criterion.solve(found.theta).log_p)
-        )
+        fitted = np.exp(found.criterion.log_cells(found.theta, found.criterion.solve(found.theta)))
         parts = [
             Chances(inversion)(contrasts),
             *(law.chances.tensor(theta) for law in model.free_laws),
@@ -193,6 +192,10 @@ class Slices:
 
 def explore(found: EstimatedSet, draws: int, kappa: float, seed: int) -> Slices:
     """Run a chain from each of several points of the set, and polish every draw."""
+    if found.model.measurements:
+        raise InputError(
+            "Slice sampling's criterion has no place for measurements. Use 'optimize'."
+        )
     criterion, random = Criterion(found, kappa), np.random.default_rng(seed)
     model = criterion.pymc_model()
     step, rough = SetSlice([model["point"]], criterion, model=model, rng=random), []

@@ -1,0 +1,1 @@
+"""What choice probabilities reveal in closed form, whatever the model says of payoffs."""

@@ -1,0 +1,148 @@
+"""Entry cost, fixed cost and scrap value (Aguirregabiria and Suzuki, section 3).
+
+Let Q(k) be the payoff of being active, for an entrant (k = 0) or an incumbent, if being out is
+normalised to nothing. With variable profit π, two combinations are identified:
+
+    S = entry - scrap = Q(1) - Q(0),        T = fixed + entry - β E scrap' = π - Q(0).
+
+S is the sunk cost, and T the cost of a trial: entering today and selling tomorrow. With time to
+build, β E π' and β E fixed' take the places of π and the fixed cost.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from bayesddc.analysis.closed_form.drawn import Drawn, labelled
+from bayesddc.analysis.closed_form.history import History, rejection
+from bayesddc.analysis.closed_form.payoffs import Normalisation, in_states, normalising_pairs
+from bayesddc.errors import InputError, counted
+from bayesddc.estimation.revealed import Revealed
+from bayesddc.kernels.jit import Floats
+
+_HELD = "the present value of all fixed costs"
+# By normalisation and quantity: what the estimate is, in terms of the true costs.
+_MEANINGS = {
+    ("none", "sunk"): "entry - scrap",
+    ("none", "trial"): "fixed + entry - tomorrow's discounted scrap",
+    ("scrap = 0", "entry"): "entry - scrap",
+    ("scrap = 0", "fixed"): "fixed + scrap - tomorrow's discounted scrap",
+    ("fixed = 0", "entry"): f"entry + {_HELD}",
+    ("fixed = 0", "scrap"): f"scrap + {_HELD}",
+    ("entry = 0", "scrap"): "scrap - entry",
+    ("entry = 0", "fixed"): "fixed + entry - tomorrow's discounted entry",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EntryCosts(Drawn):
+    """The two identified combinations, and each usual normalisation's. ``entry_costs`` makes one.
+
+    Attributes
+    ----------
+    meanings
+        For each normalisation and quantity, what it really estimates.
+    """
+
+    meanings: dict[str, dict[str, str]]
+    _remarks: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc entry-costs --json`` prints."""
+        return super().to_dict() | {"meanings": self.meanings}
+
+    def plot(self) -> Any:
+        """Each quantity along the state with most values, as a matplotlib figure."""
+        from bayesddc.display.payoff_plots import curves
+
+        table = self.to_frame()
+        rule = table.pop("normalization")
+        table["quantity"] += (", if " + rule).where(rule != "none", " (identified)")
+        return curves(table, ["quantity"], "cost")
+
+    def _heading(self) -> list[str]:
+        lines = [
+            f"{'Identified' if rule == 'none' else 'With ' + rule}: '{name}' is really {meaning}"
+            for rule, own in self.meanings.items()
+            for name, meaning in own.items()
+        ]
+        title = f"Entry cost, fixed cost and scrap value{self._intervals()}"
+        return [title, *lines, *self._remarks]
+
+
+def entry(
+    revealed: Revealed,
+    history: History,
+    out: int,
+    profit: float | str | None,
+    time_to_build: bool,
+    draws: int,
+    prob: float,
+    seed: int,
+) -> EntryCosts:
+    """``out`` is the action of leaving or staying out, of the model's two."""
+    model, active, n = revealed.model, 1 - out, len(history.states)
+    if (history.pairs < 0).any():
+        raise InputError("This assumes that both actions are always allowed. Use payoffs.")
+    if model.ends[active]:
+        raise InputError(f"'{model.space.actions[active]}' ends the problem, so it must be 'out'.")
+    history.require_unmoved(by_action=True)
+    earned = in_states(model, "profit", 0 if profit is None else profit)[history.states]
+    if not time_to_build and np.ptp(earned, axis=1).any():
+        raise InputError(
+            f"'profit' depends on '{history.name}'. Give an active firm's, and time_to_build=True "
+            "if an entrant first earns it tomorrow."
+        )
+    pairs = normalising_pairs(model, model.space.actions[out])
+    zero = Normalisation(revealed, pairs, np.zeros(len(pairs)))
+    entering, staying = history.pairs[:, out, active], history.pairs[:, active, active]
+    cache: dict[bytes, tuple[Any, Any]] = {}
+
+    def quantities(payoffs: Floats, x: Floats, earned: Floats) -> Floats:
+        if x.tobytes() not in cache:
+            law = zero.system(x)[0][staying][:, history.states[:, active]]
+            cache.clear()
+            cache[x.tobytes()] = (
+                law,
+                scipy.sparse.linalg.splu((scipy.sparse.eye_array(n) - law).tocsc()),
+            )
+        law, factors = cache[x.tobytes()]
+        sunk = payoffs[staying] - payoffs[entering]
+        trial = (law @ earned if time_to_build else earned) - payoffs[entering]
+        held = factors.solve(trial - law @ sunk)
+        return np.concatenate(
+            [sunk, trial, sunk, trial - sunk, held, held - sunk, -sunk, trial - law @ sunk]
+        )
+
+    x, notes = revealed.estimate.x, zero.notes()
+    moved = [
+        quantities(row, x, np.zeros(n))
+        for row in zero.moved_by(zero.missing, model.terminal.varies)
+    ]
+    known = np.abs(moved).max(axis=0) < 1e-9
+    if not known.any():
+        raise InputError(f"No cost follows. The closed form assumes {zero.reason()}.")
+    if not known.all():
+        notes.append(
+            f"Left out: {counted(int((~known).sum()), 'row')}. The closed form assumes "
+            f"{zero.reason()}."
+        )
+    readings = (revealed.estimate, *revealed.draws(draws, seed))
+    numbers = np.array(
+        [quantities(zero.payoffs(r), r.x, earned[:, active])[known] for r in readings]
+    )
+    rules, names = (np.repeat(column, n)[known] for column in zip(*_MEANINGS, strict=True))
+    others = history.others.iloc[np.tile(np.arange(n), len(_MEANINGS))[known]]
+    meanings: dict[str, dict[str, str]] = {}
+    for (rule, name), meaning in _MEANINGS.items():
+        meanings.setdefault(rule, {})[name] = meaning
+    remarks = ["With no profit given, every fixed cost here is net of variable profit"] * (
+        profit is None
+    )
+    remarks += ["With time to build, a fixed cost is tomorrow's, discounted"] * time_to_build
+    notes += rejection(history.test(revealed.panel._rows), history.name)
+    labels = labelled(others, normalization=rules, quantity=names)
+    return EntryCosts(labels, numbers, prob, seed, tuple(notes), meanings, tuple(remarks))

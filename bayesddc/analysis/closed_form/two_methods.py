@@ -1,0 +1,121 @@
+"""Methods A and B of Komarova, Sanches, Silva and Srisuma (section 5), and their Wald test.
+
+A is least squares on everything. B first fits the payoffs' differences across last actions to the
+revealed ones, which needs nothing else, and then runs least squares with those held. Where the
+rest of the model is wrong, only A's switching costs are, so the two come apart.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from bayesddc.analysis.closed_form.history import History
+from bayesddc.display.result import Displayed
+from bayesddc.errors import InputError
+from bayesddc.estimation.estimate import Estimate
+from bayesddc.estimation.least_squares import Search, least_squares
+from bayesddc.estimation.regression import Design
+from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.shocks import contrasts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoMethods(Displayed):
+    """Two least-squares estimates, and whether their switching costs differ.
+
+    Attributes
+    ----------
+    a, b
+        The estimates: all at once, and given the closed form's switching costs.
+    wald
+        The ``statistic``, its ``degrees_of_freedom`` and its ``p_value``.
+    """
+
+    a: Estimate
+    b: Estimate
+    wald: dict[str, float]
+    warnings: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Both estimates with their standard errors."""
+        return self.a.to_frame().join(self.b.to_frame(), lsuffix="_a", rsuffix="_b")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The key ``methods`` of ``bayesddc switching-costs --compare --json``."""
+        return {
+            "a": self.a.to_dict(),
+            "b": self.b.to_dict(),
+            "wald": self.wald,
+            "warnings": self.warnings,
+        }
+
+    def _heading(self) -> list[str]:
+        statistic, freedom, p_value = self.wald.values()
+        verdict = f"Wald test: {statistic:.3g} on {freedom} degrees of freedom, p = {p_value:.2g}"
+        return [
+            "Least squares on everything (a), and given the closed form's switching costs (b)",
+            verdict
+            if freedom
+            else "Their switching costs are the same in any data, so there is no test",
+        ]
+
+
+def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> TwoMethods:
+    """Both estimates on the same bootstrap draws."""
+    revealed = Revealed.of(revealed.model, revealed.panel, revealed.kind, revealed.degree)
+    design, model, at = Design(revealed), revealed.model, history.pairs
+    both = list(itertools.combinations(range(at.shape[1]), 2))
+    loops = np.vstack([at[:, [w, v, w, v], [a, b, b, a]] for w, v in both for a, b in both])
+    loops = loops[(loops >= 0).all(axis=1) & revealed.seen[model.pairs.states[loops]].all(axis=1)]
+    signs = np.array([1.0, 1.0, -1.0, -1.0])
+    slopes = (design.slopes[0][:, loops] @ signs).T * design.units
+    left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
+    if not (rank := int((sizes > 1e-9).sum())):
+        raise InputError("No free parameter is a switching cost, so there is only one method.")
+    base = model.admissible.theta(revealed.estimate.x)
+    base[model.admissible.kept[design.columns]] = 0.0
+    if (
+        np.abs(
+            np.delete(model.payoffs.jacobian(base), list(model.linear), 0)[:, loops] @ signs
+        ).max(initial=0)
+        > 1e-12
+    ):
+        raise InputError(
+            "Method B assumes that switching costs hold only linear parameters. Use 'full'."
+        )
+    known, rows = model.payoffs.value(base)[loops] @ signs, right[:rank] / design.units
+
+    def hold(reading: Reading) -> tuple[Floats, Floats]:
+        gaps = contrasts(model, reading.chances) * model.scale.offset[model.pairs.states]
+        return rows, (gaps[loops] @ signs - known) @ left[:, :rank] / sizes[:rank]
+
+    one, other = Search(design, draws, seed), Search(design, draws, seed, hold)
+    gap = rows @ (one.minima[0].x - other.minima[0].x)[design.columns]
+    spread = np.atleast_2d(np.cov(rows @ (one.drawn - other.drawn)[:, design.columns].T))
+    variances, axes = np.linalg.eigh(spread)
+    moving = variances > 1e-10 * np.var(other.drawn[:, design.columns] @ rows.T, axis=0).max()
+    statistic, freedom = (
+        float(((gap @ axes)[moving] ** 2 / variances[moving]).sum()),
+        int(moving.sum()),
+    )
+    if draws < 4 * freedom:
+        raise InputError(
+            f"A test of {freedom} costs needs at least {4 * freedom} draws. Take more."
+        )
+    # The variance comes from a few hundred draws, so the statistic is Hotelling's.
+    ratio = statistic * (draws - freedom) / (max(freedom, 1) * (draws - 1))
+    p_value = float(fdtrc(freedom, draws - freedom, ratio)) if freedom else np.nan
+    a, b = least_squares(one), least_squares(other)
+    notes = list(dict.fromkeys(a.warnings + b.warnings))
+    if p_value < 0.01:
+        notes.append(
+            f"The two methods' switching costs differ (p = {p_value:.2g}), so the other payoffs, "
+            "the laws or the discount factor may be wrong. Method B's do not depend on those."
+        )
+    wald = {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
+    return TwoMethods(a, b, wald, tuple(notes))

@@ -1,0 +1,207 @@
+"""Verbs that read payoffs, costs and shocks off the choice probabilities, with no search."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesddc.analysis.closed_form import shocks
+from bayesddc.analysis.closed_form.entry import EntryCosts, entry
+from bayesddc.analysis.closed_form.history import History, recorders
+from bayesddc.analysis.closed_form.payoffs import Payoffs, recover, require_known
+from bayesddc.analysis.closed_form.shocks import ShockDistribution
+from bayesddc.analysis.closed_form.switching import SwitchingCosts, switching
+from bayesddc.api.arguments import check_prob, seed_or_new
+from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
+from bayesddc.errors import InputError, suggestion
+from bayesddc.estimation.method import Method
+from bayesddc.estimation.revealed import Revealed
+from bayesddc.model.model import Model
+
+
+def _revealed(model: Model, panel: Data, kind: str, degree: int | None, laws: bool) -> Revealed:
+    order = Method("least-squares", kind, degree).order
+    return Revealed.of(primitives_of(model), panel_for(model, panel), kind, order, laws)
+
+
+def _require_two(model: Model, tool: str) -> None:
+    if len(primitives_of(model).space.actions) != 2:
+        raise InputError(f"This assumes a choice between two actions. Use {tool}.")
+
+
+def payoffs(
+    model: Model,
+    panel: Data = None,
+    *,
+    action: str | None = None,
+    value: float | str = 0,
+    first_stage: str = "frequency",
+    degree: int | None = None,
+    draws: int = 1000,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> Payoffs:
+    """Every payoff from the choice probabilities, given one action's. The model's own are ignored.
+
+    Parameters
+    ----------
+    action, value
+        The normalisation: an action, by default the first allowed, and its payoff. Either may be
+        an expression in the states and ``t``, as ``"where(t < 2, 'wait', 'sell')"``.
+    first_stage, degree
+        ``"frequency"``; ``"logit"``, of some degree in the states; or ``"auto"``, which shrinks
+        frequencies towards that logit.
+    draws, prob, seed
+        The Bayesian bootstrap. With no draws there are no intervals.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> table = bd.payoffs(bd.example("land_price"), action="out", draws=0).to_frame()
+    >>> table.query("action == 'active'")["estimate"].round(2).tolist()[:2]
+    [-5.0, -5.11]
+    """
+    check_prob(prob, draws)
+    require_known(primitives_of(model))
+    revealed, seed = _revealed(model, panel, first_stage, degree, True), seed_or_new(seed)
+    readings = [revealed.estimate, *revealed.draws(draws, seed)]
+    result = recover(model, revealed, readings, action, value, prob, seed)
+    warn_of_new(result.warnings, revealed.panel)
+    return result
+
+
+def entry_costs(
+    model: Model,
+    panel: Data = None,
+    *,
+    profit: float | str | None = None,
+    out: str | None = None,
+    time_to_build: bool = False,
+    state: str | None = None,
+    first_stage: str = "frequency",
+    degree: int | None = None,
+    draws: int = 1000,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> EntryCosts:
+    """What the data say of entry cost, fixed cost and scrap value, and what normalisations report.
+
+    Parameters
+    ----------
+    profit
+        An active firm's known variable profit: a number, or an expression in the states.
+    out
+        The action of leaving or staying out. By default a final action, or else the first.
+    time_to_build
+        Whether a choice takes effect only tomorrow, so that incumbents earn today's profit.
+    state
+        The state that records the last action. By default it is found.
+    first_stage, degree, draws, prob, seed
+        As in ``payoffs``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> costs = bd.entry_costs(bd.example("land_price"), profit=1.1, draws=0)
+    >>> costs.meanings["scrap = 0"]["entry"]
+    'entry - scrap'
+    """
+    check_prob(prob, draws)
+    _require_two(model, "switching_costs or payoffs")
+    require_known(primitives := primitives_of(model))
+    if out is not None and out not in model.actions:
+        raise InputError(f"Unknown action '{out}'. {suggestion(out, model.actions)}")
+    leaving = int(np.argmax(primitives.ends)) if out is None else model.actions.index(out)
+    history, revealed = (
+        History.of(primitives, state),
+        _revealed(model, panel, first_stage, degree, True),
+    )
+    result = entry(
+        revealed, history, leaving, profit, time_to_build, draws, prob, seed_or_new(seed)
+    )
+    warn_of_new(result.warnings, revealed.panel)
+    return result
+
+
+def switching_costs(
+    model: Model,
+    panel: Data = None,
+    *,
+    symmetric: bool = False,
+    known: Mapping[str, Any] | None = None,
+    state: str | None = None,
+    first_stage: str = "frequency",
+    degree: int | None = None,
+    draws: int = 1000,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> SwitchingCosts:
+    """Sunk costs in closed form. They need neither the discount factor nor the other payoffs.
+
+    Parameters
+    ----------
+    symmetric
+        Assume that a switch costs the same in both directions, and give each one's cost.
+    known
+        Or else one action with the known cost of switching to it, as ``{"out": 0}``. The cost may
+        be an expression in the states, and a scrap value is a negative cost.
+    state, first_stage, degree, draws, prob, seed
+        As in ``entry_costs``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> sunk = bd.switching_costs(bd.example("land_price"), draws=0).to_frame()
+    >>> bool(abs(sunk["estimate"] - (5.6 + 0.04 * sunk["price"])).max() < 1e-5)
+    True
+    """
+    check_prob(prob, draws)
+    if symmetric and known is not None:
+        raise InputError("Give 'symmetric' or 'known', not both.")
+    require_known(primitives := primitives_of(model), discount=False)
+    history, revealed = (
+        History.of(primitives, state),
+        _revealed(model, panel, first_stage, degree, False),
+    )
+    result = switching(revealed, history, symmetric, known, draws, prob, seed_or_new(seed))
+    warn_of_new(result.warnings, revealed.panel)
+    return result
+
+
+def shock_distribution(
+    model: Model,
+    panel: Data = None,
+    *,
+    profit: str,
+    by: str | None = None,
+    draws: int = 400,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> ShockDistribution:
+    """The distribution of the shocks in a binary choice, with no form assumed, against a logit.
+
+    Parameters
+    ----------
+    profit
+        An expression in the states that one action earns, over a wide range. If the model gives
+        it a coefficient, as with market size, the shocks are in the expression's own units.
+    by
+        A state for each of whose values there is a distribution. By default the one that records
+        the last action, if there is one, so that entrants and incumbents are apart.
+    draws, prob, seed
+        As in ``payoffs``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> found = bd.shock_distribution(bd.example("last_season"), profit="profit", draws=0)
+    >>> list(found.tests)
+    ['incumbent = 0', 'incumbent = 1']
+    """
+    check_prob(prob, draws)
+    _require_two(model, "fit")
+    by = by or next(iter(recorders(primitives_of(model))), None)
+    revealed = _revealed(model, panel, "frequency", None, False)
+    result = shocks.shock_distribution(revealed, profit, by, draws, prob, seed_or_new(seed))
+    warn_of_new(result.warnings, revealed.panel)
+    return result

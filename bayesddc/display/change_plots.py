@@ -1,0 +1,119 @@
+"""Plots of a counterfactual's outcomes, with their bounds."""
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.display.figure import (
+    ACCENT,
+    INK,
+    MUTED,
+    PALE,
+    Picture,
+    legend,
+    literal,
+    panels,
+    words,
+)
+
+_MOST_PANELS, _MOST_ROWS = 24, 40
+_ENDS = ["set_lower", "set_upper", "lower", "upper"]
+
+
+def draw(
+    rows: pd.DataFrame, labels: list[str], along: str | None, title: str, prob: float
+) -> Picture:
+    """The picture that suits a table: by normalisation, along a range, or a line for each row."""
+    rows = rows.copy()
+    ends = rows[[name for name in _ENDS if name in rows]]
+    if np.isinf(ends).any(axis=None):
+        finite = np.append(ends.to_numpy()[np.isfinite(ends)], rows["estimate"])
+        margin = 0.5 * (np.ptp(finite) or 1.0)
+        rows[ends.columns] = ends.clip(finite.min() - margin, finite.max() + margin)
+        title += " (unbounded sides are cut off)"
+    others = [name for name in labels if name not in (along, "normalization")]
+    if "normalization" in labels:
+        return _effects(rows, others, along, title)
+    return _bands(rows, others, along, title, prob) if along else _shifts(rows, others, title, prob)
+
+
+def _name(labels: list[str], values: tuple) -> str:
+    return literal(words(labels, values).replace("quantity = ", ""))
+
+
+def _cut(figure: Picture, title: str, shown: int, total: int) -> None:
+    figure.suptitle(
+        literal(title) + f" ({shown} of {total:,} shown)" * (shown < total), fontsize=11
+    )
+
+
+def _groups(rows: pd.DataFrame, labels: list[str]) -> tuple[list, int]:
+    groups = list(rows.groupby(labels, sort=False)) if labels else [((), rows)]
+    return groups[:: -(-len(groups) // _MOST_PANELS)], len(groups)
+
+
+def _bands(rows: pd.DataFrame, labels: list[str], along: str, title: str, prob: float) -> Picture:
+    shown, total = _groups(rows, labels)
+    figure, axes = panels(len(shown))
+    for one, (values, own) in zip(axes, shown, strict=True):
+        handles = {
+            "baseline": one.plot(own[along], own["baseline"], ":", color=ACCENT, zorder=3)[0]
+        }
+        if "lower" in own:
+            handles[f"{prob:.0%} region"] = one.fill_between(
+                own[along], own["lower"], own["upper"], color=PALE
+            )
+        handles["identified set"] = one.fill_between(
+            own[along], own["set_lower"], own["set_upper"], color=INK
+        )
+        one.set_title(_name(labels, values), fontsize=8)
+        one.set_xlabel(literal(along), fontsize=9)
+    _cut(figure, title, len(shown), total)
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def _shifts(rows: pd.DataFrame, labels: list[str], title: str, prob: float) -> Picture:
+    shown = rows.iloc[:: -(-len(rows) // _MOST_ROWS)]
+    figure, (axes,) = panels(1, size=(7.5, 1.0 + 0.24 * len(shown)))
+    y, handles = -np.arange(len(shown)), {}
+    if "lower" in shown:
+        handles[f"{prob:.0%} region"] = axes.hlines(
+            y, shown["lower"], shown["upper"], color=PALE, linewidth=8
+        )
+    handles["identified set"] = axes.hlines(
+        y, shown["set_lower"], shown["set_upper"], color=INK, linewidth=4
+    )
+    axes.scatter(shown[["set_lower", "set_upper"]].T, [y, y], marker="|", color=INK, zorder=3)
+    handles["baseline"] = axes.scatter(shown["baseline"], y, s=18, color=ACCENT, zorder=3)
+    axes.set_yticks(
+        y, [_name(labels, values) for values in shown[labels].astype(object).to_numpy()]
+    )
+    _cut(figure, title, len(shown), len(rows))
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def _effects(rows: pd.DataFrame, labels: list[str], along: str | None, title: str) -> Picture:
+    """The change from the baseline: the model's own set, and a line for each normalisation."""
+    along = along or max(labels, key=lambda name: rows[name].nunique(), default="normalization")
+    shown, total = _groups(rows, labels := [name for name in labels if name != along])
+    figure, axes = panels(len(shown), size=(3.6, 3.0))
+    handles = {}
+    for one, (values, group) in zip(axes, shown, strict=True):
+        one.axhline(0, color=MUTED, linewidth=0.8)
+        for k, (name, own) in enumerate(group.groupby("normalization", sort=False)):
+            numeric = pd.api.types.is_numeric_dtype(own[along])
+            x, style = own[along] if numeric else own[along].map(literal), "-" if numeric else "o"
+            low, high = (own[end] - own["baseline"] for end in _ENDS[:2])
+            colour, name = (INK, "no normalisation") if k == 0 else (f"C{k}", name)
+            (handles[name],) = one.plot(x, low, style, color=colour)
+            one.plot(x, high, style, color=colour)
+            (one.fill_between if numeric else one.vlines)(x, low, high, color=colour, alpha=0.25)
+        if not numeric:
+            one.tick_params("x", labelrotation=90)
+        one.set_title(_name(labels, values), fontsize=9)
+        one.set_xlabel(literal(along), fontsize=9)
+    figure.supylabel("change from the baseline", fontsize=9)
+    _cut(figure, title, len(shown), total)
+    legend(figure, list(handles.values()), list(handles))
+    return figure

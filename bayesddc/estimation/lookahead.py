@@ -1,0 +1,128 @@
+"""Finite dependence: choice values from ρ periods ahead, with no linear system.
+
+With only linear payoffs free, the choice values are a + Bθ, and the model becomes a static one.
+Unlike Ψ, they move with the first stage's error. The score's variance is then J, and not the
+information H, so B is bent about the maximum until the curvature is H J⁻¹ H (Chandler and Bate's
+adjustment). Standard errors and the posterior both carry the first stage's error that way.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc.errors import InputError
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.first_stage import FirstStage
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.dependence import MOST_PERIODS, Dependence, dependences
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.shocks import shortfall_slopes, shortfalls
+from bayesddc.model.solver import Solver, solver_for
+from bayesddc.model.term import Term, stack
+
+_MOST_WIDENING = 1.1
+
+
+def static(model: Primitives, offset: Floats, slope: Floats) -> Solver:
+    """A solver for the same pairs and parameters, with these choice values and no future."""
+    payoffs, nothing = Term(offset, scipy.sparse.csr_array(slope)), Term(np.empty(0))
+    return solver_for(
+        replace(model, payoffs=payoffs, moving=np.empty(0, int), laws={}, terminal=nothing)
+    )
+
+
+class Shortcut(NamedTuple):
+    """The adjusted pseudo-likelihood, and a point x near its top."""
+
+    criterion: Criterion
+    top: Floats
+
+
+def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
+    """An action to look ahead along, and the states whose probabilities that needs."""
+    model = solver.primitives
+    if model.measurements or not 0 < len(model.linear) == len(model.parameters.names):
+        raise InputError(
+            "'finite-dependence' assumes that only payoffs are free, that they are linear in the "
+            "parameters, and that there are no measurements. Use 'ccp' or 'full'."
+        )
+    if not (found := dependences(solver, model.parameters.centre)):
+        raise InputError(
+            "'finite-dependence' assumes an action that, when repeated, erases today's choice. "
+            f"None does so within {MOST_PERIODS} periods. Use 'ccp' or 'full'."
+        )
+    law = solver.transitions(solver.known)[:, : model.space.size]
+    for dependence in found:
+        needed = np.zeros(model.space.size, bool)
+        pairs = np.flatnonzero(model.state_totals(stage.counts))
+        for _ in range(dependence.periods):
+            reached = np.unique(law[pairs].indices)
+            needed[reached], pairs = True, dependence.pairs[reached]
+        if not len(zeros := dependence.pairs[needed & (stage.chances[dependence.pairs] == 0)]):
+            return dependence, needed
+    raise InputError(
+        "'finite-dependence' assumes that no probability is zero, but the first stage has one "
+        f"{model.pairs.describe(zeros[0])}. Use the first stage 'auto', or the method 'full'."
+    )
+
+
+def as_precise(short: Shortcut, whole: Criterion) -> bool:
+    """Whether looking only some periods ahead widens no interval by more than a tenth."""
+    own, other = (criterion.slopes(short.top, False) for criterion in (short.criterion, whole))
+    spare = (_MOST_WIDENING**2 * own.curvature - other.curvature) / np.sqrt(
+        np.outer(other.weights, other.weights)
+    )
+    return bool(np.isfinite(spare).all() and np.linalg.eigvalsh(spare).min() > -1e-10)
+
+
+def looking_ahead(
+    criterion: Criterion, stage: FirstStage, maximise: Callable[[Criterion], Floats]
+) -> tuple[Shortcut, Mask]:
+    """The adjusted pseudo-likelihood, and the states in which it reads the first stage."""
+    (dependence, needed), chances = _dependence(criterion.solver, stage), stage.chances
+    solver, model, pairs = criterion.solver, criterion.solver.primitives, dependence.pairs
+    law, scale = solver.transitions(solver.known) * model.discount.offset[0], model.scale.offset
+    # Only states beyond reach can have no chance of the action.
+    premium = scale * np.nan_to_num(shortfalls(model, chances)[pairs], posinf=0)
+    flow, values = model.payoffs.take(pairs) + Term(premium), Term.full(len(pairs), 0.0)
+    for _ in range(dependence.periods):
+        values = flow + stack([values, model.terminal]).mixed(law[pairs])
+    choice = model.payoffs + stack([values, model.terminal]).mixed(law)
+    offset, slope = choice.offset, choice.jacobian(model.admissible.origin).T
+    plain = replace(criterion, solver=static(model, offset, slope))
+    x, basis = maximise(plain), model.admissible.basis
+    theta = model.admissible.theta(x)
+    solved, totals = plain.solve(theta), model.state_totals(criterion.counts.choices)
+    scores = basis.T @ plain.solver.jacobian(theta, solved)[0]
+    expected = totals * np.exp(solved.log_p)
+
+    # A later premium moves the expected score as a payoff would.
+    pull = np.array([plain.solver.pullback(solved, row)[0] for row in scores * expected])
+    by_chances, later = np.zeros_like(scores), law[:, : len(pairs)]
+    reach = pull @ later
+    for _ in range(dependence.periods):
+        by_chances[:, pairs] += reach * scale
+        reach = reach @ later[pairs]
+    by_chances *= np.nan_to_num(shortfall_slopes(model, chances), neginf=0)
+    both = scores - stage.influence(by_chances)
+    both -= np.array([model.state_totals(row * np.exp(solved.log_p)) for row in both])
+    information, variance = ((part * expected) @ part.T for part in (scores, both))
+    bend, step = _bend(information, variance, scores @ criterion.counts.choices)
+    bent = slope @ basis @ bend @ np.eye(len(theta))[model.admissible.kept]
+    centre = model.admissible.theta(x + step)
+    adjusted = static(model, offset + (slope - bent) @ centre, bent)
+    return Shortcut(replace(criterion, solver=adjusted, ahead=dependence.periods), x), needed
+
+
+def _bend(information: Floats, variance: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+    """C with CᵀHC = H J⁻¹ H that leaves flat directions alone, and Newton's step to the top."""
+    unit = 1 / np.sqrt(np.maximum(np.diag(information), 1e-20 * information.max(initial=1e-200)))
+    sizes, axes = np.linalg.eigh(information * np.outer(unit, unit))
+    sizes, axes = sizes[sizes > 1e-12], axes[:, sizes > 1e-12]
+    root, back = unit[:, None] * axes / np.sqrt(sizes), (axes * np.sqrt(sizes)).T / unit
+    ratios, turn = np.linalg.eigh(root.T @ variance @ root)
+    change = (turn * (np.maximum(ratios, 1e-12) ** -0.5 - 1)) @ turn.T
+    return np.eye(len(unit)) + root @ change @ back, root @ (root.T @ gradient)

@@ -1,0 +1,56 @@
+"""The restriction ``asset(e)``: e today is at least its discounted expected value tomorrow."""
+
+import ast
+from dataclasses import replace
+
+import numpy as np
+
+from bayesddc.errors import InputError
+from bayesddc.model.admissible import Restriction
+from bayesddc.model.expression import FUNCTIONS, Expression, parse, syntax_tree
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import solver_for
+from bayesddc.model.space import Situations
+from bayesddc.model.term import Term
+
+
+def is_asset(text: str) -> bool:
+    """Whether a restriction is of this kind, which needs the laws to be compiled first."""
+    match syntax_tree(text):
+        case ast.Call(ast.Name("asset")):
+            return True
+    return False
+
+
+def asset_source(text: str, everywhere: Situations) -> Expression:
+    """The asset's worth, as an expression in the states and parameters."""
+    whole = parse(text, {**FUNCTIONS, "asset": (1, 1)})
+    assert isinstance(whole.tree, ast.Call)
+    inner = replace(whole, tree=whole.tree.args[0])
+    if any(isinstance(node, ast.Name) and node.id == "asset" for node in ast.walk(inner.tree)):
+        raise InputError("The name 'asset' cannot be used inside asset().")
+    inner.require([*everywhere.parameters.declared, *everywhere.space.grids, *everywhere.broken])
+    return inner
+
+
+def read_asset(text: str, everywhere: Situations, model: Primitives) -> Restriction:
+    """One inequality for each distinct outlook. None holds in the last period."""
+    worth, solver = everywhere.term(asset_source(text, everywhere)), solver_for(model)
+    if not np.isfinite(worth.offset).all():
+        raise InputError("The asset's worth must be finite in every state.")
+    shape, origin = solver.pattern, solver.origins
+    moves = np.flatnonzero(shape.target < shape.states)
+
+    def slack(moves: np.ndarray) -> tuple[np.ndarray, Term]:
+        pairs, row = np.unique(origin[moves], return_inverse=True)
+        later = worth.take(shape.target[moves].astype(int)).scaled(solver.known[moves])
+        for chances, entries in solver.factors:
+            later = later * chances.take(entries[moves])
+        discounted = later.summed(row, len(pairs)) * model.discount.take(0 * pairs)
+        return pairs, worth.take(model.pairs.states[pairs]) - discounted
+
+    pairs, every = slack(moves)
+    values = np.array([every.value(model.admissible.theta(x)) for x in model.admissible.probes[:4]])
+    rounded = (values / np.abs(values).max(initial=1e-300)).round(10)
+    distinct = pairs[np.unique(rounded, axis=1, return_index=True)[1]]
+    return Restriction(text, slack(moves[np.isin(origin[moves], distinct)])[1])
