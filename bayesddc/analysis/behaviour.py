@@ -1,20 +1,22 @@
 """How agents choose and move at one θ, with derivatives that are found only when asked for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.solver import NONE, Solved, Solver
 
 _MOST_DENSE = 300
+_LONGEST = 1e8  # periods
 
 
 def settles(solver: Solver) -> bool:
@@ -88,23 +90,39 @@ class Behaviour:
         return np.vstack([shares, slopes])
 
     def long_run(self) -> Floats:
-        """The share in each state, if the model ``settles``: (I - Lᵀ + e 1ᵀ) μ = e."""
+        """The share in each state, if the model ``settles``: μ, where (I - Lᵀ + e 1ᵀ) μ = e."""
         shape, origins = self.solver.pattern, self.solver.origins
         n, sources = shape.states, self.solver.primitives.pairs.states[origins]
         moving, first = self.solved.moves * np.exp(self.solved.log_p)[origins], np.eye(1, n)
-        if n <= _MOST_DENSE:
-            system = np.bincount(sources * n + shape.target, -moving, n * n).reshape(n, n)
-            system[:, 0] += 1
-            system.flat[:: n + 1] += 1
-            factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
-            solve = lambda right: scipy.linalg.lu_solve(factors, right, check_finite=False)  # noqa: E731
-        else:
-            law = scipy.sparse.csc_array((moving, (shape.target, sources)), shape=(n, n))
-            ones = scipy.sparse.csc_array((np.ones(n), (np.zeros(n, int), np.arange(n))), (n, n))
-            solve = scipy.sparse.linalg.splu(
-                scipy.sparse.eye_array(n, format="csc") - law + ones
-            ).solve
-        shares = np.pad(solve(first.T).T, ((0, len(self.theta) * self.slopes), (0, 0)))
+        solve = _factored(n, sources, shape.target, moving)
+        found = solve(np.column_stack([first[0], np.cos(np.arange(n))]))
+        # The second column grows with the time that the chain takes to forget its start.
+        if not np.abs(found).max() < _LONGEST:
+            raise ConvergenceError(
+                "Long-run shares assume one long-run distribution, but at "
+                f"{self.solver.primitives.parameters.at(self.theta)} some states are all but never "
+                "left, so where agents end up depends on where they start. Ask for the outcome "
+                "'path' instead."
+            )
+        shares = np.pad(found.T[:1], ((0, len(self.theta) * self.slopes), (0, 0)))
         if self.slopes:
             shares[1:] = solve(self.following(self.flows(shares))[1:].T).T
         return shares
+
+
+def _factored(
+    n: int, sources: Indices, targets: Indices, chances: Floats
+) -> Callable[[Floats], Floats]:
+    """A solver for I - Lᵀ + e 1ᵀ. If that is singular, its answers are not finite."""
+    if n <= _MOST_DENSE:
+        system = np.bincount(sources * n + targets, -chances, n * n).reshape(n, n)
+        system[:, 0] += 1
+        system.flat[:: n + 1] += 1
+        factors, pivots, _ = dgetrf(system.T, overwrite_a=True)
+        return lambda right: dgetrs(factors, pivots, right)[0]
+    law = scipy.sparse.csc_array((chances, (targets, sources)), shape=(n, n))
+    ones = scipy.sparse.csc_array((np.ones(n), (np.zeros(n, int), np.arange(n))), (n, n))
+    try:
+        return scipy.sparse.linalg.splu(scipy.sparse.eye_array(n, format="csc") - law + ones).solve
+    except RuntimeError:
+        return lambda right: right * np.nan

@@ -79,9 +79,9 @@ def counterfactuals(
     if reasons:
         notes.append(
             f"Only bounded, not identified: the counterfactual {listing(reasons)}. An 'estimate' "
-            "there is one point of a set that fits equally well, so report the set."
+            "there is one point of a set that fits equally well, so report the set. "
+            + " ".join(f"'{name}' {reason}" for name, reason in reasons.items())
         )
-        notes += [f"'{name}' {reason}" for name, reason in reasons.items()]
     return Counterfactuals(tables, ranges, reasons, prob, tuple(dict.fromkeys(notes)))
 
 

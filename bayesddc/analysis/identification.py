@@ -175,7 +175,7 @@ def identification(
                 geometry.identified(outcome(model, change, scenario, kind).quantities).all()
                 for scenario in change.scenarios
             )
-            for kind in applicable(model, change)
+            for kind in applicable(model, change, model.admissible.theta(geometry.points[0]))
         }
         for change in changes
     }

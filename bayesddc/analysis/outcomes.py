@@ -10,7 +10,7 @@ import scipy.sparse
 
 from bayesddc.analysis.behaviour import Behaviour, settles
 from bayesddc.analysis.quantities import Quantities
-from bayesddc.errors import InputError, suggestion
+from bayesddc.errors import ConvergenceError, InputError, suggestion
 from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Change, Scenario
@@ -65,11 +65,18 @@ class Outcome:
         return np.concatenate([self._at(theta, False, (one, other)) for theta in draws])
 
 
-def applicable(baseline: Primitives, change: Change) -> list[str]:
-    """Every kind of outcome that a change has."""
-    solvers = map(solver_for, (baseline, *(scenario.model for scenario in change.scenarios)))
-    shares, path = all(map(settles, solvers)), "path" in change.outcomes
-    return ["choices", *["shares"] * shares, *["path"] * path, "value"]
+def applicable(baseline: Primitives, change: Change, theta: Floats) -> list[str]:
+    """Every kind of outcome that a change has at θ."""
+    solvers = [
+        solver_for(m) for m in (baseline, *(scenario.model for scenario in change.scenarios))
+    ]
+    try:
+        shares = all(
+            settles(s) and Behaviour.at(s, theta, "", False).long_run().size for s in solvers
+        )
+    except ConvergenceError:
+        shares = False
+    return ["choices", *["shares"] * shares, *["path"] * ("path" in change.outcomes), "value"]
 
 
 def outcome(baseline: Primitives, change: Change, scenario: Scenario, kind: str) -> Outcome:

@@ -20,7 +20,7 @@ import scipy.linalg
 
 from bayesddc.analysis.geometry import Geometry
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted, suggestion
+from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.solver import Solver
@@ -36,7 +36,7 @@ class ShortPanel(Displayed):
     Attributes
     ----------
     periods
-        How many periods the sample covers, counting from ``t = 0``.
+        How many periods there are from ``t = 0`` to the sample's end.
     action
         The action whose payoff the normalisation gives.
     """
@@ -48,7 +48,7 @@ class ShortPanel(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """For each assumption: the degree, and the last period whose payoffs are all identified."""
+        """For each assumption: the degree, and how many periods' payoffs are identified."""
         return self._rows.copy()
 
     def to_dict(self) -> dict[str, Any]:
@@ -93,8 +93,7 @@ class ShortPanel(Displayed):
 
     def _heading(self) -> list[str]:
         return [
-            f"Under-identification in {counted(self.periods, 'period')}, with nothing assumed of "
-            "later life",
+            f"Under-identification, with nothing assumed of life after t = {self.periods - 1}",
             f"'normalized' takes the payoff of {self.action} as known; 'true' does not",
             "A degree of 0 means that the payoffs are identified",
         ]
@@ -162,11 +161,10 @@ class _Sample:
             scipy.linalg.null_space(system, _ROUNDING) if len(system) else np.eye(system.shape[1])
         )
         changes = (basis @ flat[: basis.shape[1]])[rows := self.seen[self.states]]
-        if not model.ends.any():
-            means = pd.DataFrame(changes).groupby(times[rows]).transform("mean")
-            changes = changes - means.to_numpy()
+        changes = changes - pd.DataFrame(changes).groupby(times[rows]).transform("mean").to_numpy()
         moved = np.abs(changes).max(axis=1, initial=0) > 100 * _ROUNDING
-        return _rank(changes), int(times[rows][moved].min(initial=self.periods))
+        sampled = np.unique(times[rows])
+        return _rank(changes), int((sampled < times[rows][moved].min(initial=self.periods)).sum())
 
 
 def under_identification(

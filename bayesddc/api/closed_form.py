@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from bayesddc.analysis.closed_form import shocks
 from bayesddc.analysis.closed_form.entry import EntryCosts, entry
 from bayesddc.analysis.closed_form.history import History, recorders
@@ -13,7 +11,7 @@ from bayesddc.analysis.closed_form.shocks import ShockDistribution
 from bayesddc.analysis.closed_form.switching import SwitchingCosts, switching
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.errors import InputError, suggestion
+from bayesddc.errors import InputError
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.revealed import Revealed
 from bayesddc.model.model import Model
@@ -50,7 +48,7 @@ def payoffs(
         an expression in the states and ``t``, as ``"where(t < 2, 'wait', 'sell')"``.
     first_stage, degree
         ``"frequency"``; ``"logit"``, of some degree in the states; or ``"auto"``, which shrinks
-        frequencies towards that logit.
+        thin states' frequencies towards that logit.
     draws, prob, seed
         The Bayesian bootstrap. With no draws there are no intervals.
 
@@ -91,7 +89,8 @@ def entry_costs(
     profit
         An active firm's known variable profit: a number, or an expression in the states.
     out
-        The action of leaving or staying out. By default a final action, or else the first.
+        The action of leaving or staying out. It need not be given if it is final, or if it is
+        listed first and recorded as 0.
     time_to_build
         Whether a choice takes effect only tomorrow, so that incumbents earn today's profit.
     state
@@ -109,15 +108,19 @@ def entry_costs(
     check_prob(prob, draws)
     _require_two(model, "switching_costs or payoffs")
     require_known(primitives := primitives_of(model))
-    if out is not None and out not in model.actions:
-        raise InputError(f"Unknown action '{out}'. {suggestion(out, model.actions)}")
-    leaving = int(np.argmax(primitives.ends)) if out is None else model.actions.index(out)
     history, revealed = (
         History.of(primitives, state),
         _revealed(model, panel, first_stage, degree, True),
     )
     result = entry(
-        revealed, history, leaving, profit, time_to_build, draws, prob, seed_or_new(seed)
+        revealed,
+        history,
+        history.leaving(out),
+        profit,
+        time_to_build,
+        draws,
+        prob,
+        seed_or_new(seed),
     )
     warn_of_new(result.warnings, revealed.panel)
     return result

@@ -7,7 +7,7 @@ import typer
 import bayesddc as bd
 from bayesddc.api.files import as_json
 from bayesddc.cli import options as o
-from bayesddc.cli.program import app, load, show
+from bayesddc.cli.program import app, load, say, show
 
 Expressions = Annotated[
     list[str] | None,
@@ -172,3 +172,5 @@ def counterfactual(
         seed=seed,
     )
     show(result, json, plot)
+    if plot and len(names := list(result.identified)) > 1:
+        say("Note: ", "yellow", f"{plot} shows '{names[0]}'. Pick another with --name.")

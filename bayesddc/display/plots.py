@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, Picture, legend, literal, panels, words
+from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
 
 _MOST_LINES = 8
 
@@ -13,7 +13,13 @@ def intervals(middle: pd.Series, lower: pd.Series, upper: pd.Series) -> Picture:
     figure, axes = panels(len(middle), across=1, size=(6.0, 0.6))
     for one, name in zip(axes, middle.index, strict=True):
         one.plot([lower[name], upper[name]], [0, 0], color=INK, linewidth=2)
-        one.plot(middle[name], 0, "o", color=INK)
+        if np.isnan(lower[name]):  # a bare dot would look like the most precise of all
+            one.text(
+                0.5, 0.5, f"{middle[name]:.4g}", color=MUTED, ha="center", transform=one.transAxes
+            )
+            one.set_xticks([])
+        else:
+            one.plot(middle[name], 0, "o", color=INK)
         one.set_yticks([0], [literal(name)], fontsize=9)
         one.spines["left"].set_visible(False)
     return figure

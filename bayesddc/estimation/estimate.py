@@ -79,6 +79,10 @@ class Estimate(Displayed):
         from bayesddc.display.plots import intervals
 
         middle, errors = self._table_of["estimate"], self._table_of["standard_error"]
+        middle = middle.rename(
+            lambda name: name + " (no standard error)" * bool(np.isnan(errors[name]))
+        )
+        errors = errors.set_axis(middle.index)
         return intervals(middle, middle - 1.96 * errors, middle + 1.96 * errors)
 
     def _heading(self) -> list[str]:

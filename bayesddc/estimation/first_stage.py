@@ -20,6 +20,7 @@ from bayesddc.model.solver import Solver
 type Maximiser = Callable[[Criterion, Floats | None], Floats]
 _TARGET_ROUNDS = 3
 _MOST_ROUNDS = 200
+_FEWEST = 5  # choices of each action, below which a state is thin
 _RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choices separate
 
 
@@ -80,10 +81,13 @@ class FirstStage:
 
 
 def model_free(kind: str, degree: int, model: Primitives, counts: Floats) -> FirstStage:
-    """A first stage that never looks at the payoffs. For it, ``auto`` shrinks towards the logit."""
+    """A first stage that never looks at the payoffs. For it, ``auto`` shrinks thin states."""
     target, scores = _logit(model, counts, degree)
     share = 1.0 * (model.state_totals(counts) > 0) * (kind == "frequency")
-    share = _share(model, counts, target) if kind == "auto" else share
+    if kind == "auto":
+        # What tells a discount factor or a switching cost is often a small departure from a logit.
+        thin = model.state_totals((counts < _FEWEST).astype(float)) > 0
+        share = np.where(thin, _share(model, counts, target), 1.0)
     return FirstStage(model, counts, share, target, scores, "a logit in the states")
 
 

@@ -148,7 +148,11 @@ class Search:
         condition = sufficient_condition(self.regression, self.minima[0], curve["discount"].max())
         payoffs = len(self.design.columns)
         return DiscountProfile(
-            curve, minima.join(points, rsuffix="_"), self.flat, payoffs, condition
+            curve,
+            minima.join(points.rename(columns=lambda k: k + "_" * (k in minima))),
+            self.flat,
+            payoffs,
+            condition,
         )
 
     def binding(self) -> tuple[str, ...]:
@@ -175,9 +179,10 @@ class Search:
             smooth = 1 - design.revealed.stage.share[design.rows].mean()
             if smooth > 0.5 and len(self.grid):
                 notes.append(
-                    f"A logit supplies {smooth:.0%} of the first stage. The discount factor may "
-                    "then come from that logit's shape, which the standard errors take as right. "
-                    "Try other degrees, and compare with the method 'full'."
+                    f"A logit supplies {smooth:.0%} of the first stage. The "
+                    "discount factor may then be an artefact of that logit's shape, which the "
+                    "profile and the standard errors take as right. Do not report it unless the "
+                    "method 'full' agrees."
                 )
         if self.loose.any():
             notes.append(

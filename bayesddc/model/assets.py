@@ -16,16 +16,17 @@ from bayesddc.model.term import Term
 
 def is_asset(text: str) -> bool:
     """Whether a restriction is of this kind, which needs the laws to be compiled first."""
-    match syntax_tree(text):
-        case ast.Call(ast.Name("asset")):
-            return True
-    return False
+    calls = (node.func for node in ast.walk(syntax_tree(text)) if isinstance(node, ast.Call))
+    return any(isinstance(call, ast.Name) and call.id == "asset" for call in calls)
 
 
 def asset_source(text: str, everywhere: Situations) -> Expression:
     """The asset's worth, as an expression in the states and parameters."""
     whole = parse(text, {**FUNCTIONS, "asset": (1, 1)})
-    assert isinstance(whole.tree, ast.Call)
+    if not (isinstance(whole.tree, ast.Call) and getattr(whole.tree.func, "id", "") == "asset"):
+        raise InputError(
+            'asset() is a whole restriction. Write it alone, as "asset(scrap[price])".'
+        )
     inner = replace(whole, tree=whole.tree.args[0])
     if any(isinstance(node, ast.Name) and node.id == "asset" for node in ast.walk(inner.tree)):
         raise InputError("The name 'asset' cannot be used inside asset().")

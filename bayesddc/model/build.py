@@ -148,6 +148,10 @@ def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mista
             )
             rows = np.arange(len(old)) if word is None else np.array([parameter.place(word)])
             parts = given if isinstance(given, list) else [given]
+            if "t" not in parameters.declared and any("t" in parse(part).names for part in parts):
+                raise InputError(
+                    "A parameter is the same in every period. Use 't' under 'payoffs'."
+                )
             new = stack([quantity(part, parameters) for part in parts])
             if len(new) not in (1, len(rows)):
                 raise InputError(f"That gives {len(new)} values, where {len(rows)} are needed.")

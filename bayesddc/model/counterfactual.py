@@ -122,7 +122,7 @@ def _scenarios(description: Description, key: str, table: CounterfactualTable) -
     dropped = ("counterfactuals", "restrictions", "measurements")
     changed = {k: v for k, v in description.items() if k not in dropped}
     if table.lasts and "horizon" in description:
-        remedy = "With a horizon, write the periods into the change, as in '0.5 * (t < 2)'."
+        remedy = "With a horizon, write the periods into 'payoffs' or 'states', as '(t < 2)'."
         mistakes.add(f"{key}.lasts", remedy)
     elif table.lasts:
         changed |= {"horizon": table.lasts, "terminal": 1}

@@ -62,7 +62,10 @@ class Entries:
             raise InputError(f"'{name}' is a single number. Give it 'over' to make it a vector.")
         axes = self.grid.axes or (self.grid,)
         if len(labels) != len(axes):
-            raise InputError(f"'{name}' takes {counted(len(axes), 'label')}, not {len(labels)}.")
+            hint = ' For a vector over two states, write over = "a, b".' * (len(axes) == 1)
+            raise InputError(
+                f"'{name}' takes {counted(len(axes), 'label')}, not {len(labels)}.{hint}"
+            )
         places = [axis.locate(cells) for axis, cells in zip(axes, labels, strict=True)]
         for k in np.flatnonzero(np.min(places, axis=0) < 0)[:1]:
             known = "; ".join(map(str, axes))

@@ -57,6 +57,15 @@ class Parameter:
             if absent := [name for k, name in enumerate(self.names) if k not in places]:
                 raise InputError(f"There is no value for {listing(absent)}.")
             given = [places[k] for k in range(size)]
+        if self.grid is not None and self.grid.axes and not isinstance(given, dict):
+            table = (
+                given.toarray() if scipy.sparse.issparse(given) else np.array(given, dtype=object)
+            )
+            if table.shape == tuple(map(len, self.grid.axes)):
+                given = table.ravel().tolist()
+            elif table.ndim and table.shape != (size,):
+                shape = " by ".join(str(len(axis)) for axis in self.grid.axes)
+                raise InputError(f"Give a table of {shape} values, over {self.over}.")
         if not isinstance(given, list | tuple):
             given = [given] * size
         if len(given) != size:

@@ -111,3 +111,21 @@ def test_run_adds_the_bounds_where_something_is_not_identified(call, tmp_path):
     low, high = answer["region"]["profit[3]"]
     assert low < answer["set"]["profit[3]"][0] < answer["set"]["profit[3]"][1] < high
     assert "<h2>Bounds</h2>" in (tmp_path / "o" / "report.html").read_text("utf-8")
+
+
+def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
+    for name in ("no_reentry", "investment", "last_season", "smoking"):
+        call(f"example {name}")
+    for line, key in {
+        "payoffs no_reentry.toml --action out --value incumbent*price": "rows",
+        "entry-costs no_reentry.toml --profit 1.1": "meanings",
+        "switching-costs investment.toml --set beta=0.7 --known none=0 --compare": "methods",
+        "shock-distribution last_season.toml --profit profit": "tests",
+        "maximize investment.toml --method least-squares": "profile",
+        "counterfactual smoking.toml --outcome value --initial ill=0": "better_cure",
+    }.items():
+        assert call(f"{line} --draws 20 --seed 1 --plot {key}.png --json")[0][key]
+        assert (tmp_path / f"{key}.png").stat().st_size > 5000
+    assert call("short-panel smoking.toml --json")[0]["rows"][0]["degree_normalized"] == 3
+    assert "further restrictions" in call("identify no_reentry.toml --observed price<11")[0]
+    call("payoffs no_reentry.toml --plot picture.doc", status=2)

@@ -187,3 +187,20 @@ def test_a_file_that_is_not_toml_is_refused_with_its_line(tmp_path):
     (tmp_path / "m.toml").write_text("discount = 0.9\nprice = Normal(0, 1)\n")
     with pytest.raises(bd.ModelError, match="line 2"):
         bd.load_model(tmp_path / "m.toml")
+
+
+def test_a_vector_over_two_states_is_indexed_by_both():
+    def model(payoff):
+        return bd.Model(
+            actions=["a", "b"],
+            discount=0,
+            parameters={"u": {"value": [[1, 2], [3, 4]], "over": "kind, x"}},
+            states={"x": bd.State([0.5, 1], next="x"), "kind": bd.State(["p", "q"], next="kind")},
+            payoffs={"a": "0", "b": payoff},
+        ).with_parameters({"u[q, 1]": 5})
+
+    for payoff in ("u[kind, x]", lambda u, kind, x: u[kind, x]):
+        chances = bd.solve(model(payoff)).probabilities
+        np.testing.assert_allclose(np.log(chances["b"] / chances["a"]), [1, 3, 2, 5])
+    with pytest.raises(bd.ModelError, match="takes 2 labels, not 1"):
+        model("u[x]")

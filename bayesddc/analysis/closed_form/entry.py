@@ -17,7 +17,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
-from bayesddc.analysis.closed_form.history import History, rejection
+from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.payoffs import Normalisation, in_states, normalising_pairs
 from bayesddc.errors import InputError, counted
 from bayesddc.estimation.revealed import Revealed
@@ -139,10 +139,14 @@ def entry(
     meanings: dict[str, dict[str, str]] = {}
     for (rule, name), meaning in _MEANINGS.items():
         meanings.setdefault(rule, {})[name] = meaning
-    remarks = ["With no profit given, every fixed cost here is net of variable profit"] * (
+    remarks = [f"'{model.space.actions[out]}' is taken as leaving, or staying out"]
+    remarks += ["In the last period no scrap follows, but only the model's terminal value"] * bool(
+        model.horizon
+    )
+    remarks += ["With no profit given, every fixed cost here is net of variable profit"] * (
         profit is None
     )
     remarks += ["With time to build, a fixed cost is tomorrow's, discounted"] * time_to_build
-    notes += rejection(history.test(revealed.panel._rows), history.name)
+    notes += history.test(revealed.panel._rows, by_action=True)[1]
     labels = labelled(others, normalization=rules, quantity=names)
     return EntryCosts(labels, numbers, prob, seed, tuple(notes), meanings, tuple(remarks))

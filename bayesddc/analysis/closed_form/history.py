@@ -6,15 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
-from bayesddc.data.panel import Rows, predecessors
+from bayesddc.analysis.closed_form.independence import independence, rejection
+from bayesddc.data.panel import Rows
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Indices
 from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
-
-_SIMULATIONS = 999
 
 
 def _places(model: Primitives, law: Law) -> Indices | None:
@@ -91,50 +89,32 @@ class History:
                     f"'{law.name}' depends on that. Use {tool}, which allows it."
                 )
 
-    def test(self, rows: Rows) -> dict[str, Any] | None:
-        """Whether, given today's action and other states, the last action predicts their moves.
-
-        It is a likelihood ratio, whose distribution is simulated because most cells are thin.
-        """
+    def test(self, rows: Rows, by_action: bool) -> tuple[dict[str, Any] | None, list[str]]:
+        """The same assumption in the data, with a warning if they reject it."""
         space = self.model.space
-        moving = [n for n, law in self.model.laws.items() if n != self.name and not law.common]
-        if rows.unit is None or rows.time is None or not moving:
-            return None
-        earlier = predecessors(rows.unit, rows.time)
-        if not len(after := np.flatnonzero(earlier >= 0)):
-            return None
-        before, weights = earlier[after], rows.weight[[earlier[after], after]].min(axis=0)
-        last = space.places(self.name, rows.state[before])
-        origin = (rows.state[before] - last * space.strides[self.name]) * len(space.actions)
-        reached = sum(space.places(n, rows.state[after]) * space.strides[n] for n in moving)
-        cells = pd.Series(weights).groupby([origin + rows.action[before], last, reached]).sum()
-        random, statistic, simulated = np.random.default_rng(0), 0.0, np.zeros(_SIMULATIONS)
-        for _, group in cells.groupby(level=0):
-            if min((table := group.unstack(fill_value=0).to_numpy()).shape) > 1:
-                sizes = np.maximum(table.sum(axis=1).round(), 1).astype(int)
-                pooled = table.sum(axis=0) / table.sum()
-                statistic += float(_deviance(table))
-                simulated += _deviance(
-                    random.multinomial(sizes, pooled, (_SIMULATIONS, len(sizes)))
-                )
-        p_value = (1 + (simulated >= statistic - 1e-9).sum()) / (1 + _SIMULATIONS)
-        return {"statistic": statistic, "moves": float(weights.sum()), "p_value": float(p_value)}
+        last = space.places(self.name, rows.state)
+        others, actions = rows.state - last * space.strides[self.name], len(space.actions)
+        given, tested = (others * actions + rows.action, last)
+        if by_action:
+            given, tested = others, last * actions + rows.action
+        moving = [name for name in self.model.laws if name != self.name]
+        found = independence(self.model, rows, given, tested, moving)
+        cause = "choices do" if by_action else f"'{self.name}' does"
+        assumption = f"{cause} not move the other states"
+        return found, rejection(found, assumption, "Let their laws say so, and use payoffs or fit.")
 
-
-def _deviance(tables: Any) -> Floats:
-    def entropy(counts: Floats) -> Floats:
-        return xlogy(counts, counts).sum(axis=(-2, -1))
-
-    margins = (tables.sum(axis=axis, keepdims=True) for axis in (-1, -2))
-    whole = tables.sum(axis=(-2, -1), keepdims=True)
-    return 2 * (entropy(tables) + entropy(whole) - sum(map(entropy, margins)))
-
-
-def rejection(test: dict[str, Any] | None, name: str) -> list[str]:
-    """A warning if the data reject the assumption."""
-    if test is None or test["p_value"] >= 0.01:
-        return []
-    return [
-        f"This assumes that '{name}' does not move the other states, and the data reject that "
-        f"(p = {test['p_value']:.2g}). Let their laws depend on it, and use payoffs or fit."
-    ]
+    def leaving(self, out: str | None) -> int:
+        """The action of leaving or staying out. It is guessed only if all signs agree."""
+        model, actions = self.model, self.model.space.actions
+        if out is not None and out not in actions:
+            raise InputError(f"Unknown action '{out}'. {suggestion(out, actions)}")
+        if out is not None or model.ends.any():
+            return int(np.argmax(model.ends)) if out is None else actions.index(out)
+        grid = model.space.grids[self.name]
+        recorded = grid.cells[model.space.places(self.name, self.states[0])]
+        if not grid.text and recorded.tolist() == [0, 1]:
+            return 0
+        raise InputError(
+            f"Which of '{actions[0]}' and '{actions[1]}' is leaving, or staying out? Say so with "
+            "'out', or --out-action."
+        )

@@ -15,6 +15,7 @@ import scipy.optimize
 from scipy.special import expit
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
+from bayesddc.analysis.closed_form.independence import independence, rejection
 from bayesddc.analysis.closed_form.payoffs import in_states
 from bayesddc.errors import InputError, counted, listing, suggestion
 from bayesddc.estimation.logit import Logit
@@ -183,6 +184,21 @@ def _kinds(model: Primitives, by: str | None, groups: list[Indices]) -> dict[str
     return kinds
 
 
+def _persistence(
+    revealed: Revealed, groups: list[Indices], earned: Floats, profit: str
+) -> list[str]:
+    """A warning if, in the data, the profit does predict the next state."""
+    model, rows, group = revealed.model, revealed.panel._rows, np.full(len(earned), -1)
+    for k, states in enumerate(groups):
+        group[states] = k
+    given = group[rows.state] * len(model.space.actions) + rows.action
+    # Thirds of the profit's range keep the cells from being too thin to show anything.
+    thirds = np.searchsorted(np.quantile(earned[rows.state], [1 / 3, 2 / 3]), earned[rows.state])
+    test = independence(model, rows, given, thirds, list(model.laws))
+    remedy = "Correct its law. Only the last period of a horizon can then be used."
+    return rejection(test, f"'{profit}' says nothing of the future", remedy)
+
+
 def shock_distribution(
     revealed: Revealed, profit: str, by: str | None, draws: int, prob: float, seed: int
 ) -> ShockDistribution:
@@ -193,8 +209,14 @@ def shock_distribution(
     cells = [revealed.counts.cells, *(revealed.counts.redraw(random, sizes) for _ in range(draws))]
     tables = np.array([model.by_state(counts) for counts in cells])
     chosen, totals = tables[..., active], tables.sum(axis=2)
-    parts, tests = [], {}
+    scale = model.scale.value(model.admissible.theta(model.admissible.probes[-1]))
+    parts, tests, notes = [], {}, notes + _persistence(revealed, groups, earned, profit)
     for kind, own in _kinds(model, by, groups).items():
+        if np.ptp(scale[np.concatenate(own)]):
+            raise InputError(
+                f"This assumes one distribution for {kind}, but there the model's scale varies. "
+                "Give as 'by' the state that it depends on, or keep only some rows."
+            )
         curves = (_curve(earned[g], chosen[0, g], totals[0, g])[1] for g in own)
         crossing = [
             g for g, shares in zip(own, curves, strict=True) if shares[0] < 0.5 < shares[-1]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
-from bayesddc.analysis.closed_form.history import History, rejection
+from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.payoffs import in_states, unknown_reason
 from bayesddc.analysis.closed_form.two_methods import TwoMethods, two_methods
 from bayesddc.errors import InputError, counted, suggestion, warn
@@ -136,13 +136,14 @@ def switching(
         if not shown.any():
             raise InputError(f"No cost follows. The closed form assumes {reason}.")
         notes.append(f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}.")
-    names, test = np.array(model.space.actions), history.test(revealed.panel._rows)
+    names = np.array(model.space.actions)
+    test, rejected = history.test(revealed.panel._rows, by_action=False)
     columns = {"cost": np.array(kinds), "from": names[list(sources)], "to": names[list(targets)]}
     labels = labelled(
         history.others.iloc[np.tile(np.arange(each), len(terms))[shown]],
         **{key: np.repeat(column, each)[shown] for key, column in columns.items()},
     )
-    notes += rejection(test, history.name)
+    notes += rejected
     return SwitchingCosts(
         labels, numbers[:, shown], prob, seed, tuple(notes), test, revealed, history
     )

@@ -43,7 +43,7 @@ class TwoMethods(Displayed):
 
     def to_frame(self) -> pd.DataFrame:
         """Both estimates with their standard errors."""
-        return self.a.to_frame().join(self.b.to_frame(), lsuffix="_a", rsuffix="_b")
+        return self.a.to_frame().add_suffix("_a").join(self.b.to_frame().add_suffix("_b"))
 
     def to_dict(self) -> dict[str, Any]:
         """The key ``methods`` of ``bayesddc switching-costs --compare --json``."""
