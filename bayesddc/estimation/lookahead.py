@@ -23,7 +23,7 @@ from bayesddc.model.shocks import shortfall_slopes, shortfalls
 from bayesddc.model.solver import Solver, solver_for
 from bayesddc.model.term import Term, stack
 
-_MOST_WIDENING = 1.1
+_MOST_WIDENING, _MOST_SHIFT = 1.1, 0.1
 
 
 def static(model: Primitives, offset: Floats, slope: Floats) -> Solver:
@@ -70,12 +70,17 @@ def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
 
 
 def as_precise(short: Shortcut, whole: Criterion) -> bool:
-    """Whether looking only some periods ahead widens no interval by more than a tenth."""
+    """Whether the shortcut widens intervals, and moves estimates in their errors, under a tenth."""
     own, other = (criterion.slopes(short.top, False) for criterion in (short.criterion, whole))
     spare = (_MOST_WIDENING**2 * own.curvature - other.curvature) / np.sqrt(
         np.outer(other.weights, other.weights)
     )
-    return bool(np.isfinite(spare).all() and np.linalg.eigvalsh(spare).min() > -1e-10)
+    if not (np.isfinite(spare).all() and np.linalg.eigvalsh(spare).min() > -1e-10):
+        return False
+    unit = other.weights**-0.5
+    inverses = [np.linalg.pinv(s.curvature * np.outer(unit, unit), 1e-10) for s in (own, other)]
+    shift = inverses[0] @ (unit * own.gradient) - inverses[1] @ (unit * other.gradient)
+    return bool((shift**2 <= _MOST_SHIFT**2 * np.diag(inverses[1]) + 1e-12).all())
 
 
 def looking_ahead(
