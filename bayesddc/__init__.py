@@ -17,6 +17,10 @@ from bayesddc.errors import (
 
 if TYPE_CHECKING:
     from bayesddc import datasets
+    from bayesddc.analysis.checks.calibration import Calibration
+    from bayesddc.analysis.checks.comparison import Comparison
+    from bayesddc.analysis.checks.predictive import Predictive
+    from bayesddc.analysis.checks.sensitivity import Sensitivity
     from bayesddc.analysis.closed_form.entry import EntryCosts
     from bayesddc.analysis.closed_form.payoffs import Payoffs
     from bayesddc.analysis.closed_form.shocks import ShockDistribution
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from bayesddc.analysis.short_panel import ShortPanel
     from bayesddc.analysis.solution import Solution
     from bayesddc.api.changes import counterfactual
+    from bayesddc.api.checks import calibrate, compare, prior_predictive
     from bayesddc.api.choice import DynamicChoice
     from bayesddc.api.closed_form import entry_costs, payoffs, shock_distribution, switching_costs
     from bayesddc.api.examples import copy_example, example, examples
@@ -36,6 +41,7 @@ if TYPE_CHECKING:
     from bayesddc.api.posterior import Fit
     from bayesddc.api.run import run
     from bayesddc.api.sets import bounds, extrapolate, identify, short_panel
+    from bayesddc.api.tables import Table, table
     from bayesddc.api.verbs import maximize, read_panel, simulate, solve
     from bayesddc.data.panel import Panel
     from bayesddc.estimation.estimate import Estimate
@@ -47,6 +53,8 @@ __all__ = [
     "BayesDDCError",
     "BayesDDCWarning",
     "Bounds",
+    "Calibration",
+    "Comparison",
     "ConvergenceError",
     "Counterfactuals",
     "DataError",
@@ -62,13 +70,18 @@ __all__ = [
     "ModelError",
     "Panel",
     "Payoffs",
+    "Predictive",
+    "Sensitivity",
     "ShockDistribution",
     "ShortPanel",
     "Solution",
     "State",
     "SwitchingCosts",
+    "Table",
     "TwoMethods",
     "bounds",
+    "calibrate",
+    "compare",
     "copy_example",
     "counterfactual",
     "datasets",
@@ -82,6 +95,7 @@ __all__ = [
     "load_model",
     "maximize",
     "payoffs",
+    "prior_predictive",
     "read_panel",
     "run",
     "shock_distribution",
@@ -89,10 +103,17 @@ __all__ = [
     "simulate",
     "solve",
     "switching_costs",
+    "table",
 ]
 
 # Imported on first use, so that the command line's help does not wait for PyMC.
 _HOMES = {
+    "analysis.checks.calibration": ["Calibration"],
+    "analysis.checks.comparison": ["Comparison"],
+    "analysis.checks.predictive": ["Predictive"],
+    "analysis.checks.sensitivity": ["Sensitivity"],
+    "api.checks": ["calibrate", "compare", "prior_predictive"],
+    "api.tables": ["Table", "table"],
     "analysis.closed_form.entry": ["EntryCosts"],
     "analysis.closed_form.payoffs": ["Payoffs"],
     "analysis.closed_form.shocks": ["ShockDistribution"],

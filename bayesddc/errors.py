@@ -69,3 +69,15 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def counted(count: float, noun: str) -> str:
     """A count with its noun, as '1 row' or '1,200 rows'."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def in_series(names: list[str]) -> str:
+    """The words 'a, b and c'."""
+    return f"{listing(names[:-1])} and {names[-1]}" if 1 < len(names) <= 8 else listing(names)
+
+
+def in_a_line(error: Exception) -> str:
+    """An error as a sentence. One that was not raised on purpose is named as a fault."""
+    if isinstance(error, BayesDDCError):
+        return str(error)
+    return f"That is a fault in bayesddc ({type(error).__name__}: {error})."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.counterfactuals import NUMBERS, TITLES, Counterfactuals
-from bayesddc.analysis.outcomes import outcome
+from bayesddc.analysis.outcomes import outcomes_of, over
 from bayesddc.analysis.quantities import Quantities, of_term
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.regions import shortest_covers
@@ -34,16 +34,11 @@ def counterfactuals(
         raise InputError(
             f"A counterfactual's table has its own column {listing(clash)}. Rename yours."
         )
-    listed = [
-        (scenario.at, outcome(model, change, scenario, kind))
-        for change in changes
-        for scenario in change.scenarios
-        for kind in change.outcomes
-    ]
+    listed = outcomes_of(model, changes)
     # All changes are bounded together, since their extremes mostly lie at the same few points.
-    first, *rest = (part.quantities for _, part in listed)
+    first, *rest = (part.quantities for part in listed)
     quantities = sum(rest, first)
-    owners = [f"the {TITLES[part.kind]} under '{part.name}'" for _, part in listed]
+    owners = [f"the {TITLES[part.kind]} under '{part.name}'" for part in listed]
     extremes = found.extremes(quantities, np.repeat(owners, quantities.sizes).tolist())
     known = extremes.identified & (extremes.ends[:, 0] == extremes.ends[:, 1])
     covers = np.full(extremes.ends.shape, np.nan)
@@ -53,12 +48,14 @@ def counterfactuals(
     points = quantities.at(model.admissible, found.surface.centre)[0]
     blocks = np.split(np.arange(len(quantities)), np.cumsum(quantities.sizes)[:-1])
     pieces: dict[str, dict[str, list[pd.DataFrame]]] = {change.name: {} for change in changes}
-    for (at, part), rows in zip(listed, blocks, strict=True):
-        if posterior is not None and known[rows].any():
-            intervals = np.quantile(part.over(posterior), [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-            covers[rows] = np.where(known[rows, None], intervals.T, covers[rows])
+    if posterior is not None:
+        wanted = [k for k, rows in enumerate(blocks) if known[rows].any()]
+        for k, values in zip(wanted, over([listed[k] for k in wanted], posterior), strict=True):
+            intervals = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+            covers[blocks[k]] = np.where(known[blocks[k], None], intervals.T, covers[blocks[k]])
+    for part, rows in zip(listed, blocks, strict=True):
         table = part.labels.assign(
-            **at,
+            **part.at,
             identified=known[rows],
             baseline=part.unchanged(found.theta),
             estimate=points[rows],

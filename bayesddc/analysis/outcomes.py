@@ -1,6 +1,7 @@
 """What a change does: to choices, to long-run shares, to the path from a start, and to values."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,23 +31,20 @@ class Outcome:
     name: str
     kind: str
     labels: pd.DataFrame
+    at: dict[str, Any]  # the scenario's place in a range of changes
     baseline: Solver
     changed: Solver
     measure: _Measure
-
-    def _at(self, theta: Floats, slopes: bool, starts: tuple[Any, Any] = (None, None)) -> Floats:
-        def solved(solver: Solver, name: str, start: WarmStart | None) -> Behaviour:
-            return Behaviour.at(solver, theta, name, slopes, start(theta) if start else NONE)
-
-        changed = solved(self.changed, f"The counterfactual '{self.name}'", starts[1])
-        return self.measure(lambda: solved(self.baseline, "The model", starts[0]), changed)
 
     @property
     def quantities(self) -> Quantities:
         """The numbers as functions of θ."""
 
         def part(theta: Floats) -> tuple[Floats, Floats]:
-            rows = self._at(theta, slopes=True)
+            changed = Behaviour.at(self.changed, theta, f"The counterfactual '{self.name}'", True)
+            rows = self.measure(
+                lambda: Behaviour.at(self.baseline, theta, "The model", True), changed
+            )
             return rows[0], rows[1:]
 
         return Quantities((part,), (len(self.labels),), (False,) * len(self.labels))
@@ -56,13 +54,49 @@ class Outcome:
         baseline = Behaviour.at(self.baseline, theta, "The model", slopes=False)
         return self.measure(lambda: baseline, baseline)[0]
 
-    def over(self, draws: Floats) -> Floats:
-        """The numbers at each draw of θ, one a row."""
-        one, other = (
-            None if solver.primitives.horizon else WarmStart.around(solver, draws.mean(axis=0))
-            for solver in (self.baseline, self.changed)
-        )
-        return np.concatenate([self._at(theta, False, (one, other)) for theta in draws])
+
+def over(outcomes: Sequence[Outcome], draws: Floats, lenient: bool = False) -> list[Floats]:
+    """Each outcome's numbers at each draw of θ, one a row. A model is solved once a draw.
+
+    If ``lenient``, a draw at which that fails gives NaN.
+    """
+    named = {o.changed.primitives: (o.changed, f"The counterfactual '{o.name}'") for o in outcomes}
+    named |= {o.baseline.primitives: (o.baseline, "The model") for o in outcomes}
+    starts = {
+        model: None if model.horizon or lenient else WarmStart.around(solver, draws.mean(axis=0))
+        for model, (solver, _) in named.items()
+    }
+    results = [np.full((len(draws), len(o.labels)), np.nan) for o in outcomes]
+    solved: dict[Primitives, Behaviour] = {}
+
+    def at(model: Primitives, theta: Floats) -> Behaviour:
+        if model not in solved:
+            (solver, name), start = named[model], starts[model]
+            solved[model] = Behaviour.at(
+                solver, theta, name, False, start(theta) if start else NONE
+            )
+        return solved[model]
+
+    for k, theta in enumerate(draws):
+        solved.clear()
+        for one, rows in zip(outcomes, results, strict=True):
+            try:
+                before = functools.partial(at, one.baseline.primitives, theta)
+                rows[k] = one.measure(before, at(one.changed.primitives, theta))[0]
+            except ConvergenceError:
+                if not lenient:
+                    raise
+    return results
+
+
+def outcomes_of(baseline: Primitives, changes: Sequence[Change]) -> list[Outcome]:
+    """Every outcome that some changes ask for, scenario by scenario."""
+    return [
+        outcome(baseline, change, scenario, kind)
+        for change in changes
+        for scenario in change.scenarios
+        for kind in change.outcomes
+    ]
 
 
 def applicable(baseline: Primitives, change: Change, theta: Floats) -> list[str]:
@@ -84,7 +118,7 @@ def outcome(baseline: Primitives, change: Change, scenario: Scenario, kind: str)
     makers = {"choices": _choices, "shares": _shares, "path": _path, "value": _value}
     labels, measure = makers[kind](baseline, change, scenario.model)
     solvers = solver_for(baseline), solver_for(scenario.model)
-    return Outcome(change.name, kind, labels, *solvers, measure)
+    return Outcome(change.name, kind, labels, scenario.at, *solvers, measure)
 
 
 def _choices(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesddc.analysis.stepper import Stepper
 from bayesddc.data.panel import layout
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Indices
 from bayesddc.model.grid import label
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import NONE, solver_for
 
 _MOST_ROWS = 200_000_000
 
@@ -31,15 +31,15 @@ def simulate(
     """
     if units * periods > _MOST_ROWS:
         raise InputError(f"That makes {units * periods:,} rows, and the limit is {_MOST_ROWS:,}.")
-    space, random, regime = model.space, np.random.default_rng(seed), _Regime(changed or model)
+    space, random, regime = model.space, np.random.default_rng(seed), Stepper(changed or model)
     lasts = changed.horizon if changed and not model.horizon else None
-    who, state = np.arange(units), _first_states(model, units, initial, random)
+    who, state = np.arange(units), first_states(model, units, initial, random)
     records = []
     for period in range(periods):
         if period == lasts:
-            regime, state = _Regime(model), state % space.size
+            regime, state = Stepper(model), state % space.size
         own = regime.model
-        pair = _draw(regime.chances, regime.first, state, random.random(units)[who])
+        pair = regime.choose(state, random.random(units)[who])
         records.append((who, np.full(len(who), period), state % space.size, own.actions[pair]))
         goes_on = regime.moving[pair]
         state = np.zeros(len(pair), np.int64)
@@ -48,47 +48,25 @@ def simulate(
             goes_on &= (state < own.horizon) | bool(lasts)
             state *= own.space.strides["t"]
         who, pair, state = who[goes_on], pair[goes_on], state[goes_on]
-        for law, contexts in regime.laws:
+        for law in own.laws.values():
             uniform = np.full(units, random.random()) if law.common else random.random(units)
             if len(who):
-                entry = _draw(law.chances.offset, law.row, contexts[pair], uniform[who])
-                state += law.target[entry] * space.strides[law.name]
+                state += regime.move(law, pair, uniform[who]) * space.strides[law.name]
     columns = [np.concatenate(column) for column in zip(*records, strict=True)]
     unit, time, state, action = (c[np.argsort(columns[0], kind="stable")] for c in columns)
     frame, names = space.frame(state), layout(space)
     frame.insert(0, names[0], unit)
     frame.insert(1, names[1], time)
     frame[names[2]] = np.array(space.actions)[action]
-    for name, measurement in model.measurements.items() if changed is None else ():
-        means, spreads = np.full((2, len(model.pairs)), np.nan)
-        means[measurement.pairs] = measurement.means(NONE, regime.solved.values)
-        spreads[measurement.pairs], pair = measurement.sd.offset, model.pair_at[state, action]
-        frame[name] = means[pair] + spreads[pair] * random.normal(size=len(pair))
+    if changed is None:
+        frame = frame.assign(**regime.measure(model.pair_at[state, action], random))
     return frame
 
 
-class _Regime:
-    """What simulating one model needs."""
-
-    def __init__(self, model: Primitives) -> None:
-        self.model, self.solved = model, solver_for(model).require(NONE)
-        self.chances = np.exp(self.solved.log_p)
-        self.first = np.searchsorted(model.pairs.states, np.arange(model.space.size + 1))
-        self.laws = [(law, model.contexts(law)) for law in model.laws.values()]
-        self.moving = np.isin(np.arange(len(model.pairs)), model.moving)
-
-
-def _draw(chances: Floats, starts: Indices, rows: Indices, uniform: Floats) -> Indices:
-    """An entry from each of some rows of a ragged table of probabilities."""
-    below = np.concatenate([[0.0], np.cumsum(chances)])
-    low, high = below[starts[rows]], below[starts[rows + 1]]
-    entries = np.searchsorted(below, low + uniform * (high - low), side="right") - 1
-    return np.minimum(entries, starts[rows + 1] - 1)
-
-
-def _first_states(
+def first_states(
     model: Primitives, units: int, initial: Mapping[str, Any], random: np.random.Generator
 ) -> Indices:
+    """Each unit's first state. A variable that is not given is uniform, but ``t`` is 0."""
     space, state = model.space, np.zeros(units, np.int64)
     for name in initial.keys() - space.grids.keys():
         raise InputError(f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}")

@@ -1,7 +1,10 @@
 """Checks on the arguments that several verbs share."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from bayesddc.errors import InputError
 from bayesddc.estimation.method import check_count
@@ -30,3 +33,42 @@ def check_prob(prob: float, draws: int = 0) -> None:
 def texts(given: str | Sequence[str]) -> list[str]:
     """One expression or several, each once."""
     return list(dict.fromkeys([given] if isinstance(given, str) else given))
+
+
+def named(given: Any, kinds: tuple[type, ...], makers: str) -> dict[str, Any]:
+    """Results by name, from a table of them, a list or a single one."""
+    if not isinstance(given, Mapping):
+        listed = given if isinstance(given, list | tuple) else [given]
+        given = {f"({k})": result for k, result in enumerate(listed, 1)}
+    for key, result in given.items():
+        if not isinstance(result, kinds):
+            raise InputError(f"{key} is a {type(result).__name__}. Give results of {makers}.")
+    if not given:
+        raise InputError(f"There are no results. Give some from {makers}.")
+    return {str(key): result for key, result in given.items()}
+
+
+def alternative_priors(given: Any) -> dict[str, Mapping[str, Any]]:
+    """Alternatives by name. A bare table of priors is one alternative."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError("Give 'priors' by parameter, as {'cost': 'Normal(5, 1)'}.")
+    nested = [isinstance(value, Mapping) for value in given.values()]
+    if any(nested) and not all(nested):
+        raise InputError("Give every alternative a name, as {'low': {'cost': 'Normal(5, 1)'}}.")
+    if all(nested) and "fitted" in given:
+        raise InputError("'fitted' is the prior as it stands. Give that alternative another name.")
+    return {str(k): v for k, v in given.items()} if all(nested) else {"yours": given}
+
+
+def swept_values(given: Any) -> dict[str, list[float]]:
+    """For each number to be swept, its distinct values."""
+    lists = (
+        {k: np.atleast_1d(v).tolist() for k, v in given.items()}
+        if isinstance(given, Mapping)
+        else {}
+    )
+    if given and not (lists and all(v and all(map(is_number, v)) for v in lists.values())):
+        raise InputError("Give 'sweep' as numbers by name, such as {'discount': [0.9, 0.99]}.")
+    return {str(name): list(dict.fromkeys(values)) for name, values in lists.items()}

@@ -1,6 +1,7 @@
 """The verb ``counterfactual``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from bayesddc.analysis.changes import counterfactuals, side_by_side
@@ -67,15 +68,14 @@ def counterfactual(
 def changed(
     found: EstimatedSet,
     changes: Sequence[Change],
-    draws: int,
+    bootstrap: Callable[[], Floats],
     prob: float,
-    seed: int,
     posterior: Floats | None,
 ) -> Counterfactuals:
     """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
     needed = posterior is None or found.geometry.flat or len(found.seeds) > 1
     notes = [*found.notes, *adequacy(found).warnings(), *found.geometry.weak_warnings()]
-    estimates = found.redraw(draws if needed else 0, seed)
+    estimates = bootstrap() if needed else found.redraw(0, 0)
     return counterfactuals(found, changes, estimates, prob, notes, posterior)
 
 
@@ -97,11 +97,17 @@ def solve_changes(
     seed, panel = seed_or_new(seed), panel_for(model, panel)
     variants = _normalised(model, normalizations) if normalizations else {}
     found = EstimatedSet.of(model._primitives, panel)
-    result = changed(found, changes, draws, prob, seed, posterior)
+    result = changed(found, changes, partial(found.redraw, draws, seed), prob, posterior)
     if variants:
         sets = {key: EstimatedSet.of(own._primitives, panel) for key, own in variants.items()}
         others = {
-            key: changed(sets[key], changes_of(own, name, change), draws, prob, seed, None)
+            key: changed(
+                sets[key],
+                changes_of(own, name, change),
+                partial(sets[key].redraw, draws, seed),
+                prob,
+                None,
+            )
             for key, own in variants.items()
         }
         result = side_by_side(result, others, _losses(found, sets))

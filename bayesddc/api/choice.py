@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.estimation import prior_model
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
 from bayesddc.model.build import build
@@ -84,7 +85,7 @@ def DynamicChoice(
         criterion, notes = prepare(primitives, panel, chosen, penalised=True)
     warn_of_new(notes, panel)
     likelihood = Likelihood(criterion, chosen, anchor, panel._rows.units)
-    return likelihood.attach(name, likelihood.variables(variables))
+    return likelihood.attach(name, prior_model.variables(primitives.parameters, variables))
 
 
 def _symbolic(value: Any) -> bool:

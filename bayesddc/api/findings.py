@@ -1,44 +1,64 @@
 """Everything beyond the posterior that a report holds. A part that fails is named, not fatal."""
 
+import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from bayesddc.api.changes import solve_changes
-from bayesddc.api.sets import bounds, identify
+from bayesddc.analysis.identification import identification
+from bayesddc.analysis.sets.bounding import bounds_of
+from bayesddc.api.changes import changed
+from bayesddc.api.checks import prior_predictive
 from bayesddc.api.verbs import maximize
-from bayesddc.data.panel import Panel
-from bayesddc.errors import BayesDDCError, BayesDDCWarning
-from bayesddc.kernels.jit import Floats
-from bayesddc.model.model import Model
+from bayesddc.errors import BayesDDCWarning, in_a_line
+from bayesddc.model.counterfactual import changes_of
 from bayesddc.report.findings import Findings
 
+if TYPE_CHECKING:
+    from bayesddc.api.posterior import Fit
 
-def gather(
-    model: Model, panel: Panel, seed: int, posterior: Floats, known: Sequence[str]
-) -> Findings:
-    """Run each part that applies. ``known`` are the posterior's own warnings."""
-    notes = list(known)
+_BOOTSTRAP = 1000
+_SIMULATED_ROWS = 40_000_000  # in all the panels of one predictive check
 
-    def attempt[T](title: str, part: Callable[[], T], skip: str = "") -> T | None:
+
+def gather(fit: "Fit") -> Findings:
+    """Run each part that applies."""
+    model, panel, seed, missing = fit.model, fit.panel, fit.seed, dict[str, str]()
+
+    def attempt[T](title: str, part: Callable[[], T]) -> T | None:
         try:
             with warnings.catch_warnings(action="ignore", category=BayesDDCWarning):
-                result = part()
-        except BayesDDCError as error:
-            notes.append(f"{title} is missing. {error}")
+                return part()
+        except Exception as error:  # even a fault of ours must not cost the rest
+            missing[title] = in_a_line(error)
             return None
-        notes.extend(note for note in result.warnings if not (skip and skip in note))  # type: ignore[attr-defined]
-        return result
 
-    estimate = attempt(
-        "The maximum-likelihood estimate", lambda: maximize(model, panel), "do not identify"
-    )
-    verdicts = attempt("The identification", lambda: identify(model, panel))
-    sets = changes = None
+    changes = changes_of(model)
+    redrawn = functools.cache(lambda: fit._estimated().redraw(_BOOTSTRAP, seed))
+    panels = min(max(_SIMULATED_ROWS // len(panel), 100), 400)
+    estimate = attempt("The maximum-likelihood estimate", lambda: maximize(model, panel))
+    verdicts = attempt("The identification", lambda: identification(fit._geometry, (), changes, ()))
+    sets = outcomes = None
     if verdicts and verdicts.flat_directions:
-        sets = attempt("The identified set", lambda: bounds(model, panel, seed=seed))
-    if model._description.get("counterfactuals"):
-        changes = attempt(
-            "Each counterfactual",
-            lambda: solve_changes(model, panel, None, {}, None, 1000, 0.95, seed, posterior),
+        sets = attempt(
+            "The identified set", lambda: bounds_of(fit._estimated(), (), redrawn(), 0.95, seed)
         )
-    return Findings(estimate, verdicts, sets, changes, tuple(dict.fromkeys(notes)))
+    if changes:
+        outcomes = attempt(
+            "Each counterfactual",
+            lambda: changed(fit._estimated(), changes, redrawn, 0.95, fit._theta()),
+        )
+    return Findings(
+        estimate,
+        verdicts,
+        sets,
+        outcomes,
+        attempt("The prior's sensitivity", fit.sensitivity),
+        attempt("The posterior predictive check", lambda: fit.predictive(draws=panels)),
+        attempt(
+            "The prior predictive check",
+            lambda: prior_predictive(model, panel, draws=max(panels // 2, 100), seed=seed),
+        ),
+        missing,
+        fit.warnings,
+    )

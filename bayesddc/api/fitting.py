@@ -5,7 +5,7 @@ import importlib.metadata
 from bayesddc.api import saved
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
-from bayesddc.api.posterior import Fit, geometry_near_anchor
+from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise
@@ -79,10 +79,11 @@ def fit(
     panel = panel_for(model, panel)
     settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
     likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
-    notes += geometry_near_anchor(model, panel, likelihood).posterior_warnings()
-    warn_of_new(notes, panel)
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
-    return Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
+    result = Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
+    result = result._warned()
+    warn_of_new(result.warnings, panel)
+    return result
 
 
 def load_fit(path: Place, *, model: Model | None = None) -> Fit:

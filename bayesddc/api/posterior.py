@@ -1,27 +1,30 @@
 """The posterior as a result."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc.analysis.checks.predictive import Predictive, predictive
+from bayesddc.analysis.checks.prior_influence import sensitivity
+from bayesddc.analysis.checks.sensitivity import Sensitivity
+from bayesddc.analysis.checks.variants import Sample, Variants
 from bayesddc.analysis.counterfactuals import Counterfactuals
 from bayesddc.analysis.geometry import Geometry, geometry_of
+from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api import saved
-from bayesddc.api.arguments import check_prob
+from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values
 from bayesddc.api.changes import solve_changes
 from bayesddc.api.files import Place, replacing
-from bayesddc.api.findings import gather
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
-from bayesddc.errors import counted
+from bayesddc.errors import counted, warn
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, in_words, prepare
+from bayesddc.estimation.method import Method, check_count, in_words, prepare
 from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -61,8 +64,26 @@ class Fit(Displayed):
         return tree
 
     @cached_property
+    def _geometry(self) -> Geometry:
+        """Identification in the model itself. A prior on the tolerance is no part of that."""
+        likelihood = self._pointwise.likelihood
+        criterion, _ = prepare(self.model._primitives, self.panel, Method(), penalised=True)
+        theta = likelihood.anchor[: len(self.model.free_parameters)]
+        return geometry_of(criterion, theta[criterion.admissible.kept])
+
+    def _warned(self) -> "Fit":
+        """The same fit, with warnings of what is not identified."""
+        copy = replace(self, warnings=(*self.warnings, *self._geometry.posterior_warnings()))
+        vars(copy)["_geometry"] = self._geometry
+        return copy
+
+    @property
     def _unidentified(self) -> tuple[str, ...]:
-        return geometry_near_anchor(self.model, self.panel, self._pointwise.likelihood).unidentified
+        return self._geometry.unidentified
+
+    @cached_property
+    def _estimated(self) -> Callable[[], EstimatedSet]:
+        return cache(partial(EstimatedSet.of, self.model._primitives, self.panel))
 
     @cached_property
     def pymc_model(self) -> Any:
@@ -149,8 +170,57 @@ class Fit(Displayed):
     def _theta(self) -> np.ndarray:
         return self.draws()[list(self.model.free_parameters)].to_numpy().copy(order="C")
 
+    def sensitivity(
+        self,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Sequence[float]] | None = None,
+        refit: bool = True,
+        prob: float = 0.95,
+        seed: int | None = None,
+    ) -> Sensitivity:
+        """How much the prior matters, for each parameter and each of the model's counterfactuals.
+
+        Parameters
+        ----------
+        priors
+            An alternative, as ``{"cost": "Normal(5, 1)"}``, or several by name. They are tried
+            beside tighter, wider, shifted and heavier-tailed ones.
+        sweep
+            Values at which to refit for a fixed number, as ``{"discount": [0.9, 0.99]}``.
+        refit
+            Whether to refit an alternative that cannot be reweighted. If not, it is skipped.
+        seed
+            By default, the fit's.
+        """
+        check_prob(prob)
+        others, swept = alternative_priors(priors), swept_values(sweep)
+        base, seed = Sample(self.model, self._pointwise), self._seed(seed)
+        variants = Variants(base, self.panel, prob, seed, refit, self.warnings)
+        result = sensitivity(variants, self._geometry, self._estimated, others, swept)
+        warn(result.warnings)
+        return result
+
+    def predictive(
+        self, *, draws: int = 400, prob: float = 0.95, seed: int | None = None
+    ) -> Predictive:
+        """The data against panels of the same shape, each simulated at a posterior draw."""
+        check_prob(prob)
+        check_count("draws", draws, 100)
+        theta = self._theta()
+        theta = theta[np.linspace(0, len(theta) - 1, draws).astype(int)]
+        model, rows = self.model._primitives, self.panel._rows
+        result = predictive(model, rows, theta, "posterior", prob, self._seed(seed))
+        warn(result.warnings)
+        return result
+
+    def _seed(self, seed: int | None) -> int:
+        return seed_or_new(self.seed if seed is None else seed)
+
     def _findings(self) -> Findings:
-        return gather(self.model, self.panel, self.seed, self._theta(), self.warnings)
+        from bayesddc.api.findings import gather
+
+        return gather(self)
 
     def _marked(self) -> dict[str, np.ndarray]:
         return {
@@ -184,7 +254,6 @@ class Fit(Displayed):
         return _restore, (saved.to_tree(self._parts()), self.model)
 
     def _page(self, findings: Findings) -> str:
-        from bayesddc.analysis.fitted import fitted_frequencies
         from bayesddc.report.page import render
 
         likelihood, draws = self._pointwise.likelihood, self._pointwise.draws
@@ -193,24 +262,14 @@ class Fit(Displayed):
         }
         if not likelihood.method.pseudo:
             del options["first_stage"]
-        return render(
-            model=self.model,
-            panel=self.panel,
-            posterior=self,
-            draws=self._marked(),
-            sampler={
-                "Divergences": self.divergences,
-                "Failed solves": int(draws.statistics["failed_solves"].sum()),
-            },
-            fitted=fitted_frequencies(likelihood, draws.theta),
-            findings=findings,
-            record={
-                "Method": ", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]),
-                "Seed": self.seed,
-                "Data SHA-256": self.panel.checksum,
-                "Versions": ", ".join(f"{name} {v}" for name, v in self._versions.items()),
-            },
-        )
+        record = {
+            "Method": ", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]),
+            "Seed": self.seed,
+            "Data SHA-256": self.panel.checksum,
+            "Versions": ", ".join(f"{name} {v}" for name, v in self._versions.items()),
+        }
+        failed = int(draws.statistics["failed_solves"].sum())
+        return render(self, self._marked(), failed, findings, record)
 
     def _heading(self) -> list[str]:
         chains, draws, _ = self._pointwise.draws.theta.shape
@@ -220,15 +279,6 @@ class Fit(Displayed):
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%",
         ]
-
-
-def geometry_near_anchor(model: Model, panel: Panel, likelihood: Likelihood) -> Geometry:
-    """Identification in the model itself. A prior on the tolerance is no part of that."""
-    names = likelihood.model.parameters.names
-    anchor = dict(zip(names, likelihood.anchor, strict=True))
-    criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
-    theta = np.array([anchor[name] for name in model.free_parameters])
-    return geometry_of(criterion, theta[criterion.admissible.kept])
 
 
 def _restore(tree: xr.DataTree, model: Model) -> Fit:

@@ -20,8 +20,9 @@ FILES = ("fit.nc", "report.html", "results.json")
 def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     """Do all that applies, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
 
-    That is ``fit``, ``maximize``, ``identify``, ``bounds`` if anything is not identified, and the
-    model's counterfactuals. The options are those of ``fit``; the rest use the full likelihood.
+    That is ``fit``, ``maximize``, ``identify``, ``bounds`` if anything is not identified, the
+    model's counterfactuals, the prior's sensitivity and the predictive checks. A part that fails is
+    named in the report. The options are those of ``fit``.
 
     Examples
     --------
@@ -38,12 +39,20 @@ def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     for name in FILES:
         check_writable(Path(out) / name)
     posterior = fit(model, panel, **options)
-    findings = posterior._findings()
-    warn(note for note in findings.warnings if note not in posterior.warnings)
-    # All three are written before any replaces an earlier one, so that they always belong together.
+    try:
+        findings = posterior._findings()
+        text = posterior._page(findings)
+        summary = as_json(findings.to_dict(posterior.to_dict())) + "\n"
+    except BaseException:
+        # Under another name, since an earlier run's three files belong together.
+        posterior.save(rescued := Path(out) / "fit_without_report.nc")
+        warn([f"The report was not finished, but the fit is saved in {rescued}."])
+        raise
+    # All three are written before any replaces an earlier one.
     with contextlib.ExitStack() as stack:
         fit_file, page, numbers = (stack.enter_context(replacing(Path(out) / n)) for n in FILES)
         saved.write(fit_file, posterior._parts())
-        page.write_text(posterior._page(findings), "utf-8")
-        numbers.write_text(as_json(findings.to_dict(posterior.to_dict())) + "\n", "utf-8")
+        page.write_text(text, "utf-8")
+        numbers.write_text(summary, "utf-8")
+    warn(note for note in findings.warnings if note not in posterior.warnings)
     return posterior

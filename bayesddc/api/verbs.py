@@ -110,7 +110,8 @@ def warn_of_new(messages: Iterable[str], panel: Panel) -> None:
     warn(message for message in messages if message not in panel.warnings)
 
 
-def _at(model: Model, parameters: Mapping[str, Any] | None) -> Model:
+def at_values(model: Model, parameters: Mapping[str, Any] | None) -> Model:
+    """The model with every parameter fixed, or an error that names those left free."""
     primitives_of(model)
     if parameters is not None:
         if not hasattr(parameters, "items"):
@@ -140,7 +141,21 @@ def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution
     >>> print(f"{solution.probabilities.loc[40, 'replace']:.4f}")
     0.0144
     """
-    return solution(_at(model, parameters)._primitives)
+    return solution(at_values(model, parameters)._primitives)
+
+
+def span_of(
+    model: Primitives, units: int, periods: int | None, initial: Mapping[str, Any] | None
+) -> tuple[int, int, dict[str, Any]]:
+    """A simulation's units, periods and starting values, checked and with their defaults."""
+    periods = (model.horizon or 20) if periods is None else periods
+    check_count("units", units)
+    check_count("periods", periods)
+    if model.horizon and periods > model.horizon:
+        raise InputError(f"'periods' is {periods}, past the horizon of {model.horizon}. Lower it.")
+    if initial is not None and not hasattr(initial, "items"):
+        raise InputError("Give 'initial' by state, as {'age': 0}.")
+    return units, periods, {} if initial is None else dict(initial.items())
 
 
 def simulate(
@@ -172,19 +187,9 @@ def simulate(
     >>> bd.simulate(bd.example("bus"), {"RC": 10, "theta": 2.5}, units=3, periods=4, seed=1).shape
     (12, 4)
     """
-    model = _at(model, parameters)
+    model = at_values(model, parameters)
     primitives = model._primitives
-    periods = (primitives.horizon or 20) if periods is None else periods
-    check_count("units", units)
-    check_count("periods", periods)
-    seed = seed_or_new(seed)
-    if primitives.horizon and periods > primitives.horizon:
-        raise InputError(
-            f"'periods' is {periods}, past the horizon of {primitives.horizon}. Lower it."
-        )
-    if initial is not None and not hasattr(initial, "items"):
-        raise InputError("Give 'initial' by state, as {'age': 0}.")
-    starts = {} if initial is None else dict(initial.items())
+    (units, periods, starts), seed = span_of(primitives, units, periods, initial), seed_or_new(seed)
     frame = simulation.simulate(primitives, units, periods, starts, seed)
     if counterfactual is None:
         return frame

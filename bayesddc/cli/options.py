@@ -1,6 +1,7 @@
 """The arguments and options that commands share."""
 
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -70,7 +71,9 @@ def value_of(text: str) -> Any:
             return text.strip()
 
 
-def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:
+def assignments(
+    option: str, texts: list[str] | None, read: Callable[[str], Any] = value_of
+) -> dict[str, Any]:
     """The values of a repeated NAME=VALUE option."""
     found = {}
     for text in texts or ():
@@ -79,5 +82,5 @@ def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"{option} {text}: write NAME=VALUE, with no spaces around the sign.")
         if name.strip() in found:
             raise InputError(f"{option} gives '{name.strip()}' twice. Give it once.")
-        found[name.strip()] = value_of(value)
+        found[name.strip()] = read(value)
     return found

@@ -88,11 +88,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
             f"{model.space.describe(rows.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
             "all). Correct the data, or relax the rule."
         )
-    after = before = np.empty(0, np.int64)
-    if rows.unit is not None and rows.time is not None:
-        earlier = predecessors(rows.unit, rows.time)
-        after = np.flatnonzero(earlier >= 0)
-        before = earlier[after]
+    before, after = _consecutive(rows)
     warnings = _oddities(rows, model, before, after)
 
     blocks, shared = [model.pairs.states], []
@@ -100,18 +96,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
     for law in model.laws.values():
         start, free = sum(map(len, blocks)), not law.chances.constant
         once = law.common and free
-        origin, reached = _common_moves(rows, model, law) if once else (before, after)
-        contexts = model.contexts(law)
-        if once:
-            contexts = (
-                model.by_state((contexts + 1).astype(float))
-                .max(axis=1)
-                .astype(int)[model.pairs.states]
-                - 1
-            )
-        going = contexts[pair[origin]] >= 0
-        origin, reached = origin[going], reached[going]
-        found = law.find(contexts[pair[origin]], model.space.places(law.name, rows.state[reached]))
+        origin, reached, found = moves_of(rows, model, law, (before, after))
         warnings += _impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if not free:
             continue
@@ -148,6 +133,29 @@ def count(rows: Rows, model: Primitives) -> Counts:
     return Counts(
         groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
     )
+
+
+def _consecutive(rows: Rows) -> tuple[Indices, Indices]:
+    """Rows of one unit in one period and in the next."""
+    if rows.unit is None or rows.time is None:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    earlier = predecessors(rows.unit, rows.time)
+    return earlier[earlier >= 0], np.flatnonzero(earlier >= 0)
+
+
+def moves_of(
+    rows: Rows, model: Primitives, law: Law, consecutive: tuple[Indices, Indices] | None = None
+) -> tuple[Indices, Indices, Indices]:
+    """A state's observed moves: the rows before and after, and the law's entry, or -1 if none."""
+    contexts = model.contexts(law)
+    if law.common and not law.chances.constant:
+        origin, reached = _common_moves(rows, model, law)
+        contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
+    else:
+        origin, reached = consecutive or _consecutive(rows)
+    contexts = contexts[model.pair_at[rows.state[origin], rows.action[origin]]]
+    origin, reached, contexts = (part[contexts >= 0] for part in (origin, reached, contexts))
+    return origin, reached, law.find(contexts, model.space.places(law.name, rows.state[reached]))
 
 
 def _common_moves(rows: Rows, model: Primitives, law: Law) -> tuple[Indices, Indices]:

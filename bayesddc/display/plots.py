@@ -72,25 +72,3 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
             f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9
         )
     return figure
-
-
-def frequencies(table: pd.DataFrame) -> Picture:
-    """Observed against fitted shares: a row of panels for each state, a column for each action."""
-    states, actions = table["state"].unique(), table["action"].unique()
-    actions = actions[1:] if len(actions) == 2 else actions
-    width = min(9.6 / len(actions), 6.0)
-    figure, axes = panels(len(states) * len(actions), len(actions), size=(width, 2.3))
-    for k, one in enumerate(axes):
-        state, action = states[k // len(actions)], actions[k % len(actions)]
-        rows = table[(table["state"] == state) & (table["action"] == action)]
-        x = np.arange(len(rows))
-        bars = one.vlines(x, rows["lower"], rows["upper"], color=INK, alpha=0.35, linewidth=5)
-        (line,) = one.plot(x, rows["fitted"], color=INK, linewidth=1, marker="_")
-        dots = one.scatter(x, rows["observed"], s=16, color=ACCENT, zorder=3)
-        ticks = x[:: -(-len(x) // int(width * 1.6))]
-        one.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
-        one.set_xlim(-0.5, len(x) - 0.5)
-        one.set_xlabel(literal(state), fontsize=9)
-        one.set_title(literal(f"Share choosing {action}"), fontsize=9)
-    legend(figure, [dots, line, bars], ["observed", "fitted", "95% predictive range"])
-    return figure

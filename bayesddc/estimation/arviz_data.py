@@ -9,7 +9,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from bayesddc.errors import warn
-from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood, dimension
+from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood
+from bayesddc.estimation.prior_model import dimension
 from bayesddc.estimation.sampling import Draws
 from bayesddc.kernels.jit import Floats
 

@@ -4,8 +4,8 @@ The model's arrays are arguments of that function, and not constants within it, 
 cached on disk also serves other data and other fixed values.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,13 @@ from pytensor.graph.destroyhandler import DestroyHandler
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import applys_between, toposort
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit
+from pytensor.tensor.variable import TensorConstant
 
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import Admissible
+from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import Solve
 
 
@@ -45,6 +47,65 @@ class Density:
 
 def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     """Compile a model whose first variables are the free parameters, in order."""
+    point, value = _log_density(model, admissible)
+    return Density(*_compiled(point, [], value), point.type.shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Compiler:
+    """Compiles many models that differ only in their numbers, as in a simulation study.
+
+    Graphs that are the same but for their constants share one function, which takes those as
+    arguments. It is a little slower than one that has them built in.
+    """
+
+    compiled: dict[Hashable, tuple[Callable[..., Floats], tuple[Any, ...]]] = field(
+        default_factory=dict
+    )
+
+    def __call__(self, model: pm.Model, admissible: Admissible) -> Density:
+        """As ``compile_density``."""
+        point, value = _log_density(model, admissible)
+        nodes = list(toposort([value]))
+        # Known moves stay constant, which spares their gradient.
+        moves = {node.inputs[2] for node in nodes if isinstance(node.op, Solve)}
+        numbers = dict.fromkeys(
+            x
+            for node in nodes
+            for x in node.inputs
+            if isinstance(x, TensorConstant) and x not in moves
+            if x.data.size > 1 or (x.data.size and x.dtype == "float64")
+        )
+        inputs = [
+            pt.tensor(dtype=x.dtype, shape=[1 if n == 1 else None for n in x.data.shape])
+            for x in numbers
+        ]
+        names: dict[Any, Hashable] = {point: point.type}
+        names |= {x: (k, new.type) for k, (x, new) in enumerate(zip(numbers, inputs, strict=True))}
+        names |= {x: (k, j) for k, node in enumerate(nodes) for j, x in enumerate(node.outputs)}
+        key = tuple(
+            (node.op, *(names[x] if x in names else _content(x) for x in node.inputs))
+            for node in nodes
+        )
+        if key not in self.compiled:
+            # Each node is made anew, since its type may remember the length of a constant.
+            made = dict(zip(numbers, inputs, strict=True))
+            for node in nodes:
+                outputs = node.op.make_node(*(made.get(x, x) for x in node.inputs)).outputs
+                made |= zip(node.outputs, outputs, strict=True)
+            self.compiled[key] = _compiled(point, inputs, made[value])
+        function, arrays = self.compiled[key]
+        given = (np.array(x.data, order="C") for x in numbers)
+        return Density(function, (*given, *arrays), point.type.shape[0])
+
+
+def _content(constant: Constant) -> Hashable:
+    data = constant.data
+    return (constant.type, data.tobytes() if isinstance(data, np.ndarray) else repr(data))
+
+
+def _log_density(model: pm.Model, admissible: Admissible) -> tuple[Tensor, Tensor]:
+    """The point, and the log-density there."""
     model = remove_value_transforms(model)
     names = [parameter.name for parameter, _ in admissible.parameters]
     latent = [variable for variable in model.free_RVs if variable.name not in names]
@@ -60,11 +121,18 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
         values[model.rvs_to_values[model[parameter.name]]] = part
     for variable, end, size in zip(latent, n + np.cumsum(sizes), sizes, strict=True):
         values[model.rvs_to_values[variable]] = point[end - size : end].reshape(variable.type.shape)
-    value = rewrite_pregrad(graph_replace(model.logp(), values, strict=False))
+    return point, graph_replace(model.logp(), values, strict=False)
+
+
+def _compiled(
+    point: Tensor, given: list[Tensor], value: Tensor
+) -> tuple[Callable[..., Floats], tuple[Any, ...]]:
+    """A function of the point, the ``given`` inputs and some arrays, with those arrays."""
+    value = rewrite_pregrad(value)
     works = [a.outputs[2] for a in applys_between([point], [value]) if isinstance(a.op, Solve)]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
     result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])
-    graph = FunctionGraph([point], [result], clone=True)
+    graph = FunctionGraph([point, *given], [result], clone=True)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     # Fused loops work in place even so, and only this handler stops two from sharing a buffer.
     graph.attach_feature(DestroyHandler())
@@ -85,6 +153,4 @@ def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     lifted.attach_feature(DestroyHandler())
     function, key = numba_funcify_ensure_cache(lifted, squeeze_output=True)
     compiled = numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
-    return Density(
-        compiled, tuple(np.array(array.data, order="C") for array in arrays), point.type.shape[0]
-    )
+    return compiled, tuple(np.array(array.data, order="C") for array in arrays)

@@ -43,6 +43,13 @@ class Estimate(Displayed):
     periods_ahead: int | None = None
     profile: DiscountProfile | None = None
 
+    @property
+    def _unidentified(self) -> pd.Index:
+        errors = self._table_of["standard_error"]
+        return errors.index[
+            errors.isna() & (errors.notna().any() or self.method != "least-squares")
+        ]
+
     def _table(self) -> pd.DataFrame:
         errors = self._table_of["standard_error"]
         if errors.isna().all() and self.method == "least-squares":

@@ -1,6 +1,5 @@
 """The likelihoods as parts of a PyMC model."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,10 +10,10 @@ import pytensor.tensor as pt
 
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.method import Method
+from bayesddc.estimation.prior_model import restrict, variables
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
 from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.parameters import Parameter
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE, Solved
 from bayesddc.model.term import Tensor
@@ -23,15 +22,6 @@ from bayesddc.ops.regroup import regroup
 
 # Observations that belong to no unit get a term each, up to this many.
 MOST_OBSERVATIONS = 60_000
-
-
-def dimension(parameter: Parameter) -> dict[str, list[Any]]:
-    """The dimension of a parameter's free entries with its labels, or nothing for a number."""
-    if parameter.grid is None:
-        return {}
-    whole = parameter.free.all() and not parameter.grid.axes
-    name = parameter.over if parameter.over and whole else f"{parameter.name}_label"
-    return {name: [parameter.grid.values[k] for k in np.flatnonzero(parameter.free)]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,23 +75,11 @@ class Likelihood:
             solved.log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
         return solved
 
-    def variables(self, given: Mapping[str, Tensor]) -> Tensor:
-        """θ in the open PyMC model, from given variables and, for the rest, the model's priors."""
-        parts = []
-        for parameter, _ in self.model.parameters:
-            if parameter.name not in given:
-                assert parameter.prior is not None
-                pm.modelcontext(None).add_coords(labels := dimension(parameter))
-                variable = parameter.prior.variable(
-                    parameter.name, parameter.free, next(iter(labels), None)
-                )
-            else:
-                variable = given[parameter.name]
-            parts.append(pt.atleast_1d(variable))
-        return pt.concatenate(parts).astype("float64") if parts else pt.zeros(0)
+    def attach(self, name: str, theta: Tensor, pooled: bool = False) -> Tensor:
+        """Add the data's log-probability, and the restrictions, to the open PyMC model.
 
-    def attach(self, name: str, theta: Tensor) -> Tensor:
-        """Add the data's log-probability, and the restrictions, to the open PyMC model."""
+        It has a term for each unit or observation, unless ``pooled``.
+        """
         counts, observed = self.criterion.counts, self.observed
         start = self._start(theta)
         log_p, values = solution_graph(self.criterion.solver, theta, start, self.criterion.policy)
@@ -119,17 +97,13 @@ class Likelihood:
         parts += [part.graph(theta, values) for part in counts.measured]
         cells = pt.concatenate(parts) if len(parts) > 1 else parts[0]
 
-        slacks = [
-            r.slack.take(np.flatnonzero(r.slack.varies)) for r in self.model.admissible.restrictions
-        ]
-        if holds := [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]:
-            pm.Potential(f"{name}_restrictions", pt.switch(pt.all(holds), 0.0, -np.inf))
+        restrict(name, self.model.admissible, theta)
         if len(common := np.flatnonzero(counts.common[observed])):
             pm.Potential(f"{name}_common", (counts.common[observed][common] * cells[common]).sum())
         groups, repeats = counts.groups[:, observed], counts.repeats
-        if self.units:
+        if self.units and not pooled:
             pm.modelcontext(None).add_coord(f"{name}_unit", self.units)
-        elif (repeats % 1).any() or repeats.sum() > MOST_OBSERVATIONS:
+        elif pooled or (repeats % 1).any() or repeats.sum() > MOST_OBSERVATIONS:
             return pm.Potential(name, (repeats @ groups * cells).sum())
         groups = groups[np.repeat(np.arange(len(repeats)), repeats.astype(int))]
         return pm.CustomDist(
@@ -140,13 +114,13 @@ class Likelihood:
             dims=f"{name}_unit" if self.units else None,
         )
 
-    def pymc_model(self) -> pm.Model:
+    def pymc_model(self, pooled: bool = False) -> pm.Model:
         """The whole posterior, with the model's own priors."""
         name = "choices"
         while name in self.model.parameters.declared or name in self.model.space.grids:
             name += "_"
         with pm.Model(model=None) as model:
-            self.attach(name, self.variables({}))
+            self.attach(name, variables(self.model.parameters, {}), pooled)
         return model
 
 

@@ -17,7 +17,7 @@ from bayesddc.estimation.coordinates import (
     root_covariance,
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
-from bayesddc.estimation.density import compile_density
+from bayesddc.estimation.density import Compiler, compile_density
 from bayesddc.estimation.information import information
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
@@ -27,6 +27,7 @@ from bayesddc.model.solver import FAILURES
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
+OTHER_MODE = "The posterior has another mode"
 _RETRIES = 2
 
 
@@ -56,15 +57,23 @@ def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
 
 
 def sample(
-    model: Primitives, panel: Panel, method: Method, settings: nuts.Settings, extend: bool
+    model: Primitives,
+    panel: Panel,
+    method: Method,
+    settings: nuts.Settings,
+    extend: bool,
+    compiler: Compiler | None = None,
 ) -> tuple[Likelihood, Draws, list[str]]:
-    """Draw from the posterior. A poor run is repeated with more care, and longer if ``extend``."""
+    """Draw from the posterior. A poor run is repeated with more care, and longer if ``extend``.
+
+    A ``compiler`` is for one of many fits to models of the same form.
+    """
     criterion, notes = prepare(model, panel, method, penalised=True)
     admissible, n = model.admissible, len(model.admissible.kept)
     best, *others = summits(criterion, penalised=True)
     _refuse_improper(criterion, best.x)
     likelihood = Likelihood(criterion, method, admissible.theta(best.x), panel._rows.units)
-    density = compile_density(likelihood.pymc_model(), admissible)
+    density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
     curvature = Penalised(criterion).slopes(best.x, False).curvature
     moments = normal_approximation(density, admissible.polytope, best.x, curvature)
 
@@ -158,7 +167,7 @@ def _missed_modes(criterion: Criterion, best: Summit, others: list[Summit], x: F
         gaps = np.vstack([x, best.x]) - other.x
         if mass > most - 5 and np.sum(gaps @ curvature * gaps, axis=1).min() > 10 + 3 * x.shape[1]:
             return [
-                "The posterior has another mode, which the chains did not visit, near "
+                f"{OTHER_MODE}, which the chains did not visit, near "
                 f"{admissible.parameters.at(admissible.theta(other.x))}. These draws describe one "
                 "mode only. Add a restriction that chooses between them."
             ]

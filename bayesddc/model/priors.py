@@ -56,18 +56,34 @@ class Prior:
         """Whether the density integrates to one."""
         return self.family not in _IMPROPER
 
-    def variable(self, name: str, free: Mask, dimension: str | None) -> Tensor:
-        """Add the free entries to the PyMC model that is open."""
-
+    def _given(self, free: Mask) -> tuple[list[Floats], dict[str, Floats]]:
         def pick(argument: Floats) -> Floats:
             if self.joint or argument.size == 1:
                 return argument if self.joint else argument.reshape(())
             return argument[free]
 
-        keywords = {key: pick(value) for key, value in self.keywords.items()}
+        return list(map(pick, self.arguments)), {k: pick(v) for k, v in self.keywords.items()}
+
+    def variable(self, name: str, free: Mask, dimension: str | None) -> Tensor:
+        """Add the free entries to the PyMC model that is open."""
+        arguments, keywords = self._given(free)
         shape = () if dimension is None else (int(free.sum()),)
-        family = getattr(pm, self.family)
-        return family(name, *map(pick, self.arguments), **keywords, shape=shape, dims=dimension)
+        return getattr(pm, self.family)(name, *arguments, **keywords, shape=shape, dims=dimension)
+
+    def _many(self, free: Mask, count: int) -> Tensor:
+        arguments, keywords = self._given(free)
+        return getattr(pm, self.family).dist(*arguments, **keywords, shape=(count, int(free.sum())))
+
+    def sample(self, free: Mask, count: int, random: np.random.Generator) -> Floats:
+        """Draws of the free entries, one a row."""
+        return pm.draw(self._many(free, count), random_seed=random, mode=INTERPRETED)
+
+    def log_density(self, free: Mask, values: Floats) -> Floats:
+        """The log-density of each row of values of the free entries."""
+        with np.errstate(all="ignore"):
+            logs = interpreted([], pm.logp(self._many(free, len(values)), values))()
+        inside = ((self.lower[free] <= values) & (values <= self.upper[free])).all(axis=1)
+        return np.where(inside, logs.reshape(len(values), -1).sum(axis=1), -np.inf)
 
 
 @functools.lru_cache(maxsize=512)

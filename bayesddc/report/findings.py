@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from bayesddc.analysis.checks.predictive import Predictive
+from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.counterfactuals import Counterfactuals
 from bayesddc.analysis.identification import Identification
 from bayesddc.analysis.sets.bounds import Bounds
@@ -11,20 +13,41 @@ from bayesddc.estimation.estimate import Estimate
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Each part is None if it does not apply or has failed. The warnings are those of all parts."""
+    """Each part is None if it does not apply, or has failed for the reason in ``missing``."""
 
     estimate: Estimate | None
     identification: Identification | None
     bounds: Bounds | None
     counterfactuals: Counterfactuals | None
-    warnings: tuple[str, ...]
+    sensitivity: Sensitivity | None
+    predictive: Predictive | None
+    prior_predictive: Predictive | None
+    missing: dict[str, str]
+    known: tuple[str, ...]  # the posterior's own warnings
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of all parts, each once."""
+        notes = list(self.known)
+        # Of an estimate that is not identified, the report shows nothing that needs a warning.
+        if self.estimate and not self.estimate._unidentified:
+            notes += self.estimate.warnings
+        parts = (self.bounds, self.counterfactuals, self.sensitivity, self.predictive)
+        for part in (self.identification, *parts, self.prior_predictive):
+            notes += part.warnings if part else ()
+        if self.predictive and not self.predictive.fits:
+            notes.append(self.predictive.verdict)
+        notes += [f"{title} is missing. {reason}" for title, reason in self.missing.items()]
+        return tuple(dict.fromkeys(notes))
 
     def to_dict(self, posterior: dict[str, Any]) -> dict[str, Any]:
         """The keys of every part's JSON in one object."""
         merged: dict[str, Any] = {}
-        for part in (self.estimate, self.identification, self.bounds):
+        for part in (self.estimate, self.identification, self.bounds, self.sensitivity):
             merged |= part.to_dict() if part else {}
-        merged |= posterior | {"warnings": self.warnings}
+        checks = {"predictive": self.predictive, "prior_predictive": self.prior_predictive}
+        merged |= {key: check.to_dict() for key, check in checks.items() if check}
+        merged |= posterior | {"missing": self.missing, "warnings": self.warnings}
         changes = self.counterfactuals.to_dict() if self.counterfactuals else {}
         # A counterfactual may share its name with another key, so each is also under "changes".
         return changes | merged | {"changes": changes}

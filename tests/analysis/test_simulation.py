@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import bayesddc as bd
-from bayesddc.analysis.fitted import fitted_frequencies
 from tests import machines as toy
 
 AT = {"price": 3, "upkeep": 0.6}
@@ -62,15 +61,3 @@ def test_the_same_seed_gives_the_same_panel_from_the_given_start():
 def test_an_impossible_simulation_is_refused(options, word):
     with pytest.raises(bd.InputError, match=word):
         bd.simulate(toy.machine(horizon=4), AT, **options)
-
-
-def test_fitted_frequencies_are_the_datas_shares_and_the_models(machines, machine_fit):
-    theta = np.array([[[3, 0.6]]])
-    table = fitted_frequencies(machine_fit._pointwise.likelihood, theta).query(
-        "action == 'replace'"
-    )
-    counts = toy.counts_of(machines[1])
-    np.testing.assert_allclose(table["observed"], counts[:, 1] / counts.sum(axis=1))
-    np.testing.assert_allclose(table["fitted"], toy.chances(3, 0.6)[:, 1])
-    noise = np.sqrt(table["fitted"] * (1 - table["fitted"]) / table["choices"])
-    np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * noise, rtol=0.2)

@@ -34,10 +34,15 @@ class Adequacy:
             f"with free probabilities ({self.degrees_of_freedom} degrees of freedom, {chance})"
         )
 
+    @property
+    def rejected(self) -> bool:
+        """Whether the data reject the model, at 1%."""
+        return self.p_value < _LEVEL
+
     def warnings(self) -> list[str]:
         """What the test means for a set."""
         notes = []
-        if self.p_value < _LEVEL:
+        if self.rejected:
             notes.append(
                 f"The data reject this model. {self}. These results describe its closest "
                 "approximation to the data, and need not contain the truth."

@@ -1,0 +1,1 @@
+"""Checks on a posterior: its priors, its predictions, its rivals and its calibration."""

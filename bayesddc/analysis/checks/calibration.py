@@ -1,0 +1,211 @@
+"""Fitting many simulated panels, to see whether the intervals mean what they say.
+
+With the truth drawn from the prior, its rank among a right posterior's draws is uniform: this is
+simulation-based calibration (Talts and others, 2018). With a fixed truth it is a Monte Carlo study.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+import xarray as xr
+
+from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.weights import moments
+from bayesddc.data.panel import Panel
+from bayesddc.display.result import Displayed
+from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
+from bayesddc.estimation.density import Compiler
+from bayesddc.estimation.method import Method
+from bayesddc.estimation.nuts import Settings
+from bayesddc.estimation.sampling import diagnostics, sample
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.primitives import Primitives
+
+LEVEL = 0.01
+COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
+_MOST_FAILED = 0.5
+_POOR_MIXING = 1.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Displayed):
+    """The outcome of a simulation study. ``calibrate`` makes one.
+
+    Attributes
+    ----------
+    kind
+        ``"prior"`` if the truth was drawn from the prior, and ``"fixed"`` if it was given.
+    failed
+        How many replications gave no posterior, and are left out.
+    """
+
+    _results: Floats  # replications by parameters by ``COLUMNS``
+    _names: tuple[str, ...]
+    kind: str
+    method: str
+    failed: int
+    prob: float
+    seed: int
+    warnings: tuple[str, ...]
+
+    def replications(self) -> pd.DataFrame:
+        """Each replication's truth, posterior summary, and the truth's rank as a share."""
+        index = pd.MultiIndex.from_product(
+            [range(len(self._results)), self._names], names=["replication", "parameter"]
+        )
+        return pd.DataFrame(self._results.reshape(-1, len(COLUMNS)).copy(), index, COLUMNS)
+
+    def to_frame(self) -> pd.DataFrame:
+        """For each parameter: the bias and ``spread`` of its errors, its mean posterior ``sd``, and
+        the intervals' coverage. ``p_value`` tests the ranks or, at a fixed truth, the coverage.
+        """
+        truth, mean, sd, lower, upper, ranks = np.moveaxis(self._results, -1, 0)
+        errors, covered = mean - truth, (lower <= truth) & (truth <= upper)
+        columns = {
+            "bias": errors.mean(axis=0),
+            "spread": errors.std(axis=0, ddof=1),
+            "rmse": np.sqrt((errors**2).mean(axis=0)),
+            "sd": sd.mean(axis=0),
+            "coverage": covered.mean(axis=0),
+        }
+        hits = covered.sum(axis=0).tolist()
+        p_values = np.array([scipy.stats.binomtest(k, len(truth), self.prob).pvalue for k in hits])
+        if self.kind == "prior":
+            # The ranks themselves show a shift, and their distance from a half a wrong width.
+            tests = [scipy.stats.kstest(u, "uniform").pvalue for u in (ranks, abs(2 * ranks - 1))]
+            p_values = np.minimum(3 * np.min([p_values, *tests], axis=0), 1)
+        else:
+            columns = {"truth": truth[0], **columns}
+        return pd.DataFrame(
+            columns | {"p_value": p_values}, pd.Index(self._names, name="parameter")
+        )
+
+    @property
+    def _suspects(self) -> list[str]:
+        p_values = self.to_frame()["p_value"]
+        return list(p_values.index[p_values < LEVEL / len(p_values)])
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether no parameter fails its test, at 1% for all together."""
+        return not self._suspects
+
+    @property
+    def verdict(self) -> str:
+        """The finding, in one sentence."""
+        count = counted(len(self._results), "replication")
+        if self.calibrated:
+            what = (
+                "the posterior is miscalibrated"
+                if self.kind == "prior"
+                else f"coverage differs from {self.prob:.0%}"
+            )
+            return f"In {count} there is no sign that {what}."
+        if self.kind == "prior":
+            suspects = listing(self._suspects)
+            return f"The posterior is miscalibrated for {suspects}: the ranks are not uniform."
+        return f"At this truth, the coverage of {listing(self._suspects)} is not {self.prob:.0%}."
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The ranks as ArviZ data, in the group ``prior_sbc``."""
+        ranks = {
+            name: (("chain", "draw"), self._results[None, :, k, -1].copy())
+            for k, name in enumerate(self._names)
+        }
+        labels = {"chain": [0], "draw": np.arange(len(self._results))}
+        return xr.DataTree.from_dict({"prior_sbc": xr.Dataset(ranks, labels)})
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc calibrate --json`` prints."""
+        keys = ("kind", "calibrated", "verdict", "method", "failed", "seed", "warnings")
+        head = {"calibration": self.to_frame().to_dict("index"), "replications": len(self._results)}
+        return head | {key: getattr(self, key) for key in keys}
+
+    def plot(self) -> Any:
+        """ArviZ's plot of the ranks' distribution or, at a fixed truth, of the coverage."""
+        from bayesddc.display.check_plots import ranks
+
+        return ranks(self.idata, self.kind == "fixed")
+
+    def _heading(self) -> list[str]:
+        title = "Simulation-based calibration" if self.kind == "prior" else "Monte Carlo study"
+        return [f"{title} of the method '{self.method}'", self.verdict]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Panels of some ``shape``, each fitted with a ``model`` that need not have made it."""
+
+    model: Primitives
+    method: Method
+    shape: Callable[[np.random.Generator], Shape]
+    draws: int
+    prob: float
+    seed: int
+    compiler: Compiler = field(default_factory=Compiler)
+
+    def replicate(self, number: int, theta: Floats, truth: Floats) -> tuple[Floats, bool]:
+        """One replication's ``COLUMNS``, and whether its sampler can be trusted."""
+        random = np.random.default_rng([self.seed, number])
+        shape = self.shape(random)
+        rows = shape.draw(theta, random, not any(law.common for law in self.model.free_laws))
+        settings = Settings(self.draws, 400, 2, int(random.integers(2**31)), 0.85, False)
+        panel = Panel(rows, "a simulation", "", (), ())
+        _, draws, _ = sample(self.model, panel, self.method, settings, False, self.compiler)
+        values = draws.theta[..., : len(truth)]
+        below = (values < truth).sum(axis=(0, 1)) + random.random(len(truth))
+        table = np.column_stack(
+            [truth, moments(values, None, self.prob), below / (values[..., 0].size + 1)]
+        )
+        r_hat = diagnostics(draws.theta, self.model.parameters.names)["r_hat"].max(skipna=False)
+        return table, r_hat < _POOR_MIXING and draws.statistics["diverging"].mean() < 0.01
+
+
+def calibration(
+    study: Study,
+    truths: Iterable[tuple[Floats, Floats]],
+    names: tuple[str, ...],
+    kind: str,
+    notes: list[str],
+) -> Calibration:
+    """Run a study. A truth is the θ that makes the data, and a value for each of the ``names``."""
+    results, poor, errors = list[Floats](), 0, Counter[str]()
+    for number, (theta, truth) in enumerate(truths):
+        try:
+            table, trusted = study.replicate(number, theta, truth)
+        except BayesDDCError as error:
+            errors[str(error)] += 1
+            if errors.total() >= 10 and not results:
+                break
+            continue
+        results.append(table)
+        poor += not trusted
+    if failed := errors.total():
+        tried = counted(failed + len(results), "replication")
+        fact = f"No posterior was found in {failed:,} of {tried}"
+        reason = errors.most_common(1)[0][0]
+        if failed > _MOST_FAILED * (failed + len(results)) or len(results) < 2:
+            raise ConvergenceError(f"{fact}. {reason}")
+        notes.append(f"{fact}. They are left out, which may distort the rest. One reason: {reason}")
+    if poor:
+        notes.append(
+            f"The sampler mixed poorly or diverged in {poor:,} of "
+            f"{counted(len(results), 'replication')}. They are kept, so a failed test may be the "
+            "sampler's fault. Take more draws."
+        )
+    return Calibration(
+        np.array(results),
+        names,
+        kind,
+        study.method.name,
+        failed,
+        study.prob,
+        study.seed,
+        tuple(notes),
+    )

@@ -1,0 +1,187 @@
+"""Panels drawn from the model in the shape of a given one.
+
+A *spell* is a unit's run of consecutive periods. Each starts in its observed first state, and lasts
+as long as it was followed. One that ended with a final action would have been followed to the end
+of the panel, so its replica may outlive it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesddc.analysis.stepper import Stepper
+from bayesddc.data.panel import Rows, predecessors
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
+
+MOST_ROWS = 500_000  # to which weighted spells are multiplied out
+
+
+def spells(rows: Rows) -> tuple[Indices, Indices]:
+    """The rows in order of unit and period, and the places in that order where spells start."""
+    if rows.unit is None or rows.time is None:
+        return np.arange(len(rows.state)), np.arange(len(rows.state))
+    order = np.lexsort((rows.time, rows.unit))
+    return order, np.flatnonzero(predecessors(rows.unit, rows.time)[order] < 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """Spells, each standing for ``copies`` independent ones of the given weight."""
+
+    model: Primitives
+    state: Indices
+    start: Indices | None
+    length: Indices
+    copies: Indices
+    weight: Floats
+    linked: bool  # whether the rows have units
+    periods: Indices  # those in which the common states are observed
+    shared: Indices  # a joint state in each of them
+    measured: Mapping[str, float]  # the share of possible measurements that are taken
+
+    @classmethod
+    def of(cls, model: Primitives, rows: Rows) -> Self:
+        """The shape of a panel. A row of weight w stands for w spells, rounded up."""
+        order, first = spells(rows)
+        length = np.diff(first, append=len(order))
+        weight = np.add.reduceat(rows.weight[order], first) / length
+        heads, tails = order[first], order[first + length - 1]
+        if rows.unit is not None and rows.time is not None:
+            ended = model.ends[rows.action[tails]]
+            ended &= np.append(np.diff(rows.unit[heads]) != 0, True)
+            length = np.where(ended, rows.time.max() - rows.time[heads] + 1, length)
+        if model.horizon:
+            length = np.minimum(length, model.horizon - model.space.places("t", rows.state[heads]))
+        copies, long = np.maximum(np.ceil(weight - 1e-9), 1), length > 1
+        if (total := copies[long] @ length[long]) > MOST_ROWS:
+            copies[long] = np.ceil(copies[long] * MOST_ROWS / total)
+        periods, at = np.unique([] if rows.time is None else rows.time, return_index=True)
+        pair = model.pair_at[rows.state, rows.action]
+        taken = {
+            name: rows.weight[~np.isnan(rows.measured[name])].sum()
+            / max(rows.weight[np.isin(pair, measurement.pairs)].sum(), 1e-300)
+            for name, measurement in model.measurements.items()
+        }
+        return cls(
+            model,
+            rows.state[heads],
+            None if rows.time is None else rows.time[heads],
+            length,
+            copies.astype(np.int64),
+            weight / copies,
+            rows.unit is not None,
+            periods.astype(np.int64),
+            rows.state[at],
+            taken,
+        )
+
+    @classmethod
+    def balanced(cls, model: Primitives, state: Indices, periods: int) -> Self:
+        """Units that start together in some states, and are followed for some periods."""
+        ones = np.ones(len(state), np.int64)
+        left = model.horizon - model.space.places("t", state) if model.horizon else periods
+        taken = dict.fromkeys(model.measurements, 1.0)
+        spans = 0 * ones, np.minimum(periods * ones, left)
+        return cls(
+            model, state, *spans, ones, ones.astype(float), True, 0 * ones[:1], state[:1], taken
+        )
+
+    @property
+    def rows(self) -> int:
+        """About how many rows a replica has."""
+        return int(np.where(self.length > 1, self.copies, 1) @ self.length)
+
+    def draw(self, theta: Floats, random: np.random.Generator, held: bool = True) -> Rows:
+        """A panel at θ. Common states keep their observed path, if ``held``."""
+        model, stepper = self.model, Stepper(self.model, theta)
+        # Single choices in one state are drawn together, so that a vast weight costs nothing.
+        together = (self.length == 1) & (self.copies > 1) & (not self.measured)
+        alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
+        common = _Common(self, stepper, random, held)
+        who, state, records = np.arange(len(alone)), self.state[alone], list[tuple]()
+        for age in range(self.length.max()):
+            state = common.put(state, alone[who], age)
+            pair = stepper.choose(state, random.random(len(who)))
+            records.append((who, alone[who], np.full(len(who), age), pair, np.ones(len(who))))
+            goes_on = stepper.moving[pair] & (self.length[alone[who]] > age + 1)
+            who, pair, state = who[goes_on], pair[goes_on], state[goes_on]
+            if not len(who):
+                break
+            state = self._ticked(state)
+            for law in model.laws.values():
+                places = stepper.move(law, pair, random.random(len(who)))
+                state += places * model.space.strides[law.name]
+        if len(many := np.flatnonzero(together)):
+            state = common.put(self.state[many], many, 0)
+            chances = model.by_state(stepper.chances)[state]
+            counts = random.multinomial(self.copies[many], chances / chances.sum(1, keepdims=True))
+            k, action = np.nonzero(counts)
+            units, pair = len(alone) + np.arange(len(k)), model.pair_at[state[k], action]
+            records.append((units, many[k], 0 * k, pair, counts[k, action]))
+        unit, spell, ages, pair, number = map(np.concatenate, zip(*records, strict=True))
+        measured = {
+            name: np.where(random.random(len(pair)) < self.measured[name], values, np.nan)
+            for name, values in stepper.measure(pair, random).items()
+        }
+        return Rows(
+            space=model.space,
+            state=model.pairs.states[pair],
+            action=model.actions[pair],
+            weight=self.weight[spell] * number,
+            unit=unit if self.linked else None,
+            units=tuple(map(str, range(unit.max() + 1))) if self.linked else (),
+            time=None if self.start is None else self.start[spell] + ages,
+            line=np.arange(len(pair)),
+            noun="simulated row",
+            measured=measured,
+        )
+
+    def _ticked(self, state: Indices) -> Indices:
+        """The part of the next joint state that ``t`` gives."""
+        space = self.model.space
+        return (
+            (space.places("t", state) + 1) * space.strides["t"] if self.model.horizon else 0 * state
+        )
+
+
+class _Common:
+    """The common states' path, as their part of the joint state in each period."""
+
+    def __init__(
+        self, shape: Shape, stepper: Stepper, random: np.random.Generator, held: bool
+    ) -> None:
+        model, self.shape = shape.model, shape
+        self.laws = [law for law in model.laws.values() if law.common and shape.start is not None]
+        if not self.laws or shape.start is None:
+            return
+        spans = np.unique([shape.start, shape.length], axis=1).T
+        self.times = np.unique(np.concatenate([start + np.arange(n) for start, n in spans]))
+        observed = dict(zip(shape.periods.tolist(), shape.shared.tolist(), strict=True))
+        onward = np.where(stepper.moving[model.pair_at], model.pair_at, -1).max(axis=1)
+        self.path, state = np.zeros(len(self.times), np.int64), shape.shared[:1]
+        for k, time in enumerate(self.times.tolist()):
+            follows = k > 0 and time == self.times[k - 1] + 1 and onward[state[0]] >= 0
+            if follows and not (held and time in observed):
+                moves = (
+                    stepper.move(law, onward[state], random.random(1))
+                    * model.space.strides[law.name]
+                    for law in self.laws
+                )
+                self.path[k] = sum(moves)[0]  # type: ignore[index]
+            else:
+                self.path[k] = self._part(np.array([observed.get(time, state[0])]))[0]
+            state = np.array([observed.get(time, state[0])])
+            state += self.path[k] - self._part(state)
+
+    def _part(self, state: Indices) -> Indices:
+        space = self.shape.model.space
+        return np.sum([space.places(w.name, state) * space.strides[w.name] for w in self.laws], 0)
+
+    def put(self, state: Indices, spell: Indices, age: int) -> Indices:
+        if not self.laws or self.shape.start is None:
+            return state
+        now = np.searchsorted(self.times, self.shape.start[spell] + age)
+        return state - self._part(state) + self.path[now]

@@ -1,0 +1,109 @@
+"""What a predictive check compares: shares that can be read off any panel of one shape."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.analysis.checks.replicas import spells
+from bayesddc.data.panel import Rows
+from bayesddc.kernels.jit import Floats, Indices
+
+CHECKS = {
+    "choices": "choices by state",
+    "hazards": "hazards by duration",
+    "time": "shares over time",
+    "states": "time spent in each state",
+}
+_MOST_GROUPS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class _Bins:
+    """Groups of whole numbers, each from its edge up to the next. The outer ones are open."""
+
+    edges: Indices
+    words: list[str]
+
+    @classmethod
+    def of(cls, values: Indices, labels: list[str] | None = None) -> Self:
+        seen = np.unique(values)
+        groups = np.array_split(seen, min(len(seen), _MOST_GROUPS))
+        words = [
+            " to ".join(str(k) if labels is None else labels[k] for k in np.unique(group[[0, -1]]))
+            for group in groups
+        ]
+        return cls(np.array([group[0] for group in groups]), words)
+
+    def __call__(self, values: Indices) -> Indices:
+        return np.searchsorted(self.edges[1:], values, side="right")
+
+
+def _runs(rows: Rows) -> tuple[Indices, Indices, Indices]:
+    """Rows that follow another, those others, and how long the earlier action had been taken."""
+    order, first = spells(rows)
+    opens = np.zeros(len(order), bool)
+    opens[first] = True
+    new = opens | (np.diff(rows.action[order], prepend=-1) != 0)
+    places = np.arange(len(order))
+    duration = places - np.maximum.accumulate(np.where(new, places, 0)) + 1
+    later = np.flatnonzero(~opens)
+    return order[later], order[later - 1], duration[later - 1]
+
+
+class Summaries:
+    """The shares to compare, with groups that are cut to suit the observed panel."""
+
+    def __init__(self, observed: Rows) -> None:
+        space, (_, earlier, duration) = observed.space, _runs(observed)
+        self.space, self.dynamic = space, len(earlier) > 0
+        self.states = {
+            name: _Bins.of(space.places(name, observed.state), list(grid.labels))
+            for name, grid in space.grids.items()
+        }
+        self.durations = {
+            action: _Bins.of(duration[observed.action[earlier] == action])
+            for action in np.unique(observed.action[earlier]).tolist()
+        }
+        varies = observed.time is not None and np.ptp(observed.time)
+        self.periods = _Bins.of(observed.time) if varies and observed.time is not None else None
+        listed = [
+            (*names, word, action)
+            for names, words, actions, _, _ in self._parts(observed)
+            for word in words
+            for action in actions
+        ]
+        self.labels = pd.DataFrame(listed, columns=["check", "by", "value", "action"])
+
+    def _parts(self, rows: Rows) -> Iterator[tuple[tuple[str, str], list, list, Floats, Floats]]:
+        actions = list(self.space.actions)
+
+        def shares(bins: _Bins, values: Indices) -> tuple[list, list, Floats, Floats]:
+            cells = bins(values) * len(actions) + rows.action
+            table = np.bincount(cells, rows.weight, len(bins.words) * len(actions))
+            totals = table.reshape(-1, len(actions)).sum(axis=1)
+            return bins.words, actions, table, np.repeat(totals, len(actions))
+
+        if not self.states:
+            yield ("choices", ""), *shares(_Bins(np.zeros(1, int), ["all"]), rows.state)
+        places = {name: self.space.places(name, rows.state) for name in self.states}
+        for name, bins in self.states.items():
+            yield ("choices", name), *shares(bins, places[name])
+        later, earlier, duration = _runs(rows)
+        for action, bins in self.durations.items():
+            own = rows.action[earlier] == action
+            at, weight = bins(duration[own]), rows.weight[later[own]]
+            stops = np.bincount(at, weight * (rows.action[later[own]] != action), len(bins.words))
+            totals = np.bincount(at, weight, len(bins.words))
+            yield ("hazards", "duration"), bins.words, [actions[action]], stops, totals
+        if self.periods and rows.time is not None:
+            yield ("time", "period"), *shares(self.periods, rows.time)
+        for name, bins in self.states.items() if self.dynamic else ():
+            visits = np.bincount(bins(places[name]), rows.weight, len(bins.words))
+            yield ("states", name), bins.words, [""], visits, np.full(len(visits), visits.sum())
+
+    def __call__(self, rows: Rows) -> Floats:
+        """The counts behind the shares, and then their totals, as two rows."""
+        return np.hstack([part[3:] for part in self._parts(rows)]).astype(float)

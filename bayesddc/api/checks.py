@@ -1,0 +1,181 @@
+"""Verbs that check a model or several fits: ``prior_predictive``, ``compare`` and ``calibrate``."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesddc.analysis.checks.calibration import Calibration, Study, calibration
+from bayesddc.analysis.checks.comparison import Comparison, Contender, comparison
+from bayesddc.analysis.checks.predictive import Predictive, predictive
+from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.simulation import first_states
+from bayesddc.api.arguments import check_prob, named, seed_or_new
+from bayesddc.api.posterior import Fit
+from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
+from bayesddc.data.counts import count
+from bayesddc.errors import InputError, listing, warn
+from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
+from bayesddc.estimation.prior_draws import require_proper, solvable_draws
+from bayesddc.model.model import Model
+from bayesddc.model.primitives import Primitives
+
+
+def prior_predictive(
+    model: Model,
+    panel: Data = None,
+    *,
+    draws: int = 400,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> Predictive:
+    """Panels in the shape of yours, simulated from the priors within the restrictions.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> bd.prior_predictive(bd.example("exporter"), seed=1).fits
+    True
+    """
+    check_prob(prob)
+    check_count("draws", draws, 100)
+    require_proper((primitives := primitives_of(model)).parameters, "A prior predictive check")
+    require_admissible(primitives)
+    seed, rows = seed_or_new(seed), panel_for(model, panel)._rows
+    count(rows, primitives)
+    theta, notes = solvable_draws(primitives, draws, seed)
+    result = predictive(primitives, rows, theta, "prior", prob, seed, notes)
+    warn(result.warnings)
+    return result
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
+    """Rank fits of one panel by leaving out a unit at a time or, without units, an observation.
+
+    Raises
+    ------
+    InputError
+        For fits of different data, or a pseudo-likelihood among likelihoods.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> model = bd.example("exporter")
+    >>> models = {"sunk": model, "free entry": model.with_parameters(sunk=0)}
+    >>> bd.compare({k: bd.fit(m, seed=1, progress=False) for k, m in models.items()}).best
+    'sunk'
+    """
+    if len(given := named(fits, (Fit,), "fit")) < 2:
+        raise InputError("A comparison needs two or more fits. For one, use its loo().")
+    result = comparison({name: Contender(f.panel, f._pointwise) for name, f in given.items()})
+    warn(result.warnings)
+    return result
+
+
+def calibrate(
+    model: Model,
+    panel: Data = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    truth: Model | None = None,
+    units: int | None = None,
+    periods: int | None = None,
+    initial: Mapping[str, Any] | None = None,
+    replications: int = 200,
+    method: str = "full",
+    first_stage: str = "auto",
+    degree: int | None = None,
+    steps: int | None = None,
+    tolerance: float | str | None = None,
+    draws: int = 600,
+    prob: float = 0.95,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Calibration:
+    """Fit many simulated panels, and measure the bias, the spread and the coverage.
+
+    By default the parameters are drawn from the priors, which is simulation-based calibration.
+
+    Parameters
+    ----------
+    panel
+        Data whose shape and size the simulated panels copy.
+    at
+        True values for all free parameters, which makes it a Monte Carlo study.
+    truth
+        Another model from which to simulate, to see what a wrong specification does.
+    units, periods, initial
+        In place of data: a balanced panel, as in ``simulate``.
+    draws
+        For each of two chains. The other options are those of ``fit``.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> model = bd.example("exporter")
+    >>> at = bd.maximize(model).estimates
+    >>> bd.calibrate(model, at=at, replications=5, seed=1, progress=False).kind
+    'fixed'
+    """
+    chosen, source = Method(method, first_stage, degree, steps, tolerance), truth or model
+    check_prob(prob)
+    check_count("replications", replications, 2)
+    check_count("draws", draws, 100)
+    primitives_of(model).parameters.require_free()
+    seed, names = seed_or_new(seed), model.free_parameters
+    if primitives_of(source).space != model._primitives.space:
+        raise InputError("'truth' must have the same states and actions as the model.")
+    if truth and at is None and not source.free_parameters:
+        at = {}
+    made = source._primitives if at is None else at_values(source, at)._primitives
+    if absent := set(names) - made.parameters.all_values(made.parameters.centre).keys():
+        raise InputError(
+            f"'truth' has no {listing(sorted(absent))}, so there is nothing to recover."
+        )
+    shape = _shape(made, model, panel, units, periods, initial)
+    if at is None:
+        require_proper(made.parameters, "Calibration without 'at'")
+        require_admissible(made)
+        thetas, notes = solvable_draws(made, replications, seed)
+    else:
+        thetas, notes = np.empty((replications, 0)), []
+    study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
+    truths: Any = (
+        (theta, np.array([made.parameters.all_values(theta)[name] for name in names]))
+        for theta in thetas
+    )
+    if progress:
+        from rich.console import Console
+        from rich.progress import track
+
+        truths = track(
+            truths, "Replications", replications, console=Console(stderr=True), transient=True
+        )
+    result = calibration(study, truths, names, "prior" if at is None else "fixed", notes)
+    warn(result.warnings)
+    return result
+
+
+def _shape(
+    made: Primitives,
+    model: Model,
+    panel: Data,
+    units: int | None,
+    periods: int | None,
+    initial: Mapping[str, Any] | None,
+) -> Callable[[np.random.Generator], Shape]:
+    if units is None and periods is None and initial is None:
+        count(rows := panel_for(model, panel)._rows, model._primitives)
+        shape = Shape.of(made, rows)
+        if shape.weight.max() > 1 + 1e-9:
+            raise InputError(
+                "The weights stand for too many histories to simulate. Give 'units' and 'periods'."
+            )
+        return lambda random: shape
+    if panel is not None:
+        raise InputError(
+            "'units', 'periods' and 'initial' stand in for data. Give one or the other."
+        )
+    size, length, starts = span_of(made, 100 if units is None else units, periods, initial)
+    first_states(made, size, starts, np.random.default_rng(0))
+    return lambda random: Shape.balanced(made, first_states(made, size, starts, random), length)

@@ -1,0 +1,206 @@
+"""Tables for papers, with several results side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.analysis.sets.bounds import Bounds
+from bayesddc.api.arguments import check_prob, named, texts
+from bayesddc.api.files import Place, replacing
+from bayesddc.api.posterior import Fit
+from bayesddc.display import markup
+from bayesddc.display.markup import Cell
+from bayesddc.display.result import Displayed
+from bayesddc.errors import InputError, suggestion, warn
+from bayesddc.estimation.estimate import Estimate
+from bayesddc.estimation.method import check_count
+
+_FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
+
+
+class _Column(NamedTuple):
+    numbers: pd.DataFrame  # of what is free
+    fixed: dict[str, float]
+    method: str
+    observations: float
+    note: str
+
+
+def _column(result: Fit | Estimate | Bounds, intervals: bool, prob: float) -> _Column:
+    if isinstance(result, Fit):
+        numbers = result.summary(prob)[["mean", "sd", "lower", "upper", "identified"]]
+        fixed = result.model.to_frame()["fixed at"].dropna().to_dict()
+        below = f"{prob:.0%} credible intervals" if intervals else "standard deviations"
+        numbers = numbers.rename(columns={"mean": "estimate"})
+        note = f"Posterior means, with {below} below."
+        return _Column(numbers, fixed, result.method, result.panel.observations, note)
+    if isinstance(result, Estimate):
+        middle, sd = (result.to_frame()[name] for name in ("estimate", "standard_error"))
+        reach = NormalDist().inv_cdf((1 + prob) / 2) * sd
+        numbers = pd.DataFrame(
+            {"estimate": middle, "sd": sd, "lower": middle - reach, "upper": middle + reach}
+        )
+        numbers["identified"] = ~numbers.index.isin(result._unidentified)
+        below = f"{prob:.0%} confidence intervals" if intervals else "standard errors"
+        note = f"Point estimates, with {below} below."
+        return _Column(numbers, {}, f"maximize, {result.method}", result.observations, note)
+    names = {"region_lower": "lower", "region_upper": "upper"}
+    numbers = (
+        result._table()
+        .rename(columns=names)
+        .reindex(columns=["set_lower", "set_upper", "lower", "upper"])
+    )
+    note = "Identified sets" + f", with {result.prob:.0%} credible regions below" * bool(
+        result.region
+    )
+    return _Column(numbers, {}, "bounds", result._found.panel.observations, note + ".")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Displayed):
+    """Results side by side, ready for a paper. ``table`` makes one."""
+
+    _columns: dict[str, _Column]
+    _labels: dict[str, str]
+    title: str
+    _digits: int
+    _intervals: bool
+
+    def _number(self, value: float, scale: float) -> str:
+        # More digits are shown where the usual ones would round an uncertainty to nothing.
+        needed = 1 - math.floor(math.log10(scale)) if 1e-12 < scale < 0.5 * 10**-self._digits else 0
+        return f"{value:z,.{max(self._digits, needed)}f}"
+
+    def _cells(self, column: _Column, name: str) -> tuple[Cell, Cell]:
+        if name in column.fixed:
+            return Cell(np.format_float_positional(column.fixed[name], trim="-"), True), Cell(
+                "(fixed)"
+            )
+        if name not in column.numbers.index:
+            return Cell(""), Cell("")
+        row = column.numbers.loc[name]
+        scale = row.get("sd", (row["upper"] - row["lower"]) / 4)
+
+        def pair(low: str, high: str) -> str:
+            return f"[{self._number(row[low], scale)}, {self._number(row[high], scale)}]"
+
+        if "estimate" in row:
+            above = self._number(row["estimate"], scale) + "†" * (not row["identified"])
+        elif row["set_lower"] == row["set_upper"]:
+            above = self._number(row["set_lower"], scale)
+        else:
+            above = pair("set_lower", "set_upper")
+        if np.isnan(row["lower"]):
+            return Cell(above, True), Cell("")
+        wide = self._intervals or "sd" not in row
+        below = pair("lower", "upper") if wide else f"({self._number(row['sd'], scale)})"
+        return Cell(above, True), Cell(below, True)
+
+    def _parts(self) -> tuple[str, list[str], list[list[list[Cell]]], list[str]]:
+        columns, body = self._columns.values(), []
+        for name, label in self._labels.items():
+            above, below = zip(*(self._cells(column, name) for column in columns), strict=True)
+            body += [[Cell(label), *above], [Cell(""), *below]]
+        foot = [
+            [Cell("Method"), *(Cell(column.method) for column in columns)],
+            [Cell("Choices"), *(Cell(f"{c.observations:,.0f}", True) for c in columns)],
+        ]
+        notes = list(dict.fromkeys(column.note for column in columns))
+        if len(notes) > 1:
+            groups = {n: [k for k, c in self._columns.items() if c.note == n] for n in notes}
+            notes = [f"In {', '.join(keys)}: {n[0].lower()}{n[1:]}" for n, keys in groups.items()]
+        if any("†" in cell.text for row in body for cell in row if cell.numeric):
+            notes.append("† Not identified: other values fit the data equally well.")
+        return self.title, ["", *self._columns], [body, foot], notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers in full, with a row for each parameter and columns for each result."""
+        parts = {}
+        for key, column in self._columns.items():
+            parts[key] = column.numbers.reindex(list(self._labels))
+            for name in column.fixed.keys() & self._labels.keys():
+                parts[key].loc[name, "estimate"] = column.fixed[name]
+        frame = pd.concat(parts, axis=1, names=["result", None])
+        return frame.rename(index=self._labels).rename_axis("parameter")
+
+    def to_latex(self) -> str:
+        """A ``table`` environment. It needs ``\\usepackage{booktabs}``."""
+        return markup.latex(*self._parts())
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+        return markup.markdown(*self._parts())
+
+    def to_csv(self) -> str:
+        """The numbers in full. Text that looks like a formula gets an apostrophe before it."""
+        frame = self.to_frame()
+        head = [self.title or "parameter", *(f"{key} {kind}".strip() for key, kind in frame)]
+        return markup.spreadsheet([head, *frame.astype(object).itertuples()])
+
+    def save(self, path: Place) -> None:
+        """Write the table in the format of the name's ending: ``.tex``, ``.md`` or ``.csv``."""
+        if (ending := Path(path).suffix.lower()) not in _FORMATS:
+            raise InputError(f"Cannot tell the format of {path}. End it with .tex, .md or .csv.")
+        with replacing(path) as temporary:
+            # Without the mark, Excel reads a CSV file in the system's own code page.
+            encoding = "utf-8-sig" if ending == ".csv" else "utf-8"
+            temporary.write_text(getattr(self, _FORMATS[ending])(), encoding, newline="")
+
+    def _table(self) -> pd.DataFrame:
+        _, head, blocks, _ = self._parts()
+        rows = [[cell.text for cell in row] for block in blocks for row in block]
+        index = pd.Index([row[0] for row in rows], name="parameter")
+        return pd.DataFrame([row[1:] for row in rows], index, head[1:])
+
+    def _heading(self) -> list[str]:
+        return [self.title or "Estimates", *self._parts()[3]]
+
+
+def table(
+    results: Mapping[str, Any] | Sequence[Any] | Fit | Estimate | Bounds,
+    *,
+    title: str = "",
+    labels: Mapping[str, str] | None = None,
+    parameters: Sequence[str] | None = None,
+    digits: int = 3,
+    intervals: bool = False,
+    prob: float = 0.95,
+) -> Table:
+    """A table for a paper, with a column for each posterior, point estimate or set of bounds.
+
+    Parameters
+    ----------
+    results
+        One, a list, or several by their columns' headings.
+    labels
+        Words to show in place of some parameters' names. They are text, and never markup.
+    parameters
+        Those to show, in order. By default, all that any result estimates.
+    digits, intervals
+        The decimal places, and whether to show intervals in place of standard deviations.
+
+    Examples
+    --------
+    >>> import bayesddc as bd
+    >>> estimate = bd.maximize(bd.example("exporter"))
+    >>> "Sunk \\\\& gone" in bd.table(estimate, labels={"sunk": "Sunk & gone"}).to_latex()
+    True
+    """
+    check_prob(prob)
+    check_count("digits", digits, 0)
+    given = named(results, (Fit, Estimate, Bounds), "fit, maximize or bounds")
+    columns = {key: _column(result, intervals, prob) for key, result in given.items()}
+    free = list(dict.fromkeys(name for c in columns.values() for name in c.numbers.index))
+    known = [*free, *(name for c in columns.values() for name in c.fixed if name not in free)]
+    shown = free if parameters is None else texts(parameters)
+    for name in (name for name in [*shown, *(labels or {})] if name not in known):
+        raise InputError(f"Unknown parameter '{name}'. {suggestion(str(name), known)}")
+    warn(f"In {key}: {note}" for key, result in given.items() for note in result.warnings)
+    words = {name: str((labels or {}).get(name, name)) for name in shown}
+    return Table(columns, words, str(title), digits, intervals)

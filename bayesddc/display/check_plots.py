@@ -1,0 +1,138 @@
+"""Plots of predictive checks, prior sensitivity, rankings and calibration."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesddc.display.figure import ACCENT, INK, MUTED, PALE, Picture, legend, literal, panels
+
+_MOST_PANELS = 24
+_TITLES = {
+    "choices": "Share choosing {}",
+    "time": "Share choosing {}",
+    "hazards": "Hazard of a change from {}",
+    "states": "Share of all periods",
+}
+
+
+def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
+    """Observed shares against simulated ones, a panel for each check, grouping and action."""
+    actions = table.loc[table["check"].isin(["choices", "time"]), "action"].unique()
+    if len(actions) == 2:  # the first is one less the second
+        table = table[~(table["check"].isin(["choices", "time"]) & (table["action"] == actions[0]))]
+    groups = list(table.groupby(["check", "by", "action"], sort=False))
+    figure, axes = panels(min(len(groups), _MOST_PANELS), 2, size=(4.2, 2.3))
+    for one, ((check, by, action), rows) in zip(axes, groups, strict=False):
+        x = np.arange(len(rows))
+        bars = one.vlines(x, rows["lower"], rows["upper"], color=PALE, linewidth=6)
+        middles = one.scatter(x, rows["simulated"], marker="_", s=60, color=INK, zorder=2)
+        dots = one.scatter(x, rows["observed"], s=14, color=ACCENT, zorder=3)
+        room = max(44 // (rows["value"].str.len().max() + 3), 2)
+        ticks = x[:: -(-len(x) // room)]
+        one.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
+        one.set_xlim(-0.5, len(x) - 0.5)
+        one.set_xlabel(literal(by), fontsize=9)
+        one.set_title(literal(_TITLES[check].format(action)), fontsize=9)
+    legend(figure, [dots, middles, bars], ["observed", f"{kind} median", f"{prob:.0%} of panels"])
+    _say_hidden(figure, len(groups))
+    return figure
+
+
+def _say_hidden(figure: Picture, count: int) -> None:
+    if count > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {count:,}", fontsize=9)
+
+
+def under_priors(table: pd.DataFrame, rows: pd.DataFrame, prob: float) -> Picture:
+    """Each quantity's mean and interval under each prior, and its range if it is only bounded."""
+    priors = list(table.index.unique("alternative"))
+    figure, axes = panels(min(len(rows), _MOST_PANELS), size=(2.9, 0.6 + 0.22 * len(priors)))
+    shown: dict[str, Any] = {}
+    for k, (one, (name, row)) in enumerate(zip(axes, rows.iterrows(), strict=False)):
+        own, y = table.xs(name, level="quantity").reindex(priors), np.arange(len(priors))
+        colours = [ACCENT, *[INK] * (len(priors) - 1)]
+        one.hlines(y, own["lower"], own["upper"], color=colours)
+        shown[f"mean and {prob:.0%} interval"] = one.scatter(own["mean"], y, s=16, c=colours)
+        one.axvline(row["mean"], color=MUTED, linewidth=0.6, zorder=0)
+        if (
+            not row["identified"]
+            and not np.isnan(ends := row[["mean_lower", "mean_upper"]].to_numpy(float)).any()
+        ):
+            limits = one.get_xlim()
+            span = np.where(np.isfinite(ends), ends, limits)
+            shown["means that some prior gives"] = one.axvspan(
+                *span, color=PALE, alpha=0.5, zorder=0
+            )
+            one.set_xlim(
+                *(end if np.isinf(e) else None for end, e in zip(limits, ends, strict=True))
+            )
+        one.set_yticks(y, [literal(word) * (k % 3 == 0) for word in priors])
+        one.set_ylim(len(priors) - 0.5, -0.5)
+        one.set_title(literal(name), fontsize=9, wrap=True)
+    legend(figure, list(shown.values()), list(shown))
+    _say_hidden(figure, len(rows))
+    return figure
+
+
+def sweeps(table: pd.DataFrame, names: list[str], prob: float) -> Picture:
+    """Each quantity's mean and interval along each swept number, and then the log-likelihood."""
+    listed: list[tuple[str, str, pd.DataFrame]] = []
+    for swept, rows in table.sort_index().groupby("swept"):
+        present = [name for name in names if name in rows.index.unique("quantity")]
+        listed += [(str(swept), name, rows.xs(name, level="quantity")) for name in present][
+            :_MOST_PANELS
+        ]
+        fit = rows.groupby(["swept", "value"])["log_likelihood"].first()
+        listed.append((str(swept), "Mean log-likelihood", fit.to_frame("mean")))
+    figure, axes = panels(len(listed))
+    for one, (swept, name, rows) in zip(axes, listed, strict=True):
+        x = rows.index.get_level_values("value")
+        lines = one.plot(x, rows["mean"], "o-", color=INK, markersize=4)
+        if "lower" in rows:
+            one.fill_between(x, rows["lower"], rows["upper"], color=PALE)
+        one.set_title(literal(name), fontsize=9, wrap=True)
+        one.set_xlabel(literal(swept), fontsize=9)
+    legend(figure, lines, [f"posterior mean, with its {prob:.0%} interval"])
+    return figure
+
+
+def ranking(table: pd.DataFrame) -> Picture:
+    """Each fit's difference from the best."""
+    figure, (one,) = panels(1, size=(6.0, 0.8 + 0.35 * len(table)))
+    y = np.arange(len(table))
+    one.errorbar(table["difference"], y, xerr=2 * table["difference_se"], fmt="o", color=INK)
+    one.axvline(0, color=MUTED, linewidth=0.6)
+    one.set_yticks(y, [literal(name) for name in table.index])
+    one.set_ylim(len(table) - 0.5, -0.5)
+    one.set_xlabel("Score less the best, with two standard errors", fontsize=9)
+    return figure
+
+
+def ranks(tree: xr.DataTree, coverage: bool) -> Picture:
+    """ArviZ's plot of how far ranks are from uniform, drawn on our own axes."""
+    import arviz as az
+
+    data = tree["prior_sbc"].to_dataset()
+    names = list(data.data_vars)
+    data = data[names[:_MOST_PANELS]].rename({name: literal(name) for name in names[:_MOST_PANELS]})
+    figure, axes = panels(len(data))
+    places = {name: xr.DataArray(one) for name, one in zip(data.data_vars, axes, strict=True)}
+    canvas = xr.DataTree.from_dict(
+        {"/": xr.Dataset({"figure": np.array(figure, dtype=object)}), "plot": xr.Dataset(places)}
+    )
+    az.plot_ecdf_pit(
+        xr.DataTree.from_dict({"prior_sbc": data}),
+        envelope_prob=0.99,
+        coverage=coverage,
+        plot_collection=az.PlotCollection(data, canvas, backend="matplotlib"),
+        backend="matplotlib",
+        visuals={"ecdf_lines": {"color": INK}, "remove_axis": False},
+    )
+    for one in axes:
+        one.title.set_fontsize(10)
+        one.set_xlabel("Interval's probability, %" if coverage else "Rank of the truth", fontsize=9)
+    axes[0].set_ylabel("Excess over uniform", fontsize=9)
+    _say_hidden(figure, len(names))
+    return figure

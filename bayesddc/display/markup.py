@@ -1,0 +1,96 @@
+"""Rows of text as LaTeX, Markdown or CSV, in which whatever a user wrote stays text."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_LATEX = {
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+    **{mark: "{" + mark + "}" for mark in "[]*"},  # after \\ or a rule they would be arguments
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "†": r"\dag{}",
+}
+_LATEX |= {
+    letter: f"$\\{(str.title if letter.isupper() else str.lower)(name)}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")]
+}
+
+
+class Cell(NamedTuple):
+    """Text, or else numbers that we formatted ourselves."""
+
+    text: str
+    numeric: bool = False
+
+
+type Block = Sequence[Sequence[Cell]]
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(mark, mark) for mark in " ".join(text.split()))
+    return re.sub(r"-(?=-)", "-{}", escaped)
+
+
+def _formula(text: str) -> str:
+    marks = {"†": r"^\dagger", "inf": r"\infty", ", ": r",\ ", ",": "{,}"}
+    return "$" + re.sub("|".join(marks), lambda found: marks[found[0]], text) + "$"
+
+
+def latex(title: str, head: Sequence[str], blocks: Sequence[Block], notes: Sequence[str]) -> str:
+    """A ``table`` environment, which needs the package booktabs."""
+    lines = [r"\begin{table}", r"\centering", *[f"\\caption{{{_latex(title)}}}"] * bool(title)]
+    lines += [f"\\begin{{tabular}}{{l{'c' * (len(head) - 1)}}}", r"\toprule"]
+    lines.append(" & ".join(map(_latex, head)) + r" \\")
+    for block in blocks:
+        rows = (
+            [(_formula if cell.numeric else _latex)(cell.text) for cell in row] for row in block
+        )
+        lines += [r"\midrule", *(" & ".join(row) + r" \\" for row in rows)]
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    lines += [r"\par\smallskip{\footnotesize " + _latex(" ".join(notes)) + "}", r"\end{table}"]
+    return "\n".join(lines) + "\n"
+
+
+def _markdown(text: str) -> str:
+    text = re.sub(r"([\\`*_{}\[\]()#+\-.!|~$^@:])", r"\\\1", " ".join(text.split()))
+    # A full stop or a dash between plain words means nothing, and is easier to read bare.
+    text = re.sub(r"(?<=\w)(?<!www)\\([._-])(?=\w)|\\([.:])(?= |$)", r"\1\2", text)
+    text = re.sub(r"(?<!\])\\([()])", r"\1", text)
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def markdown(title: str, head: Sequence[str], blocks: Sequence[Block], notes: Sequence[str]) -> str:
+    """A pipe table."""
+    rows = [[_markdown(name) for name in head], [":--", *["--:"] * (len(head) - 1)]]
+    for row in (row for block in blocks for row in block):
+        rows.append([cell.text if cell.numeric else _markdown(cell.text) for cell in row])
+    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    heading = [f"Table: {_markdown(title)}"] * bool(title)
+    return "\n\n".join([*heading, table, _markdown(" ".join(notes))]) + "\n"
+
+
+def _inert(value: object) -> object:
+    """A cell that no spreadsheet will run. An apostrophe marks text that looks like a formula."""
+    if isinstance(value, str):
+        return "'" + value if re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", value) else value
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def spreadsheet(rows: Sequence[Sequence[object]]) -> str:
+    """CSV, with numbers in full."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_STRINGS)
+    writer.writerows([map(_inert, row) for row in rows])
+    return buffer.getvalue()

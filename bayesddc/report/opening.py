@@ -1,0 +1,129 @@
+"""The findings in plain words, with which a report opens."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from bayesddc.display.result import number
+from bayesddc.errors import counted, in_series
+from bayesddc.estimation.sampling import LEAST_EFFECTIVE, MOST_R_HAT, OTHER_MODE
+from bayesddc.report.findings import Findings
+
+_MOST_NAMED = 6
+
+
+class Answer(NamedTuple):
+    """A question, its answer, the section that has the details, and whether all is well."""
+
+    question: str
+    text: str
+    section: str
+    well: bool
+
+
+def _unknown(findings: Findings, title: str) -> str:
+    return f"This could not be worked out. {findings.missing.get(title, '')}"
+
+
+def _identified(findings: Findings) -> tuple[str, bool]:
+    if not (found := findings.identification):
+        return _unknown(findings, "The identification"), False
+    known = [name for name, verdict in found.identified.items() if verdict]
+    if not found.flat_directions:
+        text = "Every parameter is identified near the estimate."
+    else:
+        text = f"The data identify {in_series(known)}." if known else "No parameter is, by itself."
+        text += f" {found.statements[0]}." * bool(found.combinations)
+    if weak := list(dict.fromkeys(name for direction in found.weak for name in direction)):
+        text += f" A combination of {in_series(weak)} is only weakly identified."
+    if changes := [name for name, verdict in found.counterfactuals.items() if verdict]:
+        text += f" The choices under {in_series(changes)} are identified."
+    return text, not found.flat_directions and not weak
+
+
+def _interval(name: str, low: float, high: float) -> str:
+    ends = [("at least", low), ("at most", high)]
+    finite = [
+        f"{word} {number(float(f'{end:.3g}'))}" for word, end in ends if abs(end) < float("inf")
+    ]
+    if len(finite) == 2:
+        return (
+            f"{name} lies between {number(float(f'{low:.3g}'))} and {number(float(f'{high:.3g}'))}"
+        )
+    return f"{name} is {finite[0]}" if finite else f"{name} could be anything"
+
+
+def _bounded(findings: Findings) -> tuple[str, bool]:
+    if not (found := findings.identification):
+        return _unknown(findings, "The identification"), False
+    if not found.flat_directions:
+        return "Nothing: the data point to one value of each parameter.", True
+    loose = [name for name, verdict in found.identified.items() if not verdict]
+    if findings.bounds:
+        table = findings.bounds._table().loc[loose[:_MOST_NAMED]]
+        said = [_interval(*row) for row in table[["set_lower", "set_upper"]].itertuples()]
+        text = f"At the estimate, {'; '.join(said)}."
+        text += f" There are bounds on {len(loose) - len(said)} more below." * (
+            len(loose) > len(said)
+        )
+    else:
+        text = f"The data leave open {in_series(loose)}, whose bounds could not be found."
+    if changes := [name for name, own in found.outcomes.items() if not own["choices"]]:
+        text += f" The choices under {in_series(changes)} are only bounded too."
+    return text, False
+
+
+def _prior(findings: Findings) -> tuple[str, bool]:
+    if not (found := findings.sensitivity):
+        return _unknown(findings, "The prior's sensitivity"), False
+    return found.verdict, not any([*found.prior_matters.values(), *found.counterfactuals.values()])
+
+
+def _fit(findings: Findings) -> tuple[str, bool]:
+    if not (check := findings.predictive):
+        return _unknown(findings, "The posterior predictive check"), False
+    if check.fits and findings.bounds and findings.bounds._test.rejected:
+        return f"{check.verdict} But a test against free probabilities rejects it.", False
+    return (
+        "Yes, as far as these checks go. " if check.fits else "No. "
+    ) + check.verdict, check.fits
+
+
+def _sampler(
+    summary: pd.DataFrame, divergences: int, failed: int, other_mode: bool
+) -> tuple[str, bool]:
+    r_hat = summary["r_hat"].max(skipna=False)
+    effective = summary[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
+    well = r_hat <= MOST_R_HAT and effective >= LEAST_EFFECTIVE and not (divergences or other_mode)
+    facts = [
+        f"R-hat is at most {r_hat:.3f}, where {MOST_R_HAT} is acceptable",
+        f"each parameter has at least {effective:,.0f} effective draws, of the {LEAST_EFFECTIVE} "
+        "needed",
+        f"{counted(divergences, 'draw')} diverged" if divergences else "no draw diverged",
+        *[f"{counted(failed, 'solve')} failed"] * bool(failed),
+        *["the chains missed another mode"] * other_mode,
+    ]
+    return f"{'Yes' if well else 'Not yet'}. {'; '.join(facts)}.", bool(well)
+
+
+def opening(
+    findings: Findings, summary: pd.DataFrame, divergences: int, failed: int
+) -> list[Answer]:
+    """The five questions that a referee asks first."""
+    other_mode = any(note.startswith(OTHER_MODE) for note in findings.known)
+    answers = [
+        ("What is identified?", "identification", _identified(findings)),
+        (
+            "What is only bounded?",
+            "bounds" if findings.bounds else "identification",
+            _bounded(findings),
+        ),
+        ("Where does the prior matter?", "prior", _prior(findings)),
+        ("Does the model fit?", "fit", _fit(findings)),
+        (
+            "Can the sampler be trusted?",
+            "sampler",
+            _sampler(summary, divergences, failed, other_mode),
+        ),
+    ]
+    return [Answer(question, text, section, well) for question, section, (text, well) in answers]
