@@ -30,7 +30,7 @@ class Findings:
         """Those of all parts, each once."""
         notes = list(self.known)
         # Of an estimate that is not identified, the report shows nothing that needs a warning.
-        if self.estimate and not self.estimate._unidentified:
+        if self.estimate and self.estimate._unidentified.empty:
             notes += self.estimate.warnings
         parts = (self.bounds, self.counterfactuals, self.sensitivity, self.predictive)
         for part in (self.identification, *parts, self.prior_predictive):

@@ -129,3 +129,18 @@ def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
     assert call("short-panel smoking.toml --json")[0]["rows"][0]["degree_normalized"] == 3
     assert "further restrictions" in call("identify no_reentry.toml --observed price<11")[0]
     call("payoffs no_reentry.toml --plot picture.doc", status=2)
+
+
+def test_saved_fits_are_checked_compared_and_tabulated(call, tmp_path):
+    call("example training")
+    call("fit training.toml --seed 1 --out free.nc")
+    call("fit training.toml --seed 1 --set pension=0 --out none.nc")
+    answer, _ = call("sensitivity free.nc --prior fee=Normal(1,2) --json")
+    assert answer["sensitivity"]["fee"]["prior_matters"] is False
+    assert answer["alternatives"]["fee=Normal(1,2)"]["how"] == "reweighted"
+    assert call("predictive free.nc --panels 100 --json")[0]["fits"] is True
+    assert call("compare free.nc without=none.nc --json")[0]["best"] == "free"
+    call("table free.nc none.nc --label fee=a&b --out t.tex")
+    assert r"a\&b" in (tmp_path / "t.tex").read_text()
+    assert "fitted already" in call("sensitivity free.nc --set fee=1", status=2)[1]
+    assert call("calibrate training.toml --replications 2 --seed 1 --json")[0]["kind"] == "prior"

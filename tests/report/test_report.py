@@ -43,3 +43,17 @@ def test_every_result_prints_draws_and_escapes_itself(nasty_fit):
         assert len(result.to_frame())
     for result in (nasty_fit, estimate, solution):
         assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_section_that_fails_is_named_and_the_fit_is_still_saved(machines, tmp_path, monkeypatch):
+    def fail(self):
+        raise ZeroDivisionError("no luck")
+
+    monkeypatch.setattr(bd.Fit, "sensitivity", fail)
+    with pytest.warns(bd.BayesDDCWarning, match="sensitivity is missing.*no luck"):
+        posterior = bd.run(*machines, out=tmp_path, seed=1, progress=False)
+    assert bd.load_fit(tmp_path / "fit.nc").draws().equals(posterior.draws())
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "no luck" in page
+    assert "Yes, as far as these checks go" in page
+    assert machines[1].checksum in page
