@@ -28,9 +28,8 @@ def read(
 ) -> Panel:
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
     space = model.space
-    keys = _keys(
-        table, space, in_model, given, {"weight", "regime", *model.measurements} - set(space.grids)
-    )
+    extras = {"weight", "regime", "row", "line", *model.measurements} - set(space.grids)
+    keys = _keys(table, space, in_model, given, extras)
     quoted = re.findall(
         r"""["']([^"']*)["']""", f"{keys.keep} {' '.join(map(str, keys.columns.values()))}"
     )

@@ -75,7 +75,10 @@ def _prior(found: Sensitivity) -> dict[str, Any]:
     return {
         "lines": found._heading()[1:],
         "table": _table(found._table().drop(columns=["mean", "sd", "identified"])),
-        "more": {title: _table(frame) for title, frame in found._more().items()},
+        "more": {
+            title: _table(frame.drop(columns=["sd", "identified", "likelihood"], errors="ignore"))
+            for title, frame in found._more().items()
+        },
         "by_prior": _table(found._own_by_prior.round(3)),
         "figure": _figure("The posterior under each prior.", found.plot),
     }

@@ -110,7 +110,7 @@ def test_run_adds_the_bounds_where_something_is_not_identified(call, tmp_path):
     assert "Not identified by these data: profit[1]" in warnings
     low, high = answer["region"]["profit[3]"]
     assert low < answer["set"]["profit[3]"][0] < answer["set"]["profit[3]"][1] < high
-    assert "<h2>Bounds</h2>" in (tmp_path / "o" / "report.html").read_text("utf-8")
+    assert ">Bounds</h2>" in (tmp_path / "o" / "report.html").read_text("utf-8")
 
 
 def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
@@ -136,7 +136,8 @@ def test_saved_fits_are_checked_compared_and_tabulated(call, tmp_path):
     call("fit training.toml --seed 1 --out free.nc")
     call("fit training.toml --seed 1 --set pension=0 --out none.nc")
     answer, _ = call("sensitivity free.nc --prior fee=Normal(1,2) --json")
-    assert answer["sensitivity"]["fee"]["prior_matters"] is False
+    assert answer["sensitivity"]["success"]["prior_matters"] is False
+    assert answer["sensitivity"]["pension"]["prior_matters"] is True
     assert answer["alternatives"]["fee=Normal(1,2)"]["how"] == "reweighted"
     assert call("predictive free.nc --panels 100 --json")[0]["fits"] is True
     assert call("compare free.nc without=none.nc --json")[0]["best"] == "free"

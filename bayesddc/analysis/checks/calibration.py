@@ -4,6 +4,7 @@ With the truth drawn from the prior, its rank among a right posterior's draws is
 simulation-based calibration (Talts and others, 2018). With a fixed truth it is a Monte Carlo study.
 """
 
+import gc
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -177,6 +178,8 @@ def calibration(
     """Run a study. A truth is the θ that makes the data, and a value for each of the ``names``."""
     results, poor, errors = list[Floats](), 0, Counter[str]()
     for number, (theta, truth) in enumerate(truths):
+        # Each replication's graphs refer to themselves, so they would pile up until a collection.
+        gc.collect(1)
         try:
             table, trusted = study.replicate(number, theta, truth)
         except BayesDDCError as error:

@@ -197,10 +197,13 @@ class Sensitivity(Displayed):
         return sweeps(self.to_frame("sweep"), self._picked(names), self.prob)
 
     def _heading(self) -> list[str]:
+        pulled: dict[str, list[str]] = {}
+        for name, priors in self.conflicts.items():
+            pulled.setdefault(in_series(list(priors)), []).append(name)
         pulls = [
-            f"Possible conflict between the data and the prior of {in_series(list(priors))}: both "
-            f"pull on {name}"
-            for name, priors in self.conflicts.items()
+            f"Possible conflict between the data and the prior of {priors}: both pull on "
+            f"{in_series(names)}"
+            for priors, names in pulled.items()
         ]
         return ["Prior sensitivity", self.verdict, *pulls]
 

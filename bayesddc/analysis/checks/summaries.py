@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,9 @@ class Summaries:
             name: _Bins.of(space.places(name, observed.state), list(grid.labels))
             for name, grid in space.grids.items()
         }
+        # A model can match every margin and still miss the states' combinations.
+        visits = np.bincount(observed.state, observed.weight) * (len(space.grids) > 1)
+        self.busiest = np.sort(np.argsort(-visits)[: min(np.count_nonzero(visits), _MOST_GROUPS)])
         self.durations = {
             action: _Bins.of(duration[observed.action[earlier] == action])
             for action in np.unique(observed.action[earlier]).tolist()
@@ -77,12 +81,20 @@ class Summaries:
         ]
         self.labels = pd.DataFrame(listed, columns=["check", "by", "value", "action"])
 
+    @cached_property
+    def _joint_words(self) -> list[str]:
+        columns = (
+            np.array(grid.labels)[self.space.places(name, self.busiest)]
+            for name, grid in self.space.grids.items()
+        )
+        return [", ".join(words) for words in zip(*columns, strict=True)]
+
     def _parts(self, rows: Rows) -> Iterator[tuple[tuple[str, str], list, list, Floats, Floats]]:
         actions = list(self.space.actions)
 
-        def shares(bins: _Bins, values: Indices) -> tuple[list, list, Floats, Floats]:
+        def shares(bins: _Bins, values: Indices, kept: Any = 1) -> tuple[list, list, Any, Any]:
             cells = bins(values) * len(actions) + rows.action
-            table = np.bincount(cells, rows.weight, len(bins.words) * len(actions))
+            table = np.bincount(cells, rows.weight * kept, len(bins.words) * len(actions))
             totals = table.reshape(-1, len(actions)).sum(axis=1)
             return bins.words, actions, table, np.repeat(totals, len(actions))
 
@@ -91,6 +103,10 @@ class Summaries:
         places = {name: self.space.places(name, rows.state) for name in self.states}
         for name, bins in self.states.items():
             yield ("choices", name), *shares(bins, places[name])
+        if len(self.busiest):
+            joint = _Bins(self.busiest, self._joint_words)
+            names = ("choices", ", ".join(self.states))
+            yield names, *shares(joint, rows.state, np.isin(rows.state, self.busiest))
         later, earlier, duration = _runs(rows)
         for action, bins in self.durations.items():
             own = rows.action[earlier] == action
