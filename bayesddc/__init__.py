@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayesddc.analysis.checks.sensitivity import Sensitivity
     from bayesddc.analysis.closed_form.entry import EntryCosts
     from bayesddc.analysis.closed_form.payoffs import Payoffs
+    from bayesddc.analysis.closed_form.rivals import RivalPayoffs
     from bayesddc.analysis.closed_form.shocks import ShockDistribution
     from bayesddc.analysis.closed_form.switching import SwitchingCosts
     from bayesddc.analysis.closed_form.two_methods import TwoMethods
@@ -71,6 +72,7 @@ __all__ = [
     "Panel",
     "Payoffs",
     "Predictive",
+    "RivalPayoffs",
     "Sensitivity",
     "ShockDistribution",
     "ShortPanel",
@@ -116,6 +118,7 @@ _HOMES = {
     "api.tables": ["Table", "table"],
     "analysis.closed_form.entry": ["EntryCosts"],
     "analysis.closed_form.payoffs": ["Payoffs"],
+    "analysis.closed_form.rivals": ["RivalPayoffs"],
     "analysis.closed_form.shocks": ["ShockDistribution"],
     "analysis.closed_form.switching": ["SwitchingCosts"],
     "analysis.closed_form.two_methods": ["TwoMethods"],

@@ -23,7 +23,7 @@ def settles(solver: Solver) -> bool:
     """Whether there is one long-run distribution, whatever the start."""
     if not solver.pattern.relative:
         return False
-    links = solver.links()
+    links = solver.market.links()
     count, group = scipy.sparse.csgraph.connected_components(links, connection="strong")
     origin, target = (group[ends] for ends in links.nonzero())
     return count - len(np.unique(origin[origin != target])) == 1
@@ -59,6 +59,14 @@ class Behaviour:
         chances = np.exp(self.solved.log_p)[None]
         return np.vstack([chances, self._jacobian[0] * chances]) if self.slopes else chances
 
+    @cached_property
+    def _joint(self) -> Floats:
+        chosen = self.solver.primitives.chosen
+        chances = np.exp(self.solved.log_p[chosen].sum(axis=1))[None]
+        if not self.slopes:
+            return chances
+        return np.vstack([chances, self._jacobian[0][:, chosen].sum(axis=2) * chances])
+
     def values(self) -> Floats:
         """V by state."""
         if not self.slopes:
@@ -67,8 +75,8 @@ class Behaviour:
         return np.vstack([self.solved.values, self._jacobian[1] + level[:, None]])
 
     def flows(self, shares: Floats) -> Floats:
-        """The share in each pair, from the share in each state."""
-        chances, shares = self.chances(), shares[:, self.solver.primitives.pairs.states]
+        """The share in each of the market's pairs, from the share in each of its states."""
+        chances, shares = self._joint, shares[:, self.solver.primitives.market.pairs.states]
         flows = shares * chances[0]
         flows[1:] += shares[0] * chances[1:]
         return flows
@@ -92,8 +100,8 @@ class Behaviour:
     def long_run(self) -> Floats:
         """The share in each state, if the model ``settles``: μ, where (I - Lᵀ + e 1ᵀ) μ = e."""
         shape, origins = self.solver.pattern, self.solver.origins
-        n, sources = shape.states, self.solver.primitives.pairs.states[origins]
-        moving, first = self.solved.moves * np.exp(self.solved.log_p)[origins], np.eye(1, n)
+        n, sources = shape.states, self.solver.primitives.market.pairs.states[origins]
+        moving, first = self.solved.moves * self._joint[0, origins], np.eye(1, n)
         solve = _factored(n, sources, shape.target, moving)
         found = solve(np.column_stack([first[0], np.cos(np.arange(n))]))
         # The second column grows with the time that the chain takes to forget its start.

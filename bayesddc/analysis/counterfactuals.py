@@ -8,7 +8,16 @@ import pandas as pd
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, listing, suggestion
 
-NUMBERS = ("identified", "baseline", "estimate", "set_lower", "set_upper", "lower", "upper")
+NUMBERS: tuple[str, ...] = (
+    "identified",
+    "baseline",
+    "estimate",
+    "set_lower",
+    "set_upper",
+    "lower",
+    "upper",
+)
+NUMBERS += ("taylor", "taylor_lower", "taylor_upper", "all_lower", "all_upper", "equilibria")
 TITLES = {
     "choices": "choice probabilities",
     "shares": "long-run shares",
@@ -29,6 +38,9 @@ class Counterfactuals(Displayed):
     ----------
     reasons
         For each change with an outcome that is only bounded, why.
+    folded
+        In a game, for each change, the share of draws in which the data's equilibrium folds on
+        the way. With no draws it is 0 or 1, for the estimate.
     """
 
     _tables: dict[str, dict[str, pd.DataFrame]]  # by change and kind of outcome
@@ -36,6 +48,7 @@ class Counterfactuals(Displayed):
     reasons: dict[str, str]
     prob: float
     warnings: tuple[str, ...]
+    folded: dict[str, float]
 
     @property
     def outcomes(self) -> dict[str, dict[str, bool]]:
@@ -70,6 +83,7 @@ class Counterfactuals(Displayed):
                     row["set"] = [row.pop("set_lower"), row.pop("set_upper")]
                 parts[kind] = {"identified": self.outcomes[name][kind], "rows": rows}
             about = {"reason": self.reasons.get(name), "warnings": self.warnings}
+            about |= {"folded": self.folded[name]} if name in self.folded else {}  # type: ignore[dict-item]
             result[name] = parts.pop("choices") | parts | about
         return result
 
@@ -103,6 +117,9 @@ class Counterfactuals(Displayed):
             )
 
         lines = [f"{name}: {verdicts(own)}" for name, own in self.outcomes.items()]
+        for k, (name, own) in enumerate(self._tables.items()):
+            if own["choices"]["estimate"].isna().all():
+                lines[k] = f"{name}: the data's equilibrium folds on the way"
         return ["Counterfactuals", *lines]
 
     def _more(self) -> dict[str, pd.DataFrame]:

@@ -87,7 +87,9 @@ def extrapolation(
             "Fix a value for each, and try again."
         )
     centre, spread = measured.mean(axis=0), measured.std(axis=0)
-    groups, group = np.unique(np.column_stack([rows.state, measured]), axis=0, return_inverse=True)
+    groups, group = np.unique(
+        np.column_stack([rows.by_player().state, measured]), axis=0, return_inverse=True
+    )
     fitted, wanted = (
         np.column_stack([np.ones(len(part)), (part - centre) / np.where(spread > 0, spread, 1)])
         for part in (groups[:, 1:], by_state)
@@ -96,6 +98,7 @@ def extrapolation(
         raise InputError(
             f"In these data, {listing(terms)} and a constant are collinear. Drop a term."
         )
+    rows, whole = rows.by_player(), rows
     allowed, actions = model.pair_at >= 0, len(model.space.actions)
 
     def estimate(weights: Floats, start: Floats | None) -> tuple[Floats, Floats]:
@@ -111,13 +114,14 @@ def extrapolation(
     if not np.isfinite(theta).all() or np.abs(start).max() > 15:
         raise InputError("The logit predicts some choices with certainty. Use fewer terms.")
     table = pd.DataFrame({"estimate": theta}, pd.Index(model.parameters.names, name="parameter"))
-    random, sizes = np.random.default_rng(seed), rows.unit_weights()
+    random, sizes = np.random.default_rng(seed), whole.unit_weights()
     notes: list[str] = []
     if draws:
 
         def weights() -> Floats:
-            drawn = bootstrap_weights(random, rows.weight, sizes)
-            return drawn if rows.unit is None else rows.weight * drawn[rows.unit]
+            drawn = bootstrap_weights(random, whole.weight, sizes)
+            drawn = drawn if whole.unit is None else whole.weight * drawn[whole.unit]
+            return np.repeat(drawn, len(rows.state) // len(drawn))
 
         drawn, notes = successes(
             np.array([estimate(weights(), start)[0] for _ in range(draws)])[..., None]

@@ -15,7 +15,7 @@ import scipy.linalg
 from bayesddc.analysis.combinations import combinations, to_fix
 from bayesddc.analysis.quantities import Quantities, of_parameters
 from bayesddc.analysis.reduced_form import ReducedForm, decompose
-from bayesddc.errors import counted, listing
+from bayesddc.errors import ConvergenceError, counted, listing
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats, Indices, Mask
 
@@ -66,17 +66,22 @@ class Geometry:
 
     def identified(self, quantities: Quantities) -> Mask:
         """Whether each quantity is constant along the flat directions."""
-        verdicts = np.ones(len(quantities), bool)
+        verdicts, looked = np.ones(len(quantities), bool), not self.flat
         for x, (_, sizes, _, flat) in (
             zip(self.points, self.parts, strict=True) if self.flat else ()
         ):
-            gradients = quantities.at(self.form.admissible, x)[1] * self.units
+            try:
+                gradients, looked = quantities.at(self.form.admissible, x)[1] * self.units, True
+            except ConvergenceError:
+                if not self.form.solver.primitives.joint:
+                    raise
+                continue  # from this point a counterfactual's branch folds
             # The flat directions are known only to the rounding over the least singular value.
             blur = 1e-8 + 1e-14 * sizes.max(initial=0) / sizes.min(initial=np.inf)
             noise = np.where(quantities.linear, 0, 1e-13)
             along = np.linalg.norm(gradients @ flat, axis=1)
             verdicts &= along <= blur * np.linalg.norm(gradients, axis=1) + noise
-        return verdicts
+        return verdicts & looked
 
     @cached_property
     def unidentified(self) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesddc.analysis.closed_form.payoffs import in_states
 from bayesddc.analysis.combinations import written
+from bayesddc.analysis.continuation import fold_notes
 from bayesddc.analysis.geometry import Geometry
 from bayesddc.analysis.outcomes import applicable, outcome
 from bayesddc.analysis.quantities import of_parameters
@@ -143,6 +144,7 @@ def planned_geometry(
     seen = in_states(model, "observed", 1 if observed in (None, True) else observed) != 0
     if periods and model.horizon:
         seen &= model.space.places("t", np.arange(model.space.size)) < periods
+    seen = np.resize(seen.reshape(-1, model.market.space.size).any(axis=0), len(seen))
     if not seen.any():
         raise InputError("'observed' holds in no state.")
     form, admissible = ReducedForm.planned(solver_for(model), seen, periods != 1), model.admissible
@@ -169,18 +171,24 @@ def identification(
     """The verdicts."""
     model = geometry.form.solver.primitives
     verdicts = geometry.identified(of_parameters(model.parameters, expressions)).tolist()
-    outcomes = {
-        change.name: {
-            kind: all(
+    outcomes, notes, theta = {}, list(notes), model.admissible.theta(geometry.points[0])
+    for change in changes:
+        scenarios = [scenario.on(model) for scenario in change.scenarios]
+        choices = (outcome(model, change, one, "choices") for one in scenarios if model.joint)
+        notes += (
+            folds := [n for one in choices for n in fold_notes(one, theta, np.zeros(0, bool))]
+        )
+        outcomes[change.name] = {
+            kind: not folds
+            and all(
                 geometry.identified(outcome(model, change, scenario, kind).quantities).all()
-                for scenario in change.scenarios
+                for scenario in scenarios
             )
-            for kind in applicable(model, change, model.admissible.theta(geometry.points[0]))
+            for kind in applicable(model, change, theta)
         }
-        for change in changes
-    }
     theta, actions = model.admissible.theta(geometry.points[-1]), model.space.actions
     erasing = {actions[d.action]: d.periods for d in dependences(geometry.form.solver, theta)}
+    market = model.market.space
     final = tuple(np.array(actions)[model.ends].tolist())
     return Identification(
         rank=geometry.rank,
@@ -197,6 +205,6 @@ def identification(
             a for a, periods in erasing.items() if periods == 1 and a not in final
         ),
         finite_dependence=erasing,
-        unseen=model.space.frame(np.flatnonzero(~geometry.form.seen)),
+        unseen=market.frame(np.flatnonzero(~geometry.form.seen[: market.size])),
         warnings=(*notes, *geometry.weak_warnings()),
     )

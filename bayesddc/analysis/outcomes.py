@@ -1,17 +1,18 @@
 """What a change does: to choices, to long-run shares, to the path from a start, and to values."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from bayesddc.analysis.behaviour import Behaviour, settles
 from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.tallies import Tallies
 from bayesddc.errors import ConvergenceError, InputError, suggestion
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Change, Scenario
@@ -28,13 +29,23 @@ _PERIODS = 20
 class Outcome:
     """One kind of outcome of one scenario, with a row of ``labels`` for each number."""
 
-    name: str
+    change: Change
+    scenario: Scenario
     kind: str
     labels: pd.DataFrame
-    at: dict[str, Any]  # the scenario's place in a range of changes
     baseline: Solver
     changed: Solver
     measure: _Measure
+
+    @property
+    def name(self) -> str:
+        """The change's."""
+        return self.change.name
+
+    @property
+    def at(self) -> dict[str, Any]:
+        """The scenario's place in a range of changes."""
+        return self.scenario.at
 
     @property
     def quantities(self) -> Quantities:
@@ -55,11 +66,32 @@ class Outcome:
         return self.measure(lambda: baseline, baseline)[0]
 
 
-def over(outcomes: Sequence[Outcome], draws: Floats, lenient: bool = False) -> list[Floats]:
-    """Each outcome's numbers at each draw of θ, one a row. A model is solved once a draw.
+def on_each(outcomes: Sequence[Outcome], draws: Played) -> Iterator[Sequence[Outcome]]:
+    """The same outcomes in each of the draws' models."""
+    for model in draws.models:
+        moved = {one.scenario: one.scenario.on(model) for one in outcomes}
+        yield (
+            [outcome(model, o.change, moved[o.scenario], o.kind) for o in outcomes]
+            if model.joint
+            else outcomes
+        )
 
-    If ``lenient``, a draw at which that fails gives NaN.
+
+def over(outcomes: Sequence[Outcome], draws: Played, lenient: bool = False) -> list[Floats]:
+    """Each outcome's numbers at each draw, one a row. A model is solved once a draw.
+
+    In a game, or if ``lenient``, a draw at which that fails gives NaN.
     """
+    results = [np.full((len(draws.theta), len(o.labels)), np.nan) for o in outcomes]
+    lenient = lenient or bool(draws.models[0].joint)
+    for k, own in enumerate(on_each(outcomes, draws)):
+        if (rows := draws.labels == k).any():
+            for result, part in zip(results, _over(own, draws.theta[rows], lenient), strict=True):
+                result[rows] = part
+    return results
+
+
+def _over(outcomes: Sequence[Outcome], draws: Floats, lenient: bool) -> list[Floats]:
     named = {o.changed.primitives: (o.changed, f"The counterfactual '{o.name}'") for o in outcomes}
     named |= {o.baseline.primitives: (o.baseline, "The model") for o in outcomes}
     starts = {
@@ -94,7 +126,7 @@ def outcomes_of(baseline: Primitives, changes: Sequence[Change]) -> list[Outcome
     return [
         outcome(baseline, change, scenario, kind)
         for change in changes
-        for scenario in change.scenarios
+        for scenario in [one.on(baseline) for one in change.scenarios]
         for kind in change.outcomes
     ]
 
@@ -102,7 +134,7 @@ def outcomes_of(baseline: Primitives, changes: Sequence[Change]) -> list[Outcome
 def applicable(baseline: Primitives, change: Change, theta: Floats) -> list[str]:
     """Every kind of outcome that a change has at θ."""
     solvers = [
-        solver_for(m) for m in (baseline, *(scenario.model for scenario in change.scenarios))
+        solver_for(m) for m in (baseline, *(one.on(baseline).model for one in change.scenarios))
     ]
     try:
         shares = all(
@@ -114,18 +146,18 @@ def applicable(baseline: Primitives, change: Change, theta: Floats) -> list[str]
 
 
 def outcome(baseline: Primitives, change: Change, scenario: Scenario, kind: str) -> Outcome:
-    """Compile one outcome."""
+    """Compile one outcome, of a scenario that is ``on`` the baseline."""
     makers = {"choices": _choices, "shares": _shares, "path": _path, "value": _value}
     labels, measure = makers[kind](baseline, change, scenario.model)
     solvers = solver_for(baseline), solver_for(scenario.model)
-    return Outcome(change.name, kind, labels, scenario.at, *solvers, measure)
+    return Outcome(change, scenario, kind, labels, *solvers, measure)
 
 
 def _choices(
     baseline: Primitives, change: Change, model: Primitives
 ) -> tuple[pd.DataFrame, _Measure]:
     # A temporary change has the baseline's states once for each of its periods.
-    before = baseline.pair_at[np.arange(model.space.size) % baseline.space.size]
+    before = baseline.pair_at[baseline.same_states(model)]
     states, actions = np.nonzero((before >= 0) | (model.pair_at >= 0))
     places = {baseline: before[states, actions], model: model.pair_at[states, actions]}
 
@@ -141,51 +173,57 @@ def _choices(
 def _value(
     baseline: Primitives, change: Change, model: Primitives
 ) -> tuple[pd.DataFrame, _Measure]:
-    states = np.arange(model.space.size)
+    states, same = np.arange(model.space.size), baseline.same_states(model)
 
     def measure(before: Callable[[], Behaviour], changed: Behaviour) -> Floats:
         old, new = before().values(), changed.values()
-        old, new = old[:, states % old.shape[1]], new[:, states % new.shape[1]]
+        old, new = old[:, same], new if new.shape[1] == len(same) else new[:, same]
         # Where the two cancel, what is left is rounding, and no sign of a dependence.
         return np.where(np.abs(new - old) > 1e-12 * np.abs(old), new - old, 0.0)
 
     return model.space.frame(states), measure
 
 
-def _by_action(model: Primitives) -> scipy.sparse.csr_array:
-    entries = (np.ones(len(model.pairs)), (model.actions, np.arange(len(model.pairs))))
-    return scipy.sparse.csr_array(entries, shape=(len(model.space.actions), len(model.pairs)))
+def long_run_shares(
+    baseline: Primitives, model: Primitives, where: str
+) -> tuple[list[str], Callable[[Behaviour], Floats]]:
+    """The names of the long-run shares, and how to measure them in either model."""
+    if not (settles(solver_for(baseline)) and settles(solver_for(model))):
+        reason = "where agents end up depends on where they start"
+        if model.horizon or model.market.ends.any():
+            temporary = model.horizon and not baseline.horizon
+            reason = "the change is temporary" if temporary else "the problem comes to an end"
+        raise InputError(
+            f"Long-run shares assume one long-run distribution, but {where} {reason}. Ask for a "
+            "counterfactual's outcome 'path' instead."
+        )
+    space, tallies = model.market.space, Tallies.of(baseline)
+    names = [f"{name} = {word}" for name, grid in space.grids.items() for word in grid.labels]
+    margins = [
+        (space.places(k, np.arange(space.size)), len(grid)) for k, grid in space.grids.items()
+    ]
+
+    def measure(changed: Behaviour) -> Floats:
+        shares = changed.long_run()
+        states = ([np.bincount(at, row, size) for row in shares] for at, size in margins)
+        return np.hstack(
+            [tallies(changed.solver.primitives.market, changed.flows(shares)), *states]
+        )
+
+    return tallies.names + names, measure
 
 
 def _shares(
     baseline: Primitives, change: Change, model: Primitives
 ) -> tuple[pd.DataFrame, _Measure]:
-    if not (settles(solver_for(baseline)) and settles(solver_for(model))):
-        reason = "where agents end up depends on where they start"
-        if model.horizon or model.ends.any():
-            reason = "the change is temporary" if change.lasts else "the problem comes to an end"
-        raise InputError(
-            f"Long-run shares assume one long-run distribution, but under '{change.name}' "
-            f"{reason}. Ask for the outcome 'path' instead."
-        )
-    space, states = model.space, np.arange(model.space.size)
-    names = [f"action = {action}" for action in space.actions]
-    names += [f"{name} = {word}" for name, grid in space.grids.items() for word in grid.labels]
-    margins = [(space.places(name, states), len(grid)) for name, grid in space.grids.items()]
-
-    def measure(_: object, changed: Behaviour) -> Floats:
-        shares, own = changed.long_run(), changed.solver.primitives
-        parts = [(changed.flows(shares), own.actions, len(space.actions))]
-        parts += [(shares, *margin) for margin in margins]
-        return np.hstack([[np.bincount(at, row, size) for row in rows] for rows, at, size in parts])
-
-    return pd.DataFrame({"quantity": names}), measure
+    names, measure = long_run_shares(baseline, model, f"under '{change.name}'")
+    return pd.DataFrame({"quantity": names}), lambda _, changed: measure(changed)
 
 
 def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
     """The share in each state. One that is left out starts uniformly, except ``t``, at 0."""
     space, within = model.space, np.ones(model.space.size, bool)
-    for name, value in {**({"t": 0} if model.horizon else {}), **initial}.items():
+    for name, value in {**({"t": 0} if model.horizon else {}), **space.by_copy(initial)}.items():
         if name not in space.grids:
             raise InputError(
                 f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}"
@@ -198,7 +236,8 @@ def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
 
 
 def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.DataFrame, _Measure]:
-    space, n, start = baseline.space, baseline.space.size, start_shares(baseline, change.initial)
+    space, tallies = baseline.market.space, Tallies.of(baseline)
+    n, start = space.size, start_shares(baseline.market, change.initial)
     left = baseline.horizon and baseline.horizon - space.places("t", np.flatnonzero(start))[0]
     if (periods := change.periods or left or _PERIODS) > (left or periods):
         raise InputError(f"'periods' is {periods}, but the horizon leaves only {left}. Lower it.")
@@ -206,8 +245,7 @@ def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.D
     cells = np.column_stack(
         [np.ones(n), *(space.grids[k].cells[space.places(k, np.arange(n))] for k in numeric)]
     )
-    names = [*(f"action = {action}" for action in space.actions), *(f"mean {k}" for k in numeric)]
-    by_action = {own: _by_action(own) for own in (baseline, model)}
+    names = [*tallies.names, *(f"mean {k}" for k in numeric)]
 
     def measure(before: Callable[[], Behaviour], changed: Behaviour) -> Floats:
         shares = np.zeros((1 + len(changed.theta) * changed.slopes, changed.solver.pattern.states))
@@ -223,7 +261,7 @@ def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.D
             # A mean is among those who have not left.
             means = sums[:, 1:] / max(sums[0, 0], 1e-300)
             means[1:] -= means[0] * sums[1:, :1] / max(sums[0, 0], 1e-300)
-            rows += [(by_action[changed.solver.primitives] @ flows.T).T, means]
+            rows += [tallies(changed.solver.primitives.market, flows), means]
             shares = changed.following(flows)
         return np.hstack(rows)
 

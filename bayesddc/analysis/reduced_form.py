@@ -59,9 +59,10 @@ class ReducedForm:
         """
         model, law = solver.primitives, solver.transitions(np.ones(len(solver.known)))
         choices = seen[model.pairs.states]
-        outside = law @ np.pad(~seen, (0, len(model.terminal)), constant_values=True)
-        origins = choices & (outside == 0) & followed
-        moves = [np.isin(free.origin, model.contexts(free)[origins]) for free in model.free_laws]
+        market = model.market
+        unseen = np.pad(~seen[: market.space.size], (0, len(market.terminal)), constant_values=True)
+        origins = seen[market.pairs.states] & (law @ unseen == 0) & followed
+        moves = [np.isin(free.origin, market.contexts(free)[origins]) for free in model.free_laws]
         form = cls.observing(solver, choices, np.concatenate([choices[:0], *moves]))
         parts = (m.take(np.flatnonzero(choices[m.pairs])) for m in model.measurements.values())
         measured = tuple(part for part in parts if len(part.pairs))

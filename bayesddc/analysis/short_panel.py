@@ -64,6 +64,8 @@ class ShortPanel(Displayed):
     def to_model(self, prior: str = "Normal(0, 10)") -> Model:
         """The model cut off at the sample's end, with a free value ``later`` for each state."""
         old, model = self._source._description, self._source._primitives
+        if model.joint:
+            raise InputError("In a game, write the later values yourself, as a free 'terminal'.")
         name, states = "later", ", ".join(model.laws)
         while name in (*old.get("parameters", {}), *model.space.grids, *model.space.actions):
             name += "_"
@@ -125,43 +127,70 @@ class _Sample:
     periods: int
 
     @cached_property
-    def states(self) -> Indices:
+    def _times(self) -> Indices:
+        space = self.solver.primitives.space
+        return space.places("t", np.arange(space.size))
+
+    @cached_property
+    def payoffs(self) -> Indices:
+        """The payoffs up to then."""
         model = self.solver.primitives
-        return model.pairs.states[model.pairs.states < self.periods * model.space.strides["t"]]
+        return np.flatnonzero(self._times[model.pairs.states[model.chosen.ravel()]] < self.periods)
 
     @cached_property
     def responses(self) -> Floats:
         """How each observed gap in values moves with each payoff, and each later value."""
-        model, solved = self.solver.primitives, self.solver.require(self.theta)
-        size, each = len(self.states), model.space.strides["t"]
-        law = self.solver.transitions(solved.moves)[:size] * solved.discount
-        width = min(law.shape[1], (self.periods + 1) * each)
-        values, choices = np.zeros((width, size + each)), np.eye(size, size + each)
-        values[self.periods * each :, size:] = np.eye(each)[: width - self.periods * each]
+        model, chances = self.solver.primitives, np.exp(self.solver.require(self.theta).log_p)
+        times = np.append(self._times, np.full(len(model.terminal), model.horizon))
+        used, pairs = (
+            np.flatnonzero(times <= self.periods),
+            np.flatnonzero(times[model.pairs.states] < self.periods),
+        )
+        states, size = model.pairs.states[pairs], len(self.payoffs)
+        law = self.solver.discounted(self.theta, chances)[pairs][:, used]
+        later = np.eye(len(used))[:, times[used] == self.periods]
+        values = np.pad(later, ((0, 0), (size, 0)))
+        choices = self.solver.expectation(chances)[pairs][:, self.payoffs].toarray()
+        choices = np.pad(choices, ((0, 0), (0, later.shape[1])))
         for t in reversed(range(self.periods)):
-            rows = np.flatnonzero(self.states // each == t)
-            choices[rows] += law[rows][:, :width] @ values
-            np.add.at(values, self.states[rows], np.exp(solved.log_p[rows, None]) * choices[rows])
-        first = model.first_pair[:size]
-        return (choices - choices[first])[self.seen[self.states] & (first != np.arange(size))]
+            rows = np.flatnonzero(times[states] == t)
+            choices[rows] += law[rows] @ values
+            np.add.at(
+                values,
+                np.searchsorted(used, states[rows]),
+                chances[pairs[rows], None] * choices[rows],
+            )
+        first = np.searchsorted(pairs, model.first_pair[pairs])
+        return (choices - choices[first])[self.seen[states] & (first != np.arange(len(pairs)))]
 
     def open(self, ignored: Sequence[str], known: Indices | None) -> tuple[int, int]:
-        """The degree if payoffs ignore some states, and how many first periods are identified."""
-        model, size = self.solver.primitives, len(self.states)
-        space, times = model.space, self.states // model.space.strides["t"]
-        kept = self.states - sum(space.places(n, self.states) * space.strides[n] for n in ignored)
-        classes = np.unique(kept * len(space.actions) + model.actions[:size], return_inverse=True)[
-            1
-        ]
+        """The degree if payoffs ignore some states, and how many first periods are identified.
+
+        Of a per-player state they ignore the rivals' copies.
+        """
+        model, size = self.solver.primitives, len(self.payoffs)
+        space, pairs = model.space, model.chosen.ravel()[self.payoffs]
+        market, who = np.divmod(self.payoffs, model.chosen.shape[1])
+        states = kept = model.pairs.states[pairs]
+        for name in ignored:
+            for k, copy in enumerate(space.copies(name)):
+                kept = kept - space.places(copy, states) * space.strides[copy] * (
+                    (who != k) | (copy == name)
+                )
+        keys = kept * model.market.space.width + model.market.actions[market]
+        classes, times = np.unique(keys, return_inverse=True)[1], self._times[states]
         basis = np.eye(classes.max() + 1)[classes]
         if known is not None:
-            basis = np.delete(basis, classes[known[known < size]], axis=1)
+            basis = np.delete(basis, classes[np.isin(pairs, known)], axis=1)
         system = np.hstack([self.responses[:, :size] @ basis, self.responses[:, size:]])
         flat = (
             scipy.linalg.null_space(system, _ROUNDING) if len(system) else np.eye(system.shape[1])
         )
-        changes = (basis @ flat[: basis.shape[1]])[rows := self.seen[self.states]]
-        changes = changes - pd.DataFrame(changes).groupby(times[rows]).transform("mean").to_numpy()
+        changes = (basis @ flat[: basis.shape[1]])[rows := self.seen[states]]
+        changes = (
+            changes
+            - pd.DataFrame(changes).groupby([times[rows], who[rows]]).transform("mean").to_numpy()
+        )
         moved = np.abs(changes).max(axis=1, initial=0) > 100 * _ROUNDING
         sampled = np.unique(times[rows])
         return _rank(changes), int((sampled < times[rows][moved].min(initial=self.periods)).sum())
@@ -181,19 +210,21 @@ def under_identification(
     sample = _Sample(
         solver, theta, seen, int(model.space.places("t", np.flatnonzero(seen)).max()) + 1
     )
-    if len(sample.states) > _MOST_PAIRS:
+    if len(sample.payoffs) > _MOST_PAIRS:
         raise InputError(
-            f"The sample has {len(sample.states):,} payoffs, and the limit here is "
+            f"The sample has {len(sample.payoffs):,} payoffs, and the limit here is "
             f"{_MOST_PAIRS:,}. Give the model a free 'terminal', and use identify."
         )
-    for name in set(exclude or ()) - set(model.laws):
-        raise InputError(f"Unknown state '{name}'. {suggestion(name, model.laws)}")
-    sets = [[], *([name] for name in model.laws)] if exclude is None else [[], list(exclude)]
+    known = dict.fromkeys(name.partition("[")[0] for name in model.laws)
+    for name in set(exclude or ()) - set(known):
+        raise InputError(f"Unknown state '{name}'. {suggestion(name, known)}")
+    sets = [[], *([name] for name in known)] if exclude is None else [[], list(exclude)]
     rows = {}
     for stable, names in ((stable, names) for stable in (False, True) for names in sets):
-        words = ["stable payoffs"] * stable + [f"{' and '.join(names)} excluded"] * bool(names)
+        shown = [f"rivals({name})" if name in model.space.own else name for name in names]
+        words = ["stable payoffs"] * stable + [f"{' and '.join(shown)} excluded"] * bool(names)
         ignored = ["t"] * stable + names
-        (normalized, periods), (true, _) = (sample.open(ignored, known) for known in (pairs, None))
+        (normalized, periods), (true, _) = (sample.open(ignored, own) for own in (pairs, None))
         rows[", ".join(words) or "nothing"] = (normalized, periods, true)
     columns = ["degree_normalized", "periods_identified", "degree_true"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("assumed")

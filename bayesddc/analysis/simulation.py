@@ -31,7 +31,11 @@ def simulate(
     """
     if units * periods > _MOST_ROWS:
         raise InputError(f"That makes {units * periods:,} rows, and the limit is {_MOST_ROWS:,}.")
-    space, random, regime = model.space, np.random.default_rng(seed), Stepper(changed or model)
+    space, random, regime = (
+        model.market.space,
+        np.random.default_rng(seed),
+        Stepper(changed or model),
+    )
     lasts = changed.horizon if changed and not model.horizon else None
     who, state = np.arange(units), first_states(model, units, initial, random)
     records = []
@@ -57,9 +61,9 @@ def simulate(
     frame, names = space.frame(state), layout(space)
     frame.insert(0, names[0], unit)
     frame.insert(1, names[1], time)
-    frame[names[2]] = np.array(space.actions)[action]
+    frame = frame.assign(**space.action_columns(names[2], action))
     if changed is None:
-        frame = frame.assign(**regime.measure(model.pair_at[state, action], random))
+        frame = frame.assign(**regime.measure(model.market.pair_at[state, action], random))
     return frame
 
 
@@ -67,7 +71,8 @@ def first_states(
     model: Primitives, units: int, initial: Mapping[str, Any], random: np.random.Generator
 ) -> Indices:
     """Each unit's first state. A variable that is not given is uniform, but ``t`` is 0."""
-    space, state = model.space, np.zeros(units, np.int64)
+    space, state = model.market.space, np.zeros(units, np.int64)
+    initial = space.by_copy(initial)
     for name in initial.keys() - space.grids.keys():
         raise InputError(f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}")
     for name, grid in space.grids.items():

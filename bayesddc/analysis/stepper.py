@@ -22,11 +22,12 @@ class _Ragged:
 
 
 class Stepper:
-    """A model solved at one θ. Raises if it cannot be."""
+    """A model solved at one θ. Raises if it cannot be. A game's pairs are its market's."""
 
     def __init__(self, model: Primitives, theta: Floats = NONE) -> None:
-        self.model, self.theta, self.solved = model, theta, solver_for(model).require(theta)
-        self.chances = np.exp(self.solved.log_p)
+        self.theta, self.solved = theta, solver_for(model).require(theta)
+        self.chances = np.exp(self.solved.log_p[model.chosen].sum(axis=1))
+        self.model = model = model.market
         first = np.searchsorted(model.pairs.states, np.arange(model.space.size + 1))
         self._choices = _Ragged(self.chances, first)
         self._laws = {

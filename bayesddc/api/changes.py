@@ -11,6 +11,7 @@ from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Change, changes_of, unrestricted
 from bayesddc.model.model import Model
@@ -30,6 +31,7 @@ def counterfactual(
     outcomes: Sequence[str] | None = None,
     initial: Mapping[str, Any] | None = None,
     periods: int | None = None,
+    all_equilibria: bool | None = None,
     normalizations: Mapping[str, Mapping[str, Any]] | None = None,
     draws: int = 1000,
     prob: float = 0.95,
@@ -47,6 +49,8 @@ def counterfactual(
         Any of ``"shares"``, ``"path"`` and ``"value"``, besides the choice probabilities.
     initial, periods
         Where the path starts, and its length.
+    all_equilibria
+        In a game, whether to add the range over every equilibrium that is found after the change.
     normalizations
         By name, values at which to fix some parameters, as ``{"no scrap": {"scrap": 0}}``. Each
         is estimated afresh, without the restrictions on payoffs, and shown beside the model.
@@ -61,6 +65,7 @@ def counterfactual(
     """
     change = {"set": set, "discount": discount, "payoffs": payoffs, "states": states, "over": over}
     change |= {"lasts": lasts, "outcomes": outcomes, "initial": initial, "periods": periods}  # type: ignore[dict-item]
+    change |= {"all_equilibria": all_equilibria}
     primitives_of(model)
     return solve_changes(model, panel, name, change, normalizations, draws, prob, seed, None)
 
@@ -70,7 +75,7 @@ def changed(
     changes: Sequence[Change],
     bootstrap: Callable[[], Floats],
     prob: float,
-    posterior: Floats | None,
+    posterior: Played | None,
 ) -> Counterfactuals:
     """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
     needed = posterior is None or found.geometry.flat or len(found.seeds) > 1
@@ -88,7 +93,7 @@ def solve_changes(
     draws: int,
     prob: float,
     seed: int | None,
-    posterior: Floats | None,
+    posterior: Played | None,
 ) -> Counterfactuals:
     """A change that is given or named, in the model and under any normalisations."""
     if not (changes := changes_of(model, name, change)):

@@ -10,11 +10,13 @@ from bayesddc.analysis.checks.comparison import Comparison, Contender, compariso
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import Shape
 from bayesddc.analysis.simulation import first_states
+from bayesddc.analysis.solution import playing
 from bayesddc.api.arguments import check_prob, named, seed_or_new
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
 from bayesddc.data.counts import count
 from bayesddc.errors import InputError, listing, warn
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
 from bayesddc.estimation.prior_draws import require_proper, solvable_draws
 from bayesddc.model.model import Model
@@ -44,7 +46,7 @@ def prior_predictive(
     seed, rows = seed_or_new(seed), panel_for(model, panel)._rows
     count(rows, primitives)
     theta, notes = solvable_draws(primitives, draws, seed)
-    result = predictive(primitives, rows, theta, "prior", prob, seed, notes)
+    result = predictive(rows, Played.of(theta, primitives), "prior", prob, seed, notes)
     warn(result.warnings)
     return result
 
@@ -81,12 +83,15 @@ def calibrate(
     units: int | None = None,
     periods: int | None = None,
     initial: Mapping[str, Any] | None = None,
+    equilibrium: int | None = None,
     replications: int = 200,
     method: str = "full",
     first_stage: str = "auto",
     degree: int | None = None,
     steps: int | None = None,
     tolerance: float | str | None = None,
+    update: str | None = None,
+    weighting: str | None = None,
     draws: int = 600,
     prob: float = 0.95,
     seed: int | None = None,
@@ -106,6 +111,8 @@ def calibrate(
         Another model from which to simulate, to see what a wrong specification does.
     units, periods, initial
         In place of data: a balanced panel, as in ``simulate``.
+    equilibrium
+        In a game, with ``at``: which one is played. Under the priors it is drawn at random.
     draws
         For each of two chains. The other options are those of ``fit``.
 
@@ -117,7 +124,10 @@ def calibrate(
     >>> bd.calibrate(model, at=at, replications=5, seed=1, progress=False).kind
     'fixed'
     """
-    chosen, source = Method(method, first_stage, degree, steps, tolerance), truth or model
+    chosen, source = (
+        Method(method, first_stage, degree, steps, tolerance, update, weighting),
+        truth or model,
+    )
     check_prob(prob)
     check_count("replications", replications, 2)
     check_count("draws", draws, 100)
@@ -132,13 +142,16 @@ def calibrate(
         raise InputError(
             f"'truth' has no {listing(sorted(absent))}, so there is nothing to recover."
         )
+    if at is None and equilibrium is not None:
+        raise InputError("'equilibrium' numbers those at given values. Give 'at' too.")
+    made, played = (made, []) if at is None else playing(made, equilibrium)
     shape = _shape(made, model, panel, units, periods, initial)
     if at is None:
         require_proper(made.parameters, "Calibration without 'at'")
         require_admissible(made)
         thetas, notes = solvable_draws(made, replications, seed)
     else:
-        thetas, notes = np.empty((replications, 0)), []
+        thetas, notes = np.empty((replications, 0)), played
     study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
     truths: Any = (
         (theta, np.array([made.parameters.all_values(theta)[name] for name in names]))

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.estimation import prior_model
+from bayesddc.estimation.branches import anchor_of, with_neighbours
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
 from bayesddc.model.build import build
@@ -32,6 +33,8 @@ def DynamicChoice(
     degree: int | None = None,
     steps: int | None = None,
     tolerance: Any = None,
+    update: str | None = None,
+    weighting: str | None = None,
     **by_name: Any,
 ) -> Tensor:
     """Add a panel's likelihood to the PyMC model that is open, and return its variable.
@@ -65,7 +68,7 @@ def DynamicChoice(
     freed = [key for key in variables if not declared[key].free.all()]
     if isinstance(tolerance, Variable):
         variables["tolerance"], tolerance = tolerance, "HalfNormal(1)"
-    chosen = Method(method, first_stage, degree, steps, tolerance)
+    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting)
     if freed and chosen.pseudo:
         raise InputError(
             f"The model fixes {listing(freed)}, so the first stage would too. Give it a rough "
@@ -84,7 +87,10 @@ def DynamicChoice(
         anchor = np.array([values[entry] for entry in primitives.parameters.names])
         criterion, notes = prepare(primitives, panel, chosen, penalised=True)
     warn_of_new(notes, panel)
-    likelihood = Likelihood(criterion, chosen, anchor, panel._rows.units)
+    x = anchor[primitives.admissible.kept]
+    if criterion.solver.primitives.branch:
+        criterion, x = with_neighbours(criterion), anchor_of(criterion)
+    likelihood = Likelihood.of(criterion, chosen, x, panel._rows.units)
     return likelihood.attach(name, prior_model.variables(primitives.parameters, variables))
 
 

@@ -87,7 +87,8 @@ def entry_costs(
     Parameters
     ----------
     profit
-        An active firm's known variable profit: a number, or an expression in the states.
+        An active firm's known variable profit: a number, or an expression in the states. In a
+        game it is needed, and may hold ``rivals(...)``.
     out
         The action of leaving or staying out. It need not be given if it is final, or if it is
         listed first and recorded as 0.
@@ -203,6 +204,11 @@ def shock_distribution(
     """
     check_prob(prob, draws)
     _require_two(model, "fit")
+    if model.players:
+        raise InputError(
+            "This assumes a single agent: in a game, a profit that moves one player's choice also "
+            "moves its rivals'. Compare logit and probit fits instead."
+        )
     by = by or next(iter(recorders(primitives_of(model))), None)
     revealed = _revealed(model, panel, "frequency", None, False)
     result = shocks.shock_distribution(revealed, profit, by, draws, prob, seed_or_new(seed))

@@ -46,7 +46,7 @@ def gather(fit: "Fit") -> Findings:
     if changes:
         outcomes = attempt(
             "Each counterfactual",
-            lambda: changed(fit._estimated(), changes, redrawn, 0.95, fit._theta()),
+            lambda: changed(fit._estimated(), changes, redrawn, 0.95, fit._played),
         )
     return Findings(
         estimate,

@@ -26,6 +26,8 @@ def fit(
     degree: int | None = None,
     steps: int | None = None,
     tolerance: float | str | None = None,
+    update: str | None = None,
+    weighting: str | None = None,
     draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
@@ -41,8 +43,8 @@ def fit(
         From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
         None for the data that the model names.
     method
-        ``"full"``, ``"ccp"``, ``"npl"``, ``"finite-dependence"`` or ``"constrained"``: see
-        ``docs/estimation.md``.
+        ``"full"``, ``"ccp"``, ``"npl"``, ``"finite-dependence"``, ``"minimum-distance"`` or
+        ``"constrained"``: see ``docs/estimation.md``.
     first_stage, degree
         For a pseudo-likelihood: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
         logit's polynomial in the states, by default 1.
@@ -51,6 +53,11 @@ def fit(
     tolerance
         For ``constrained``: how far log-odds may stray from the fixed point, as a standard
         deviation. A number, by default 0.0001, or a prior such as ``"HalfNormal(0.5)"``.
+    update
+        For ``npl`` in a game: ``"plain"``, ``"modified"`` or ``"newton"``. By default plain where
+        that is stable, and otherwise Newton's.
+    weighting
+        For ``minimum-distance``: ``"optimal"``, the default, or ``"identity"``.
     draws
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
@@ -63,7 +70,7 @@ def fit(
     >>> round(posterior.summary().loc["entry_cost", "mean"])
     64
     """
-    chosen = Method(method, first_stage, degree, steps, tolerance)
+    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting)
     seed = seed_or_new(seed)
     extend, draws = draws is None, 1000 if draws is None else draws
     for name, value, least in [

@@ -23,10 +23,13 @@ from bayesddc.api.files import Place, replacing
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import counted, warn
-from bayesddc.estimation.arviz_data import Pointwise, to_arviz
+from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
+from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.method import Method, check_count, in_words, prepare
+from bayesddc.estimation.mixture import branch_table
 from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
+from bayesddc.model.solver import solver_for
 from bayesddc.report.findings import Findings
 
 
@@ -67,6 +70,9 @@ class Fit(Displayed):
     def _geometry(self) -> Geometry:
         """Identification in the model itself. A prior on the tolerance is no part of that."""
         likelihood = self._pointwise.likelihood
+        if branch := (model := self._played.models[0]).branch:
+            criterion = Criterion(solver_for(model), likelihood.criterion.counts)
+            return geometry_of(criterion, branch.anchor[model.admissible.kept])
         criterion, _ = prepare(self.model._primitives, self.panel, Method(), penalised=True)
         theta = likelihood.anchor[: len(self.model.free_parameters)]
         return geometry_of(criterion, theta[criterion.admissible.kept])
@@ -130,6 +136,7 @@ class Fit(Displayed):
             "posterior": self.summary().to_dict("index"),
             "divergences": self.divergences,
             "failed_solves": int(self._pointwise.draws.statistics["failed_solves"].sum()),
+            **({"equilibria": rows} if (rows := self.equilibria.to_dict("records")) else {}),
             "method": self.method,
             "seed": self.seed,
             "warnings": self.warnings,
@@ -164,11 +171,23 @@ class Fit(Displayed):
             1000,
             prob,
             self.seed,
-            self._theta(),
+            self._played,
         )
 
-    def _theta(self) -> np.ndarray:
-        return self.draws()[list(self.model.free_parameters)].to_numpy().copy(order="C")
+    @cached_property
+    def _played(self) -> Played:
+        return self._pointwise.played(self.model._primitives)
+
+    @property
+    def equilibria(self) -> pd.DataFrame:
+        """For a game's full likelihood, each branch of equilibria that could have made the data.
+
+        It has its posterior ``probability``. At its own centre, it has a ``spectral_radius``, and
+        each player's share of each later action over the observed states. Otherwise it is empty.
+        """
+        likelihood = self._pointwise.likelihood
+        branches = self._pointwise.branches if likelihood.model.branch else []
+        return branch_table(branches, self._pointwise.labels)
 
     def sensitivity(
         self,
@@ -207,10 +226,8 @@ class Fit(Displayed):
         """The data against panels of the same shape, each simulated at a posterior draw."""
         check_prob(prob)
         check_count("draws", draws, 100)
-        theta = self._theta()
-        theta = theta[np.linspace(0, len(theta) - 1, draws).astype(int)]
-        model, rows = self.model._primitives, self.panel._rows
-        result = predictive(model, rows, theta, "posterior", prob, self._seed(seed))
+        some = self._played.take(np.linspace(0, len(self._played.theta) - 1, draws).astype(int))
+        result = predictive(self.panel._rows, some, "posterior", prob, self._seed(seed))
         warn(result.warnings)
         return result
 
@@ -270,6 +287,9 @@ class Fit(Displayed):
         }
         failed = int(draws.statistics["failed_solves"].sum())
         return render(self, self._marked(), failed, findings, record)
+
+    def _more(self) -> dict[str, pd.DataFrame]:
+        return {"Equilibria": table} if len(table := self.equilibria) else {}
 
     def _heading(self) -> list[str]:
         chains, draws, _ = self._pointwise.draws.theta.shape

@@ -1,7 +1,7 @@
 """A saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +13,14 @@ from bayesddc.data.counts import count
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
+from bayesddc.estimation.branches import rebuilt
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.lookahead import static
 from bayesddc.estimation.method import Method, with_tolerance
 from bayesddc.estimation.sampling import Draws
+from bayesddc.estimation.sandwich import Adjustment
 from bayesddc.model.description import from_json, to_json
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.solver import solver_for
@@ -59,6 +62,14 @@ def to_tree(parts: Parts) -> xr.DataTree:
     arrays["anchor"] = ("entry", likelihood.anchor)
     if len(likelihood.criterion.policy):
         arrays["policy"] = ("policy_entry", likelihood.criterion.policy)
+    if likelihood.adjustment:
+        arrays["adjustment"] = (("adjustment_row", "entry"), np.vstack(likelihood.adjustment))
+    if isinstance(likelihood.criterion, Distance):
+        root = likelihood.criterion.root
+        arrays["distance_root"] = (("residual", "other_residual")[: root.ndim], root)
+    if branches := [one.model.branch for one in likelihood.branches if one.model.branch]:
+        arrays["branch_anchor"] = (("branch", "entry"), [one.anchor for one in branches])
+        arrays["branch_index"] = (("branch", "pair"), [one.index for one in branches])
     if pointwise.draws.latent.size:
         arrays["latent"] = (("chain", "draw", "latent_entry"), pointwise.draws.latent)
     about = {
@@ -132,7 +143,9 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
     names = enumerate(about.get("measured", ()))
     columns["measured"] = {name: arrays[f"measured_{k}"] for k, name in names}
-    rows = Rows(space=primitives.space, units=tuple(about["units"]), noun=about["noun"], **columns)
+    rows = Rows(
+        space=primitives.market.space, units=tuple(about["units"]), noun=about["noun"], **columns
+    )
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
     panel = Panel(rows, told["source"], told["checksum"], dropped, tuple(told["warnings"]))
@@ -141,7 +154,17 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     if (ahead := about.get("ahead")) is not None:
         solver = static(primitives, arrays["choice_offset"], arrays["choice_slope"].T)
     criterion = Criterion(solver, count(rows, primitives), policy, ahead=ahead)
-    likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units)
+    if "distance_root" in arrays:
+        criterion = Distance.of(criterion, arrays["distance_root"])
+    if "branch_anchor" in arrays:
+        known = zip(arrays["branch_anchor"], arrays["branch_index"], strict=True)
+        best, *rest = (
+            replace(criterion, solver=solver_for(rebuilt(primitives, *one))) for one in known
+        )
+        criterion = replace(best, rivals=tuple(rest))
+    bend = arrays.get("adjustment")
+    adjustment = None if bend is None else Adjustment(bend[0], bend[1:-1], bend[-1])
+    likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units, adjustment)
     if not np.isclose(_fingerprint(likelihood), about["fingerprint"], rtol=1e-7, atol=1e-6):
         raise InputError("The model no longer gives the likelihood that was saved. Has it changed?")
     posterior = [tree["posterior"][p.name].to_numpy() for p, _ in primitives.parameters]

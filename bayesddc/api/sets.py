@@ -222,7 +222,7 @@ def extrapolate(
     check_prob(prob, draws)
     terms, data = texts(terms), panel
     by_state, panel = terms_by_state(primitives_of(model), terms), panel_for(model, data)
-    values = by_state[panel._rows.state]
+    values = by_state[panel._rows.by_player().state]
     for term, source in (measured or {}).items():
         if term not in terms:
             raise InputError(f"'{term}' is not one of the terms. {suggestion(term, terms)}")
@@ -230,7 +230,9 @@ def extrapolate(
             raise InputError(
                 "'measured' reads the data's own columns. Give a frame, a path or None."
             )
-        values[:, terms.index(term)] = measure(table_for(data, model), panel._rows, source)
+        values[:, terms.index(term)] = measure(
+            table_for(data, model), panel._rows.by_player(), source
+        )
     geometry, _ = _near_estimate(model, panel)
     x = geometry.points[0]
     if len(model._primitives.linear) < len(model.free_parameters):

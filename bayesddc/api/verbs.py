@@ -1,7 +1,7 @@
 """Reading data, solving, simulating and maximizing."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesddc import datasets
 from bayesddc.analysis import simulation
-from bayesddc.analysis.solution import Solution, solution
+from bayesddc.analysis.solution import Solution, playing, solution
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
 from bayesddc.data import reading, table
@@ -21,6 +21,7 @@ from bayesddc.estimation.method import Method, check_count, require_admissible
 from bayesddc.estimation.regression import Design
 from bayesddc.estimation.revealed import Revealed
 from bayesddc.model.counterfactual import changes_of
+from bayesddc.model.equilibria import STARTS
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 
@@ -57,7 +58,7 @@ def read_panel(
     data: pd.DataFrame | Place | None,
     model: Model,
     *,
-    action: str | None = None,
+    action: str | Sequence[str] | None = None,
     unit: str | None = None,
     time: str | None = None,
     weight: str | None = None,
@@ -126,13 +127,17 @@ def at_values(model: Model, parameters: Mapping[str, Any] | None) -> Model:
     return model
 
 
-def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution:
-    """Choice probabilities and values at given parameters.
+def solve(
+    model: Model, parameters: Mapping[str, Any] | None = None, *, starts: int = STARTS
+) -> Solution:
+    """Choice probabilities and values at given parameters; in a game, in each equilibrium found.
 
     Parameters
     ----------
     parameters
         A value for each free parameter, and for any fixed one that is to change.
+    starts
+        In a game, the search for equilibria ends after this many in a row bring nothing new.
 
     Examples
     --------
@@ -141,7 +146,10 @@ def solve(model: Model, parameters: Mapping[str, Any] | None = None) -> Solution
     >>> print(f"{solution.probabilities.loc[40, 'replace']:.4f}")
     0.0144
     """
-    return solution(at_values(model, parameters)._primitives)
+    check_count("starts", starts)
+    result = solution(at_values(model, parameters)._primitives, starts)
+    warn(result.warnings)
+    return result
 
 
 def span_of(
@@ -166,6 +174,7 @@ def simulate(
     periods: int | None = None,
     initial: Mapping[str, Any] | None = None,
     counterfactual: str | Mapping[str, Any] | None = None,
+    equilibrium: int | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """A panel drawn from the model, with the columns unit, period, the states, and action.
@@ -180,6 +189,8 @@ def simulate(
     counterfactual
         The name of one of the model's, or a change's keys. The panel is then drawn twice from the
         same random numbers, and the column ``regime`` is "baseline" or "counterfactual".
+    equilibrium
+        In a game, which one is played, as ``solve`` numbers them. A change follows its branch.
 
     Examples
     --------
@@ -188,7 +199,8 @@ def simulate(
     (12, 4)
     """
     model = at_values(model, parameters)
-    primitives = model._primitives
+    primitives, notes = playing(model._primitives, equilibrium)
+    warn(notes)
     (units, periods, starts), seed = span_of(primitives, units, periods, initial), seed_or_new(seed)
     frame = simulation.simulate(primitives, units, periods, starts, seed)
     if counterfactual is None:
@@ -200,7 +212,7 @@ def simulate(
     if len(changes) != 1 or len(changes[0].scenarios) != 1:
         raise InputError("A simulation takes one change, with no 'over'.")
     other = simulation.simulate(
-        primitives, units, periods, starts, seed, changes[0].scenarios[0].model
+        primitives, units, periods, starts, seed, changes[0].scenarios[0].on(primitives).model
     )
     both = pd.concat(
         {"baseline": frame, "counterfactual": other},
@@ -217,6 +229,8 @@ def maximize(
     first_stage: str = "auto",
     degree: int | None = None,
     steps: int | None = None,
+    update: str | None = None,
+    weighting: str | None = None,
     draws: int | None = None,
     seed: int | None = None,
 ) -> Estimate:
@@ -245,7 +259,7 @@ def maximize(
     >>> round(estimate.estimates["entry_cost"], 2), estimate.binding
     (63.77, ('increasing(profit)',))
     """
-    chosen = Method(method, first_stage, degree, steps)
+    chosen = Method(method, first_stage, degree, steps, None, update, weighting)
     panel = panel_for(model, panel)
     if method == "least-squares":
         require_admissible(primitives := primitives_of(model))

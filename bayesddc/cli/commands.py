@@ -27,6 +27,8 @@ def run(
     first_stage: o.FirstStage = "auto",
     degree: o.Degree = None,
     steps: o.Steps = None,
+    update: o.Update = None,
+    weighting: o.Weighting = None,
     tolerance: o.Tolerance = None,
     target_accept: o.TargetAccept = 0.85,
     draws: o.Draws = None,
@@ -46,6 +48,8 @@ def run(
         first_stage=first_stage,
         degree=degree,
         steps=steps,
+        update=update,
+        weighting=weighting,
         tolerance=tolerance and o.value_of(tolerance),
         target_accept=target_accept,
         draws=draws,
@@ -75,13 +79,17 @@ def example(
 def solve(
     model: o.ModelFile,
     settings: o.Settings = None,
+    starts: Annotated[
+        int, typer.Option(help="In a game: tries in a row that may bring nothing.")
+    ] = 60,
+    plot: o.Plot = None,
     json: o.Json = False,
     data: o.UnusedFile = None,
     seed: o.UnusedCount = None,
     draws: o.UnusedCount = None,
 ) -> None:
-    """Choice probabilities at given parameters."""
-    show(bd.solve(load(model, settings)), json)
+    """Choice probabilities at given parameters, in each equilibrium that is found."""
+    show(bd.solve(load(model, settings), starts=starts), json, plot)
 
 
 @app.command()
@@ -94,6 +102,7 @@ def simulate(
     counterfactual: Annotated[
         str | None, typer.Option(metavar="NAME", help="Add it, from the same random numbers.")
     ] = None,
+    equilibrium: o.Equilibrium = None,
     out: Annotated[Path | None, typer.Option(help="A CSV file. By default it is printed.")] = None,
     seed: o.Seed = None,
     json: o.Json = False,
@@ -110,6 +119,7 @@ def simulate(
         periods=periods,
         initial=starts,
         counterfactual=counterfactual,
+        equilibrium=equilibrium,
         seed=seed,
     )
     if out is None:
@@ -131,6 +141,8 @@ def maximize(
     first_stage: o.FirstStage = "auto",
     degree: o.Degree = None,
     steps: o.Steps = None,
+    update: o.Update = None,
+    weighting: o.Weighting = None,
     draws: Annotated[int | None, typer.Option(help="For least-squares: bootstrap draws.")] = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
@@ -145,6 +157,8 @@ def maximize(
         first_stage=first_stage,
         degree=degree,
         steps=steps,
+        update=update,
+        weighting=weighting,
         draws=draws,
         seed=seed,
     )
@@ -160,6 +174,8 @@ def fit(
     first_stage: o.FirstStage = "auto",
     degree: o.Degree = None,
     steps: o.Steps = None,
+    update: o.Update = None,
+    weighting: o.Weighting = None,
     tolerance: o.Tolerance = None,
     target_accept: o.TargetAccept = 0.85,
     draws: o.Draws = None,
@@ -177,6 +193,8 @@ def fit(
         first_stage=first_stage,
         degree=degree,
         steps=steps,
+        update=update,
+        weighting=weighting,
         tolerance=tolerance and o.value_of(tolerance),
         target_accept=target_accept,
         draws=draws,

@@ -26,13 +26,19 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing
 Method = Annotated[
     str,
     Option(
-        help="full, ccp, npl, finite-dependence or constrained; for maximize, also least-squares."
+        help="full, ccp, npl, finite-dependence, minimum-distance or constrained; for maximize, "
+        "also least-squares."
     ),
 ]
 FirstStage = Annotated[str, Option(help="For a two-step method: auto, frequency or logit.")]
 Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
 Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]
 Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior.")]
+Update = Annotated[str | None, Option(help="For npl in a game: plain, modified or newton.")]
+Weighting = Annotated[str | None, Option(help="For minimum-distance: optimal or identity.")]
+Equilibrium = Annotated[
+    int | None, Option(help="In a game: which one is played, as solve numbers them.")
+]
 TargetAccept = Annotated[float, Option(help="Raise it towards 1 against divergences.")]
 Bootstrap = Annotated[int, Option(help="Bootstrap draws. With 0 there are no intervals.")]
 Action = Annotated[

@@ -145,6 +145,9 @@ def counterfactual(
     ] = None,
     initial: o.Initial = None,
     periods: Annotated[int | None, typer.Option(help="The length of the path.")] = None,
+    all_equilibria: Annotated[
+        bool, typer.Option("--all-equilibria", help="In a game: add the range over all found.")
+    ] = False,
     normalizations: Annotated[
         list[str] | None,
         typer.Option(
@@ -167,6 +170,7 @@ def counterfactual(
         outcomes=outcomes or None,
         initial=o.assignments("--initial", initial) or None,
         periods=periods,
+        all_equilibria=all_equilibria or None,
         normalizations=fixed,
         draws=draws,
         seed=seed,

@@ -13,7 +13,7 @@ from bayesddc.data.panel import predecessors
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, InputError, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.build import DATA_FUNCTIONS
+from bayesddc.model.data_keys import DATA_FUNCTIONS
 from bayesddc.model.evaluate import RowError, Scope
 from bayesddc.model.expression import Expression, parse
 from bayesddc.model.grid import Cells, label

@@ -78,25 +78,26 @@ def bootstrap_weights(
 
 def count(rows: Rows, model: Primitives) -> Counts:
     """Count a panel's choices and moves, and refuse any that the model cannot have produced."""
-    if rows.space != model.space or list(rows.space.grids) != list(model.space.grids):
+    market, each = model.market, rows.by_player()
+    if rows.space != market.space or list(rows.space.grids) != list(market.space.grids):
         raise DataError("The panel was read for other states or actions. Read it with this model.")
-    pair = model.pair_at[rows.state, rows.action]
+    pair = model.pair_at[each.state, each.action]
     if len(wrong := np.flatnonzero(pair < 0)):
-        action = model.space.actions[rows.action[wrong[0]]]
+        action = model.space.actions[each.action[wrong[0]]]
         raise DataError(
-            f"The action in {rows.at(wrong[0])} is '{action}', which [allowed] forbids where "
-            f"{model.space.describe(rows.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
+            f"The action in {each.at(wrong[0])} is '{action}', which [allowed] forbids where "
+            f"{model.space.describe(each.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
             "all). Correct the data, or relax the rule."
         )
     before, after = _consecutive(rows)
-    warnings = _oddities(rows, model, before, after)
+    warnings = _oddities(rows, market, before, after)
 
     blocks, shared = [model.pairs.states], []
-    entries = [(np.arange(len(pair)), pair, rows.weight)]
+    entries = [(np.arange(len(pair)) // model.chosen.shape[1], pair, each.weight)]
     for law in model.laws.values():
         start, free = sum(map(len, blocks)), not law.chances.constant
         once = law.common and free
-        origin, reached, found = moves_of(rows, model, law, (before, after))
+        origin, reached, found = moves_of(rows, market, law, (before, after))
         warnings += _impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if not free:
             continue
@@ -125,6 +126,11 @@ def count(rows: Rows, model: Primitives) -> Counts:
     if rows.unit is not None:
         shape, repeats = (len(rows.units), len(block)), np.ones(len(rows.units))
         groups = scipy.sparse.csr_array((weight, (rows.unit[row], cell)), shape=shape)
+    elif model.joint:  # an observation is all the players' choices in a market
+        played, group = np.unique(market.pair_at[rows.state, rows.action], return_inverse=True)
+        cells, repeats = model.chosen[played], np.bincount(group, rows.weight)
+        listed = (np.ones(cells.size), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1]))
+        groups = scipy.sparse.csr_array(listed, shape=(len(played), len(block)))
     else:
         totals = np.bincount(cell, weight, len(block))
         groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
@@ -183,7 +189,7 @@ def _impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: b
     fact = (
         f"The law of '{law.name}' rules out {counted(len(origin), 'observed move')}, as from "
         f"{grid.labels[old]} in {rows.at(origin[k])} (action "
-        f"'{rows.space.actions[rows.action[origin[k]]]}') to {grid.labels[new]} in "
+        f"'{rows.space.action_words(rows.action[origin[k]])}') to {grid.labels[new]} in "
         f"{rows.at(reached[k])}."
     )
     if free:

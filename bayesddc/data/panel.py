@@ -1,7 +1,7 @@
 """A panel: rows of states and actions, on a model's grids."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from bayesddc.model.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows that are used. ``unit`` numbers the ``units``, and ``line`` is for messages."""
+    """The rows that are used. ``unit`` numbers the ``units``, and ``line`` is for messages.
+
+    In a game the space is the market's, and an action is a profile.
+    """
 
     space: Space
     state: Indices
@@ -30,6 +33,23 @@ class Rows:
     def at(self, row: int) -> str:
         """The words 'line 5'."""
         return f"{self.noun} {self.line[row]}"
+
+    def by_player(self) -> "Rows":
+        """A row for each player's choice, row by row. A unit's players are units of their own."""
+        if not self.space.joint:
+            return self
+        n = len(self.space.players)
+        row, who = np.divmod(np.arange(n * len(self.state)), n)
+        return replace(
+            self,
+            space=self.space.seats,
+            state=who * self.space.size + self.state[row],
+            action=self.space.action_of(self.action[row], who),
+            weight=self.weight[row],
+            unit=None if self.unit is None else n * self.unit[row] + who,
+            time=None if self.time is None else self.time[row],
+            line=self.line[row],
+        )
 
     def unit_weights(self) -> Floats | None:
         """How many identical units each one stands for: the mean weight of its rows."""
@@ -79,8 +99,8 @@ class Panel(Displayed):
 
     @property
     def observations(self) -> float:
-        """The number of choices that the rows stand for."""
-        return float(self._rows.weight.sum())
+        """The number of choices that the rows stand for, counting each player's."""
+        return float(self._rows.weight.sum()) * max(len(self._rows.space.players), 1)
 
     def to_frame(self) -> pd.DataFrame:
         """The rows that are used, as the model sees them, indexed by their line or row."""
@@ -91,8 +111,7 @@ class Panel(Displayed):
             frame.insert(0, period, rows.time)
         if rows.unit is not None:
             frame.insert(0, unit, np.array(rows.units)[rows.unit])
-        frame[action] = np.array(rows.space.actions)[rows.action]
-        frame = frame.assign(**rows.measured)
+        frame = frame.assign(**rows.space.action_columns(action, rows.action), **rows.measured)
         if (rows.weight != 1).any():
             frame["weight" + "_" * ("weight" in frame)] = rows.weight
         return frame.set_axis(pd.Index(rows.line, name=rows.noun))
@@ -110,7 +129,10 @@ class Panel(Displayed):
         ]
 
     def _table(self) -> pd.DataFrame:
-        rows = self._rows
-        counts = np.bincount(rows.action, rows.weight, len(rows.space.actions))
-        table = {"choices": counts, "share": counts / counts.sum()}
-        return pd.DataFrame(table, index=pd.Index(rows.space.actions, name="action"))
+        rows, space = self._rows.by_player(), self._rows.space
+        index = pd.Index(space.actions, name="action")
+        if space.players:
+            index = pd.MultiIndex.from_product([space.players, index], names=["player", "action"])
+        cells = rows.state // space.size * len(space.actions) + rows.action
+        counts = np.bincount(cells, rows.weight, len(index))
+        return pd.DataFrame({"choices": counts, "share": counts / self._rows.weight.sum()}, index)

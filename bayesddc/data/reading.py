@@ -14,7 +14,8 @@ from bayesddc.data.panel import Panel, Rows, layout
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, InputError, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.model.build import read_data_table
+from bayesddc.model.data_keys import read_data_table
+from bayesddc.model.description import plain
 from bayesddc.model.expression import Expression
 from bayesddc.model.grid import Cells, Grid, label
 from bayesddc.model.measurement import Measurement
@@ -27,16 +28,20 @@ def read(
     table: Table, model: Primitives, in_model: Mapping[str, Any], given: Mapping[str, Any]
 ) -> Panel:
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
-    space = model.space
+    space = model.market.space
     extras = {"weight", "regime", "row", "line", *model.measurements} - set(space.grids)
     keys = _keys(table, space, in_model, given, extras)
-    quoted = re.findall(
-        r"""["']([^"']*)["']""", f"{keys.keep} {' '.join(map(str, keys.columns.values()))}"
-    )
+    sources = {
+        copy: source
+        for name, listed in sorted(keys.columns.items(), key=lambda item: item[0] not in space.own)
+        for copy, source in zip(space.copies(name), _each(listed), strict=True)
+    }
+    texts = " ".join(map(str, [keys.keep, *sources.values()]))
+    quoted = re.findall(r"""["']([^"']*)["']""", texts)
     words = [word for grid in space.grids.values() if grid.text for word in grid.values]
     columns = Columns(table, keys.unit, keys.time, {*space.actions, *words, *quoted})
-    action = columns.read("action", keys.action)
-    states = {n: columns.read(f"columns.{n}", keys.columns.get(n, n)) for n in space.grids}
+    actions = [columns.read("action", source) for source in _each(keys.action)]
+    states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}
 
     sieve = _Sieve(columns)
     for expression in [*states.values(), *([columns.read("keep", keys.keep)] if keys.keep else [])]:
@@ -56,7 +61,7 @@ def read(
         sieve.present(columns.read("time", keys.time), columns.times(sieve.rows))
         if keys.unit is not None:
             columns.refuse_repeats(sieve.rows, columns.times(sieve.rows))
-    for expression in (action, *states.values()):
+    for expression in (*actions, *states.values()):
         sieve.present(expression, columns.cells(expression, sieve.rows))
     used = sieve.rows
     if not len(used):
@@ -66,6 +71,9 @@ def read(
     state = np.zeros(len(used), np.int64)
     for name, expression in states.items():
         state += space.strides[name] * _places(columns, expression, used, name, space.grids[name])
+    profile = np.zeros(len(used), np.int64)
+    for action in actions:
+        profile = profile * len(space.actions) + _actions(columns, action, used, space.actions)
     codes, units = None, ()
     if keys.unit is not None:
         codes, present = pd.factorize(columns.units[0][used])
@@ -73,7 +81,7 @@ def read(
     rows = Rows(
         space=space,
         state=state,
-        action=_actions(columns, action, used, space.actions),
+        action=profile,
         weight=np.ones(len(used)) if keys.weight is None else _weights(columns, weight, used),
         unit=codes,
         units=units,
@@ -88,6 +96,11 @@ def read(
     return replace(panel, warnings=panel.warnings + count(rows, model).warnings)
 
 
+def _each(given: Any) -> list[Any]:
+    """A column for each player, or the only one."""
+    return given if isinstance(given, list) else [given]
+
+
 def _keys(
     table: Table,
     space: Space,
@@ -96,17 +109,18 @@ def _keys(
     extras: set[str],
 ) -> DataTable:
     unit, period, action = layout(space)
-    defaults = {"action": action}
-    if set(table.names) - extras == {unit, period, action, *space.grids} and not (
+    named = list(space.action_columns(action, np.zeros(1, int)))
+    defaults: dict[str, Any] = {"action": named if space.players else action}
+    if set(table.names) - extras == {unit, period, *named, *space.grids} and not (
         "action" in in_model and _applies(table, in_model)
     ):
         weight = {"weight": "weight"} if "weight" in set(table.names) - set(space.grids) else {}
-        in_model, defaults = {}, {"unit": unit, "time": period, "action": action, **weight}
+        in_model, defaults = {}, defaults | {"unit": unit, "time": period, **weight}
     keys = {**defaults, **in_model, **given}
     if isinstance(given.get("columns"), Mapping):
         keys["columns"] = {**in_model.get("columns", {}), **given["columns"]}
     mistakes = Mistakes()
-    checked = read_data_table(keys, list(space.grids), mistakes)
+    checked = read_data_table(plain(keys), space, mistakes)
     if mistakes.lines:
         raise DataError("\n".join(mistakes.lines))
     return checked
@@ -116,8 +130,9 @@ def _applies(table: Table, keys: Mapping[str, Any]) -> bool:
     """Whether the table has every column that the keys of ``[data]`` read."""
     sources = [keys[key] for key in ("action", "unit", "time", "weight", "keep") if key in keys]
     try:
-        for source in (*sources, *keys.get("columns", {}).values()):
-            expression_over(table, source).require(table.names)
+        for given in (*sources, *keys.get("columns", {}).values()):
+            for source in _each(given):
+                expression_over(table, source).require(table.names)
     except InputError:
         return False
     return True
@@ -176,7 +191,8 @@ def _places(columns: Columns, source: Expression, rows: Indices, name: str, grid
     cells = columns.cells(source, rows) if grid.text else columns.numbers(source, rows)
     places = grid.locate(cells)
     if len(wrong := np.flatnonzero(places < 0)):
-        remedy = f"Widen [states.{name}], or bin or cap it under 'columns', as with min(...)."
+        table = name.partition("[")[0]
+        remedy = f"Widen [states.{table}], or bin or cap it under 'columns', as with min(...)."
         if name == "t":
             remedy = "'t' counts from 0 up to the horizon: set it under 'columns', as 'age - 16'."
         raise DataError(

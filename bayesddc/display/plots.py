@@ -1,9 +1,13 @@
 """Plots of estimates, draws and choice probabilities."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
+from bayesddc.display.result import number as number_of
+from bayesddc.errors import listing
 
 _MOST_LINES = 8
 
@@ -71,4 +75,29 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
         figure.suptitle(
             f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9
         )
+    return figure
+
+
+def equilibrium_probabilities(
+    table: pd.DataFrame, states: list[str], radii: Sequence[float]
+) -> Picture:
+    """For each player, each later action's probability in every state, a line an equilibrium."""
+    actions = [name for name in table.columns if name not in ("equilibrium", "player", *states)][1:]
+    shown = [(player, action) for player in table["player"].unique() for action in actions]
+    figure, axes = panels(len(shown), size=(3.4, 3.0))
+    for one, (player, action) in zip(axes, shown, strict=True):
+        lines = []
+        for number, radius in enumerate(radii[:_MOST_LINES]):
+            rows = table[(table["player"] == player) & (table["equilibrium"] == number)]
+            style = ("o-" if radius < 1 else "s:") if len(rows) <= 40 else "."
+            lines += one.plot(rows[action].to_numpy(), style, markersize=3, linewidth=1)
+        ticks = np.unique(np.linspace(0, len(rows) - 1, 8).round().astype(int))
+        values = rows[states].astype(object).to_numpy()[ticks]
+        one.set_xticks(
+            ticks, [literal(", ".join(map(number_of, row))) for row in values], rotation=90
+        )
+        one.set_title(literal(f"{player}: P({action})"), fontsize=10)
+        one.set_xlabel(literal(listing(states, 3)), fontsize=9)
+    names = [f"{k} ({'stable' if radius < 1 else 'unstable'})" for k, radius in enumerate(radii)]
+    legend(figure, lines, [f"equilibrium {name}" for name in names[: len(lines)]])
     return figure

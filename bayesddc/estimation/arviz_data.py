@@ -2,19 +2,39 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
 from bayesddc.errors import warn
+from bayesddc.estimation.branches import best_branch, rebuilt
+from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood
 from bayesddc.estimation.prior_model import dimension
 from bayesddc.estimation.sampling import Draws
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
 
 _SAMPLE = ("chain", "draw")
+
+
+class Played(NamedTuple):
+    """Draws of θ, one a row. Draw k belongs to ``models[labels[k]]``."""
+
+    theta: Floats
+    models: list[Primitives]
+    labels: Indices
+
+    @classmethod
+    def of(cls, theta: Floats, model: Primitives) -> "Played":
+        """Draws that all belong to one model."""
+        return cls(np.ascontiguousarray(theta), [model], np.zeros(len(theta), int))
+
+    def take(self, rows: Indices) -> "Played":
+        """Some of the draws."""
+        return Played(self.theta[rows], self.models, self.labels[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +50,33 @@ class Pointwise:
         likelihood, theta = self.likelihood, self.draws.theta
         result = np.empty((*theta.shape[:2], len(likelihood.observed)))
         for at in np.ndindex(theta.shape[:2]):
-            solved = likelihood.solve(theta[at], self.draws.latent[at])
-            result[at] = likelihood.criterion.log_cells(theta[at], solved)[likelihood.observed]
+            moved = likelihood.moved(theta[at])
+            solved = likelihood.branches[self.labels[at]].solve(moved, self.draws.latent[at])
+            result[at] = likelihood.criterion.log_cells(moved, solved)[likelihood.observed]
         return result
+
+    @cached_property
+    def labels(self) -> Indices:
+        """The branch of each draw, or zeros."""
+        labels = self.draws.statistics.get("equilibrium")
+        return np.zeros(self.draws.theta.shape[:2], int) if labels is None else labels.to_numpy()
+
+    @cached_property
+    def branches(self) -> list[Criterion]:
+        """A game's full likelihood on each branch; for a pseudo-likelihood, on the best one."""
+        criterion = self.likelihood.criterion
+        if self.likelihood.method.pseudo:
+            return [best_branch(Criterion(criterion.solver, criterion.counts), penalised=True)]
+        return [one.criterion for one in self.likelihood.branches]
+
+    def played(self, model: Primitives) -> "Played":
+        """The draws of a model's own parameters, which come first, each with its equilibrium."""
+        size, models = len(model.parameters.names), [model]
+        if model.joint:
+            branches = (one.solver.primitives.branch for one in self.branches)
+            models = [rebuilt(model, one.anchor[:size], one.index) for one in branches if one]
+        theta = self.draws.theta[..., :size].reshape(self.labels.size, size)
+        return Played(np.ascontiguousarray(theta), models, self.labels.ravel())
 
     def of(self, groups: Any) -> Floats:
         """Some groups' log-likelihoods, by chain and draw."""
@@ -114,6 +158,8 @@ def to_arviz(pointwise: Pointwise) -> xr.DataTree:
             (*_SAMPLE, *own),
             draws.theta[..., places if own else places[0]].copy(),
         )
+    if likelihood.criterion.rivals:
+        variables["equilibrium"] = (_SAMPLE, pointwise.labels.copy())
     groups = {
         "posterior": xr.Dataset(variables, sample | labels),
         "sample_stats": draws.statistics.copy(deep=True),

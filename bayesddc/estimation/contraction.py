@@ -35,7 +35,7 @@ def sufficient_condition(regression: Regression, fit: Fitted, top: float) -> dic
         regression.design.model,
         regression.design.revealed.solver,
     )
-    if model.horizon or model.discount.reads & model.payoffs.reads:
+    if model.joint or model.horizon or model.discount.reads & model.payoffs.reads:
         return None
     x, n, pairs = fit.x.copy(), model.space.size, len(model.pairs)
     # Where B is short of rank, the columns that add nothing are normalised at their estimates.

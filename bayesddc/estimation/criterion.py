@@ -1,15 +1,24 @@
 """The log-likelihood or pseudo-likelihood as plain numbers, for searches that need no graph."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesddc.data.counts import Counts
-from bayesddc.estimation.climb import Slopes, difference_hessian
+from bayesddc.estimation.climb import Objective, Slopes, difference_hessian
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.solver import NONE, Solved, Solver
+
+
+class Errors(NamedTuple):
+    """An estimate's covariance in x, and the step to that estimate from a point near it."""
+
+    covariance: Floats
+    step: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +34,9 @@ class Criterion:
     start: Floats = field(default_factory=lambda: NONE)  # for Newton's method
     redrawn: Floats | None = None  # counts by cell, in place of the data's own
     ahead: int | None = None  # the periods looked ahead, if the solver is that of ``lookahead``
+    rivals: tuple["Criterion", ...] = ()  # the same on a game's other branches
+    errors: Callable[["Criterion", Floats], Errors] | None = None  # if the curvature misleads
+    radius: float | None = None  # of a game's NPL mapping, after the first step
 
     @property
     def admissible(self) -> Admissible:
@@ -38,6 +50,11 @@ class Criterion:
         exposure = self.counts.exposure(counts)
         exposed = np.flatnonzero(exposure)
         return exposed, counts[exposed], exposure[exposed]
+
+    @property
+    def exposed(self) -> Indices:
+        """The cells that could have been observed."""
+        return self._cells[0]
 
     @property
     def exposed_pairs(self) -> int:
@@ -93,19 +110,24 @@ class Criterion:
         """The gradient, or NaN where the model cannot be solved."""
         return self.scores(x)[0] @ self._cells[1]
 
+    def scoring(self, x: Floats) -> Slopes:
+        """The gradient, with the expected information."""
+        (scores, expected, _), counts = self.scores(x), self._cells[1]
+        with np.errstate(all="ignore"):
+            weights = np.maximum(
+                scores**2 @ (counts + expected) / 2, 1e-10 / self.admissible.spread**2
+            )
+            return Slopes(scores @ counts, (scores * expected) @ scores.T, weights)
+
     def slopes(self, x: Floats, exact: bool) -> Slopes:
         """The gradient, with the expected information or, if ``exact``, the observed one."""
-        scores, expected, _ = self.scores(x)
-        counts, spread = self._cells[1], self.admissible.spread
-        with np.errstate(all="ignore"):
-            curvature = (scores * expected) @ scores.T
-            weights = np.maximum(scores**2 @ (counts + expected) / 2, 1e-10 / spread**2)
+        (gradient, curvature, weights), spread = self.scoring(x), self.admissible.spread
         if exact and np.isfinite(weights).all():
             steps = 1e-4 * np.minimum(1 / np.sqrt(weights), spread + np.abs(x))
             steps = np.maximum(steps, 1e-11 * np.abs(x))
             observed = difference_hessian(self.gradient, x, np.diag(steps))
             curvature = observed if np.isfinite(observed).all() else curvature
-        return Slopes(scores @ counts, curvature, weights)
+        return Slopes(gradient, curvature, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,3 +169,8 @@ class Penalised:
         added = faces.T @ faces + np.diag(self.precision)
         pull = self.precision * self._gap(x) + faces.sum(axis=0)
         return Slopes(gradient - pull, curvature + added, weights + np.diag(added))
+
+
+def objective_of(criterion: Criterion, penalised: bool) -> Objective:
+    """What a search climbs: for a posterior, the criterion with stand-ins for the priors."""
+    return Penalised(criterion) if penalised else criterion

@@ -29,6 +29,7 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import Solve
+from bayesddc.ops.game import GameSolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,11 @@ def _compiled(
 ) -> tuple[Callable[..., Floats], tuple[Any, ...]]:
     """A function of the point, the ``given`` inputs and some arrays, with those arrays."""
     value = rewrite_pregrad(value)
-    works = [a.outputs[2] for a in applys_between([point], [value]) if isinstance(a.op, Solve)]
+    works = [
+        a.outputs[-1]
+        for a in applys_between([point], [value])
+        if isinstance(a.op, Solve | GameSolve)
+    ]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
     result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])
     graph = FunctionGraph([point, *given], [result], clone=True)

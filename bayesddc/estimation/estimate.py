@@ -9,9 +9,12 @@ import pandas as pd
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
+from bayesddc.estimation.branches import rival_notes, solver_of
+from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.information import contact, information, standard_errors
 from bayesddc.estimation.method import PSEUDO, Method, in_words, prepare, summits
 from bayesddc.estimation.profile import DiscountProfile
+from bayesddc.model.equilibria import spectral_radius
 from bayesddc.model.primitives import Primitives
 
 
@@ -32,6 +35,9 @@ class Estimate(Displayed):
         How far the pseudo-likelihood looks ahead, if it uses finite dependence.
     profile
         Under ``least-squares`` with a free discount factor, the criterion along it.
+    spectral_radius, npl_spectral_radius
+        In a game, that of Ψ's derivative in P at the estimate; and under ``ccp`` and ``npl``, that
+        of the NPL mapping after the first step. Above 1, iteration leads away.
     """
 
     _table_of: pd.DataFrame
@@ -42,6 +48,8 @@ class Estimate(Displayed):
     warnings: tuple[str, ...]
     periods_ahead: int | None = None
     profile: DiscountProfile | None = None
+    spectral_radius: float | None = None
+    npl_spectral_radius: float | None = None
 
     @property
     def _unidentified(self) -> pd.Index:
@@ -75,6 +83,8 @@ class Estimate(Displayed):
         keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding", "warnings")
         extras = {
             "periods_ahead": self.periods_ahead,
+            "spectral_radius": self.spectral_radius,
+            "npl_spectral_radius": self.npl_spectral_radius,
             "profile": self.profile and self.profile.to_dict(),
         }
         return {key: getattr(self, key) for key in keys} | {
@@ -93,14 +103,20 @@ class Estimate(Displayed):
         return intervals(middle, middle - 1.96 * errors, middle + 1.96 * errors)
 
     def _heading(self) -> list[str]:
+        stability = []
+        if (radius := self.spectral_radius) is not None:
+            verdict = "stable" if radius < 1 else "unstable"
+            stability = [f"The equilibrium is {verdict}, with a spectral radius of {radius:.3f}"]
         if self.method == "least-squares":
             title = f"Least squares on value differences, from {number(self.observations)} choices"
-            return [title, *(self.profile._heading() if self.profile else [])]
+            return [title, *stability, *(self.profile._heading() if self.profile else [])]
         kind = "pseudo-likelihood" if self.method in PSEUDO else "likelihood"
+        title = f"Maximum {kind} ({in_words(self.method, self.periods_ahead)})"
+        title = "Minimum distance" if self.method == "minimum-distance" else title
         return [
-            f"Maximum {kind} ({in_words(self.method, self.periods_ahead)}), from "
-            f"{number(self.observations)} choices",
+            f"{title}, from {number(self.observations)} choices",
             f"Log {kind}: {self.log_likelihood:.4f}",
+            *stability,
         ]
 
 
@@ -148,16 +164,22 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
             )
     else:
         criterion.solver.require(x, criterion.policy)
+    radius = None
+    if model.joint:
+        radius = spectral_radius(solver_of(criterion), criterion.solve(admissible.theta(x)))
+        notes += rival_notes(criterion)
     table = pd.DataFrame(
         {"estimate": admissible.theta(x), "standard_error": errors},
         index=pd.Index(parameters.names, name="parameter"),
     )
     return Estimate(
         table,
-        criterion.value(x),
+        Criterion.value(criterion, x),
         method.name,
         panel.observations,
         tuple(binding),
         tuple(notes),
         criterion.ahead,
+        spectral_radius=radius,
+        npl_spectral_radius=criterion.radius,
     )

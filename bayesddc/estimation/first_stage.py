@@ -13,6 +13,7 @@ from bayesddc.errors import ConvergenceError, counted, listing
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.logit import Logit
 from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.game import GameSolver
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import Solver
 
@@ -80,30 +81,49 @@ class FirstStage:
         return [note] if len(never) else []
 
 
+def _thin(model: Primitives, counts: Floats) -> Mask:
+    return model.state_totals((counts < _FEWEST).astype(float)) > 0
+
+
+def shaken(
+    model: Primitives, counts: Floats, target: Floats, random: np.random.Generator
+) -> Floats:
+    """Probabilities that the counts allow, from about twice their sampling error."""
+    weights = random.gamma(counts / 4 + 0.5) * (counts / 4 + 2 * target) / (counts / 4 + 0.5)
+    return np.maximum(weights, 1e-12) / model.state_totals(np.maximum(weights, 1e-12))
+
+
 def model_free(kind: str, degree: int, model: Primitives, counts: Floats) -> FirstStage:
     """A first stage that never looks at the payoffs. For it, ``auto`` shrinks thin states."""
     target, scores = _logit(model, counts, degree)
     share = 1.0 * (model.state_totals(counts) > 0) * (kind == "frequency")
     if kind == "auto":
         # What tells a discount factor or a switching cost is often a small departure from a logit.
-        thin = model.state_totals((counts < _FEWEST).astype(float)) > 0
-        share = np.where(thin, _share(model, counts, target), 1.0)
+        share = np.where(_thin(model, counts), _share(model, counts, target), 1.0)
     return FirstStage(model, counts, share, target, scores, "a logit in the states")
 
 
 def first_stage(kind: str, degree: int, criterion: Criterion, maximise: Maximiser) -> FirstStage:
     """P̂ for a pseudo-likelihood. ``auto`` shrinks towards the model's own best response."""
     model, counts = criterion.solver.primitives, criterion.counts.choices
-    stage = model_free("logit" if kind == "auto" else kind, degree, model, counts)
+    stage = model_free(
+        "logit" if kind == "auto" and not model.joint else kind, degree, model, counts
+    )
     if kind != "auto":
         return stage
     target, x, _ = _rounds(criterion, stage.chances, maximise, _TARGET_ROUNDS)
 
     def scores() -> Floats:
         theta, given = model.admissible.theta(x), criterion.given(target)
-        return model.admissible.basis.T @ given.solver.jacobian(theta, given.solve(theta))[0]
+        solver, solved = given.solver, given.solve(theta)
+        if isinstance(solver, GameSolver):  # the rounds move the rivals too
+            slopes = solver.log_slopes(solved, solver.index_slopes(theta, solved, True)[0])
+            return np.nan_to_num(model.admissible.basis.T @ slopes)
+        return model.admissible.basis.T @ solver.jacobian(theta, solved)[0]
 
     share = _share(model, counts, target)
+    if model.joint:  # the rounds may lead away from an unstable equilibrium, so data come first
+        share = np.where(_thin(model, counts), share, 1.0)
     return FirstStage(model, counts, share, target, scores, "the model's own best response")
 
 
@@ -162,13 +182,9 @@ def _logit(model: Primitives, counts: Floats, degree: int) -> tuple[Floats, Call
     table, allowed = model.by_state(counts), model.pair_at >= 0
     totals, everywhere = table.sum(axis=1), np.arange(model.space.size)
     columns = []
-    for name, grid in model.space.grids.items():
-        places = model.space.places(name, everywhere)
-        columns += (
-            [1.0 * (places == k) for k in range(1, len(grid))]
-            if grid.text
-            else [grid.cells[places]]
-        )
+    for cells in model.space.view(everywhere).values():
+        words = list(dict.fromkeys(cells))[1:] if cells.dtype == object else None
+        columns += [cells] if words is None else [1.0 * (cells == word) for word in words]
     standard = []
     for column in columns:
         if np.ptp(column[totals > 0]):

@@ -52,7 +52,7 @@ def information(criterion: Criterion, x: Floats) -> Information:
 
 
 def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floats:
-    """From the observed information, in θ. NaN for an entry that the data do not pin down."""
+    """From the observed information or a sandwich. NaN for what the data do not pin down."""
     basis, span = criterion.admissible.basis, shape.informed * shape.scale[:, None]
     for exact in (True, False):
         curvature = span.T @ criterion.slopes(x, exact).curvature @ span
@@ -61,6 +61,8 @@ def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floa
             break
     loadings = basis @ span
     errors = np.sqrt(np.abs(np.sum(loadings.T * np.linalg.solve(curvature, loadings.T), axis=0)))
+    if criterion.errors:
+        errors = np.sqrt(np.diag(basis @ criterion.errors(criterion, x).covariance @ basis.T))
     unknown = shape.involved(np.hstack([shape.flat, shape.runaway]), basis)
     return np.where(unknown, np.nan, errors)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.errors import ConvergenceError, listing
+from bayesddc.estimation.branches import on_branch
 from bayesddc.estimation.contraction import sufficient_condition
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.estimate import Estimate
@@ -15,6 +16,8 @@ from bayesddc.estimation.profile import DiscountProfile
 from bayesddc.estimation.regression import Design, Fitted, Regression
 from bayesddc.estimation.revealed import Reading
 from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.equilibria import spectral_radius
+from bayesddc.model.game import GameSolver
 
 POINTS = 200
 _POINTS_A_DRAW = 25
@@ -211,8 +214,17 @@ class Search:
 
 def least_squares(search: Search) -> Estimate:
     """The estimate, with the full log-likelihood at it."""
-    revealed = search.design.revealed
-    value = Criterion(revealed.solver, revealed.counts).value(search.minima[0].x)
+    revealed, x, radius = search.design.revealed, search.minima[0].x, None
+    criterion = Criterion(solver := revealed.solver, revealed.counts)
+    if isinstance(solver, GameSolver):
+        response = solver.require(revealed.model.admissible.theta(x), search.regression.policy)
+        radius, near = (
+            spectral_radius(solver, response),
+            solver.near(response.numbers, search.regression.policy),
+        )
+        value = np.nan if near.failure else on_branch(criterion, x, near).value(x)
+    else:
+        value = criterion.value(x)
     return Estimate(
         search.table(),
         value,
@@ -221,4 +233,5 @@ def least_squares(search: Search) -> Estimate:
         search.binding(),
         tuple(search.notes()),
         profile=search.profile(),
+        spectral_radius=radius,
     )

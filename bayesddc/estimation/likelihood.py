@@ -1,23 +1,28 @@
 """The likelihoods as parts of a PyMC model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesddc.estimation.branches import anchor_of
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.prior_model import restrict, variables
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
+from bayesddc.estimation.sandwich import Adjustment
 from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.game import GameSolver
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE, Solved
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import solution_graph
+from bayesddc.ops.game import game_graph
 from bayesddc.ops.regroup import regroup
 
 # Observations that belong to no unit get a term each, up to this many.
@@ -29,12 +34,39 @@ class Likelihood:
     """A likelihood that is ready to join a PyMC model.
 
     ``anchor`` is a θ near the middle of the posterior. It affects speed, and never the answer.
+    Where a game's criterion has rivals, the likelihood is the sum over those branches.
     """
 
     criterion: Criterion
     method: Method
     anchor: Floats
     units: tuple[str, ...]
+    adjustment: Adjustment | None = None
+
+    @classmethod
+    def of(cls, criterion: Criterion, method: Method, x: Floats, units: tuple[str, ...]) -> Self:
+        """Around x, and carrying any first stage's error."""
+        anchor = criterion.admissible.theta(x)
+        return cls(criterion, method, anchor, units, Adjustment.of(criterion, x))
+
+    def on(self, branch: Criterion) -> "Likelihood":
+        """The same on one of a game's branches."""
+        anchor = branch.admissible.theta(anchor_of(branch))
+        return replace(self, criterion=replace(branch, rivals=()), anchor=anchor)
+
+    @cached_property
+    def branches(self) -> list["Likelihood"]:
+        """The likelihood on each branch, or else this one alone."""
+        criterion = self.criterion
+        return (
+            [self.on(one) for one in (criterion, *criterion.rivals)]
+            if self.model.branch
+            else [self]
+        )
+
+    def moved(self, theta: Any) -> Any:
+        """The θ at which the probabilities are taken."""
+        return self.adjustment.moved(theta) if self.adjustment else theta
 
     @property
     def model(self) -> Primitives:
@@ -75,19 +107,17 @@ class Likelihood:
             solved.log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
         return solved
 
-    def attach(self, name: str, theta: Tensor, pooled: bool = False) -> Tensor:
-        """Add the data's log-probability, and the restrictions, to the open PyMC model.
-
-        It has a term for each unit or observation, unless ``pooled``.
-        """
-        counts, observed = self.criterion.counts, self.observed
-        start = self._start(theta)
-        log_p, values = solution_graph(self.criterion.solver, theta, start, self.criterion.policy)
-        chosen = observed[observed < counts.pairs]
+    def _graph(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log P, the observed cells' log-probabilities, and any extra log-density of z."""
+        criterion, counts, observed = self.criterion, self.criterion.counts, self.observed
+        if isinstance(criterion.solver, GameSolver):
+            exact, values = game_graph(criterion.solver, theta, criterion.policy), None
+        else:
+            start = self._start(theta)
+            exact, values = solution_graph(criterion.solver, theta, start, criterion.policy)
+        log_p, chosen, correction = exact, observed[observed < counts.pairs], 0.0
         if self.residuals:
-            z = pm.Normal(f"{name}_residual", shape=self.residuals.shape)
-            log_p, correction = self.residuals.apply(log_p, z, self._tolerance(theta))
-            pm.Potential(f"{name}_fixed_point", correction)
+            log_p, correction = self.residuals.apply(exact, z, self._tolerance(theta))
             chosen = self.residuals.places(chosen)
         parts, first = [log_p[chosen]], counts.pairs
         for law in self.model.free_laws:
@@ -95,9 +125,40 @@ class Likelihood:
             parts += [pt.log(law.chances.take(seen).tensor(theta))] if len(seen) else []
             first += len(law.chances)
         parts += [part.graph(theta, values) for part in counts.measured]
-        cells = pt.concatenate(parts) if len(parts) > 1 else parts[0]
+        return exact, pt.concatenate(parts) if len(parts) > 1 else parts[0], correction
 
+    def _over_branches(self, theta: Tensor, z: Tensor) -> Tensor:
+        totals: list[Tensor] = []
+        earlier: list[Tensor] = []
+        for branch in self.branches:
+            log_p, cells, correction = branch._graph(theta, z)
+            counts = [pt.isfinite(log_p[0])]
+            counts += [~pt.all(pt.abs(log_p - other) < 1e-5) for other in earlier]
+            total = (self.criterion.counts.cells[self.observed] * cells).sum() + correction
+            totals.append(pt.switch(pt.all(counts), total, -np.inf))
+            earlier.append(log_p)
+        return pt.logsumexp(pt.stack(totals))
+
+    def attach(self, name: str, theta: Tensor, pooled: bool = False) -> Tensor:
+        """Add the data's log-probability, and the restrictions, to the open PyMC model.
+
+        It has a term for each unit or observation, unless it is ``pooled`` or is no such sum.
+        """
+        counts, observed = self.criterion.counts, self.observed
+        z = pm.Normal(f"{name}_residual", shape=self.residuals.shape) if self.residuals else None
         restrict(name, self.model.admissible, theta)
+        if self.criterion.rivals:
+            return pm.Potential(name, self._over_branches(theta, z))
+        log_p, cells, correction = self._graph(self.moved(theta), z)
+        if self.residuals:
+            pm.Potential(f"{name}_fixed_point", correction)
+        if self.adjustment:
+            pm.Potential(f"{name}_first_stage", self.adjustment.gain(theta))
+        if isinstance(self.criterion, Distance):
+            moves = np.flatnonzero(observed >= counts.pairs)
+            total = -(self.criterion.weighted(log_p) ** 2).sum() / 2
+            total += (counts.cells[observed[moves]] * cells[moves]).sum() if len(moves) else 0.0
+            return pm.Potential(name, pt.switch(pt.isfinite(log_p[0]), total, -np.inf))
         if len(common := np.flatnonzero(counts.common[observed])):
             pm.Potential(f"{name}_common", (counts.common[observed][common] * cells[common]).sum())
         groups, repeats = counts.groups[:, observed], counts.repeats

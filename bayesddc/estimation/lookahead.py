@@ -44,6 +44,11 @@ class Shortcut(NamedTuple):
 def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
     """An action to look ahead along, and the states whose probabilities that needs."""
     model = solver.primitives
+    if model.joint:
+        raise InputError(
+            "'finite-dependence' assumes a single agent: rivals' reactions keep a choice alive. "
+            "Use 'ccp' or 'full'."
+        )
     if model.measurements or not 0 < len(model.linear) == len(model.parameters.names):
         raise InputError(
             "'finite-dependence' assumes that only payoffs are free, that they are linear in the "

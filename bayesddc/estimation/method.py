@@ -9,16 +9,19 @@ from bayesddc.data.counts import count
 from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
 from bayesddc.estimation import lookahead
-from bayesddc.estimation.climb import Objective, Summit
-from bayesddc.estimation.criterion import Criterion, Penalised
+from bayesddc.estimation.branches import anchor_of, best_branch
+from bayesddc.estimation.climb import Summit
+from bayesddc.estimation.criterion import Criterion, objective_of
+from bayesddc.estimation.distance import WEIGHTINGS, distance
 from bayesddc.estimation.first_stage import first_stage, iterate, reachable
+from bayesddc.estimation.nested import UPDATES, nested
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import solver_for
 
-PSEUDO = ("ccp", "npl", "finite-dependence")
+PSEUDO = ("ccp", "npl", "finite-dependence", "minimum-distance")
 METHODS = ("full", *PSEUDO, "constrained", "least-squares")
 FIRST_STAGES = ("auto", "frequency", "logit")
 
@@ -38,11 +41,15 @@ class Method:
     degree: int | None = None
     steps: int | None = None
     tolerance: float | str | None = None
+    update: str | None = None
+    weighting: str | None = None
 
     def __post_init__(self) -> None:
         for noun, given, known in (
             ("method", self.name, METHODS),
             ("first stage", self.first_stage, FIRST_STAGES),
+            ("update", self.update or "auto", UPDATES),
+            ("weighting", self.weighting or "optimal", WEIGHTINGS),
         ):
             if given not in known:
                 raise InputError(f"Unknown {noun} '{given}'. {suggestion(str(given), known)}")
@@ -51,6 +58,8 @@ class Method:
             ("degree", self.degree is not None, (*PSEUDO, "least-squares")),
             ("steps", self.steps is not None, ("npl",)),
             ("tolerance", self.tolerance is not None, ("constrained",)),
+            ("update", self.update is not None, ("npl",)),
+            ("weighting", self.weighting is not None, ("minimum-distance",)),
         ]
         for option, used, methods in options:
             if used and self.name not in methods:
@@ -96,8 +105,9 @@ def with_tolerance(model: Model, method: Method) -> Model:
 
 def summits(criterion: Criterion, penalised: bool, start: Floats | None = None) -> list[Summit]:
     """A criterion's maxima, from one given start or from the usual ones."""
-    objective: Objective = Penalised(criterion) if penalised else criterion
-    admissible = criterion.admissible
+    objective, admissible = objective_of(criterion, penalised), criterion.admissible
+    if start is None and criterion.solver.primitives.branch:  # it was found by many starts
+        start = anchor_of(criterion)
     return search(objective, admissible, starts(admissible) if start is None else [start])
 
 
@@ -124,8 +134,10 @@ def prepare(
             f"{model.parameters.named(model.pairs.jumps)} enters a comparison or a rounding, so "
             "the likelihood may jump, and gradients cannot see that. Prefer min, max or logistic."
         )
+    if method.update is not None and not model.joint:
+        raise InputError("'update' is for games. With a single agent, plain iteration is Newton's.")
     if not method.pseudo:
-        return criterion, notes
+        return best_branch(criterion, penalised) if model.joint else criterion, notes
 
     def maximise(given: Criterion, start: Floats | None) -> Floats:
         if not model.parameters.names:
@@ -145,10 +157,13 @@ def prepare(
         else:
             if forced or lookahead.as_precise(short, criterion.given(stage.chances)):
                 return short.criterion, notes + stage.extrapolation(needed, remedy)
-    chances = stage.chances
-    if method.name == "npl":
-        chances = iterate(criterion, chances, maximise, method.steps)
     # At the fixed point nothing of the first stage is left.
-    if method.name == "ccp" or method.steps is not None:
+    if method.name != "npl" or method.steps is not None or method.update == "modified":
         notes += stage.extrapolation(reachable(criterion.solver, seen), remedy) + stage.zeros()
-    return criterion.given(chances), notes
+    given, steps = criterion.given(stage.chances), method.steps if method.name == "npl" else 1
+    if method.name == "minimum-distance":
+        return distance(given, stage, maximise(given, None), method.weighting or "optimal"), notes
+    if model.joint:
+        given, more = nested(criterion, stage, maximise, penalised, steps, method.update or "auto")
+        return given, notes + more
+    return criterion.given(iterate(criterion, stage.chances, maximise, steps)), notes

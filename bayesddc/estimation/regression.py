@@ -18,6 +18,7 @@ from bayesddc.errors import ConvergenceError, InputError, listing
 from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.game import GameSolver
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import contrasts
 
@@ -154,25 +155,38 @@ class Regression:
         return self.design.revealed.solver.policy(np.where(np.isnan(chances), even, chances))
 
     @cached_property
-    def _differences(self) -> tuple[Floats, Floats, scipy.sparse.csr_array]:
-        """In each equation: the revealed Δv, the payoffs' slopes, and the gap between the laws."""
+    def _scale(self) -> Floats:
+        model = self.design.model
+        return model.scale.offset[model.pairs.states[self.design.rows]]
+
+    @cached_property
+    def _revealed(self) -> Floats:
+        return contrasts(self.design.model, self.reading.chances)[self.design.rows] * self._scale
+
+    @cached_property
+    def _differences(self) -> tuple[Floats, scipy.sparse.csr_array]:
+        """In each equation: the payoffs' slopes, and the gap between the laws."""
         design, model, solver = self.design, self.design.model, self.design.revealed.solver
         rows, first = design.rows, model.first_pair[design.rows]
         law = solver.transitions(solver.moves(model.admissible.theta(self.reading.x)))
-        revealed = contrasts(model, self.reading.chances) * model.scale.offset[model.pairs.states]
         direct = design.slopes[0]
-        return revealed[rows], (direct[:, rows] - direct[:, first]).T, law[rows] - law[first]
+        return (direct[:, rows] - direct[:, first]).T, law[rows] - law[first]
 
     def system(self, value: float | None) -> tuple[Floats, Floats, Floats]:
         """x with the searched coordinate at ``value`` and the regression's at zero, a, and B."""
         design, model, solver = self.design, self.design.model, self.design.revealed.solver
-        x, (revealed, direct, gap) = self.reading.x.copy(), self._differences
+        x = self.reading.x.copy()
         x[design.columns] = 0.0
         if value is not None:
             x[design.searched] = value
         theta = model.admissible.theta(x)
         solved = solver.require(theta, self.policy)
         basis = model.admissible.basis[:, design.columns]
+        if isinstance(solver, GameSolver):
+            slopes = basis.T @ solver.index_slopes(theta, solved, False)[0][:, design.rows]
+            known = solver.indices(solved)[design.rows] * self._scale
+            return x, self._revealed - known, (slopes * self._scale).T
+        direct, gap = self._differences
         d_values = np.hstack([basis.T @ solver.jacobian(theta, solved)[1], design.slopes[1]])
         values = np.concatenate([solver.relative(solved), model.terminal.value(theta)])
         payoffs, later = (
@@ -180,7 +194,7 @@ class Regression:
             solved.discount * (gap @ np.vstack([values, d_values]).T),
         )
         known = payoffs[design.rows] - payoffs[model.first_pair[design.rows]] + later[:, 0]
-        return x, revealed - known, direct + later[:, 1:]
+        return x, self._revealed - known, direct + later[:, 1:]
 
     @cached_property
     def _room(self) -> tuple[Floats, Floats]:
@@ -242,9 +256,7 @@ class Regression:
     @cached_property
     def rounding(self) -> float:
         """The least change in M* that counts."""
-        return 1e-8 * float(
-            np.linalg.norm(self._differences[0]) + self.design.model.scale.offset.max()
-        )
+        return 1e-8 * float(np.linalg.norm(self._revealed) + self.design.model.scale.offset.max())
 
     def best(self, grid: Floats) -> Fitted:
         """The lowest minimum; with an empty grid, the fit at the known discount factor."""

@@ -1,6 +1,7 @@
 """From a likelihood to draws that can be trusted, or to a warning that says why they cannot."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,12 @@ from bayesddc.estimation.coordinates import (
     root_covariance,
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
-from bayesddc.estimation.density import Compiler, compile_density
+from bayesddc.estimation.density import Compiler, Density, compile_density
 from bayesddc.estimation.information import information
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.mixture import over_branches
+from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import FAILURES
@@ -72,11 +75,30 @@ def sample(
     admissible, n = model.admissible, len(model.admissible.kept)
     best, *others = summits(criterion, penalised=True)
     _refuse_improper(criterion, best.x)
-    likelihood = Likelihood(criterion, method, admissible.theta(best.x), panel._rows.units)
-    density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
-    curvature = Penalised(criterion).slopes(best.x, False).curvature
-    moments = normal_approximation(density, admissible.polytope, best.x, curvature)
+    likelihood = Likelihood.of(criterion, method, best.x, panel._rows.units)
+    draw = partial(_draw, settings=settings, extend=extend, compiler=compiler)
+    if criterion.solver.primitives.branch:
+        criterion, run, more = over_branches(
+            criterion, lambda branch: draw(likelihood.on(branch)), settings.seed
+        )
+        likelihood, notes = replace(likelihood.on(criterion), criterion=criterion), notes + more
+    else:
+        run = draw(likelihood)[0]
+    x = run.points[..., :n]
+    theta = admissible.origin + x @ admissible.basis.T
+    notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
+    notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
+    return likelihood, Draws(theta, run.points[..., n:], run.statistics), notes
 
+
+def _draw(
+    likelihood: Likelihood, settings: nuts.Settings, extend: bool, compiler: Compiler | None
+) -> tuple[nuts.Run, Density]:
+    model, admissible = likelihood.model, likelihood.model.admissible
+    start, n = likelihood.anchor[admissible.kept], len(admissible.kept)
+    density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
+    curvature = Penalised(likelihood.criterion).slopes(start, False).curvature
+    moments = normal_approximation(density, admissible.polytope, start, curvature)
     for attempt in range(_RETRIES + 1):
         run = nuts.run(density, Coordinates.fitted(admissible.polytope, *moments), settings)
         x = run.points[..., :n]
@@ -98,9 +120,7 @@ def sample(
             tune=2 * settings.tune,
             target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
         )
-    notes += _sampler_notes(model, run, table)
-    notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
-    return likelihood, Draws(theta, run.points[..., n:], run.statistics), notes
+    return run, density
 
 
 def _refuse_improper(criterion: Criterion, x: Floats) -> None:
@@ -137,15 +157,22 @@ def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> lis
             f"There are too few effective draws of {listing(few)} (as few as "
             f"{effective.min():.0f}, where {LEAST_EFFECTIVE} are needed). Take more draws."
         )
-    if divergences := int(run.statistics["diverging"].sum()):
+    failures, diverged = dict(run.failures), run.statistics["diverging"]
+    if folds := failures.pop(FOLDED, 0):
+        diverged = diverged & (run.statistics["failed_solves"] == 0)
+        notes.append(
+            f"The sampler met a fold, where a branch of equilibria ends, {counted(folds, 'time')}. "
+            "Points beyond one have no probability on that branch, and count as divergences."
+        )
+    if divergences := int(diverged.sum()):
         remedy = (
             "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
         )
         if model.admissible.curved:
             remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
         notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
-    if run.failures:
-        reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in run.failures.items())
+    if failures:
+        reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in failures.items())
         notes.append(
             f"The model could not be solved at some points that the sampler tried ({reasons}). "
             "They were given no probability. Narrow the priors to where the model is valid."

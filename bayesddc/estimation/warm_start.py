@@ -29,6 +29,8 @@ class WarmStart:
     @classmethod
     def around(cls, solver: Solver, anchor: Floats) -> Self | None:
         """The expansion, or None if the model cannot be solved at the anchor."""
+        if solver.primitives.joint:  # a branch has its own
+            return None
         admissible = solver.primitives.admissible
         basis, kept = admissible.basis, admissible.kept
         if (solved := solver.solve(anchor)).failure:

@@ -21,7 +21,7 @@ from bayesddc.kernels.jit import Floats, Indices, inner, kernel
 from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
 from bayesddc.kernels.shocks import choose
 
-SOLVED, NOT_CONVERGED, BAD_PAYOFF, BAD_LAW, BAD_DISCOUNT, BAD_SCALE = range(6)
+SOLVED, NOT_CONVERGED, BAD_PAYOFF, BAD_LAW, BAD_DISCOUNT, BAD_SCALE, FOLDED = range(7)
 LAW_TOLERANCE = 1e-8
 MOST_STEPS = 500
 _TOLERANCE = 1e-11  # of the Bellman residual, in units of the scale

@@ -9,8 +9,8 @@ from bayesddc.errors import InputError
 from bayesddc.model.admissible import Restriction
 from bayesddc.model.expression import FUNCTIONS, Expression, parse, syntax_tree
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.situations import Situations
 from bayesddc.model.solver import solver_for
-from bayesddc.model.space import Situations
 from bayesddc.model.term import Term
 
 

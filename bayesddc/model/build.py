@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from bayesddc import datasets
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Mask
+from bayesddc.kernels.jit import Indices, Mask
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
+from bayesddc.model.arrays import read_values
 from bayesddc.model.assets import asset_source, is_asset, read_asset
+from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
-from bayesddc.model.expression import FUNCTIONS, parse
+from bayesddc.model.expression import parse
 from bayesddc.model.grid import Grid
-from bayesddc.model.laws import read_law
+from bayesddc.model.laws import Law, read_law
 from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import declare
 from bayesddc.model.parameters import Parameters
@@ -23,16 +23,13 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.model.ranges import Ranges
 from bayesddc.model.schema import (
     FORMAT_VERSION,
-    AlreadyReported,
     CounterfactualTable,
-    DataTable,
     Mistakes,
     ModelTable,
+    StateTable,
 )
-from bayesddc.model.space import Situations, Space, names_in
+from bayesddc.model.situations import Situations, names_in
 from bayesddc.model.term import Term, assemble, stack
-
-DATA_FUNCTIONS = {**FUNCTIONS, "lag": (1, 1)}
 
 
 def build(
@@ -52,7 +49,7 @@ def build(
         mistakes.lines.clear()
         mistakes.add("format_version", "This file is from a later bayesddc. Upgrade to read it.")
         mistakes.check()
-    # Without names nothing else can be checked, and a game's names mean something else.
+    # Without names nothing else can be checked.
     if bad & {"states", "parameters", "players", "types"} or {"actions", "payoffs"} <= bad:
         mistakes.check()
     declared = declare(table, bad, mistakes)
@@ -64,9 +61,11 @@ def build(
     admissible = _admissible(table, everywhere, mistakes)
     ranges = Ranges(admissible if own_priors else None)
 
-    allowed = np.flatnonzero(_allowed(table, everywhere, mistakes))
-    states, actions = np.divmod(allowed, len(space.actions))
-    pairs = replace(everywhere, states=states, actions=actions)
+    allowed = _allowed(table, everywhere, mistakes)
+    states, actions = np.nonzero(allowed)
+    pairs = market = plays = replace(everywhere, states=states, actions=actions)
+    if space.players:
+        market, plays = _plays(everywhere, allowed)
     discount = scale = terminal = Term(np.empty(0))
     with mistakes.at("discount"):
         if "discount" not in bad:
@@ -77,32 +76,22 @@ def build(
     with mistakes.at("terminal"):
         if table.terminal is not None and "horizon" not in bad:
             terminal = _terminal(table, everywhere, ranges)
-    payoffs = _payoffs(table, pairs, ranges, mistakes) if "payoffs" not in bad else discount
+    payoffs = _payoffs(table, plays, ranges, mistakes) if "payoffs" not in bad else discount
     if table.shocks == "probit" and len(space.actions) > 2:
         mistakes.add("shocks", "Probit shocks are for two actions. Use logit shocks for more.")
 
     ends = np.array([action in table.ends for action in space.actions], dtype=bool)
-    goes_on = ~ends[actions]
-    if "t" in space.grids and table.horizon and not len(terminal):
-        goes_on &= space.places("t", states) < table.horizon - 1
-    moving = np.flatnonzero(goes_on)
-    laws = {}
-    for name, state in declared.tables.items():
-        with mistakes.at(f"states.{name}"):
-            laws[name] = read_law(name, state, pairs.take(moving), mistakes)
-            ranges.law(laws[name])
-            own = [other for other, its in declared.tables.items() if not its.common]
-            if state.common and (moved_by := laws[name].reads.intersection(own)):
-                raise InputError(
-                    f"All units share '{name}', so it cannot move with their own "
-                    f"'{min(moved_by)}'. Make both common, or neither."
-                )
+    moving = _moving(table, pairs, ends, terminal)
+    # A player who leaves for good is replaced, so a game's market goes on.
+    stops = np.zeros(market.space.width, bool) if space.players else ends
+    onward = _moving(table, market, stops, terminal)
+    laws = _laws(declared.tables, market.take(onward), ranges, mistakes)
     measurements = {}
     for name, given in table.measurements.items():
         with mistakes.at(f"measurements.{name}"):
             measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
     if table.data is not None:
-        read_data_table(table.data, [*space.grids, *everywhere.broken], mistakes)
+        read_data_table(table.data, space.market, mistakes, everywhere.broken)
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
@@ -121,7 +110,48 @@ def build(
         admissible,
         measurements,
     )
+    if space.players:
+        each = terminal.take(np.arange(len(terminal) // len(space.players)))
+        joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
+        model = replace(model, joint=joint)
     return _with_assets(model, table, everywhere, mistakes)
+
+
+def _plays(everywhere: Situations, allowed: Mask) -> tuple[Situations, Situations]:
+    """A game's states with their allowed profiles, and the same once for each player."""
+    space, n = everywhere.space.market, len(everywhere.space.players)
+    table = np.ones((space.size, space.width), bool)
+    for who, own in enumerate(allowed.reshape(n, space.size, -1)):
+        table &= own[:, space.action_of(np.arange(space.width), who)]
+    states, profiles = np.nonzero(table)
+    market = replace(everywhere, space=space, states=states, actions=profiles)
+    rows, players = np.divmod(np.arange(n * len(market)), n)
+    return market, replace(market.take(rows), who=players)
+
+
+def _moving(table: ModelTable, pairs: Situations, ends: Mask, terminal: Term) -> Indices:
+    goes_on = ~ends[pairs.actions]
+    if "t" in pairs.space.grids and table.horizon and not len(terminal):
+        goes_on &= pairs.space.places("t", pairs.states) < table.horizon - 1
+    return np.flatnonzero(goes_on)
+
+
+def _laws(
+    tables: Mapping[str, StateTable], moving: Situations, ranges: Ranges, mistakes: Mistakes
+) -> dict[str, Law]:
+    laws, private = {}, [name for name, state in tables.items() if not state.common]
+    for name, state in tables.items():
+        with mistakes.at(f"states.{name}"):
+            for who, copy in enumerate(moving.space.copies(name)):
+                own = replace(moving, who=np.full(len(moving), who)) if state.per_player else moving
+                laws[copy] = read_law(copy, state, own, mistakes)
+                ranges.law(laws[copy])
+            if state.common and (moved_by := laws[name].reads.intersection(private)):
+                raise InputError(
+                    f"All units share '{name}', so it cannot move with their own "
+                    f"'{min(moved_by)}'. Make both common, or neither."
+                )
+    return laws
 
 
 def _with_assets(
@@ -130,6 +160,8 @@ def _with_assets(
     restrictions = list(model.admissible.restrictions)
     for text in filter(is_asset, table.restrictions):
         with mistakes.at(f"restrictions, '{text}'"):
+            if model.joint:
+                raise InputError("asset() is for a single agent. Write the inequalities out.")
             restrictions.append(read_asset(text, everywhere, model))
             model = replace(model, admissible=Admissible(model.parameters, tuple(restrictions)))
             assert len(model.admissible.probes)
@@ -202,19 +234,17 @@ def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> M
 
 
 def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
-    nowhere = replace(
-        everywhere, space=Space({}, everywhere.space.actions), states=np.zeros(1, int)
-    )
-    source = everywhere.read(table.discount)
-    if set(names_in(source)) & set(everywhere.space.grids):
+    space, source = everywhere.space, everywhere.read(table.discount)
+    if set(names_in(source)) & {*space.market.grids, *space.own}:
         raise InputError("The discount factor cannot depend on a state. Take it out.")
-    discount = nowhere.term(source)
-    value, finite = discount.offset[0], table.horizon or lenient
-    if discount.constant and not (0 <= value < 1 or (finite and value == 1)):
+    each = np.arange(len(space.players) if space.players and "player" in names_in(source) else 1)
+    discount = replace(everywhere, space=replace(space, grids={}).seats, states=each).term(source)
+    known, finite = discount.offset[~discount.varies], bool(table.horizon or lenient)
+    for value in known[~((known >= 0) & ((known < 1) | (finite & (known == 1))))][:1]:
         limit = "at most 1" if finite else "below 1, unless the model has a 'horizon'"
         raise InputError(f"The discount factor is {value:g}. It must be at least 0 and {limit}.")
     remedy = 'Use a prior between 0 and 1, such as "Beta(20, 2)" or "Uniform(0.5, 1)".'
-    ranges.not_negative(Term.full(1, 1.0) - discount, "the discount factor pass 1", remedy)
+    ranges.not_negative(Term.full(len(each), 1.0) - discount, "the discount factor pass 1", remedy)
     ranges.not_negative(discount, "the discount factor fall below 0", remedy)
     return discount
 
@@ -224,7 +254,7 @@ def _terminal(table: ModelTable, everywhere: Situations, ranges: Ranges) -> Term
         raise InputError("A terminal value needs a 'horizon'. Add one, or take this out.")
     space = replace(everywhere.space, grids={**everywhere.space.grids, "t": Grid((table.horizon,))})
     after = replace(everywhere, space=space, states=np.arange(space.size))
-    terminal = _values(table.terminal, after)
+    terminal = read_values(table.terminal, after)
     ranges.finite(terminal, "terminal value", after)
     return Term(np.empty(0)) if terminal.constant and not terminal.offset.any() else terminal
 
@@ -235,46 +265,11 @@ def _payoffs(table: ModelTable, pairs: Situations, ranges: Ranges, mistakes: Mis
         with mistakes.at(f"payoffs.{action}"):
             if action not in table.payoffs:
                 raise InputError(f'Every action needs a payoff. For none, write {action} = "0".')
-            rows = np.flatnonzero(pairs.actions == k)
-            payoff = _values(table.payoffs[action], pairs.take(rows))
+            rows = np.flatnonzero(pairs.own_actions == k)
+            payoff = read_values(table.payoffs[action], pairs.take(rows))
             ranges.finite(payoff, "payoff", pairs.take(rows))
             pieces.append((rows, payoff))
     return assemble(pieces, len(pairs))
-
-
-def _values(given: Any, where: Situations) -> Term:
-    """An expression, a function, or an array with an axis for each state."""
-    if not (isinstance(given, list) or scipy.sparse.issparse(given)):
-        return where.term(where.read(given))
-    if where.broken:
-        raise AlreadyReported
-    try:
-        array = np.array(given, dtype=float) if isinstance(given, list) else given.toarray()
-    except (TypeError, ValueError):
-        raise InputError("An array must be full, and hold numbers only.") from None
-    space = where.space
-    shapes = [space.shape, space.shape[1:]] if "t" in space.grids else [space.shape]
-    flat = [(int(np.prod(shape)),) for shape in shapes]
-    if array.shape not in shapes + flat and array.squeeze().shape not in flat:
-        raise InputError(f"The array has the shape {array.shape}, and the states {space.shape}.")
-    return Term(array.ravel()[where.states % array.size].astype(float))
-
-
-def read_data_table(given: Mapping[str, Any], states: list[str], mistakes: Mistakes) -> DataTable:
-    """Check as much of ``[data]`` as can be checked without the data."""
-    table, _ = mistakes.read(DataTable, "data", given)
-    if table.file is not None and table.dataset is not None:
-        mistakes.add("data", "Give 'file' or 'dataset', not both.")
-    if table.dataset is not None and table.dataset not in datasets.NAMES:
-        hint = suggestion(table.dataset, datasets.NAMES)
-        mistakes.add("data.dataset", f"Unknown data set '{table.dataset}'. {hint}")
-    for name in table.columns:
-        if name not in states:
-            mistakes.add("data.columns", f"'{name}' is not a state. {suggestion(name, states)}")
-    if table.keep is not None:
-        with mistakes.at("data.keep"):
-            parse(table.keep, DATA_FUNCTIONS)
-    return table
 
 
 def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mistakes) -> None:

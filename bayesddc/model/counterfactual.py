@@ -17,7 +17,7 @@ from bayesddc.model.schema import CounterfactualTable, Mistakes
 from bayesddc.model.solver import Solver, solver_for
 from bayesddc.model.term import Term
 
-_QUESTIONS = {"outcomes", "initial", "periods"}
+_QUESTIONS = {"outcomes", "initial", "periods", "all_equilibria"}
 _LAWS = {"next", "matrix", "normal"}
 
 
@@ -27,6 +27,17 @@ class Scenario:
 
     at: dict[str, Any]
     model: Primitives
+    unchanged: Primitives | None = None  # in a game, a temporary change's periods without it
+
+    def on(self, baseline: Primitives) -> "Scenario":
+        """In a game, the scenario that follows the baseline's own equilibrium."""
+        if not baseline.joint:
+            return self
+        model, before = self.model, baseline
+        if self.unchanged:
+            resumed = _resumed(baseline)
+            model, before = (replace(one, terminal=resumed) for one in (model, self.unchanged))
+        return replace(self, model=replace(model, origin=(baseline, before)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class Change:
     outcomes: tuple[str, ...]
     initial: Mapping[str, Any]
     periods: int | None
+    all_equilibria: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,10 @@ class _Resumed(Term):
             self.solver.jacobian(theta, solved)[1]
             + self.solver.level_slopes(theta, solved)[:, None]
         )
+
+
+def _resumed(baseline: Primitives) -> Term:
+    return _Resumed(np.zeros(baseline.space.size), solver=solver_for(baseline))
 
 
 def changes_of(
@@ -81,15 +97,26 @@ def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
         build(model._description | {"counterfactuals": {name: given}})
     table = Mistakes().need(CounterfactualTable, name, given)
     found = _scenarios(model._description, f"counterfactuals.{name}", table)
+    baseline = model._primitives
     if table.lasts:
-        resumed = _Resumed(
-            np.zeros(model._primitives.space.size), solver=solver_for(model._primitives)
-        )
-        found = [Scenario(s.at, replace(s.model, terminal=resumed)) for s in found]
+        dropped = ("counterfactuals", "restrictions")
+        kept = {key: value for key, value in model._description.items() if key not in dropped}
+        same = baseline.joint and build(kept | {"horizon": table.lasts, "terminal": 1}, False)
+        found = [Scenario(s.at, replace(s.model, terminal=_resumed(baseline)), same) for s in found]
+    if table.all_equilibria and not baseline.joint:
+        raise ModelError(f"counterfactuals.{name}.all_equilibria: It is for games. Take it out.")
+    for scenario in found if baseline.joint else ():
+        if not np.array_equal(scenario.model.pair_at, (scenario.unchanged or baseline).pair_at):
+            raise ModelError(
+                f"counterfactuals.{name}: It changes which actions are allowed, so no branch leads "
+                "there from the data's equilibrium. Make the action costly instead."
+            )
     path = table.initial is not None or table.periods is not None
     asked = {"choices", *table.outcomes, *["path"] * path}
     outcomes = tuple(kind for kind in ("choices", "shares", "path", "value") if kind in asked)
-    return Change(name, found, table.lasts, outcomes, table.initial or {}, table.periods)
+    return Change(
+        name, found, table.lasts, outcomes, table.initial or {}, table.periods, table.all_equilibria
+    )
 
 
 def unrestricted(model: Model) -> Model:

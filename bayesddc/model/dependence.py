@@ -35,6 +35,8 @@ def _following(model: Primitives, action: int) -> Indices:
 
 def dependences(solver: Solver, theta: Floats) -> list[Dependence]:
     """Each action that gives finite dependence at θ, those of fewest periods first."""
+    if solver.primitives.joint:  # rivals' reactions keep a choice alive
+        return []
     model, law, found = solver.primitives, solver.transitions(solver.moves(theta)), []
     # The end of a finite horizon erases every choice, which is no property of an action.
     most = min(MOST_PERIODS, model.horizon - 2 + bool(len(model.terminal)) if model.horizon else 99)

@@ -36,6 +36,8 @@ class State:
         ``{"mean": ..., "sd": ...}``, put on the values by Tauchen's rule.
     common
         Whether all units share the state, so that its moves count once a period.
+    per_player
+        Whether each player of a game has a copy of it.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class State:
     matrix: Any = None
     normal: Mapping[str, Any] | None = None
     common: bool = False
+    per_player: bool = False
 
 
 def plain(given: Any) -> Any:

@@ -85,6 +85,8 @@ class Scope:
     earlier: Callable[[], Indices] | None = None  # each row's predecessor, or -1, for lag()
     jumps: set[int] = field(default_factory=set)  # gathers the entries of θ that cause a jump
     whole: bool = False  # whether a vector's bare name stands for its entries, one a row
+    rivals: Callable[[], Sequence["Scope"]] | None = None  # what names mean to each of them
+    of_player: Callable[[str, Cells, Indices], Cells] | None = None  # for was[a], if it is a game
 
     def cells(self, expression: Expression, rows: Indices) -> Cells:
         """Numbers or text that no free parameter may change."""
@@ -116,11 +118,14 @@ class Scope:
             case ast.Name(name):
                 return self._name(name, rows)
             case ast.Subscript(ast.Name(name), index):
-                if name not in self.parameters:
-                    raise InputError(f"'{name}' is not a vector parameter, so it takes no [label].")
                 parts = index.elts if isinstance(index, ast.Tuple) else [index]
+                if name not in self.parameters and (self.of_player is None or len(parts) > 1):
+                    raise InputError(f"'{name}' is not a vector parameter, so it takes no [label].")
                 labels = [_known(self._value(part, rows)) for part in parts]
-                return self.parameters[name].at(name, labels, rows)
+                if name in self.parameters or self.of_player is None:
+                    return self.parameters[name].at(name, labels, rows)
+                cells = self.of_player(name, labels[0], rows)
+                return cells if cells.dtype == object else Term(cells)
             case ast.UnaryOp(ast.Not(), operand):
                 return Term.full(len(rows), 1.0) - self._truth(operand, rows)
             case ast.UnaryOp(sign, operand):
@@ -205,6 +210,10 @@ class Scope:
     def _call(self, name: str, arguments: list[ast.expr], rows: Indices) -> Term | Cells:
         if name == "where":
             return self._where(*arguments, rows=rows)
+        if name == "rivals":
+            assert self.rivals is not None
+            each = (scope._number(arguments[0], rows) for scope in self.rivals())
+            return sum(each, Term.full(len(rows), 0.0))
         if name == "lag":
             assert self.earlier is not None
             before = self.earlier()[rows]

@@ -18,6 +18,7 @@ FUNCTIONS: Arities = {
     "max": (2, math.inf),
     "where": (3, 3),
 }
+GAME_FUNCTIONS: Arities = {**FUNCTIONS, "rivals": (1, 1)}
 CONNECTIVES = ("and", "or", "not")
 _DEEPEST = 200
 _TOKEN = re.compile(
@@ -144,6 +145,8 @@ def _finite(value: object) -> float:
 
 
 def _check_call(name: str, arguments: int, functions: Arities) -> None:
+    if name == "rivals" and name not in functions:
+        raise InputError("rivals() is for the payoffs, laws and rules of a model with 'players'.")
     if name not in functions:
         raise InputError(f"Unknown function '{name}'. {suggestion(name, functions)}")
     fewest, most = functions[name]

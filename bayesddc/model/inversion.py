@@ -14,9 +14,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from bayesddc.kernels import bellman
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.kernels.pattern import unpack
+from bayesddc.model.shocks import log_chances
 from bayesddc.model.solver import NONE, Solver
 
 
@@ -57,20 +56,13 @@ class Inversion:
         solved = self.solver.solve(model.admissible.theta(x), policy=policy)
         if solved.failure:
             return np.full(len(self._later), np.nan)
-        gaps = bellman.split(unpack(self.solver.packed), solved.work).gaps
-        return (gaps - gaps[model.first_pair])[self._later]
+        return self.solver.indices(solved)[self._later]
 
     def chances(self, contrasts: Floats) -> Floats:
         """P by pair."""
         model, index = self.solver.primitives, np.zeros(len(self.solver.primitives.pairs))
         index[self._later] = contrasts
-        if model.probit:
-            index[self._later - 1] = -contrasts
-            weights = scipy.special.ndtr(index)
-        else:
-            best = np.maximum.reduceat(index, np.unique(model.first_pair))
-            weights = np.exp(index - best[model.pairs.states])
-        return weights / model.state_totals(weights)
+        return np.exp(log_chances(model, index))
 
     def contrasts_of(self, chances: Floats) -> Floats:
         """v, from P by pair."""

@@ -19,7 +19,7 @@ from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.expression import is_number
 from bayesddc.model.grid import Grid, label, read_grid
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
-from bayesddc.model.space import Situations, Source, names_in
+from bayesddc.model.situations import Situations, Source, looks_around, names_in
 from bayesddc.model.term import Term, apply, stack
 
 MOST_MOVES = 50_000_000
@@ -77,7 +77,7 @@ type _Entries = tuple[Indices, Indices, Term]  # origins, targets and chances
 
 def read_law(name: str, table: StateTable, moving: Situations, mistakes: Mistakes) -> Law:
     """Compile a state's law in the situations from which it moves."""
-    grid, key = moving.space.grids[name], f"states.{name}"
+    grid, key = moving.space.grids[name], f"states.{name.partition('[')[0]}"
     kinds = [kind for kind in ("next", "matrix", "normal") if getattr(table, kind) is not None]
     if len(kinds) != 1:
         found = f"It has {' and '.join(kinds)}." if kinds else "It has none."
@@ -90,12 +90,12 @@ def read_law(name: str, table: StateTable, moving: Situations, mistakes: Mistake
         rule = moving.read(table.next, *(["step"] if table.step else []))
         if table.step and "step" not in names_in(rule):
             raise InputError("'next' does not use 'step'. Use it there, or take the step out.")
-        context, examples = _contexts(moving, names := _names([rule, *chances]))
+        context, examples = _contexts(moving, names := _names([rule, *chances], moving))
         entries = _next(name, rule, steps, chances, examples)
     elif table.normal is not None:
         normal = mistakes.need(NormalTable, f"{key}.normal", table.normal)
         sources = [moving.read(normal.mean), moving.read(normal.sd)]
-        context, examples = _contexts(moving, names := _names(sources))
+        context, examples = _contexts(moving, names := _names(sources, moving))
         mean, positive = (examples.term(source) for source in sources)
         entries = _tauchen(grid, mean, positive, examples)
     else:
@@ -106,16 +106,27 @@ def read_law(name: str, table: StateTable, moving: Situations, mistakes: Mistake
     return Law(name, table.common, frozenset(names), context, examples, *merged, positive)
 
 
-def _names(sources: Iterable[Source]) -> set[str]:
-    return {name for source in sources for name in names_in(source)}
+def _names(sources: Iterable[Source], moving: Situations) -> set[str]:
+    """The names that are read, with the players' copies of them, and 'rivals' for their actions."""
+    space, found = moving.space, set[str]()
+    for source in sources:
+        names = set(names_in(source))
+        if space.players and looks_around(source, space):
+            names |= {*space.own, "action"} if callable(source) else set()
+            found |= {"rivals", *(copy for name in names for copy in space.copies(name))}
+        elif moving.who is not None and len(moving):
+            found |= {space.copies(name)[moving.who[0]] for name in names & set(space.own)}
+        found |= names
+    return found
 
 
 def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]:
     space, key = moving.space, np.zeros(len(moving), np.int64)
     for name in names & space.grids.keys():
         key += space.places(name, moving.states) * space.strides[name]
-    if moving.actions is not None and names & set(space.actions):
-        key = key * len(space.actions) + moving.actions
+    if moving.actions is not None and names & {*space.actions, "action"} - space.grids.keys():
+        own = moving.who is not None and "rivals" not in names
+        key = key * space.width + (moving.own_actions if own else moving.actions)
     _, first, context = np.unique(key, return_index=True, return_inverse=True)
     return context, moving.take(first)
 
@@ -234,17 +245,17 @@ def _matrix(
     assert moving.actions is not None
     groups = [(given, np.arange(len(moving)))]
     if isinstance(given, Mapping):
-        needed = [space.actions[action] for action in np.unique(moving.actions)]
+        needed = [space.actions[action] for action in np.unique(moving.own_actions)]
         if not set(needed) <= given.keys() <= set(space.actions):
             raise InputError(f"Matrices by action need one for each of: {listing(needed)}.")
         groups = [
-            (given[word], np.flatnonzero(moving.actions == space.actions.index(word)))
+            (given[word], np.flatnonzero(moving.own_actions == space.actions.index(word)))
             for word in needed
         ]
     read = [(_read_matrix(matrix, len(space.grids[name]), moving), rows) for matrix, rows in groups]
     names = {name, *(space.actions if len(groups) > 1 else ())}
     for (_, sources), _ in read:
-        names |= _names(sources.values())
+        names |= _names(sources.values(), moving)
     context, examples = _contexts(moving, names)
     place = space.places(name, examples.states)
     parts: list[_Entries] = []
@@ -287,12 +298,12 @@ def _read_matrix(
 def _from_function(
     name: str, function: Any, examples: Situations, contexts: Indices
 ) -> list[_Entries]:
-    if name in names_in(function):
+    if name.partition("[")[0] in names_in(function):
         raise InputError(f"The function returns every row, so it cannot take '{name}' itself.")
     n = len(examples.space.grids[name])
     parts: list[_Entries] = []
     check_moves(n * n)
-    group, calls = _contexts(examples.take(contexts), set(names_in(function)))
+    group, calls = _contexts(examples.take(contexts), _names([function], examples))
     for k in range(len(calls)):
         whole = calls.take(np.array([k])).call(function, (n, n))
         # An entry that is zero at every probe is left out. Should it ever be positive, its row

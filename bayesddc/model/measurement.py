@@ -14,7 +14,7 @@ from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.ranges import Ranges
 from bayesddc.model.schema import MeasurementTable, Mistakes
-from bayesddc.model.space import Situations
+from bayesddc.model.situations import Situations
 from bayesddc.model.term import Term
 
 

@@ -47,6 +47,7 @@ class Model(Displayed):
     def __init__(
         self,
         *,
+        players: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
         discount: float | str | None = None,
         payoffs: Mapping[str, Any] | None = None,
@@ -86,6 +87,11 @@ class Model(Displayed):
         return self._description.get("title", "")
 
     @property
+    def players(self) -> tuple[str, ...]:
+        """The players' names, or none for a single agent."""
+        return self._primitives.space.players
+
+    @property
     def actions(self) -> tuple[str, ...]:
         """The actions' names."""
         return self._primitives.space.actions
@@ -93,7 +99,7 @@ class Model(Displayed):
     @property
     def states(self) -> dict[str, tuple[Any, ...]]:
         """The values of each state, and first of ``t`` where the horizon is finite."""
-        return {name: grid.values for name, grid in self._primitives.space.grids.items()}
+        return {name: grid.values for name, grid in self._primitives.market.space.grids.items()}
 
     @property
     def free_parameters(self) -> tuple[str, ...]:
@@ -126,11 +132,12 @@ class Model(Displayed):
         return frame.rename_axis("parameter")
 
     def _heading(self) -> list[str]:
-        primitives = self._primitives
+        primitives = self._primitives.market
         states = "; ".join(f"{name}: {grid}" for name, grid in primitives.space.grids.items())
         periods = counted(primitives.horizon, "period") if primitives.horizon else "No last period"
         return [
             self.title or "A dynamic discrete choice model",
+            *[f"Players: {', '.join(self.players)}"] * bool(self.players),
             f"Actions: {', '.join(self.actions)}",
             f"{counted(primitives.space.size, 'state')} ({states or 'no state variable'})",
             f"{periods}; discount factor {self._description['discount']}; "

@@ -1,5 +1,6 @@
 """The names that a model declares: its actions, its states and its parameters."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.model.expression import CONNECTIVES
-from bayesddc.model.grid import Grid, check_size, read_grid
+from bayesddc.model.grid import MOST_STATES, Grid, check_size, read_grid
 from bayesddc.model.parameters import Parameters, read_parameter
 from bayesddc.model.schema import Mistakes, ModelTable, StateTable
-from bayesddc.model.space import Situations, Space
+from bayesddc.model.situations import Situations
+from bayesddc.model.space import Space
 
 # ArviZ gives its own dimensions these names, and a parameter cannot share a dimension's name.
 _DIMENSIONS = ("chain", "draw")
+MOST_PLAYS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,14 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
     actions = list(table.payoffs if "actions" in bad and "payoffs" not in bad else [])
     actions = actions if "actions" in bad else table.actions
     _check_names(table, actions, mistakes)
-    grids: dict[str, Grid | None] = {}
+    players = tuple(table.players)
+    grids: dict[str, Grid | None] = {"player": Grid(players)} if players else {}
     tables = {}
     if table.horizon or "horizon" in bad:
         grids["t"] = None
         with mistakes.at("horizon"):
             grids["t"] = read_grid(range(table.horizon)) if table.horizon else None
+    own = tuple(k for k, v in table.states.items() if isinstance(v, dict) and v.get("per_player"))
     for name, given in table.states.items():
         grids[name] = None
         if not isinstance(given, dict) or "from" in given:
@@ -45,22 +50,58 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         if "values" not in wrong:
             with mistakes.at(f"states.{name}.values"):
                 grids[name] = read_grid(state.values)
-        if grids[name] and not wrong:
+        if name in own and (state.common or not players):
+            remedy = "Take out 'common'." if players else "Give 'players', or take it out."
+            mistakes.add(f"states.{name}.per_player", f"It gives each player a copy. {remedy}")
+        elif grids[name] and not wrong:
             tables[name] = state
     declared = {}
     for name, given in table.parameters.items():
         with mistakes.at(f"parameters.{name}"):
             declared[name] = read_parameter(name, given, grids, mistakes)
-    space = Space({name: grid for name, grid in grids.items() if grid}, tuple(actions))
+    space = Space({}, tuple(actions), players, tuple(k for k in own if players and grids[k]))
+    listed = {copy: grid for name, grid in grids.items() if grid for copy in space.copies(name)}
+    space = replace(space, grids=listed)
+    if players:
+        _check_game(table, space, mistakes)
     try:
         check_size(space.size)
     except InputError as error:
         mistakes.add("states", str(error))
         space, tables = replace(space, grids={}), {}
-    broken = {*grids, *table.parameters} - {*space.grids, *declared}
+    broken = {*grids, *table.parameters} - {*space.grids, *space.own, *declared}
     states = np.arange(space.size)
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
     return Declarations(everywhere, tables)
+
+
+def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
+    """Refuse, before anything is built, a game that is misnamed or too large."""
+    before, players, market = len(mistakes.lines), table.players, space.market
+    if len(set(players)) < len(players):
+        mistakes.add("players", "A name is listed more than once. List each player once.")
+    for name in players:
+        if name != name.strip() or not name or set(name) & set("[],"):
+            mistakes.add("players", f"'{name}' cannot be a name. Leave out brackets and commas.")
+    taken = {*space.actions, *table.states, *table.parameters}
+    for name in sorted(taken & {"player", "rivals", "equilibrium", "action"}):
+        mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
+    if table.measurements:
+        mistakes.add("measurements", "They are for a single agent. Take them out.")
+    if space.size * market.width > MOST_PLAYS or space.size > MOST_STATES:
+        mistakes.add(
+            "players",
+            f"{len(players)} players with {_count(market.size)} states and {_count(market.width)} "
+            f"profiles of actions make {_count(space.size * market.width)} payoffs, too many to "
+            f"enumerate: the limit is {MOST_PLAYS:,}, or {MOST_STATES:,} states over all players. "
+            "Use fewer players, as by merging the fringe into a state, or coarser grids.",
+        )
+    if len(mistakes.lines) > before:
+        mistakes.check()
+
+
+def _count(number: int) -> str:
+    return f"{number:,}" if number < 10**18 else f"about 10^{math.log10(number):.0f}"
 
 
 def _check_names(table: ModelTable, actions: list[str], mistakes: Mistakes) -> None:

@@ -11,8 +11,19 @@ from bayesddc.model.admissible import Admissible
 from bayesddc.model.laws import Law
 from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters import Parameters
-from bayesddc.model.space import Situations, Space
+from bayesddc.model.situations import Situations
+from bayesddc.model.space import Space
 from bayesddc.model.term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """An equilibrium's indices at some θ, with the primitives there and the indices' slopes."""
+
+    anchor: Floats
+    index: Floats
+    numbers: Floats
+    slopes: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +31,9 @@ class Primitives:
     """A model as differentiable maps from θ, and the structure that θ never changes.
 
     A *pair* is a state with an action that is allowed there, numbered state by state.
+
+    In a game these states include the player, and the actions are its own. The laws belong to the
+    ``market``, whose pairs are states with profiles, and each player has a payoff in each of those.
     """
 
     pairs: Situations
@@ -27,13 +41,40 @@ class Primitives:
     horizon: int | None
     probit: bool
     ends: Mask  # one an action
-    payoffs: Term  # one a pair
-    discount: Term  # one row
+    payoffs: Term  # one a pair or, in a game, one for each of the market's pairs and each player
+    discount: Term  # one row, or one a player
     scale: Term  # one a state
     terminal: Term  # one for each state after the last period, or none
     laws: Mapping[str, Law]
     admissible: Admissible
     measurements: Mapping[str, Measurement]
+    joint: "Primitives | None" = None  # a game's market
+    branch: Branch | None = None  # the equilibrium that is played
+    # For a changed game: the baseline, and the baseline with this model's states.
+    origin: "tuple[Primitives, Primitives] | None" = None
+
+    @property
+    def market(self) -> "Primitives":
+        """What holds the laws: a game's market, or else the model itself."""
+        return self.joint or self
+
+    @cached_property
+    def chosen(self) -> Indices:
+        """For each of the market's pairs, each player's own pair."""
+        if self.joint is None:
+            return np.arange(len(self.pairs))[:, None]
+        market, who = self.joint, np.arange(len(self.space.players))
+        seats = who * market.space.size + market.pairs.states[:, None]
+        return self.pair_at[seats, market.space.action_of(market.actions[:, None], who)]
+
+    def same_states(self, other: "Primitives") -> Indices:
+        """This model's state for each of another's, which may repeat them once a period."""
+        player, state = np.divmod(np.arange(other.space.size), other.market.space.size)
+        return player * self.market.space.size + state % self.market.space.size
+
+    def matching(self, other: "Primitives") -> Indices:
+        """This model's pair for each of such another's, or -1."""
+        return self.pair_at[self.same_states(other)[other.pairs.states], other.actions]
 
     @property
     def space(self) -> Space:
@@ -54,7 +95,7 @@ class Primitives:
     @cached_property
     def pair_at(self) -> Indices:
         """The pair for each state and action, or -1 where the action is not allowed."""
-        table = np.full((self.space.size, len(self.space.actions)), -1)
+        table = np.full((self.space.size, self.space.width), -1)
         table[self.pairs.states, self.actions] = np.arange(len(self.pairs))
         return table
 

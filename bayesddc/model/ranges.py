@@ -7,7 +7,7 @@ import numpy as np
 from bayesddc.errors import InputError
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.laws import Law
-from bayesddc.model.space import Situations
+from bayesddc.model.situations import Situations
 from bayesddc.model.term import Term
 
 

@@ -11,8 +11,6 @@ from bayesddc.errors import InputError, ModelError, suggestion
 
 FORMAT_VERSION = 1
 _NOT_YET = {
-    "players": "Games",
-    "per_player": "Games",
     "types": "Unobserved types",
     "hidden": "Hidden states",
 }
@@ -36,6 +34,7 @@ class ModelTable(Table):
 
     format_version: int = Field(FORMAT_VERSION, ge=1)
     title: str = ""
+    players: list[str] = []
     actions: list[str] = Field(min_length=2)
     discount: Any
     scale: Any = 1
@@ -71,6 +70,7 @@ class StateTable(Table):
     matrix: Any = None
     normal: dict[str, Any] | None = None
     common: bool = False
+    per_player: bool = False
 
 
 class StepTable(Table):
@@ -102,7 +102,7 @@ class DataTable(Table):
 
     file: str | None = None
     dataset: str | None = None
-    action: str | None = None
+    action: Any = None
     unit: str | None = None
     time: str | None = None
     weight: str | None = None
@@ -122,6 +122,7 @@ class CounterfactualTable(Table):
     outcomes: list[Literal["choices", "shares", "path", "value"]] = []
     initial: dict[str, Any] | None = None
     periods: int | None = Field(None, ge=1)
+    all_equilibria: bool = False
 
 
 class AlreadyReported(Exception):

@@ -9,7 +9,7 @@ With choice values q and the state's value V, an action's *shortfall* is ψ = (V
 import numpy as np
 import scipy.special
 
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.primitives import Primitives
 
 
@@ -49,3 +49,30 @@ def contrasts(model: Primitives, chances: Floats) -> Floats:
         first = model.first_pair == np.arange(len(chances))
         return np.where(first, 0.0, scipy.special.ndtri(chances))
     return np.log(chances / chances[model.first_pair])
+
+
+def _leads(model: Primitives, index: Floats) -> tuple[Floats, Mask]:
+    """Under probit shocks, each pair's index less the other's, and whether it has another."""
+    later = model.first_pair != np.arange(index.shape[-1])
+    leads = index.copy()
+    leads[..., model.first_pair[later]] = -index[..., later]
+    return leads, model.state_totals(np.ones(len(later))) > 1
+
+
+def log_chances(model: Primitives, index: Floats) -> Floats:
+    """log P by pair, from the contrasts."""
+    if model.probit:
+        leads, free = _leads(model, index)
+        return scipy.special.log_ndtr(leads) * free
+    index = index - np.maximum.reduceat(index, np.unique(model.first_pair))[model.pairs.states]
+    return index - np.log(model.state_totals(np.exp(index)))
+
+
+def log_slopes(model: Primitives, index: Floats, changes: Floats) -> Floats:
+    """The changes in log P for changes in the contrasts, one a row."""
+    log_p = log_chances(model, index)
+    if model.probit:
+        ratios = np.exp(-0.5 * _leads(model, index)[0] ** 2 - log_p) / np.sqrt(2 * np.pi)
+        return _leads(model, changes)[0] * ratios
+    means = np.add.reduceat(changes * np.exp(log_p), np.unique(model.first_pair), axis=1)
+    return changes - means[:, model.pairs.states]

@@ -20,11 +20,12 @@ from bayesddc.model.term import Term
 
 NONE = np.empty(0)
 FAILURES = {
-    bellman.NOT_CONVERGED: "the Bellman equation did not converge",
+    bellman.NOT_CONVERGED: "the fixed point did not converge",
     bellman.BAD_PAYOFF: "a payoff was not finite",
     bellman.BAD_LAW: "a law's probabilities were not valid",
     bellman.BAD_DISCOUNT: "the discount factor was out of range",
     bellman.BAD_SCALE: "the scale was not positive",
+    bellman.FOLDED: "the equilibrium's branch folded on the way",
 }
 
 
@@ -37,6 +38,7 @@ class Solved(NamedTuple):
     log_p: Floats
     work: Floats
     values: Floats
+    numbers: Floats = NONE  # all of a game's primitives
 
     @property
     def failure(self) -> str | None:
@@ -52,6 +54,11 @@ class Solver:
     packed: Indices
     known: Floats
     factors: list[tuple[Term, Indices]]
+
+    @property
+    def market(self) -> "Solver":
+        """The solver whose pairs and states are the pattern's."""
+        return Solver(self.primitives.market, self.packed, self.known, self.factors)
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -107,6 +114,19 @@ class Solver:
         """The values in the form that a later solve can start from."""
         return bellman.split(self.pattern, solved.work).relative[: len(solved.values)]
 
+    def indices(self, solved: Solved) -> Floats:
+        """The contrasts of the best response, by pair: see ``shocks``."""
+        gaps = bellman.split(self.pattern, solved.work).gaps
+        return gaps - gaps[self.primitives.first_pair]
+
+    def expectation(self, chances: Floats) -> scipy.sparse.csr_array:
+        """The matrix that takes the payoffs to their means by pair, over any rivals' choices."""
+        return scipy.sparse.eye_array(len(chances), format="csr")
+
+    def discounted(self, theta: Floats, chances: Floats) -> scipy.sparse.csr_array:
+        """βF, if any rivals choose by some probabilities."""
+        return self.transitions(self.moves(theta)) * self.primitives.discount.value(theta)[0]
+
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
         """The derivatives of log P and of the relative values, a row for each entry of θ."""
         model, d_moves = self.primitives, self.move_slopes(theta)
@@ -153,12 +173,14 @@ _PLANS: weakref.WeakKeyDictionary[Primitives, tuple] = weakref.WeakKeyDictionary
 
 def solver_for(primitives: Primitives) -> Solver:
     """The model's solver. Its pattern is worked out once."""
-    if primitives not in _PLANS:
+    from bayesddc.model.game import GameSolver
+
+    if (market := primitives.market) not in _PLANS:
         try:
-            _PLANS[primitives] = _plan(primitives)
+            _PLANS[market] = _plan(market)
         except InputError as error:
             raise ModelError(f"states: {error}") from None
-    return Solver(primitives, *_PLANS[primitives])
+    return (GameSolver if primitives.joint else Solver)(primitives, *_PLANS[market])
 
 
 def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]]]:

@@ -27,12 +27,14 @@ CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
 _NONE = np.empty(0)
 
 
-def _inputs(pattern: Any, *numbers: Any) -> list[Tensor]:
+def as_inputs(pattern: Any, *numbers: Any) -> list[Tensor]:
+    """A pattern and some numbers as tensors of the kernels' types."""
     floats = [pt.as_tensor(number).astype("float64") for number in numbers]
     return [pt.as_tensor(pattern).astype("uint32"), *floats]
 
 
-def _arrays(inputs: Sequence[Any]) -> list[Any]:
+def as_arrays(inputs: Sequence[Any]) -> list[Any]:
+    """Inputs as the kernels take them."""
     return [float(x) if np.ndim(x) == 0 else np.require(x, requirements=["C", "W"]) for x in inputs]
 
 
@@ -43,7 +45,7 @@ class Solve(Op):
 
     def make_node(self, *inputs: Any) -> Apply:
         """Check the inputs' ranks."""
-        tensors = _inputs(*inputs)
+        tensors = as_inputs(*inputs)
         if [x.ndim for x in tensors] != [1, 1, 1, 0, 1, 1, 1, 1]:
             raise TypeError("The discount factor is a scalar, and every other input a vector.")
         shapes = (tensors[1].type.shape, tensors[4].type.shape, (None,))
@@ -51,7 +53,7 @@ class Solve(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        for output, value in zip(outputs, bellman.solve(*_arrays(inputs)), strict=True):
+        for output, value in zip(outputs, bellman.solve(*as_arrays(inputs)), strict=True):
             output[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -94,11 +96,11 @@ class SolveGradient(Op):
     def make_node(self, *inputs: Any) -> Apply:
         """One output for each differentiable input of a solve."""
         outputs = [pt.dvector(), pt.dvector(), pt.dscalar(), pt.dvector(), pt.dvector()]
-        return Apply(self, _inputs(*inputs), outputs)
+        return Apply(self, as_inputs(*inputs), outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        results = derivatives.gradient(*_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
+        results = derivatives.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
         for output, value in zip(outputs, results, strict=True):
             output[0] = np.asarray(value)
 
@@ -115,7 +117,8 @@ def _writable(typing_context: Any, array: Any) -> Any:
 
 
 @numba.extending.register_jitable(inline="always")
-def _c(array: Any) -> Any:
+def contiguous(array: Any) -> Any:
+    """The same, in compiled code."""
     return _writable(np.ascontiguousarray(array))
 
 
@@ -124,7 +127,14 @@ def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
     @numba_njit
     def solve(pattern: Any, u: Any, f: Any, beta: Any, sigma: Any, end: Any, w: Any, p: Any) -> Any:
         return bellman.solve(
-            _c(pattern), _c(u), _c(f), beta.item(), _c(sigma), _c(end), _c(w), _c(p)
+            contiguous(pattern),
+            contiguous(u),
+            contiguous(f),
+            beta.item(),
+            contiguous(sigma),
+            contiguous(end),
+            contiguous(w),
+            contiguous(p),
         )
 
     return solve, CACHE_VERSION
@@ -140,14 +150,14 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
     ) -> Any:
         flag = len(pattern) > 0 and with_moves  # not a literal, which would compile another copy
         by_u, by_f, by_beta, by_sigma, by_end = derivatives.gradient(
-            _c(pattern),
-            _c(f),
+            contiguous(pattern),
+            contiguous(f),
             beta.item(),
-            _c(sigma),
-            _c(log_p),
-            _c(work),
-            _c(by_p),
-            _c(by_v),
+            contiguous(sigma),
+            contiguous(log_p),
+            contiguous(work),
+            contiguous(by_p),
+            contiguous(by_v),
             flag,
         )
         return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
@@ -155,14 +165,19 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
     return gradient, CACHE_VERSION
 
 
+def moves_graph(solver: Solver, theta: Tensor) -> Tensor:
+    """The chance of each joint move, as a graph in θ."""
+    moves = pt.constant(solver.known)
+    for chances, entries in solver.factors:
+        moves = moves * chances.tensor(theta)[entries]
+    return moves
+
+
 def solution_graph(
     solver: Solver, theta: Tensor, start: Tensor = _NONE, policy: Any = _NONE
 ) -> list[Tensor]:
     """log P and V as graphs in θ: at the fixed point or, given a policy, under Ψ."""
-    model = solver.primitives
-    moves = pt.constant(solver.known)
-    for chances, entries in solver.factors:
-        moves = moves * chances.tensor(theta)[entries]
+    model, moves = solver.primitives, moves_graph(solver, theta)
     kind = BackwardInduction if model.horizon else BellmanFixedPoint
     op = PolicyValuation() if len(policy) else kind()
     payoffs, discount, scale, terminal = (

@@ -57,7 +57,7 @@ def _bounds(sets: Bounds, posterior: Any) -> dict[str, Any]:
 
 def _changes(changes: Counterfactuals) -> list[dict[str, Any]]:
     def part(name: str, kind: str, known: bool) -> dict[str, Any]:
-        caption = f"The {TITLES[kind]}: {'identified' if known else 'only bounded'}."
+        caption = f"The {TITLES[kind]}: {'identified' if known else 'not identified'}."
         figure = _figure(caption, lambda: changes.plot(name, outcome=kind))
         return {"figure": figure, "table": _table(changes._tables[name][kind])}
 
@@ -122,6 +122,7 @@ def render(
         warnings=findings.warnings,
         missing=findings.missing,
         posterior=_table(table),
+        equilibria=_table(posterior.equilibria) if len(posterior.equilibria) else None,
         densities=_figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
         identification=findings.identification and findings.identification._heading(),
         bounds=findings.bounds and _bounds(findings.bounds, posterior),

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.analysis.outcomes import applicable, outcome, over
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.model.counterfactual import changes_of
 from tests import equivalent as eq
 from tests import machines as toy
@@ -91,7 +92,7 @@ def test_long_run_shares_of_a_large_model_are_stationary():
     model = toy.machine(states=states)
     [change] = changes_of(model, None, {"set": {"price": 4}})
     shares = outcome(model._primitives, change, change.scenarios[0], "shares")
-    shares = over([shares], np.array([[3, 0.001]]))[0][0, 2:]
+    shares = over([shares], Played.of(np.array([[3, 0.001]]), model._primitives))[0][0, 2:]
     keep = bd.solve(model, {"price": 4, "upkeep": 0.001}).probabilities["keep"].to_numpy()
     stay = shares * keep + np.eye(400)[0] * (shares @ (1 - keep))
     assert shares.sum() == pytest.approx(1)

@@ -7,7 +7,7 @@ simulation-based calibration (Talts and others, 2018). With a fixed truth it is 
 import gc
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,15 @@ from bayesddc.estimation.method import Method
 from bayesddc.estimation.nuts import Settings
 from bayesddc.estimation.sampling import diagnostics, sample
 from bayesddc.kernels.jit import Floats
+from bayesddc.model.equilibria import equilibria
+from bayesddc.model.game import game_solver
 from bayesddc.model.primitives import Primitives
 
 LEVEL = 0.01
 COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
 _MOST_FAILED = 0.5
 _POOR_MIXING = 1.05
+_STARTS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,6 +158,9 @@ class Study:
         """One replication's ``COLUMNS``, and whether its sampler can be trusted."""
         random = np.random.default_rng([self.seed, number])
         shape = self.shape(random)
+        if shape.model.joint and not shape.model.branch:
+            found = equilibria(solver := game_solver(shape.model), theta, _STARTS).found
+            shape = replace(shape, model=solver.on(theta, found[random.integers(len(found))]))
         rows = shape.draw(theta, random, not any(law.common for law in self.model.free_laws))
         settings = Settings(self.draws, 400, 2, int(random.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
@@ -165,7 +171,8 @@ class Study:
             [truth, moments(values, None, self.prob), below / (values[..., 0].size + 1)]
         )
         r_hat = diagnostics(draws.theta, self.model.parameters.names)["r_hat"].max(skipna=False)
-        return table, r_hat < _POOR_MIXING and draws.statistics["diverging"].mean() < 0.01
+        rough = draws.statistics["diverging"] & (draws.statistics["failed_solves"] == 0)
+        return table, r_hat < _POOR_MIXING and rough.mean() < 0.01
 
 
 def calibration(

@@ -93,7 +93,7 @@ def _difference(one: Rows, other: Rows) -> str | None:
             f"values of '{k}'": np.nan_to_num(v, nan=np.inf) for k, v in rows.measured.items()
         }
         found = {
-            "choices": np.array(rows.space.actions)[rows.action],
+            **rows.space.action_columns("choices", rows.action),
             "weights": rows.weight,
             **measured,
         }
@@ -141,7 +141,7 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
     }
     for state, (source, theirs) in scored.items():
         for name, (panel, pointwise) in fits.items():
-            rows, model = panel._rows, pointwise.likelihood.model
+            rows, model = panel._rows, pointwise.likelihood.model.market
             values = [
                 r.space.frame(r.state[_order(r)]).get(state, pd.Series()).tolist()
                 for r in (rows, theirs)
@@ -175,7 +175,9 @@ def _scores(contender: Contender, loo: Any, known: Floats) -> tuple[Floats, Floa
         order = np.argsort(rows.units)
         return (each + np.bincount(rows.unit, known))[order], np.ones(len(order))
     counts, order = likelihood.criterion.counts, _order(rows)
-    pair = likelihood.model.pair_at[rows.state, rows.action][order]
+    pair = likelihood.model.market.pair_at[rows.state, rows.action][order]
+    if likelihood.model.joint:
+        return each[np.unique(pair, return_inverse=True)[1]], rows.weight[order]
     cells, repeats, first = [pair], [rows.weight[order]], counts.discrete
     for part in counts.measured:
         taken, _, own = part.of(

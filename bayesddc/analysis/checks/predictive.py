@@ -1,20 +1,21 @@
 """A panel against its replicas, drawn from the prior or from the posterior."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks.replicas import Shape
-from bayesddc.analysis.checks.summaries import CHECKS, Summaries
+from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted, in_series, suggestion
+from bayesddc.errors import ConvergenceError, InputError, counted, in_series, suggestion
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.primitives import Primitives
 
 LEVEL = 0.01
 
@@ -95,18 +96,29 @@ class Predictive(Displayed):
 
 
 def predictive(
-    model: Primitives,
     rows: Rows,
-    theta: Floats,
+    draws: Played,
     kind: str,
     prob: float,
     seed: int,
     notes: Sequence[str] = (),
 ) -> Predictive:
     """Simulate a panel at each draw of θ."""
-    shape, summaries, random = Shape.of(model, rows), Summaries(rows), np.random.default_rng(seed)
-    found, notes = [summaries(rows)], list(notes)
-    found += [summaries(shape.draw(draw, random)) for draw in theta]
+    shape, random = Shape.of(draws.models[0], rows), np.random.default_rng(seed)
+    summaries = Summaries(as_seen(rows))
+    found, notes = [summaries(as_seen(rows))], list(notes)
+    for theta, label in zip(draws.theta, draws.labels, strict=True):
+        with contextlib.suppress(*[ConvergenceError] * bool(shape.model.joint)):
+            drawn = replace(shape, model=draws.models[label]).draw(theta, random)
+            found.append(summaries(as_seen(drawn)))
+    if (lost := len(draws.theta) + 1 - len(found)) > 0.8 * len(draws.theta):
+        raise ConvergenceError(
+            "At most draws the data's equilibrium does not exist. Fit by 'full'."
+        )
+    if lost:
+        notes.append(
+            f"The check leaves out {counted(lost, 'draw')}, beyond a fold of the data's branch."
+        )
     if shape.weight.max() > 1 + 1e-9:
         notes.append(
             "The weights stand for too many histories to simulate, so each simulated one counts "

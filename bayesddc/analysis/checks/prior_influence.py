@@ -14,6 +14,7 @@ from bayesddc.analysis.outcomes import over
 from bayesddc.analysis.quantities import of_parameters
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.errors import BayesDDCError, InputError, listing
+from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.prior_draws import improper, prior_draws
 from bayesddc.kernels.jit import Floats, Mask
 
@@ -34,6 +35,11 @@ def sensitivity(
         notes.append(
             f"The prior of {listing(skipped)} is improper, so it has no power-scaling, contraction "
             "or default alternatives. Give 'priors' to try proper ones."
+        )
+    if base.folded:
+        notes.append(
+            f"The counterfactual {listing(base.folded)} is left out where the data's equilibrium "
+            "folds on the way in some draws."
         )
     table = base.moments(variants.prob)[["mean", "sd"]]
     bounded, ends = _bounds(base, geometry, estimated, notes)
@@ -101,7 +107,9 @@ def _contraction(base: Sample, seed: int, notes: list[str]) -> Floats:
         notes.append(f"There is no contraction to report. {error}")
         return np.full(len(base.names), np.nan)
     own = np.ascontiguousarray(theta[:_SOLVED_PRIOR_DRAWS, : len(base.model.free_parameters)])
-    values = np.hstack([own[:, :0], *over(base.outcomes, own, lenient=True)])
+    values = np.hstack(
+        [own[:, :0], *over(base.outcomes, Played.of(own, base.played.models[0]), lenient=True)]
+    )
     values = values[np.isfinite(values).all(axis=1)]
     ratios = []
     for prior, (posterior, _) in zip((theta, values), base.parts(), strict=False):

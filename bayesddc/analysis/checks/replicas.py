@@ -45,7 +45,7 @@ class Shape:
     @classmethod
     def of(cls, model: Primitives, rows: Rows) -> Self:
         """The shape of a panel. A row of weight w stands for w spells, rounded up."""
-        order, first = spells(rows)
+        (order, first), whole, model = spells(rows), model, model.market
         length = np.diff(first, append=len(order))
         weight = np.add.reduceat(rows.weight[order], first) / length
         heads, tails = order[first], order[first + length - 1]
@@ -66,7 +66,7 @@ class Shape:
             for name, measurement in model.measurements.items()
         }
         return cls(
-            model,
+            whole,
             rows.state[heads],
             None if rows.time is None else rows.time[heads],
             length,
@@ -82,7 +82,7 @@ class Shape:
     def balanced(cls, model: Primitives, state: Indices, periods: int) -> Self:
         """Units that start together in some states, and are followed for some periods."""
         ones = np.ones(len(state), np.int64)
-        left = model.horizon - model.space.places("t", state) if model.horizon else periods
+        left = model.horizon - model.market.space.places("t", state) if model.horizon else periods
         taken = dict.fromkeys(model.measurements, 1.0)
         spans = 0 * ones, np.minimum(periods * ones, left)
         return cls(
@@ -96,7 +96,7 @@ class Shape:
 
     def draw(self, theta: Floats, random: np.random.Generator, held: bool = True) -> Rows:
         """A panel at θ. Common states keep their observed path, if ``held``."""
-        model, stepper = self.model, Stepper(self.model, theta)
+        model, stepper = self.model.market, Stepper(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
         together = (self.length == 1) & (self.copies > 1) & (not self.measured)
         alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
@@ -141,7 +141,7 @@ class Shape:
 
     def _ticked(self, state: Indices) -> Indices:
         """The part of the next joint state that ``t`` gives."""
-        space = self.model.space
+        space = self.model.market.space
         return (
             (space.places("t", state) + 1) * space.strides["t"] if self.model.horizon else 0 * state
         )
@@ -153,7 +153,7 @@ class _Common:
     def __init__(
         self, shape: Shape, stepper: Stepper, random: np.random.Generator, held: bool
     ) -> None:
-        model, self.shape = shape.model, shape
+        model, self.shape = shape.model.market, shape
         self.laws = [law for law in model.laws.values() if law.common and shape.start is not None]
         if not self.laws or shape.start is None:
             return
@@ -177,7 +177,7 @@ class _Common:
             state += self.path[k] - self._part(state)
 
     def _part(self, state: Indices) -> Indices:
-        space = self.shape.model.space
+        space = self.shape.model.market.space
         return np.sum([space.places(w.name, state) * space.strides[w.name] for w in self.laws], 0)
 
     def put(self, state: Indices, spell: Indices, age: int) -> Indices:

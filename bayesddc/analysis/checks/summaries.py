@@ -1,7 +1,7 @@
 """What a predictive check compares: shares that can be read off any panel of one shape."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,8 @@ import pandas as pd
 from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.grid import Grid
+from bayesddc.model.space import Space
 
 CHECKS = {
     "choices": "choices by state",
@@ -52,6 +54,25 @@ def _runs(rows: Rows) -> tuple[Indices, Indices, Indices]:
     duration = places - np.maximum.accumulate(np.where(new, places, 0)) + 1
     later = np.flatnonzero(~opens)
     return order[later], order[later - 1], duration[later - 1]
+
+
+def as_seen(rows: Rows) -> Rows:
+    """A game's rows by player, with the states as that player sees them, and its rivals' actions.
+
+    Players choose independently, so the last shows a common cause that the model lacks.
+    """
+    if not rows.space.players:
+        return rows
+    each, n = rows.by_player(), len(rows.space.players)
+    grids, places = {}, []
+    for name, cells in each.space.view(np.arange(each.space.size)).items():
+        values, place = np.unique(cells, return_inverse=True)
+        grids[name] = Grid(tuple(values.tolist()))
+        places.append(place[each.state])
+    grids["rivals(action)"] = Grid(tuple(range((n - 1) * (len(each.space.actions) - 1) + 1)))
+    places.append(np.repeat(each.action.reshape(-1, n).sum(axis=1), n) - each.action)
+    space = Space(grids, each.space.actions)
+    return replace(each, space=space, state=np.ravel_multi_index(places, space.shape))
 
 
 class Summaries:

@@ -13,8 +13,9 @@ from bayesddc.analysis.checks.alternatives import NAMES, alternatives
 from bayesddc.analysis.outcomes import Outcome, outcomes_of, over
 from bayesddc.data.panel import Panel
 from bayesddc.errors import BayesDDCError, listing
-from bayesddc.estimation.arviz_data import Pointwise
+from bayesddc.estimation.arviz_data import Played, Pointwise
 from bayesddc.estimation.density import Compiler
+from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.method import with_tolerance
 from bayesddc.estimation.nuts import Settings
 from bayesddc.estimation.sampling import diagnostics, sample
@@ -44,9 +45,30 @@ class Sample:
         return self.pointwise.draws.theta
 
     @cached_property
+    def played(self) -> Played:
+        """The draws of the model's own parameters."""
+        return self.pointwise.played(self.model._primitives)
+
+    @cached_property
+    def _measured(self) -> tuple[int, list[tuple[Outcome, Floats]]]:
+        """The step between the draws that are used, and each outcome with its values in them."""
+        listed = outcomes_of(self.played.models[0], changes_of(self.model))
+        rows, places = sum(len(one.labels) for one in listed), np.arange(self.theta[..., 0].size)
+        step = max(
+            len(places) // int(np.clip(_MOST_NUMBERS // max(rows, 1), 500, _OUTCOME_DRAWS)), 1
+        )
+        some = self.played.take(places.reshape(self.theta.shape[:2])[:, ::step].ravel())
+        return step, list(zip(listed, over(listed, some), strict=True))
+
+    @cached_property
     def outcomes(self) -> list[Outcome]:
-        """What is asked of the counterfactuals."""
-        return outcomes_of(self.model._primitives, changes_of(self.model))
+        """What is asked of the counterfactuals, if it has a value in every draw."""
+        return [one for one, values in self._measured[1] if not np.isnan(values).any()]
+
+    @property
+    def folded(self) -> list[str]:
+        """The counterfactuals with an outcome that has not."""
+        return list(dict.fromkeys(o.name for o, _ in self._measured[1] if o not in self.outcomes))
 
     @cached_property
     def names(self) -> list[str]:
@@ -58,16 +80,9 @@ class Sample:
         return names
 
     @cached_property
-    def _step(self) -> int:
-        rows, size = len(self.names) - self.theta.shape[2], self.theta[..., 0].size
-        return max(size // int(np.clip(_MOST_NUMBERS // max(rows, 1), 500, _OUTCOME_DRAWS)), 1)
-
-    @cached_property
     def _values(self) -> Floats:
-        theta = self.theta[:, :: self._step, : len(self.model.free_parameters)]
-        flat = np.ascontiguousarray(theta.reshape(theta[..., 0].size, -1))
-        values = np.hstack([flat[:, :0], *over(self.outcomes, flat)])
-        return values.reshape(*theta.shape[:2], -1)
+        values = np.hstack([values for one, values in self._measured[1] if one in self.outcomes])
+        return values.reshape(len(self.theta), -1, values.shape[1])
 
     def parts(self, by_draw: Floats | None = None) -> list[tuple[Floats, Any]]:
         """The parameters' draws and the outcomes' fewer ones, each with its part of an array."""
@@ -75,7 +90,7 @@ class Sample:
             return [(self.theta, by_draw)]
         return [
             (self.theta, by_draw),
-            (self._values, None if by_draw is None else by_draw[:, :: self._step]),
+            (self._values, None if by_draw is None else by_draw[:, :: self._measured[0]]),
         ]
 
     def moments(self, prob: float, weights: Floats | None = None) -> pd.DataFrame:
@@ -106,7 +121,13 @@ class Sample:
     def log_likelihood(self) -> Floats:
         """The whole log-likelihood, by chain and draw."""
         likelihood = self.pointwise.likelihood
-        return self.pointwise.cells @ likelihood.criterion.counts.cells[likelihood.observed]
+        total = self.pointwise.cells @ likelihood.criterion.counts.cells[likelihood.observed]
+        if isinstance(distance := likelihood.criterion, Distance):
+            kept = likelihood.model.admissible.kept
+            total = np.apply_along_axis(
+                lambda at: distance.value(likelihood.moved(at)[kept]), 2, self.theta
+            )
+        return total + (likelihood.adjustment.gain(self.theta) if likelihood.adjustment else 0.0)
 
 
 def _row_name(kind: str, row: Mapping[Any, Any]) -> str:

@@ -9,7 +9,7 @@ S is the sunk cost, and T the cost of a trial: entering today and selling tomorr
 build, β E π' and β E fixed' take the places of π and the fixed cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ import scipy.sparse.linalg
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.history import History
+from bayesddc.analysis.closed_form.independence import hotelling, rejection
 from bayesddc.analysis.closed_form.payoffs import Normalisation, in_states, normalising_pairs
 from bayesddc.errors import InputError, counted
-from bayesddc.estimation.revealed import Revealed
-from bayesddc.kernels.jit import Floats
+from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.kernels.jit import Floats, Indices
 
 _HELD = "the present value of all fixed costs"
 # By normalisation and quantity: what the estimate is, in terms of the true costs.
@@ -45,14 +46,17 @@ class EntryCosts(Drawn):
     ----------
     meanings
         For each normalisation and quantity, what it really estimates.
+    test
+        In a game, of the sunk cost being the same whatever the rivals did; None with few draws.
     """
 
     meanings: dict[str, dict[str, str]]
     _remarks: tuple[str, ...]
+    test: dict[str, Any] | None
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc entry-costs --json`` prints."""
-        return super().to_dict() | {"meanings": self.meanings}
+        return super().to_dict() | {"meanings": self.meanings, "test": self.test}
 
     def plot(self) -> Any:
         """Each quantity along the state with most values, as a matplotlib figure."""
@@ -90,36 +94,26 @@ def entry(
     if model.ends[active]:
         raise InputError(f"'{model.space.actions[active]}' ends the problem, so it must be 'out'.")
     history.require_unmoved(by_action=True)
-    earned = in_states(model, "profit", 0 if profit is None else profit)[history.states]
-    if not time_to_build and np.ptp(earned, axis=1).any():
-        raise InputError(
-            f"'profit' depends on '{history.name}'. Give an active firm's, and time_to_build=True "
-            "if an entrant first earns it tomorrow."
-        )
+    earned = _earned(history, active, profit, time_to_build)
     pairs = normalising_pairs(model, model.space.actions[out])
     zero = Normalisation(revealed, pairs, np.zeros(len(pairs)))
     entering, staying = history.pairs[:, out, active], history.pairs[:, active, active]
-    cache: dict[bytes, tuple[Any, Any]] = {}
 
-    def quantities(payoffs: Floats, x: Floats, earned: Floats) -> Floats:
-        if x.tobytes() not in cache:
-            law = zero.system(x)[0][staying][:, history.states[:, active]]
-            cache.clear()
-            cache[x.tobytes()] = (
-                law,
-                scipy.sparse.linalg.splu((scipy.sparse.eye_array(n) - law).tocsc()),
-            )
-        law, factors = cache[x.tobytes()]
-        sunk = payoffs[staying] - payoffs[entering]
-        trial = (law @ earned if time_to_build else earned) - payoffs[entering]
-        held = factors.solve(trial - law @ sunk)
+    def quantities(reading: Reading, payoffs: Floats, earned: Floats) -> Floats:
+        whole = zero.system(reading)[0][:, : model.space.size]
+        means = whole if time_to_build else revealed.solver.expectation(zero.beliefs(reading))
+        margin, law = payoffs - means @ earned, whole[staying][:, history.states[:, active]]
+        sunk, trial = margin[staying] - margin[entering], -margin[entering]
+        held = scipy.sparse.linalg.spsolve(
+            (scipy.sparse.eye_array(n) - law).tocsc(), trial - law @ sunk
+        )
         return np.concatenate(
             [sunk, trial, sunk, trial - sunk, held, held - sunk, -sunk, trial - law @ sunk]
         )
 
-    x, notes = revealed.estimate.x, zero.notes()
+    notes = zero.notes()
     moved = [
-        quantities(row, x, np.zeros(n))
+        quantities(revealed.estimate, row, 0 * earned)
         for row in zero.moved_by(zero.missing, model.terminal.varies)
     ]
     known = np.abs(moved).max(axis=0) < 1e-9
@@ -131,9 +125,7 @@ def entry(
             f"{zero.reason()}."
         )
     readings = (revealed.estimate, *revealed.draws(draws, seed))
-    numbers = np.array(
-        [quantities(zero.payoffs(r), r.x, earned[:, active])[known] for r in readings]
-    )
+    numbers = np.array([quantities(r, zero.payoffs(r), earned)[known] for r in readings])
     rules, names = (np.repeat(column, n)[known] for column in zip(*_MEANINGS, strict=True))
     others = history.others.iloc[np.tile(np.arange(n), len(_MEANINGS))[known]]
     meanings: dict[str, dict[str, str]] = {}
@@ -149,4 +141,53 @@ def entry(
     remarks += ["With time to build, a fixed cost is tomorrow's, discounted"] * time_to_build
     notes += history.test(revealed.panel._rows, by_action=True)[1]
     labels = labelled(others, normalization=rules, quantity=names)
-    return EntryCosts(labels, numbers, prob, seed, tuple(notes), meanings, tuple(remarks))
+    test = _same_sunk(history, np.flatnonzero(known[:n]), numbers) if model.joint else None
+    assumption = "the sunk cost does not depend on the rivals' last actions"
+    notes += rejection(
+        test, assumption, "Check 'profit', or use switching_costs, which needs none."
+    )
+    remarks += [f"That {assumption}: p = {test['p_value']:.2g}"] if test else []
+    return EntryCosts(labels, numbers, prob, seed, tuple(notes), meanings, tuple(remarks), test)
+
+
+def _earned(
+    history: History, active: int, profit: float | str | None, time_to_build: bool
+) -> Floats:
+    """The variable profit of being active: with time to build by state, and otherwise by payoff."""
+    model, given = history.model, 0 if profit is None else profit
+    if model.joint and profit is None:
+        raise InputError(
+            "In a game the rivals move the profit, so this needs 'profit'. Give it, or use "
+            "switching_costs, which does not."
+        )
+    if time_to_build:
+        earned = np.zeros(model.space.size)
+        earned[history.states[:, active]] = in_states(model, "profit", given)[
+            history.states[:, active]
+        ]
+        return earned
+    if not model.joint:
+        earned = in_states(model, "profit", given)
+        if np.ptp(earned[history.states], axis=1).any():
+            raise InputError(
+                f"'profit' depends on '{history.name}'. Give an active firm's, and "
+                "time_to_build=True if an entrant first earns it tomorrow."
+            )
+        return earned[model.pairs.states] * (model.actions == active)
+    rows, who = np.divmod(np.arange(model.chosen.size), model.chosen.shape[1])
+    plays = replace(model.market.pairs.take(rows), who=who)
+    return in_states(model, "profit", given, where=plays) * (plays.own_actions == active)
+
+
+def _same_sunk(history: History, rows: Indices, numbers: Floats) -> dict[str, Any] | None:
+    """A test that the sunk cost is the same whatever the rivals did (their section 3.5)."""
+    group = rows // history.grouped.shape[1]
+    later = np.flatnonzero(np.diff(group) == 0) + 1
+    gaps, draws = numbers[:, later] - numbers[:, later - 1], len(numbers) - 1
+    if not len(later) or draws < 4 * len(later):
+        return None
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(gaps[1:].T)))
+    moving = variances > 1e-10 * variances.max()
+    return hotelling(
+        float(((gaps[0] @ axes)[moving] ** 2 / variances[moving]).sum()), int(moving.sum()), draws
+    )

@@ -1,5 +1,7 @@
 """The state that records the last action, and whether it moves the other states."""
 
+import functools
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,16 +10,20 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.closed_form.independence import independence, rejection
+from bayesddc.analysis.closed_form.rivals import without_rivals
 from bayesddc.data.panel import Rows
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Indices
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.shocks import contrasts
+from bayesddc.model.space import Space
 
 
-def _places(model: Primitives, law: Law) -> Indices | None:
+def _places(model: Primitives, law: Law, who: int) -> Indices | None:
     """For each action, the value that records it, if the law does nothing else."""
     size, actions = len(model.space.grids[law.name]), model.actions[model.moving]
+    actions = model.space.action_of(actions, who) if model.space.joint else actions
     if size != len(model.space.actions) or len(law.target) != len(law.examples):
         return None
     places = np.full(size, -1)
@@ -30,29 +36,51 @@ def _places(model: Primitives, law: Law) -> Indices | None:
     return places if sorted(places) == list(range(size)) else None
 
 
+def _part(space: Space, name: str, states: Indices) -> Indices:
+    """What a state, with all its copies, adds to each joint state's number."""
+    return np.sum([space.places(k, states) * space.strides[k] for k in space.copies(name)], axis=0)
+
+
 def recorders(model: Primitives) -> dict[str, Indices]:
     """The states that record the last action, each with the place of every action on its grid."""
-    found = {name: _places(model, law) for name, law in model.laws.items()}
-    return {name: places for name, places in found.items() if places is not None}
+    market, found = model.market, {}
+    for name in market.space.own if model.joint else model.laws:
+        first, *rest = (
+            _places(market, market.laws[copy], k)
+            for k, copy in enumerate(market.space.copies(name))
+        )
+        if first is not None and all(np.array_equal(first, other) for other in rest):  # type: ignore[arg-type]
+            found[name] = first
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """``states`` has a row for each value of the others, and a column for each last action."""
+    """``grouped`` holds the states by value of the others, rivals' last actions, and one's own."""
 
     model: Primitives
     name: str
-    states: Indices
+    grouped: Indices
 
     @classmethod
     def of(cls, model: Primitives, name: str | None) -> Self:
         """Find the state, and check that it moves no other."""
-        if name is not None and name not in model.laws:
-            raise InputError(f"Unknown state '{name}'. {suggestion(name, model.laws)}")
+        space = model.space
+        if name is not None and name not in (known := [*model.laws, *space.own]):
+            raise InputError(f"Unknown state '{name}'. {suggestion(name, known)}")
         for own, places in recorders(model).items():
             if name in (None, own):
-                firsts = np.flatnonzero(model.space.places(own, np.arange(model.space.size)) == 0)
-                found = cls(model, own, firsts[:, None] + places * model.space.strides[own])
+                strides = [space.strides[copy] for copy in space.copies(own)]
+                firsts = np.flatnonzero(_part(space, own, np.arange(space.size)) == 0)
+                steps = functools.reduce(np.add.outer, [places * stride for stride in strides])
+                each = [
+                    np.moveaxis(steps, k, -1).reshape(-1, len(places)) for k in range(len(strides))
+                ]
+                found = cls(
+                    model,
+                    own,
+                    firsts[:, None, None] + np.array(each)[firsts // model.market.space.size],
+                )
                 found.require_unmoved(by_action=False)
                 return found
         raise InputError(
@@ -61,26 +89,62 @@ class History:
             "payoffs, which needs no such state."
         )
 
+    @property
+    def states(self) -> Indices:
+        """A row for each value of the others and rivals' last actions, a column for one's own."""
+        return self.grouped.reshape(-1, self.grouped.shape[2])
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """The values of the states that record no last action."""
+        space = self.model.space
+        return space.frame(self.grouped[:, 0, 0]).drop(columns=space.copies(self.name))
+
     @cached_property
     def others(self) -> pd.DataFrame:
-        """The other states' values."""
-        return self.model.space.frame(self.states[:, 0]).drop(columns=self.name)
+        """The same for each row of ``states``, with the rivals' last actions."""
+        if not self.model.joint:
+            return self.groups
+        space, rows = (
+            self.model.space,
+            self.groups.iloc[np.repeat(np.arange(len(self.grouped)), self.grouped.shape[1])],
+        )
+        last = itertools.product(space.actions, repeat=len(space.players) - 1)
+        return rows.assign(rivals=[", ".join(words) for words in last] * len(self.grouped))
 
     @cached_property
     def pairs(self) -> Indices:
         """By the other states, the last action and today's; -1 where that is not allowed."""
         return self.model.pair_at[self.states]
 
+    def table(self, chances: Floats, values: Floats) -> Floats:
+        """Values by pair, as a table by group, last action and action, net of any rivals."""
+        if self.model.joint:
+            return without_rivals(self.model, self.grouped, chances, values)
+        return np.where(self.pairs >= 0, values[self.pairs], np.nan)
+
+    def revealed(self, chances: Floats) -> Floats:
+        """That table for the choice values that P reveals, up to a level in each state."""
+        model = self.model
+        with np.errstate(all="ignore"):
+            # Log-odds against the first action would need its probability too.
+            gaps = contrasts(model, chances) if model.probit else np.log(chances)
+            return self.table(chances, gaps * model.scale.offset[model.pairs.states])
+
     def require_unmoved(self, by_action: bool) -> None:
         """Refuse a law that depends on the last action or, if ``by_action``, on today's too."""
-        model, random = self.model, np.random.default_rng(0)
-        theta = model.admissible.theta(model.admissible.probes[-1])
-        for law in (law for law in model.laws.values() if law.name != self.name):
-            marks = random.uniform(size=len(model.space.grids[law.name]))[law.target]
-            means = np.append(np.bincount(law.origin, law.chances.value(theta) * marks), np.nan)
-            table = np.where(self.pairs >= 0, means[model.contexts(law)[self.pairs]], np.nan)
-            axes = (1, 2) if by_action else 1
-            if (np.fmax.reduce(table, axes) - np.fmin.reduce(table, axes) > 1e-10).any():
+        model, random = self.model.market, np.random.default_rng(0)
+        theta, space = model.admissible.theta(model.admissible.probes[-1]), model.space
+        states, actions = model.pairs.states[model.moving], model.actions[model.moving]
+        groups = (states - _part(space, self.name, states)) * space.width + actions * (
+            not by_action
+        )
+        for law in (law for law in model.laws.values() if law.name not in space.copies(self.name)):
+            marks = random.uniform(size=len(space.grids[law.name]))[law.target]
+            means = pd.Series(
+                np.bincount(law.origin, law.chances.value(theta) * marks)[law.context]
+            )
+            if (means.groupby(groups).max() - means.groupby(groups).min() > 1e-10).any():
                 cause, tool = (
                     ("choices", "switching_costs") if by_action else (f"'{self.name}'", "payoffs")
                 )
@@ -91,14 +155,13 @@ class History:
 
     def test(self, rows: Rows, by_action: bool) -> tuple[dict[str, Any] | None, list[str]]:
         """The same assumption in the data, with a warning if they reject it."""
-        space = self.model.space
-        last = space.places(self.name, rows.state)
-        others, actions = rows.state - last * space.strides[self.name], len(space.actions)
-        given, tested = (others * actions + rows.action, last)
+        model, space = self.model.market, self.model.market.space
+        last = _part(space, self.name, rows.state)
+        given, tested = (rows.state - last) * space.width + rows.action, last
         if by_action:
-            given, tested = others, last * actions + rows.action
-        moving = [name for name in self.model.laws if name != self.name]
-        found = independence(self.model, rows, given, tested, moving)
+            given, tested = rows.state - last, last * space.width + rows.action
+        moving = [name for name in model.laws if name not in space.copies(self.name)]
+        found = independence(model, rows, given, tested, moving)
         cause = "choices do" if by_action else f"'{self.name}' does"
         assumption = f"{cause} not move the other states"
         return found, rejection(found, assumption, "Let their laws say so, and use payoffs or fit.")
@@ -110,8 +173,8 @@ class History:
             raise InputError(f"Unknown action '{out}'. {suggestion(out, actions)}")
         if out is not None or model.ends.any():
             return int(np.argmax(model.ends)) if out is None else actions.index(out)
-        grid = model.space.grids[self.name]
-        recorded = grid.cells[model.space.places(self.name, self.states[0])]
+        grid = model.space.grids[first := model.space.copies(self.name)[0]]
+        recorded = grid.cells[model.space.places(first, self.states[0])]
         if not grid.text and recorded.tolist() == [0, 1]:
             return 0
         raise InputError(

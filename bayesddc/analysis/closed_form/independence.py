@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
+from scipy.special import fdtrc, xlogy
 
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
@@ -58,3 +58,10 @@ def rejection(test: dict[str, Any] | None, assumption: str, remedy: str) -> list
         return []
     chance = f"p = {test['p_value']:.2g}"
     return [f"This assumes that {assumption}, and the data reject that ({chance}). {remedy}"]
+
+
+def hotelling(statistic: float, freedom: int, draws: int) -> dict[str, Any]:
+    """A Wald test whose variance comes from only some hundreds of draws."""
+    ratio = statistic * (draws - freedom) / (max(freedom, 1) * (draws - 1))
+    p_value = float(fdtrc(freedom, draws - freedom, ratio)) if freedom else np.nan
+    return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}

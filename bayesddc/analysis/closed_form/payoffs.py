@@ -17,6 +17,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
+from bayesddc.analysis.closed_form.rivals import RivalPayoffs, by_rivals
 from bayesddc.errors import InputError, counted, suggestion, warn
 from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.revealed import Reading, Revealed
@@ -25,11 +26,14 @@ from bayesddc.model.grid import label
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import shortfalls
+from bayesddc.model.situations import Situations
 
 
-def in_states(model: Primitives, key: str, given: Any, text: bool = False) -> Any:
-    """An argument that is a number or an expression in the states, in every state."""
-    everywhere = replace(model.pairs, states=np.arange(model.space.size), actions=None)
+def in_states(
+    model: Primitives, key: str, given: Any, text: bool = False, where: Situations | None = None
+) -> Any:
+    """An argument that is a number or an expression, in every state or else in some situations."""
+    everywhere = where or replace(model.pairs, states=np.arange(model.space.size), actions=None)
     try:
         cells = everywhere.cells(source := everywhere.read(given))
         if text:
@@ -89,7 +93,7 @@ def unknown_reason(model: Primitives, chances: Floats, pairs: Indices) -> str:
             "model of the payoffs"
         )
     state = model.pairs.states[unseen[0]]
-    later = model.horizon and state // model.space.strides["t"] > np.max(
+    later = model.horizon and model.space.places("t", state) > np.max(
         model.space.places("t", model.pairs.states[chances < 1]), initial=-1
     )
     return (
@@ -106,24 +110,31 @@ class Normalisation:
     pairs: Indices
     values: Floats
 
-    def _system(self, x: Floats) -> tuple[scipy.sparse.csr_array, Any]:
-        model, solver = self.revealed.model, self.revealed.solver
-        law = solver.transitions(solver.moves(model.admissible.theta(x))) * model.discount.offset[0]
-        n = model.space.size
+    def beliefs(self, reading: Reading) -> Floats:
+        """P̂, with even chances where it is unknown. Those pairs are ``missing`` in any case."""
+        even = 1 / self.revealed.model.state_totals(np.ones(len(reading.chances)))
+        return np.where(np.isnan(reading.chances), even, reading.chances)
+
+    def _system(self, reading: Reading) -> tuple[scipy.sparse.csr_array, Any]:
+        model, n = self.revealed.model, self.revealed.model.space.size
+        law = self.revealed.solver.discounted(
+            model.admissible.theta(reading.x), self.beliefs(reading)
+        )
         return law, scipy.sparse.linalg.splu(
             (scipy.sparse.eye_array(n) - law[self.pairs][:, :n]).tocsc()
         )
 
     @cached_property
     def _estimated(self) -> tuple[scipy.sparse.csr_array, Any]:
-        return self._system(self.revealed.estimate.x)
+        return self._system(self.revealed.estimate)
 
-    def system(self, x: Floats) -> tuple[scipy.sparse.csr_array, Any]:
+    def system(self, reading: Reading) -> tuple[scipy.sparse.csr_array, Any]:
         """βF, and the factors of I - βF_l."""
-        return self._system(x) if self.revealed.model.free_laws else self._estimated
+        varies = self.revealed.model.free_laws or self.revealed.model.joint
+        return self._system(reading) if varies else self._estimated
 
-    def _invert(self, x: Floats, values: Floats, losses: Floats, terminal: Floats) -> Floats:
-        (law, factors), states = self.system(x), self.revealed.model.pairs.states
+    def _invert(self, reading: Reading, values: Floats, losses: Floats, terminal: Floats) -> Floats:
+        (law, factors), states = self.system(reading), self.revealed.model.pairs.states
         last = law[:, len(values) :] @ terminal if len(terminal) else np.zeros(len(losses))
         worth = factors.solve(values + (losses + last)[self.pairs])
         return worth[states] - losses - law @ np.concatenate([worth, terminal])
@@ -135,13 +146,13 @@ class Normalisation:
     def payoffs(self, reading: Reading) -> Floats:
         """By pair. They mean nothing outside ``known``."""
         losses = np.nan_to_num(self._losses(reading), posinf=0)
-        return self._invert(reading.x, self.values, losses, self.revealed.model.terminal.offset)
+        return self._invert(reading, self.values, losses, self.revealed.model.terminal.offset)
 
     def moved_by(self, pairs: Mask, terminal: Mask) -> Floats:
         """How the payoffs move with random changes in some ψ and terminal values, one a row."""
-        random, x = np.random.default_rng(0), self.revealed.estimate.x
+        random, reading = np.random.default_rng(0), self.revealed.estimate
         changes = ((random.normal(size=len(m)) * m for m in (pairs, terminal)) for _ in range(2))
-        return np.array([self._invert(x, 0 * self.values, *change) for change in changes])
+        return np.array([self._invert(reading, 0 * self.values, *change) for change in changes])
 
     @cached_property
     def missing(self) -> Mask:
@@ -170,7 +181,10 @@ class Normalisation:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Payoffs(Drawn):
-    """Payoffs that give the observed choices under one normalisation. ``payoffs`` makes one."""
+    """Payoffs that give the observed choices under one normalisation. ``payoffs`` makes one.
+
+    In a game each is a mean over the rivals' choices.
+    """
 
     _model: Model
     _normalisation: Normalisation
@@ -184,9 +198,24 @@ class Payoffs(Drawn):
         warn(note for note in result.warnings if note not in self.warnings)
         return result
 
+    def by_rivals(self) -> RivalPayoffs:
+        """A game's payoffs for each profile of the rivals' actions, where those follow."""
+        normalisation, model = self._normalisation, self._normalisation.revealed.model
+        if not model.joint:
+            raise InputError("A single agent has no rivals.")
+        pairs = np.setdiff1d(np.flatnonzero(normalisation.known), normalisation.pairs)
+        draws = [(r.chances, normalisation.payoffs(r)[pairs]) for r in self._readings]
+        labels, numbers, notes = by_rivals(model, pairs, draws)
+        warn(notes)
+        return RivalPayoffs(labels, numbers, self.prob, self.seed, (*self.warnings, *notes))
+
     def to_model(self) -> Model:
         """The model with the estimates as its payoffs, and no free parameter, for ``solve``."""
         normalisation, model = self._normalisation, self._normalisation.revealed.model
+        if model.joint:
+            raise InputError(
+                "These are means over the rivals' choices, which make no game. See by_rivals."
+            )
         if not normalisation.known.all():
             raise InputError(f"A model needs every payoff, which assumes {normalisation.reason()}.")
         table = model.by_state(self._numbers[0])
@@ -204,7 +233,11 @@ class Payoffs(Drawn):
         return curves(self.to_frame(), ["action"], "payoff")
 
     def _heading(self) -> list[str]:
-        return [f"Payoffs from choice probabilities{self._intervals()}", self._words]
+        return [
+            f"Payoffs from choice probabilities{self._intervals()}",
+            self._words,
+            *["Each is a mean over the rivals' choices"] * bool(self._model.players),
+        ]
 
 
 def recover(

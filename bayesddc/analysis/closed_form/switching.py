@@ -6,7 +6,8 @@ switching, with C(a, a) = 0. If w moves no other state, v(a, w) + C(w, a) does n
     C(w, a) + C(a, w) = v(a, a) + v(w, w) - v(a, w) - v(w, a),                  the sunk cost, and
     C(w, a) = v(a, a) - v(b, a) - v(a, w) + v(b, w) + C(w, b) - C(a, b),        for any action b.
 
-Neither needs the discount factor or any other payoff.
+Neither needs the discount factor or any other payoff. In a game the same holds once the rivals'
+part of v is taken out, if switching costs do not depend on the rivals.
 """
 
 import itertools
@@ -24,7 +25,6 @@ from bayesddc.errors import InputError, counted, suggestion, warn
 from bayesddc.estimation.method import check_count
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.shocks import contrasts
 
 _SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
 
@@ -86,7 +86,7 @@ def _known(history: History, known: Mapping[str, Any]) -> tuple[int, Floats]:
     [(action, cost)] = known.items()
     if action not in actions:
         raise InputError(f"Unknown action '{action}'. {suggestion(action, actions)}")
-    costs = in_states(history.model, "known", cost)[history.states]
+    costs = in_states(history.model, "known", cost)[history.grouped[:, 0]]
     costs[:, actions.index(action)] = 0.0
     return actions.index(action), costs
 
@@ -101,7 +101,8 @@ def switching(
     seed: int,
 ) -> SwitchingCosts:
     """Each cost is a signed sum of four values, times a factor, plus a known part."""
-    model, at, zero = revealed.model, history.pairs, np.zeros(len(history.states))
+    model, zero, width = revealed.model, np.zeros(len(history.grouped)), history.grouped.shape[2]
+    at = np.arange(len(zero) * width**2).reshape(-1, width, width)  # the places in a table
     actions, terms = range(len(model.space.actions)), []
     for w, a in itertools.combinations(actions, 2):
         loop = at[:, [a, w, w, a], [a, w, a, w]]
@@ -113,17 +114,16 @@ def switching(
             loop = at[:, [a, w, a, w], [a, b, b, a]]
             terms += [("switch", w, a, loop, 1.0, costs[:, w] - costs[:, a])] * (a != b)
     kinds, sources, targets, loops, factors, offsets = zip(*terms, strict=True)
-    pairs, each = np.concatenate(loops), len(zero)
+    places, each = np.concatenate(loops), len(zero)
 
     def values(reading: Reading) -> Floats:
-        gaps = contrasts(model, reading.chances) * model.scale.offset[model.pairs.states]
-        if not model.probit:  # log-odds against the first action would need its probability too
-            gaps = np.log(reading.chances) * model.scale.offset[model.pairs.states]
-        return gaps[pairs] @ _SIGNS * np.repeat(factors, each) + np.concatenate(offsets)
+        gaps = history.revealed(reading.chances).ravel()
+        return gaps[places] @ _SIGNS * np.repeat(factors, each) + np.concatenate(offsets)
 
     with np.errstate(all="ignore"):
         numbers = np.array([values(r) for r in (revealed.estimate, *revealed.draws(draws, seed))])
-    possible = (pairs >= 0).all(axis=1)
+    pairs = model.pair_at[history.grouped].transpose(0, 2, 3, 1).reshape(at.size, -1)[places]
+    possible = (pairs >= 0).any(axis=2).all(axis=1)
     shown, chances = possible & np.isfinite(numbers[0]), revealed.estimate.chances
     if not possible.any():
         raise InputError(
@@ -131,8 +131,10 @@ def switching(
         )
     notes = revealed.notes + revealed.extrapolation(np.ones(model.space.size, bool))
     if (lost := possible & ~shown).any():
-        needed = np.unique(pairs[lost])
-        reason = unknown_reason(model, chances, needed[~(chances[needed] > 0)])
+        needed = np.setdiff1d(pairs[lost], [-1])
+        reason = "that the rivals' probabilities vary enough with the last actions. Use fit"
+        if len(needed := needed[~(chances[needed] > 0)]):
+            reason = unknown_reason(model, chances, needed)
         if not shown.any():
             raise InputError(f"No cost follows. The closed form assumes {reason}.")
         notes.append(f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}.")
@@ -140,7 +142,7 @@ def switching(
     test, rejected = history.test(revealed.panel._rows, by_action=False)
     columns = {"cost": np.array(kinds), "from": names[list(sources)], "to": names[list(targets)]}
     labels = labelled(
-        history.others.iloc[np.tile(np.arange(each), len(terms))[shown]],
+        history.groups.iloc[np.tile(np.arange(each), len(terms))[shown]],
         **{key: np.repeat(column, each)[shown] for key, column in columns.items()},
     )
     notes += rejected

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
 from bayesddc.analysis.closed_form.history import History
+from bayesddc.analysis.closed_form.independence import hotelling
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError
 from bayesddc.estimation.estimate import Estimate
@@ -21,7 +21,6 @@ from bayesddc.estimation.least_squares import Search, least_squares
 from bayesddc.estimation.regression import Design
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.shocks import contrasts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,30 +67,43 @@ class TwoMethods(Displayed):
 def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> TwoMethods:
     """Both estimates on the same bootstrap draws."""
     revealed = Revealed.of(revealed.model, revealed.panel, revealed.kind, revealed.degree)
-    design, model, at = Design(revealed), revealed.model, history.pairs
-    both = list(itertools.combinations(range(at.shape[1]), 2))
+    design, model, chances = Design(revealed), revealed.model, revealed.estimate.chances
+    table = history.revealed(np.where(revealed.seen[model.pairs.states], chances, np.nan))
+    both, at = (
+        list(itertools.combinations(range(table.shape[1]), 2)),
+        np.arange(table.size).reshape(table.shape),
+    )
     loops = np.vstack([at[:, [w, v, w, v], [a, b, b, a]] for w, v in both for a, b in both])
-    loops = loops[(loops >= 0).all(axis=1) & revealed.seen[model.pairs.states[loops]].all(axis=1)]
-    signs = np.array([1.0, 1.0, -1.0, -1.0])
-    slopes = (design.slopes[0][:, loops] @ signs).T * design.units
+    loops, signs = loops[np.isfinite(table.ravel()[loops]).all(axis=1)], np.array([1.0, 1, -1, -1])
+    means = revealed.solver.expectation(np.nan_to_num(chances))
+    observed = np.where(revealed.seen[model.pairs.states], 1.0, np.nan)
+
+    def around(payoffs: Floats) -> Floats:
+        """For payoffs, one set a row, the signed sum around each loop."""
+        tables = (history.table(chances, means @ row * observed) for row in payoffs)
+        return np.reshape(
+            [one.ravel()[loops] @ signs for one in tables], (len(payoffs), len(loops))
+        )
+
+    slopes = around(design.slopes[0]).T * design.units
     left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
     if not (rank := int((sizes > 1e-9).sum())):
         raise InputError("No free parameter is a switching cost, so there is only one method.")
     base = model.admissible.theta(revealed.estimate.x)
     base[model.admissible.kept[design.columns]] = 0.0
     if (
-        np.abs(
-            np.delete(model.payoffs.jacobian(base), list(model.linear), 0)[:, loops] @ signs
-        ).max(initial=0)
-        > 1e-12
+        np.abs(around(np.delete(model.payoffs.jacobian(base), list(model.linear), 0))).max(
+            initial=0
+        )
+        > 1e-9
     ):
         raise InputError(
             "Method B assumes that switching costs hold only linear parameters. Use 'full'."
         )
-    known, rows = model.payoffs.value(base)[loops] @ signs, right[:rank] / design.units
+    known, rows = around(model.payoffs.value(base)[None])[0], right[:rank] / design.units
 
     def hold(reading: Reading) -> tuple[Floats, Floats]:
-        gaps = contrasts(model, reading.chances) * model.scale.offset[model.pairs.states]
+        gaps = history.revealed(reading.chances * observed).ravel()
         return rows, (gaps[loops] @ signs - known) @ left[:, :rank] / sizes[:rank]
 
     one, other = Search(design, draws, seed), Search(design, draws, seed, hold)
@@ -107,9 +119,7 @@ def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> 
         raise InputError(
             f"A test of {freedom} costs needs at least {4 * freedom} draws. Take more."
         )
-    # The variance comes from a few hundred draws, so the statistic is Hotelling's.
-    ratio = statistic * (draws - freedom) / (max(freedom, 1) * (draws - 1))
-    p_value = float(fdtrc(freedom, draws - freedom, ratio)) if freedom else np.nan
+    p_value = (wald := hotelling(statistic, freedom, draws))["p_value"]
     a, b = least_squares(one), least_squares(other)
     notes = list(dict.fromkeys(a.warnings + b.warnings))
     if p_value < 0.01:
@@ -117,5 +127,4 @@ def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> 
             f"The two methods' switching costs differ (p = {p_value:.2g}), so the other payoffs, "
             "the laws or the discount factor may be wrong. Method B's do not depend on those."
         )
-    wald = {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
     return TwoMethods(a, b, wald, tuple(notes))

@@ -14,6 +14,7 @@ from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import Place, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, counted
+from bayesddc.estimation.branches import rival_notes
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.information import information
@@ -43,7 +44,7 @@ class EstimatedSet:
         """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
         model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
-        best, *others = summits(criterion, penalised=False)
+        (best, *others), notes = summits(criterion, penalised=False), notes + rival_notes(criterion)
         shape, admissible = information(criterion, best.x), model.admissible
         if shape.runaway.size:
             names = model.parameters.named(

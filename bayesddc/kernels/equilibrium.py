@@ -1,0 +1,171 @@
+"""Equilibria z = Ψ(z) of a game, by Newton's method, which reaches unstable ones too.
+
+A *branch* is what one equilibrium becomes as the primitives move along a straight line. A step on
+it counts only if Newton's corrections shrink quickly, and the tangent at its end points back to its
+start. Otherwise the step is halved, and where steps become tiny the branch has folded.
+"""
+
+import math
+
+import numpy as np
+
+from bayesddc.kernels.bellman import FOLDED, NOT_CONVERGED, SOLVED
+from bayesddc.kernels.game import (
+    REACHED,
+    SETTLED,
+    STATUS,
+    STEPS,
+    Numbers,
+    Roster,
+    Work,
+    check,
+    fill,
+    new_work,
+    respond,
+    views,
+)
+from bayesddc.kernels.game_slopes import direct, resolve
+from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+from bayesddc.kernels.pattern import Pattern
+
+_TOLERANCE = 1e-11
+_ROUNDING = 256 * 2.0**-52
+_SHRINKS, _MOST_ERROR, _LONGEST, _NOISE = 0.3, 0.15, 1.5, 1e-4
+_LEAST_SHARE, _MOST_TRIES = 2.0**-13, 400
+
+
+@inner
+def _length(step: Floats, z: Floats) -> float:
+    """A step's size. One in an index that is far from zero counts for less."""
+    length = 0.0
+    for p in range(len(z)):
+        size = abs(step[p]) / (1 + 0.25 * abs(z[p]))
+        length = max(length, size) if size == size else np.inf
+    return length
+
+
+@kernel
+def _newton_step(
+    shape: Pattern, roster: Roster, given: Numbers, work: Work, z: Floats
+) -> tuple[Floats, bool]:
+    """Newton's step from z, and whether z is an equilibrium already."""
+    respond(shape, roster, given, work, z)
+    work.header[STEPS] += 1
+    residual, size, least = np.empty(len(z)), 0.0, np.inf
+    for value in work.values:
+        size = max(size, abs(value))
+    for level in work.level:
+        size = max(size, abs(level))
+    for scale in given.scale:
+        least = min(least, scale)
+    for p in range(len(z)):
+        residual[p] = work.image[p] - z[p]
+    error, enough = _length(residual, z), _TOLERANCE + _ROUNDING * size / least
+    if error <= enough < np.inf:
+        return residual, True
+    tolerance = max(min(0.01, error), 0.1 * enough / error)
+    return resolve(shape, roster, given, work, residual, tolerance, len(z) < 0), False
+
+
+@kernel
+def _advance(
+    packed: Indices, numbers: Floats, change: Floats, array: Floats, old: Floats, z: Floats
+) -> bool:
+    """Correct the guess z, if it is on the branch that was at ``old`` before a ``change``."""
+    shape, roster, given, work = views(packed, numbers, array)
+    predicted = _length(z - old, z)
+    limit = min(_SHRINKS * predicted, _MOST_ERROR) if predicted else _LONGEST
+    for _ in range(12):
+        step, done = _newton_step(shape, roster, given, work, z)
+        if done:
+            moved, along = z - old, views(packed, change, array)[2]
+            tangent = direct(shape, roster, given, work, along)[0]
+            miss = moved - resolve(shape, roster, given, work, tangent, 0.02, len(z) < 0)
+            return _length(miss, z) <= min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
+        length = _length(step, z)
+        if not length <= limit + _NOISE:
+            return False
+        limit = min(_SHRINKS * length, _MOST_ERROR)
+        for p in range(len(z)):
+            z[p] += step[p]
+    return False
+
+
+@kernel
+def _finish(packed: Indices, numbers: Floats, array: Floats, status: int) -> tuple[Floats, Floats]:
+    shape, roster, _, work = views(packed, numbers, array)
+    if status == SOLVED and not _length(work.image, work.image) < np.inf:
+        status = NOT_CONVERGED
+    work.header[STATUS] = status
+    if status != SOLVED:
+        return np.full(len(work.image), -np.inf), array
+    fill(shape, roster, work.image, work.response, np.empty(len(work.surplus)))
+    return work.response.log_p.copy(), array
+
+
+@kernel
+def solve(
+    packed: Indices, numbers: Floats, origin: Floats, index: Floats, guess: Floats
+) -> tuple[Floats, Floats]:
+    """Return log P by choice, and the work array, whose first entry is the status.
+
+    With no ``origin`` this is Ψ(index). Otherwise ``index`` is an equilibrium at the numbers
+    ``origin``, and its branch is followed. ``guess`` is the tangent's prediction, or empty.
+    """
+    array = new_work(packed)
+    shape, roster, given, work = views(packed, numbers, array)
+    status = check(shape, given)
+    if status == SOLVED and not len(origin):
+        respond(shape, roster, given, work, index)
+    elif status == SOLVED:
+        work.header[SETTLED], change = 1.0, numbers - origin
+        if len(guess) and _advance(packed, numbers, change, array, index, guess.copy()):
+            return _finish(packed, numbers, array, status)
+        status, z, reached, share = FOLDED, index.copy(), 0.0, 0.5 if len(guess) else 1.0
+        for _ in range(_MOST_TRIES):
+            last, trial = reached + share >= 1, z.copy()
+            share = 1 - reached if last else share
+            at = numbers.copy() if last else origin + (reached + share) * change
+            if _advance(packed, at, share * change, array, z, trial):
+                z, reached, share = trial, reached + share, 1.5 * share
+                if last:
+                    status = SOLVED
+                    break
+            elif share < _LEAST_SHARE:
+                break
+            else:
+                share /= 2
+        work.header[REACHED] = reached
+    return _finish(packed, numbers, array, status)
+
+
+@kernel
+def search(packed: Indices, numbers: Floats, start: Floats, known: Floats) -> tuple[Floats, Floats]:
+    """Any equilibrium, from a start. It is driven away from the rows of ``known``.
+
+    This is deflation (Farrell, Birkisson and Funke, 2015): the residual is multiplied by
+    1 + 1 / |z - k|² for each known k, which only rescales Newton's step.
+    """
+    array, z = new_work(packed), start.copy()
+    shape, roster, given, work = views(packed, numbers, array)
+    status, work.header[SETTLED] = check(shape, given), 1.0
+    if status != SOLVED:
+        return _finish(packed, numbers, array, status)
+    for _ in range(40):
+        step, done = _newton_step(shape, roster, given, work, z)
+        if done:
+            return _finish(packed, numbers, array, status)
+        repulsion = 0.0
+        for k in range(len(known)):
+            square = along = 0.0
+            for p in range(len(z)):
+                square += (z[p] - known[k, p]) ** 2
+                along += (z[p] - known[k, p]) * step[p]
+            repulsion += 2 * along / (square * (1 + square))
+        factor = 1 / (1 + repulsion)
+        length = abs(factor) * _length(step, z)
+        if not math.isfinite(length):
+            break
+        for p in range(len(z)):
+            z[p] += factor * min(1.0, _LONGEST / length) * step[p]
+    return _finish(packed, numbers, array, status + NOT_CONVERGED)

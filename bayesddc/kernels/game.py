@@ -1,0 +1,298 @@
+"""Ψ for a game: each player's best response when all follow given probabilities from tomorrow on.
+
+The market's ``Pattern`` has a pair for each state and *profile* of actions. A *seat* is a player in
+a state, numbered player by player, and a *choice* is a seat with an allowed action. A *play* is a
+market pair seen by one player: play m·N + i is player i's in pair m.
+
+    z   indices, one a choice: its value less that of its seat's first, over the scale
+    o   the rivals' chance of their part of a profile, one a play
+    Q = u + β f V,      q = Σ o Q,      V = Σ P q + σ·surplus(P),      Ψ(z) = the indices of q
+
+After an action that ends a player's problem, its f V is zero. The market goes on.
+
+``numbers`` holds u by play, f by move, β by player, σ by seat, and the terminal values by player.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesddc.kernels import lu
+from bayesddc.kernels.bellman import (
+    BAD_DISCOUNT,
+    BAD_LAW,
+    BAD_PAYOFF,
+    BAD_SCALE,
+    LAW_TOLERANCE,
+    SOLVED,
+)
+from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
+from bayesddc.kernels.shocks import choose
+
+STATUS, STEPS, SHARED, SETTLED, REACHED = range(5)  # the places in a work array's header
+
+
+class Roster(NamedTuple):
+    """Who chooses what in each of the market's pairs."""
+
+    players: int
+    relative: bool  # whether values are kept relative to the first state's
+    first: Indices  # each seat's first choice
+    choice: Indices  # of each play
+    same: Indices  # for each pair, the first one whose moves are the same
+    stays: Indices  # for each choice, 1 unless it ends the problem
+
+
+class Numbers(NamedTuple):
+    """Views of the primitives."""
+
+    payoffs: Floats
+    moves: Floats
+    discount: Floats
+    scale: Floats
+    terminal: Floats
+
+
+class Choices(NamedTuple):
+    """Indices with their probabilities, as ``shocks`` takes them."""
+
+    gaps: Floats
+    log_p: Floats
+    chance: Floats
+
+
+class Work(NamedTuple):
+    """What Ψ leaves behind for its derivatives: views of one array."""
+
+    header: Floats
+    image: Floats  # Ψ(z)
+    response: Choices  # at Ψ(z)
+    belief: Choices  # at z
+    own: Choices  # what each player does itself from tomorrow on
+    surplus: Floats
+    level: Floats  # by player
+    values: Floats  # by player: V less the level, and then the terminal values
+    others: Floats  # o
+    worth: Floats  # o Q
+    future: Floats  # f V, in the plays of each pair that is its own ``same``
+    weights: Floats  # by player and pair: its chance, or zero if the player leaves
+    factor: Floats
+
+
+def pack(roster: Roster, market: Indices) -> Indices:
+    """One array for the kernels, from a roster and a packed pattern."""
+    header = [roster.players, roster.relative, len(market)]
+    return np.concatenate([header, market, *roster[2:]], dtype=np.uint32, casting="unsafe")
+
+
+@kernel
+def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Roster, Numbers, Work]:
+    """Name the parts of a packed game, of its numbers and of a work array."""
+    first = 3 + np.int64(packed[2])
+    shape, n = unpack(packed[3:first]), np.int64(packed[0])
+    seats, plays = n * shape.states, n * shape.pairs
+    choice = first + seats + 1
+    stays = choice + plays + shape.pairs
+    roster = Roster(
+        n,  # type: ignore[arg-type]
+        packed[1] == 1,
+        packed[first:choice],
+        packed[choice : choice + plays],
+        packed[choice + plays : stays],
+        packed[stays:],
+    )
+    discount = plays + len(shape.target)
+    given = Numbers(
+        numbers[:plays],
+        numbers[plays:discount],
+        numbers[discount : discount + n],
+        numbers[discount + n : discount + n + seats],
+        numbers[discount + n + seats :],
+    )
+    c = len(roster.stays)
+    rest = array[5:]
+    level = 10 * c + seats
+    others = level + n + seats + n * shape.terminals
+    work = Work(
+        array[:5],
+        rest[:c],
+        Choices(rest[c : 2 * c], rest[2 * c : 3 * c], rest[3 * c : 4 * c]),
+        Choices(rest[4 * c : 5 * c], rest[5 * c : 6 * c], rest[6 * c : 7 * c]),
+        Choices(rest[7 * c : 8 * c], rest[8 * c : 9 * c], rest[9 * c : 10 * c]),
+        rest[10 * c : level],
+        rest[level : level + n],
+        rest[level + n : others],
+        rest[others : others + plays],
+        rest[others + plays : others + 2 * plays],
+        rest[others + 2 * plays : others + 3 * plays],
+        rest[others + 3 * plays : others + 4 * plays],
+        rest[others + 4 * plays :],
+    )
+    return shape, roster, given, work
+
+
+@kernel
+def new_work(packed: Indices) -> Floats:
+    """An empty work array."""
+    shape, roster, _, _ = views(packed, np.empty(0), np.empty(0))
+    each = 1 + 2 * shape.states + shape.terminals + 4 * shape.pairs + lu.factor_size(shape)
+    array = np.empty(5 + 10 * len(roster.stays) + roster.players * each)
+    for k in range(5):
+        array[k] = 0.0
+    return array
+
+
+@inner
+def check(shape: Pattern, given: Numbers) -> int:
+    """``SOLVED``, or what is wrong with the primitives."""
+    for discount in given.discount:
+        if not 0 <= discount < (np.inf if shape.method == BACKWARD else 1.0):
+            return BAD_DISCOUNT
+    for scale in given.scale:
+        if not 0 < scale < np.inf:
+            return BAD_SCALE
+    total = 0.0
+    for payoff in given.payoffs:
+        total += 0 * payoff
+    for payoff in given.terminal:
+        total += 0 * payoff
+    if total != 0:
+        return BAD_PAYOFF
+    for m in range(shape.pairs):
+        total = mass = 0.0
+        for k in range(shape.row[m], shape.row[m + 1]):
+            total += given.moves[k]
+            mass += abs(given.moves[k])
+        off = abs(total - 1) + (mass - total)
+        if shape.row[m] < shape.row[m + 1] and not off < 32 * LAW_TOLERANCE:
+            return BAD_LAW
+    return SOLVED
+
+
+@kernel
+def fill(shape: Pattern, roster: Roster, index: Floats, choices: Choices, surplus: Floats) -> None:
+    """The probabilities at some indices, and each seat's mean shock."""
+    for p in range(len(choices.gaps)):
+        choices.gaps[p] = index[p]
+    for seat in range(len(surplus)):
+        low, high = np.int64(roster.first[seat]), np.int64(roster.first[seat + 1])
+        surplus[seat] = choose(
+            low,  # type: ignore[arg-type]
+            high,  # type: ignore[arg-type]
+            shape.probit,
+            1.0,
+            choices.gaps,
+            choices.log_p,
+            choices.chance,
+        )[1]
+
+
+@inner
+def accumulate(
+    shape: Pattern, roster: Roster, given: Numbers, work: Work, flows: Floats, transposed: bool
+) -> None:
+    """Overwrite each player's flows x with (I - βF)⁻¹ x, or the same with the transpose."""
+    size, width = lu.factor_size(shape), shape.states + shape.terminals
+    for i in range(roster.players):
+        own, x = 0 if work.header[SHARED] else i, flows[i * width : (i + 1) * width]
+        if shape.method != BACKWARD:
+            if transposed:
+                lu.solve_transposed(shape, work.factor[own * size : (own + 1) * size], x)
+            else:
+                lu.solve(shape, work.factor[own * size : (own + 1) * size], x)
+            continue
+        for step in range(shape.states):
+            s = step if transposed else shape.states - 1 - step
+            for m in range(shape.first[s], shape.first[s + 1]):
+                weight = given.discount[i] * work.weights[own * shape.pairs + m]
+                for k in range(shape.row[m], shape.row[m + 1]):
+                    if transposed:
+                        x[shape.target[k]] += weight * given.moves[k] * x[s]
+                    else:
+                        x[s] += weight * given.moves[k] * x[shape.target[k]]
+
+
+@inner
+def expect(shape: Pattern, roster: Roster, moves: Floats, values: Floats, future: Floats) -> None:
+    """f V, in the plays of each pair that is its own ``same``."""
+    n, width = roster.players, shape.states + shape.terminals
+    for m in range(shape.pairs):
+        if roster.same[m] == m:
+            for i in range(n):
+                total, own = 0.0, values[i * width : (i + 1) * width]
+                for k in range(shape.row[m], shape.row[m + 1]):
+                    total += moves[k] * own[shape.target[k]]
+                future[m * n + i] = total
+
+
+@inner
+def to_indices(roster: Roster, scale: Floats, q: Floats) -> None:
+    """Overwrite choice values with their indices."""
+    for seat in range(len(scale)):
+        base, inverse = q[roster.first[seat]], 1 / scale[seat]
+        for p in range(roster.first[seat], roster.first[seat + 1]):
+            q[p] = (q[p] - base) * inverse
+
+
+@kernel
+def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: Floats) -> None:
+    """Fill in Ψ(z), but not its probabilities. A second half of ``index`` is the own policy."""
+    n, pairs, states, choice = roster.players, shape.pairs, shape.states, roster.choice
+    q, others, width = work.image, work.others, states + shape.terminals
+    belief, policy, shared = work.belief.chance, work.own.chance, len(index) == len(work.image)
+    fill(shape, roster, index, work.belief, work.surplus)
+    if not shared:
+        fill(shape, roster, index[len(q) :], work.own, work.surplus)
+    for p in range(len(q)):
+        q[p], policy[p] = 0.0, belief[p] if shared else policy[p]
+    for p in range(len(q)):
+        shared &= roster.stays[p] == 1
+    for i in range(n):
+        shared &= given.discount[i] == given.discount[0]
+    work.header[SHARED] = shared
+
+    for m in range(pairs):
+        before = after = 1.0
+        for k in range(m * n, m * n + n):
+            others[k] = before
+            before *= belief[choice[k]]
+        for k in range(m * n + n - 1, m * n - 1, -1):
+            others[k] *= after
+            after *= belief[choice[k]]
+            q[choice[k]] += others[k] * given.payoffs[k]
+    size, zeros = lu.factor_size(shape), np.zeros(states)
+    for i in range(1 if shared else n):
+        weights = work.weights[i * pairs : (i + 1) * pairs]
+        for m in range(pairs):
+            p = choice[m * n + i]
+            weights[m] = others[m * n + i] * policy[p] * roster.stays[p]
+        if shape.method != BACKWARD:
+            factor = work.factor[i * size : (i + 1) * size]
+            lu.factorize(shape, weights, given.moves, given.discount[i], factor, zeros)
+
+    for i in range(n):
+        for s in range(states):
+            seat = i * states + s
+            flow = given.scale[seat] * work.surplus[seat]
+            for p in range(roster.first[seat], roster.first[seat + 1]):
+                flow += policy[p] * q[p]
+                q[p] = 0.0
+            work.values[i * width + s] = flow
+        for s in range(shape.terminals):
+            work.values[i * width + states + s] = given.terminal[i * shape.terminals + s]
+    accumulate(shape, roster, given, work, work.values, False)
+    for i in range(n):
+        work.level[i] = work.values[i * width] if roster.relative else 0.0
+        for s in range(states):
+            work.values[i * width + s] -= work.level[i]
+
+    expect(shape, roster, given.moves, work.values, work.future)
+    for m in range(pairs):
+        like = np.int64(roster.same[m]) * n
+        for i in range(n):
+            k, p = m * n + i, choice[m * n + i]
+            later = given.discount[i] * roster.stays[p] * work.future[like + i]
+            work.worth[k] = others[k] * (given.payoffs[k] + later)
+            q[p] += work.worth[k]
+    to_indices(roster, given.scale, q)

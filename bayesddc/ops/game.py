@@ -1,0 +1,117 @@
+"""A game's equilibrium and its Ψ as Ops. See ``kernels.equilibrium``.
+
+Each takes the packed game, its numbers, an origin, indices and a guess, and returns log P and the
+work array. The gradient is implicit. After a failed solve log P is minus infinity.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bayesddc.kernels import equilibrium, game_slopes
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.game import GameSolver
+from bayesddc.model.solver import NONE
+from bayesddc.model.term import Tensor
+from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+
+
+class GameSolve(Op):
+    """What the two share. Only the numbers have a gradient, and their moves only if asked."""
+
+    __props__ = ("with_moves",)
+
+    def __init__(self, with_moves: bool) -> None:
+        self.with_moves = with_moves
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """All five inputs are vectors."""
+        return Apply(self, as_inputs(*inputs), [pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the kernel."""
+        outputs[0][0], outputs[1][0] = equilibrium.solve(*as_arrays(inputs))
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """The rest only say which equilibrium, or which beliefs."""
+        return [[k == 1, False] for k in range(5)]
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> Any:
+        """The implicit gradient."""
+        by_numbers = GameGradient(self.with_moves)(*inputs[:2], outputs[1], cotangents[0])
+        return [by_numbers if k == 1 else DisconnectedType()() for k in range(5)]
+
+
+class Equilibrium(GameSolve):
+    """The equilibrium on the branch through a known one, stable or not."""
+
+
+class BestResponse(GameSolve):
+    """Ψ(θ, P): each player's best response to given probabilities."""
+
+
+class GameGradient(Op):
+    """The gradient in the numbers."""
+
+    __props__ = ("with_moves",)
+
+    def __init__(self, with_moves: bool) -> None:
+        self.with_moves = with_moves
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """From the packed game, the numbers, the work array and a gradient in log P."""
+        return Apply(self, as_inputs(*inputs), [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the kernel."""
+        outputs[0][0] = game_slopes.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
+
+
+@register_funcify_default_op_cache_key(GameSolve)
+def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
+    @numba_njit
+    def solve(packed: Any, numbers: Any, origin: Any, index: Any, guess: Any) -> Any:
+        return equilibrium.solve(
+            contiguous(packed),
+            contiguous(numbers),
+            contiguous(origin),
+            contiguous(index),
+            contiguous(guess),
+        )
+
+    return solve, CACHE_VERSION
+
+
+@register_funcify_default_op_cache_key(GameGradient)
+def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
+    with_moves = op.with_moves
+
+    @numba_njit
+    def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any) -> Any:
+        flag = len(packed) > 0 and with_moves  # not a literal, which would compile another copy
+        return game_slopes.gradient(
+            contiguous(packed), contiguous(numbers), contiguous(work), contiguous(by_log_p), flag
+        )
+
+    return gradient, CACHE_VERSION
+
+
+def game_graph(solver: GameSolver, theta: Tensor, policy: Floats = NONE) -> Tensor:
+    """log P as a graph in θ: on the model's branch or, given a policy, under Ψ."""
+    payoffs, *rest = (term.tensor(theta) for term in solver.terms)
+    numbers = pt.concatenate([payoffs, moves_graph(solver, theta), *rest])
+    if len(policy):
+        return BestResponse(bool(solver.factors))(solver.whole, numbers, NONE, policy, NONE)[0]
+    branch = solver.primitives.branch
+    assert branch is not None
+    guess = branch.index + pt.dot(np.ascontiguousarray(branch.slopes.T), theta - branch.anchor)
+    op = Equilibrium(bool(solver.factors))
+    return op(solver.whole, numbers, branch.numbers, branch.index, guess)[0]
