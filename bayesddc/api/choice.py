@@ -89,7 +89,7 @@ def DynamicChoice(
     warn_of_new(notes, panel)
     x = anchor[primitives.admissible.kept]
     if criterion.solver.primitives.branch:
-        criterion, x = with_neighbours(criterion), anchor_of(criterion)
+        criterion, x = with_neighbours(criterion)[0], anchor_of(criterion)
     likelihood = Likelihood.of(criterion, chosen, x, panel._rows.units)
     return likelihood.attach(name, prior_model.variables(primitives.parameters, variables))
 

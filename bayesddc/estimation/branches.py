@@ -16,6 +16,7 @@ from bayesddc.estimation.coordinates import root_covariance
 from bayesddc.estimation.criterion import Criterion, Penalised, objective_of
 from bayesddc.estimation.first_stage import model_free, shaken
 from bayesddc.estimation.search import climb_from, starts
+from bayesddc.kernels.bellman import FOLDED, SOLVED
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import alike, equilibria, spectral_radius
 from bayesddc.model.game import GameSolver, game_solver
@@ -25,6 +26,7 @@ from bayesddc.model.solver import NONE, Solved
 
 _SHAKEN = 4
 _MOST_ROUNDS, _LONGEST = 40, 3.0
+_LEAST_SHARE = 0.003  # of the posterior, for a branch to count
 _FAR_BELOW = 12.0  # in log-likelihood
 _CALM = 0.5  # a spectral radius below which no other equilibrium is near
 
@@ -210,10 +212,14 @@ def _choices(branch: Criterion, x: Floats) -> float:
 
 
 def missed(
-    branch: Criterion, draws: Floats, known: Sequence[Criterion], least: float, seed: int
+    branch: Criterion,
+    draws: Floats,
+    known: Sequence[Criterion],
+    share: float,
+    random: np.random.Generator,
 ) -> list[Criterion]:
-    """Branches beside one, at some of its posterior draws, with at least a share of its mass."""
-    random, solver = np.random.default_rng(seed), solver_of(branch)
+    """Branches beside one that has some ``share`` of the posterior, at some of its draws."""
+    solver, least = solver_of(branch), _LEAST_SHARE / share
     points: list[tuple[Floats, Solved, float]] = []
     lively, looked = False, 0
     for looked, x in enumerate(draws[random.permutation(len(draws))[:60]], 1):
@@ -236,18 +242,29 @@ def missed(
         middle = np.average([at for at, _, _ in own], 0, [ratio for _, _, ratio in own])
         if not (central := new.solve(new.admissible.theta(middle))).failure:
             new = on_branch(branch, middle, central) if new.admissible.holds(middle) else new
-        found += [new] * (sum(ratio for _, _, ratio in own) > least * looked)
+        found += [new] * bool(sum(ratio for _, _, ratio in own) > least * looked)
     return found
 
 
-def with_neighbours(criterion: Criterion) -> Criterion:
-    """The same, with the branches that draws from a normal approximation find as rivals too."""
-    x, admissible = anchor_of(criterion), criterion.admissible
+def normal_root(branch: Criterion) -> Floats:
+    """A square root of the posterior's covariance on a branch, from the curvature at its anchor."""
+    return root_covariance(Penalised(branch).slopes(anchor_of(branch), False).curvature)
+
+
+def with_neighbours(criterion: Criterion) -> tuple[Criterion, bool]:
+    """The same with the rivals that normal draws find, and whether any draw is past a fold."""
+    x, admissible, random = anchor_of(criterion), criterion.admissible, np.random.default_rng(0)
     if not len(x):
-        return criterion
-    root = root_covariance(Penalised(criterion).slopes(x, False).curvature)
-    draws = x + np.random.default_rng(0).normal(size=(100, len(x))) @ root.T
+        return criterion, False
+    draws = x + random.normal(size=(100, len(x))) @ normal_root(criterion).T
+    draws = draws[[admissible.holds(one) for one in draws]]
+    statuses = np.array([criterion.solve(admissible.theta(one)).work[0] for one in draws])
     with np.errstate(all="ignore"):
-        draws = draws[[admissible.holds(one) and criterion.value(one) > -np.inf for one in draws]]
-        found = missed(criterion, draws, criterion.rivals, 0.004, 0)
-    return replace(criterion, rivals=(*criterion.rivals, *found))
+        found = missed(criterion, draws[statuses == SOLVED], criterion.rivals, 1.0, random)
+    top = Penalised(criterion).value(x) + np.linalg.slogdet(normal_root(criterion))[1]
+    masses = (
+        Penalised(b).value(anchor_of(b)) + np.linalg.slogdet(normal_root(b))[1]
+        for b in criterion.rivals
+    )
+    weighty = [b for b, mass in zip(criterion.rivals, masses, strict=True) if not mass < top - 9]
+    return replace(criterion, rivals=(*weighty, *found)), bool((statuses == FOLDED).any())

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayesddc.estimation.branches import anchor_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.distance import Distance
+from bayesddc.estimation.first_stage import model_free
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.prior_model import restrict, variables
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
@@ -91,8 +92,14 @@ class Likelihood:
         """The latent probabilities of ``constrained``."""
         if self.method.name != "constrained":
             return None
-        chances = np.exp(self.criterion.solver.require(self.anchor).log_p)
-        return Residuals.around(self.model, self.criterion.counts.choices, chances)
+        counts = self.criterion.counts.choices
+        if self.model.joint:  # so that they mean the same on every branch
+            return Residuals.around(
+                self.model, counts, model_free("logit", 1, self.model, counts).chances
+            )
+        return Residuals.around(
+            self.model, counts, np.exp(self.criterion.solver.require(self.anchor).log_p)
+        )
 
     def _tolerance(self, theta: Any) -> Any:
         if isinstance(self.method.tolerance, str):

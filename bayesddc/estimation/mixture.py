@@ -1,104 +1,170 @@
-"""A game's posterior over its branches, each of which has the same prior weight.
+"""A game's posterior where several branches of equilibria fit, or one folds within it.
 
-Each branch is sampled alone, and bridge sampling (Meng and Wong, 1996) gives its evidence. Its
-draws are searched for further branches. Where two have an equilibrium in common, it counts once.
+Every equilibrium has the same prior weight, so θ's density is the sum over the distinct equilibria
+there. That jumps at a fold, where its gradient is infinite too, which stalls NUTS. So θ is drawn by
+Metropolis and Hastings's independence sampler, and its branch then exactly. The proposal is fitted
+by adaptive importance sampling, whose draws are also searched for further branches.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import scipy.special
 import xarray as xr
+from scipy.special import logsumexp, softmax
 
-from bayesddc.errors import in_series
-from bayesddc.estimation.branches import anchor_of, missed, reaches, solver_of
+from bayesddc.errors import ConvergenceError, in_series
+from bayesddc.estimation.branches import anchor_of, missed, normal_root, reaches, solver_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.density import Density
-from bayesddc.estimation.nuts import Run
-from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.estimation.nuts import Run, Settings
+from bayesddc.estimation.proposal import Proposal
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.equilibria import spectral_radius
 
 MOST_BRANCHES = 10
-_LEAST_SHARE = 0.004  # of the posterior, for a branch to be sampled
-_BRIDGE_DRAWS = 1500
+_MOST_ROUNDS, _GOOD, _MOST_THINNING = 8, 0.45, 12
+_TIE = 1e-4
 
 
-@dataclass(frozen=True, eq=False)
-class _Sampled:
-    """A branch's draws. Those that no earlier branch reaches are ``new``."""
+class _Target:
+    """The posterior on each branch that is known so far."""
 
-    branch: Criterion
-    run: Run
-    density: Density
-    new: Mask
-    seed: int
+    def __init__(self, density: Callable[[Criterion], Density]) -> None:
+        self.density, self.branches, self.densities = density, list[Criterion](), list[Density]()
 
-    @cached_property
-    def log_mass(self) -> float:
-        if not self.new.any():
-            return -np.inf
-        random, n = np.random.default_rng(self.seed), len(self.branch.admissible.kept)
-        flat = random.permutation(self.run.points.reshape(-1, self.density.size))
-        return _log_evidence(self.density, flat, n, random) + float(np.log(self.new.mean()))
+    def add(self, branch: Criterion) -> None:
+        self.branches.append(replace(branch, rivals=()))
+        self.densities.append(self.density(self.branches[-1]))
+
+    def extended(self, points: Floats, logs: Floats) -> tuple[Floats, Indices]:
+        """Log-densities by point and branch, from those on the first ones, and the last's status.
+
+        An equilibrium that an earlier branch reaches has no density on a later one.
+        """
+        admissible, first = self.branches[0].admissible, logs.shape[1]
+        logs = np.pad(logs, ((0, 0), (0, len(self.branches) - first)))
+        statuses = np.zeros(len(points), int)
+        for k in range(first, len(self.branches)):
+            for row, point in enumerate(points):
+                value, _, statuses[row] = self.densities[k](point)
+                logs[row, k] = value if np.isfinite(value) else -np.inf
+            with np.errstate(invalid="ignore"):
+                ties = np.argwhere(np.abs(logs[:, :k] - logs[:, k : k + 1]) < _TIE)
+            for row, other in ties:
+                x, own = points[row, : len(admissible.kept)], self.branches[k]
+                if reaches(
+                    self.branches[other], x, own.solver.indices(own.solve(admissible.theta(x)))
+                ):
+                    logs[row, k] = -np.inf
+        return logs, statuses
+
+    def draw(
+        self, proposal: Proposal, count: int, random: np.random.Generator
+    ) -> tuple[Floats, int]:
+        """Points within the linear restrictions, and how many were tried."""
+        polytope, kept, tried = self.branches[0].admissible.polytope, list[Floats](), 0
+        while sum(map(len, kept)) < count:
+            if tried > 2000 * count:
+                raise ConvergenceError(
+                    "Too few proposals meet the restrictions. Use the method 'ccp'."
+                )
+            x = proposal.draw(count, random)
+            inside = np.flatnonzero((x @ polytope.rows.T < polytope.bounds).all(axis=1))
+            inside = inside[: count - sum(map(len, kept))]
+            kept.append(x[inside])
+            tried += count if sum(map(len, kept)) < count else inside[-1] + 1
+        latent = random.normal(size=(count, self.densities[0].size - x.shape[1]))
+        return np.hstack([np.vstack(kept), latent]), int(tried)
 
 
-def _log_evidence(density: Density, draws: Floats, n: int, random: np.random.Generator) -> float:
-    """From a normal bridge that is fitted to half of the draws. Latent ones are independent."""
-    fitted, used = draws[::2], draws[1::2][:_BRIDGE_DRAWS]
-    mean, spread = fitted.mean(axis=0), np.maximum(fitted.std(axis=0), 1e-300)
-    root, standard = np.eye(len(mean)), (fitted - mean)[:, :n] / spread[:n]
-    root[:n, :n] = np.linalg.cholesky(standard.T @ standard / len(fitted) + 1e-9 * np.eye(n))
-    root *= spread[:, None]
+def _log_proposal(proposal: Proposal, points: Floats) -> Floats:
+    n = proposal.means.shape[1]
+    return proposal.log_density(points[:, :n]) - (points[:, n:] ** 2).sum(axis=1) / 2
 
-    def ratios(z: Floats) -> Floats:
-        values = np.array([density(point)[0] for point in mean + z @ root.T])
-        return np.where(np.isnan(values), -np.inf, values) + (z**2).sum(axis=1) / 2
 
-    own = ratios(np.linalg.solve(root, (used - mean).T).T)
-    own, proposed = own[np.isfinite(own)], ratios(random.normal(size=used.shape))
-    level = np.median(own)
-    for _ in range(100):
-        shares = (
-            scipy.special.expit(proposed - level).mean(),
-            scipy.special.expit(level - own).mean(),
+def _adapt(target: _Target, random: np.random.Generator) -> tuple[Proposal, float, bool]:
+    """A proposal, the share of its draws that are effective, and whether branches were left out."""
+    n, crowded = len(target.branches[0].admissible.kept), False
+    proposal = Proposal.around([(anchor_of(one), normal_root(one)) for one in target.branches])
+    points, logs = np.empty((0, target.densities[0].size)), np.empty((0, len(target.branches)))
+    used: list[tuple[Proposal, int]] = []
+    for turn in range(_MOST_ROUNDS):
+        new, tried = target.draw(proposal, 250 + 50 * n, random)
+        own = target.extended(new, np.empty((len(new), 0)))[0]
+        if not np.isfinite(own).any():
+            raise ConvergenceError(
+                "The game could not be solved near its estimate. Narrow the priors."
+            )
+        efficiency = (
+            1
+            / np.sum(softmax(logsumexp(own, axis=1) - _log_proposal(proposal, new)) ** 2)
+            / len(new)
         )
-        level += (step := np.log(max(shares[0], 1e-300) / shares[1]))
-        if abs(step) < 1e-6:
+        points, logs = np.vstack([points, new]), np.vstack([logs, own])
+        used.append((proposal, tried))
+        pooled = logsumexp(
+            [_log_proposal(one, points) + np.log(size) for one, size in used], axis=0
+        )
+        weights, found = softmax(logs - pooled[:, None]), list[Criterion]()
+        for k in np.flatnonzero(weights.sum(axis=0) > 0.03) if turn in (0, 1, 3) else ():
+            share, known = weights[:, k].sum(), [*target.branches, *found]
+            some = random.choice(points[:, :n], int(10 + 50 * share), p=weights[:, k] / share)
+            found += missed(target.branches[k], some, known, share, random)
+        crowded |= len(found) > (room := MOST_BRANCHES - len(target.branches))
+        for branch in found[:room]:
+            target.add(branch)
+        logs = target.extended(points, logs)[0]
+        starts = [(anchor_of(one), normal_root(one)) for one in target.branches]
+        proposal = Proposal.fitted(points[:, :n], softmax(logs - pooled[:, None]), starts, random)
+        if turn and efficiency > _GOOD and not found[:room]:
             break
-    return float(level + np.log(np.diag(root)).sum())
-
-
-def _shares(done: list[_Sampled]) -> Floats:
-    return scipy.special.softmax([one.log_mass for one in done]) if done[1:] else np.ones(1)
+    return proposal, float(efficiency), crowded
 
 
 def over_branches(
-    criterion: Criterion, draw: Callable[[Criterion], tuple[Run, Density]], seed: int
+    criterion: Criterion, density: Callable[[Criterion], Density], settings: Settings
 ) -> tuple[Criterion, Run, list[str]]:
     """Draws from all branches, numbered from the likeliest, which the criterion then holds."""
-    admissible, n = criterion.admissible, len(criterion.admissible.kept)
-    waiting, done = [replace(criterion, rivals=()), *criterion.rivals], list[_Sampled]()
-    while waiting and len(done) < MOST_BRANCHES:
-        run, density = draw(branch := waiting.pop(0))
-        x = run.points[..., :n]
-        new = np.ones(x.shape[:2], bool)
-        for at in np.ndindex(new.shape) if done else ():
-            index = branch.solver.indices(branch.solve(admissible.theta(x[at])))
-            new[at] = not any(reaches(one.branch, x[at], index) for one in done)
-        done.append(_Sampled(branch, run, density, new, seed + len(done)))
-        if (share := _shares(done)[-1]) > _LEAST_SHARE:
-            known = [*(one.branch for one in done[:-1]), *waiting]
-            with np.errstate(all="ignore"):
-                waiting += missed(branch, x[new], known, _LEAST_SHARE / share, seed)
-    shares, random = _shares(done), np.random.default_rng(seed)
-    done, shares = [done[k] for k in np.argsort(-shares)], -np.sort(-shares)
-    run = _mixed(done, shares, random)
-    used = int(run.statistics["equilibrium"].max()) + 1
+    target, random = _Target(density), np.random.default_rng(settings.seed)
+    for branch in (criterion, *criterion.rivals)[:MOST_BRANCHES]:
+        target.add(branch)
+    proposal, efficiency, crowded = _adapt(target, random)
+    thinning = int(min(np.ceil(1.3 / efficiency), _MOST_THINNING))
+    length = 50 * thinning + settings.draws * thinning
+    points, _ = target.draw(proposal, settings.chains * length, random)
+    logs, statuses = target.extended(points, np.empty((len(points), 0)))
+    totals = logsumexp(logs, axis=1)
+    ratios, bars = totals - _log_proposal(proposal, points), np.log(random.random(len(points)))
+    held = np.arange(len(points))
+    for k in np.flatnonzero(held % length):
+        if ratios[k] < bars[k] + ratios[held[k - 1]] or ratios[k] == -np.inf:
+            held[k] = held[k - 1]
+    blocks = np.arange(len(points)).reshape(settings.chains, -1, thinning)[:, -settings.draws :]
+    taken, failed = held[blocks[..., -1]], (totals == -np.inf) & (statuses > 0)
+    if np.isinf(totals[taken]).any():
+        raise ConvergenceError("The sampler found no equilibrium to start from. Narrow the priors.")
+    labels = np.argmax(logs[taken] + random.gumbel(size=logs[taken].shape), axis=2)
+    shares = np.bincount(labels.ravel(), minlength=logs.shape[1]) / labels.size
+    order = np.argsort(-shares, kind="stable")
+    columns = {
+        "diverging": np.zeros(taken.shape, bool),
+        "logp": totals[taken],
+        "failed_solves": failed[blocks].sum(axis=2),
+        "equilibrium": np.argsort(order)[labels],
+    }
+    places = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    statistics = xr.Dataset({key: (tuple(places), value) for key, value in columns.items()}, places)
+    reasons, counts = np.unique(statuses[blocks][failed[blocks]], return_counts=True)
+    run = Run(points[taken], statistics, dict(zip(reasons.tolist(), counts.tolist(), strict=True)))
+    best, *rest = (target.branches[k] for k in order if shares[k])
+    return replace(best, rivals=tuple(rest)), run, _notes(shares[order], crowded)
+
+
+def _notes(shares: Floats, crowded: bool) -> list[str]:
     notes = []
-    if waiting:
+    if crowded:
         notes.append(
             f"More than {MOST_BRANCHES} branches of equilibria fit these data, and the rest are "
             "left out, so intervals may be too narrow. Narrow the priors, or use 'ccp'."
@@ -109,31 +175,7 @@ def over_branches(
             "The data do not settle which equilibrium was played. The posterior averages over "
             f"branches with the probabilities {in_series(listed)}."
         )
-    best, *rest = (one.branch for one in done[:used])
-    return replace(best, rivals=tuple(rest)), run, notes
-
-
-def _mixed(done: list[_Sampled], shares: Floats, random: np.random.Generator) -> Run:
-    """Each chain takes its share of each branch's draws, evenly spaced, in a random weave."""
-    first = done[0].run
-    chains, draws = first.points.shape[:2]
-    slots = (np.arange(draws) + random.random((chains, 1))) / draws
-    labels = random.permuted(np.searchsorted(np.cumsum(shares)[:-1], slots), axis=1)
-    points = first.points.copy()
-    columns = {name: values.to_numpy().copy() for name, values in first.statistics.items()}
-    failures: dict[int, int] = {}
-    for k, one in enumerate(done[: labels.max() + 1]):
-        for chain in range(chains):
-            own = one.new & (np.arange(chains) == chain)[:, None]
-            pool, places = np.argwhere(own if own.any() else one.new), labels[chain] == k
-            taken = tuple(pool[np.linspace(0, len(pool) - 1, places.sum()).round().astype(int)].T)
-            points[chain, places] = one.run.points[taken]
-            for name, values in columns.items():
-                values[chain, places] = one.run.statistics[name].to_numpy()[taken]
-        for status, count in one.run.failures.items():
-            failures[status] = failures.get(status, 0) + count
-    variables = {k: (("chain", "draw"), v) for k, v in (columns | {"equilibrium": labels}).items()}
-    return Run(points, xr.Dataset(variables, first.statistics.coords), failures)
+    return notes
 
 
 def branch_table(branches: Sequence[Criterion], labels: Indices) -> pd.DataFrame:

@@ -1,16 +1,17 @@
 """From a likelihood to draws that can be trusted, or to a warning that says why they cannot."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
+from threadpoolctl import threadpool_limits
 
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ModelError, counted, listing
 from bayesddc.estimation import nuts
+from bayesddc.estimation.branches import missed, with_neighbours
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.coordinates import (
     Coordinates,
@@ -18,7 +19,7 @@ from bayesddc.estimation.coordinates import (
     root_covariance,
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
-from bayesddc.estimation.density import Compiler, Density, compile_density
+from bayesddc.estimation.density import Compiler, compile_density
 from bayesddc.estimation.information import information
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
@@ -76,14 +77,11 @@ def sample(
     best, *others = summits(criterion, penalised=True)
     _refuse_improper(criterion, best.x)
     likelihood = Likelihood.of(criterion, method, best.x, panel._rows.units)
-    draw = partial(_draw, settings=settings, extend=extend, compiler=compiler)
     if criterion.solver.primitives.branch:
-        criterion, run, more = over_branches(
-            criterion, lambda branch: draw(likelihood.on(branch)), settings.seed
-        )
-        likelihood, notes = replace(likelihood.on(criterion), criterion=criterion), notes + more
+        likelihood, run, more = _draw_game(likelihood, settings, extend, compiler)
+        notes += more
     else:
-        run = draw(likelihood)[0]
+        run = _draw(likelihood, settings, extend, compiler)
     x = run.points[..., :n]
     theta = admissible.origin + x @ admissible.basis.T
     notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
@@ -91,9 +89,33 @@ def sample(
     return likelihood, Draws(theta, run.points[..., n:], run.statistics), notes
 
 
+def _draw_game(
+    likelihood: Likelihood, settings: nuts.Settings, extend: bool, compiler: Compiler | None
+) -> tuple[Likelihood, nuts.Run, list[str]]:
+    """By NUTS if one branch holds the posterior, well away from any fold."""
+    (criterion, folds), admissible = (
+        with_neighbours(likelihood.criterion),
+        likelihood.model.admissible,
+    )
+    if not (folds or criterion.rivals):
+        run = _draw(alone := likelihood.on(criterion), settings, extend, compiler)
+        x = run.points[..., : len(admissible.kept)].reshape(-1, len(admissible.kept))
+        with np.errstate(all="ignore"):
+            found = missed(criterion, x, [], 1.0, np.random.default_rng(settings.seed))
+        if not found and run.failures.get(FOLDED, 0) < 0.01 * len(x):
+            return alone, run, []
+        criterion = replace(criterion, rivals=tuple(found))
+    shared = compiler or Compiler()
+    with np.errstate(all="ignore"), threadpool_limits(1):
+        criterion, run, notes = over_branches(
+            criterion, lambda one: shared(likelihood.on(one).pymc_model(True), admissible), settings
+        )
+    return replace(likelihood.on(criterion), criterion=criterion), run, notes
+
+
 def _draw(
     likelihood: Likelihood, settings: nuts.Settings, extend: bool, compiler: Compiler | None
-) -> tuple[nuts.Run, Density]:
+) -> nuts.Run:
     model, admissible = likelihood.model, likelihood.model.admissible
     start, n = likelihood.anchor[admissible.kept], len(admissible.kept)
     density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
@@ -120,7 +142,7 @@ def _draw(
             tune=2 * settings.tune,
             target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
         )
-    return run, density
+    return run
 
 
 def _refuse_improper(criterion: Criterion, x: Floats) -> None:
@@ -162,7 +184,7 @@ def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> lis
         diverged = diverged & (run.statistics["failed_solves"] == 0)
         notes.append(
             f"The sampler met a fold, where a branch of equilibria ends, {counted(folds, 'time')}. "
-            "Points beyond one have no probability on that branch, and count as divergences."
+            "With no equilibrium near the data there, those points were given no probability."
         )
     if divergences := int(diverged.sum()):
         remedy = (

@@ -6,6 +6,7 @@ start. Otherwise the step is halved, and where steps become tiny the branch has 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,22 @@ from bayesddc.kernels.game import (
     respond,
     views,
 )
-from bayesddc.kernels.game_slopes import direct, resolve
-from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+from bayesddc.kernels.game_slopes import direct, new_basis, resolve
+from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
 from bayesddc.kernels.pattern import Pattern
 
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 _ROUNDING = 256 * 2.0**-52
 _SHRINKS, _MOST_ERROR, _LONGEST, _NOISE = 0.3, 0.15, 1.5, 1e-4
-_LEAST_SHARE, _MOST_TRIES = 2.0**-13, 400
+_LEAST_CHANGE, _LEAST_SHARE, _MOST_TRIES = 3e-3, 1e-4, 400
+
+
+class _Tools(NamedTuple):
+    """For Newton's method: GMRES's room and its guide, and the residual that counts as none."""
+
+    basis: Floats
+    guide: Floats
+    tolerance: float
 
 
 @inner
@@ -44,14 +53,20 @@ def _length(step: Floats, z: Floats) -> float:
     return length
 
 
-@kernel
+@apart
 def _newton_step(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, z: Floats
-) -> tuple[Floats, bool]:
-    """Newton's step from z, and whether z is an equilibrium already."""
+    shape: Pattern,
+    roster: Roster,
+    given: Numbers,
+    work: Work,
+    tools: _Tools,
+    z: Floats,
+    step: Floats,
+) -> bool:
+    """Fill in Newton's step from z, unless z is an equilibrium already, which it returns."""
     respond(shape, roster, given, work, z)
     work.header[STEPS] += 1
-    residual, size, least = np.empty(len(z)), 0.0, np.inf
+    size, least = 0.0, np.inf
     for value in work.values:
         size = max(size, abs(value))
     for level in work.level:
@@ -59,29 +74,38 @@ def _newton_step(
     for scale in given.scale:
         least = min(least, scale)
     for p in range(len(z)):
-        residual[p] = work.image[p] - z[p]
-    error, enough = _length(residual, z), _TOLERANCE + _ROUNDING * size / least
+        step[p] = work.image[p] - z[p]
+    error, enough = _length(step, z), tools.tolerance + _ROUNDING * size / least
     if error <= enough < np.inf:
-        return residual, True
-    tolerance = max(min(0.01, error), 0.1 * enough / error)
-    return resolve(shape, roster, given, work, residual, tolerance, len(z) < 0), False
+        return True
+    tolerance = max(min(0.01, 0.1 * error), 0.3 * enough / error)
+    resolve(shape, roster, given, work, tools.basis, tools.guide, step, tolerance, len(z) < 0)
+    return False
 
 
 @kernel
 def _advance(
-    packed: Indices, numbers: Floats, change: Floats, array: Floats, old: Floats, z: Floats
+    packed: Indices,
+    numbers: Floats,
+    change: Floats,
+    array: Floats,
+    old: Floats,
+    z: Floats,
+    tools: _Tools,
 ) -> bool:
     """Correct the guess z, if it is on the branch that was at ``old`` before a ``change``."""
     shape, roster, given, work = views(packed, numbers, array)
     predicted = _length(z - old, z)
     limit = min(_SHRINKS * predicted, _MOST_ERROR) if predicted else _LONGEST
+    step = np.empty(len(z))
     for _ in range(12):
-        step, done = _newton_step(shape, roster, given, work, z)
-        if done:
+        if _newton_step(shape, roster, given, work, tools, z, step):
             moved, along = z - old, views(packed, change, array)[2]
-            tangent = direct(shape, roster, given, work, along)[0]
-            miss = moved - resolve(shape, roster, given, work, tangent, 0.02, len(z) < 0)
-            return _length(miss, z) <= min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
+            direct(shape, roster, given, work, along, step, np.empty(len(work.values)))
+            resolve(shape, roster, given, work, tools.basis, tools.guide, step, 0.03, len(z) < 0)
+            return (
+                _length(moved - step, z) <= min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
+            )
         length = _length(step, z)
         if not length <= limit + _NOISE:
             return False
@@ -89,6 +113,21 @@ def _advance(
         for p in range(len(z)):
             z[p] += step[p]
     return False
+
+
+@inner
+def _span(given: Numbers, change: Numbers) -> float:
+    """About how far a change in the primitives moves the indices, before anyone reacts."""
+    least, span = np.inf, 0.0
+    for scale in given.scale:
+        least = min(least, scale)
+    for part in (change.payoffs, change.scale, change.terminal):
+        for value in part:
+            span = max(span, abs(value) / least)
+    for part in (change.moves, change.discount):
+        for value in part:
+            span = max(span, 10 * abs(value))
+    return span
 
 
 @kernel
@@ -105,12 +144,19 @@ def _finish(packed: Indices, numbers: Floats, array: Floats, status: int) -> tup
 
 @kernel
 def solve(
-    packed: Indices, numbers: Floats, origin: Floats, index: Floats, guess: Floats
+    packed: Indices,
+    numbers: Floats,
+    origin: Floats,
+    index: Floats,
+    guess: Floats,
+    guide: Floats,
+    tolerance: float,
 ) -> tuple[Floats, Floats]:
     """Return log P by choice, and the work array, whose first entry is the status.
 
     With no ``origin`` this is Ψ(index). Otherwise ``index`` is an equilibrium at the numbers
-    ``origin``, and its branch is followed. ``guess`` is the tangent's prediction, or empty.
+    ``origin``, and its branch is followed. ``guess`` is the tangent's prediction, or empty. For
+    ``guide``, see ``resolve``.
     """
     array = new_work(packed)
     shape, roster, given, work = views(packed, numbers, array)
@@ -119,19 +165,23 @@ def solve(
         respond(shape, roster, given, work, index)
     elif status == SOLVED:
         work.header[SETTLED], change = 1.0, numbers - origin
-        if len(guess) and _advance(packed, numbers, change, array, index, guess.copy()):
+        tools = _Tools(new_basis(len(index)), guide, tolerance)
+        if len(guess) and _advance(packed, numbers, change, array, index, guess.copy(), tools):
             return _finish(packed, numbers, array, status)
         status, z, reached, share = FOLDED, index.copy(), 0.0, 0.5 if len(guess) else 1.0
+        span = _span(given, views(packed, change, array)[2])
         for _ in range(_MOST_TRIES):
             last, trial = reached + share >= 1, z.copy()
             share = 1 - reached if last else share
             at = numbers.copy() if last else origin + (reached + share) * change
-            if _advance(packed, at, share * change, array, z, trial):
+            if _advance(packed, at, share * change, array, z, trial, tools):
                 z, reached, share = trial, reached + share, 1.5 * share
                 if last:
                     status = SOLVED
                     break
-            elif share < _LEAST_SHARE:
+            elif share < _LEAST_SHARE or (
+                share < (1 - reached) / 32 and share * span < _LEAST_CHANGE
+            ):
                 break
             else:
                 share /= 2
@@ -151,9 +201,9 @@ def search(packed: Indices, numbers: Floats, start: Floats, known: Floats) -> tu
     status, work.header[SETTLED] = check(shape, given), 1.0
     if status != SOLVED:
         return _finish(packed, numbers, array, status)
+    tools, step = _Tools(new_basis(len(z)), z[:0], TOLERANCE), np.empty(len(z))
     for _ in range(40):
-        step, done = _newton_step(shape, roster, given, work, z)
-        if done:
+        if _newton_step(shape, roster, given, work, tools, z, step):
             return _finish(packed, numbers, array, status)
         repulsion = 0.0
         for k in range(len(known)):

@@ -13,7 +13,7 @@ After an action that ends a player's problem, its f V is zero. The market goes o
 ``numbers`` holds u by play, f by move, β by player, σ by seat, and the terminal values by player.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from bayesddc.kernels.bellman import (
     LAW_TOLERANCE,
     SOLVED,
 )
-from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
 from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
 from bayesddc.kernels.shocks import choose
 
@@ -77,6 +77,7 @@ class Work(NamedTuple):
     worth: Floats  # o Q
     future: Floats  # f V, in the plays of each pair that is its own ``same``
     weights: Floats  # by player and pair: its chance, or zero if the player leaves
+    spare: Floats  # scratch space: three rows by choice, and then one each by value and by play
     factor: Floats
 
 
@@ -114,6 +115,7 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
     rest = array[5:]
     level = 10 * c + seats
     others = level + n + seats + n * shape.terminals
+    factor = others + 5 * plays + 3 * c + seats + n * shape.terminals
     work = Work(
         array[:5],
         rest[:c],
@@ -127,7 +129,8 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
         rest[others + plays : others + 2 * plays],
         rest[others + 2 * plays : others + 3 * plays],
         rest[others + 3 * plays : others + 4 * plays],
-        rest[others + 4 * plays :],
+        rest[others + 4 * plays : factor],
+        rest[factor:],
     )
     return shape, roster, given, work
 
@@ -136,11 +139,42 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
 def new_work(packed: Indices) -> Floats:
     """An empty work array."""
     shape, roster, _, _ = views(packed, np.empty(0), np.empty(0))
-    each = 1 + 2 * shape.states + shape.terminals + 4 * shape.pairs + lu.factor_size(shape)
-    array = np.empty(5 + 10 * len(roster.stays) + roster.players * each)
+    each = 1 + 3 * shape.states + 2 * shape.terminals + 5 * shape.pairs + lu.factor_size(shape)
+    array = np.empty(5 + 13 * len(roster.stays) + roster.players * each)
     for k in range(5):
         array[k] = 0.0
     return array
+
+
+@kernel
+def outputs(
+    packed: Indices, numbers: Floats, array: Floats
+) -> tuple[Floats, float, Floats, Floats]:
+    """The moves, the first player's discount factor, the scales, and V by seat."""
+    shape, roster, given, work = views(packed, numbers, array)
+    values = np.full(len(given.scale), np.nan)
+    for i in range(roster.players if work.header[STATUS] == SOLVED else 0):
+        for s in range(shape.states):
+            relative = work.values[i * (shape.states + shape.terminals) + s]
+            values[i * shape.states + s] = work.level[i] + relative
+    return given.moves, given.discount[0], given.scale, values
+
+
+@inner
+def sizes(shape: Pattern, roster: Roster) -> tuple[Any, Any, Any, Any]:
+    """The players, the market's pairs, its states, and those with the terminal ones.
+
+    They are unsigned, which spares the inner loops a test for negative indices.
+    """
+    states, width = np.uint64(shape.states), np.uint64(shape.states + shape.terminals)
+    return np.uint64(roster.players), np.uint64(shape.pairs), states, width
+
+
+@inner
+def clear(x: Floats) -> None:
+    """Fill with zeros."""
+    for k in range(len(x)):
+        x[k] = 0.0
 
 
 @inner
@@ -170,7 +204,7 @@ def check(shape: Pattern, given: Numbers) -> int:
     return SOLVED
 
 
-@kernel
+@apart
 def fill(shape: Pattern, roster: Roster, index: Floats, choices: Choices, surplus: Floats) -> None:
     """The probabilities at some indices, and each seat's mean shock."""
     for p in range(len(choices.gaps)):
@@ -188,7 +222,7 @@ def fill(shape: Pattern, roster: Roster, index: Floats, choices: Choices, surplu
         )[1]
 
 
-@inner
+@apart
 def accumulate(
     shape: Pattern, roster: Roster, given: Numbers, work: Work, flows: Floats, transposed: bool
 ) -> None:
@@ -216,13 +250,13 @@ def accumulate(
 @inner
 def expect(shape: Pattern, roster: Roster, moves: Floats, values: Floats, future: Floats) -> None:
     """f V, in the plays of each pair that is its own ``same``."""
-    n, width = roster.players, shape.states + shape.terminals
-    for m in range(shape.pairs):
+    n, pairs, _, width = sizes(shape, roster)
+    for m in range(pairs):
         if roster.same[m] == m:
             for i in range(n):
-                total, own = 0.0, values[i * width : (i + 1) * width]
-                for k in range(shape.row[m], shape.row[m + 1]):
-                    total += moves[k] * own[shape.target[k]]
+                total = 0.0
+                for k in range(shape.row[m], shape.row[1:][m]):
+                    total += moves[k] * values[i * width + shape.target[k]]
                 future[m * n + i] = total
 
 
@@ -235,11 +269,11 @@ def to_indices(roster: Roster, scale: Floats, q: Floats) -> None:
             q[p] = (q[p] - base) * inverse
 
 
-@kernel
+@apart
 def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: Floats) -> None:
     """Fill in Ψ(z), but not its probabilities. A second half of ``index`` is the own policy."""
-    n, pairs, states, choice = roster.players, shape.pairs, shape.states, roster.choice
-    q, others, width = work.image, work.others, states + shape.terminals
+    n, pairs, states, width = sizes(shape, roster)
+    q, others, choice, one = work.image, work.others, roster.choice, np.uint64(1)
     belief, policy, shared = work.belief.chance, work.own.chance, len(index) == len(work.image)
     fill(shape, roster, index, work.belief, work.surplus)
     if not shared:
@@ -257,30 +291,32 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
         for k in range(m * n, m * n + n):
             others[k] = before
             before *= belief[choice[k]]
-        for k in range(m * n + n - 1, m * n - 1, -1):
+        for i in range(n):
+            k = m * n + n - one - i
             others[k] *= after
             after *= belief[choice[k]]
             q[choice[k]] += others[k] * given.payoffs[k]
-    size, zeros = lu.factor_size(shape), np.zeros(states)
-    for i in range(1 if shared else n):
-        weights = work.weights[i * pairs : (i + 1) * pairs]
+    size, zeros = np.uint64(lu.factor_size(shape)), work.spare[:states]
+    clear(zeros)
+    for i in range(one if shared else n):
+        weights = work.weights[i * pairs : i * pairs + pairs]
         for m in range(pairs):
             p = choice[m * n + i]
             weights[m] = others[m * n + i] * policy[p] * roster.stays[p]
         if shape.method != BACKWARD:
-            factor = work.factor[i * size : (i + 1) * size]
+            factor = work.factor[i * size : i * size + size]
             lu.factorize(shape, weights, given.moves, given.discount[i], factor, zeros)
 
     for i in range(n):
         for s in range(states):
             seat = i * states + s
             flow = given.scale[seat] * work.surplus[seat]
-            for p in range(roster.first[seat], roster.first[seat + 1]):
+            for p in range(roster.first[seat], roster.first[seat + one]):
                 flow += policy[p] * q[p]
                 q[p] = 0.0
             work.values[i * width + s] = flow
-        for s in range(shape.terminals):
-            work.values[i * width + states + s] = given.terminal[i * shape.terminals + s]
+        for s in range(width - states):
+            work.values[i * width + states + s] = given.terminal[i * (width - states) + s]
     accumulate(shape, roster, given, work, work.values, False)
     for i in range(n):
         work.level[i] = work.values[i * width] if roster.relative else 0.0
@@ -289,7 +325,7 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
 
     expect(shape, roster, given.moves, work.values, work.future)
     for m in range(pairs):
-        like = np.int64(roster.same[m]) * n
+        like = roster.same[m] * n
         for i in range(n):
             k, p = m * n + i, choice[m * n + i]
             later = given.discount[i] * roster.stays[p] * work.future[like + i]

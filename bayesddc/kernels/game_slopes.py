@@ -20,18 +20,20 @@ from bayesddc.kernels.game import (
     Roster,
     Work,
     accumulate,
+    clear,
     expect,
+    sizes,
     to_indices,
     views,
 )
-from bayesddc.kernels.jit import Floats, Indices, kernel
+from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
 from bayesddc.kernels.pattern import Pattern
 
-_MOST_VECTORS, _MOST_CYCLES = 150, 4
+_MOST_VECTORS, _MOST_CYCLES = 80, 8
 
 
-@kernel
-def through_shocks(shape: Pattern, roster: Roster, at: Choices, x: Floats, back: bool) -> None:
+@apart
+def _through_shocks(shape: Pattern, roster: Roster, at: Choices, x: Floats, back: bool) -> None:
     """Overwrite a change in z with that in log P or, going ``back``, the reverse for a gradient."""
     for seat in range(len(roster.first) - 1):
         low, high = np.int64(roster.first[seat]), np.int64(roster.first[seat + 1])
@@ -42,103 +44,123 @@ def through_shocks(shape: Pattern, roster: Roster, at: Choices, x: Floats, back:
             shocks.push(low, high, shape.probit, at.gaps, at.log_p, at.chance, x)  # type: ignore[arg-type]
 
 
-@kernel
+@apart
 def _spread(
     shape: Pattern, roster: Roster, given: Numbers, work: Work, dq: Floats, dv: Floats
 ) -> None:
     """Overwrite the direct changes in q and V with the whole ones, and those in q with indices."""
-    n, states, width = roster.players, shape.states, shape.states + shape.terminals
+    n, pairs, states, width = sizes(shape, roster)
     for i in range(n):
         for s in range(states):
-            for p in range(roster.first[i * states + s], roster.first[i * states + s + 1]):
+            for p in range(roster.first[i * states + s], roster.first[1:][i * states + s]):
                 dv[i * width + s] += work.own.chance[p] * dq[p]
     accumulate(shape, roster, given, work, dv, False)
-    future, later = np.empty(len(work.future)), np.zeros(len(dq))
+    future, later = work.spare[-len(work.future) :], work.spare[: len(dq)]
+    clear(later)
     expect(shape, roster, given.moves, dv, future)
-    for m in range(shape.pairs):
-        like = np.int64(roster.same[m]) * n
+    for m in range(pairs):
+        like = roster.same[m] * n
         for i in range(n):
             later[roster.choice[m * n + i]] += work.others[m * n + i] * future[like + i]
     for i in range(n):
-        for p in range(roster.first[i * states], roster.first[(i + 1) * states]):
+        for p in range(roster.first[i * states], roster.first[i * states + states]):
             dq[p] += given.discount[i] * roster.stays[p] * later[p]
     to_indices(roster, given.scale, dq)
 
 
-@kernel
+@apart
 def _gather(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, by_index: Floats
-) -> tuple[Floats, Floats]:
+    shape: Pattern,
+    roster: Roster,
+    given: Numbers,
+    work: Work,
+    by_index: Floats,
+    by_q: Floats,
+    by_v: Floats,
+) -> None:
     """The transpose of ``_spread``: gradients in the direct changes of q and of V."""
-    n, states, width = roster.players, shape.states, shape.states + shape.terminals
-    by_q, by_v = np.zeros(len(by_index)), np.zeros(len(work.values))
-    by_later, by_future = np.empty(len(by_index)), np.zeros(len(work.future))
+    n, pairs, states, width = sizes(shape, roster)
+    by_future, by_later = work.spare[-len(work.future) :], work.spare[: len(by_q)]
+    clear(by_future)
+    clear(by_q)
+    clear(by_v)
     for i in range(n):
-        for seat in range(i * states, (i + 1) * states):
-            low, high = np.int64(roster.first[seat]), np.int64(roster.first[seat + 1])
+        for seat in range(i * states, i * states + states):
+            low, high = np.int64(roster.first[seat]), np.int64(roster.first[1:][seat])
             for p in range(low + 1, high):
                 by_q[p] = by_index[p] / given.scale[seat]
                 by_q[low] -= by_q[p]
             for p in range(low, high):
                 by_later[p] = given.discount[i] * roster.stays[p] * by_q[p]
-    for m in range(shape.pairs):
-        like = np.int64(roster.same[m]) * n
+    for m in range(pairs):
+        like = roster.same[m] * n
         for i in range(n):
             by_future[like + i] += work.others[m * n + i] * by_later[roster.choice[m * n + i]]
-    for m in range(shape.pairs):
+    for m in range(pairs):
         if roster.same[m] == m:
-            for k in range(shape.row[m], shape.row[m + 1]):
+            for k in range(shape.row[m], shape.row[1:][m]):
                 for i in range(n):
                     by_v[i * width + shape.target[k]] += given.moves[k] * by_future[m * n + i]
     accumulate(shape, roster, given, work, by_v, True)
     for i in range(n):
         for s in range(states):
-            for p in range(roster.first[i * states + s], roster.first[i * states + s + 1]):
+            for p in range(roster.first[i * states + s], roster.first[1:][i * states + s]):
                 by_q[p] += work.own.chance[p] * by_v[i * width + s]
-    return by_q, by_v
 
 
-@kernel
+@apart
 def _push(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, dz: Floats
-) -> tuple[Floats, Floats]:
-    """J dz, and the change in V."""
-    n, d_log, dq, dv = roster.players, dz.copy(), np.zeros(len(dz)), np.zeros(len(work.values))
-    through_shocks(shape, roster, work.belief, d_log, len(dz) < 0)
-    for m in range(shape.pairs):
+    shape: Pattern, roster: Roster, given: Numbers, work: Work, dz: Floats, dq: Floats, dv: Floats
+) -> None:
+    """Fill in J dz, and the change in V."""
+    (n, pairs, _, _), d_log = sizes(shape, roster), work.spare[len(dz) : 2 * len(dz)]
+    for p in range(len(dz)):
+        d_log[p], dq[p] = dz[p], 0.0
+    clear(dv)
+    _through_shocks(shape, roster, work.belief, d_log, len(dz) < 0)
+    for m in range(pairs):
         total = 0.0
         for k in range(m * n, m * n + n):
             total += d_log[roster.choice[k]]
         for k in range(m * n, m * n + n):
             dq[roster.choice[k]] += work.worth[k] * (total - d_log[roster.choice[k]])
     _spread(shape, roster, given, work, dq, dv)
-    return dq, dv
 
 
-@kernel
-def _pull(shape: Pattern, roster: Roster, given: Numbers, work: Work, by_index: Floats) -> Floats:
-    """A gradient in Ψ's indices, as one in the beliefs' log P."""
-    n, by_log = roster.players, np.zeros(len(by_index))
-    by_q = _gather(shape, roster, given, work, by_index)[0]
-    for m in range(shape.pairs):
+@apart
+def _pull(
+    shape: Pattern, roster: Roster, given: Numbers, work: Work, by_index: Floats, by_log: Floats
+) -> None:
+    """From a gradient in Ψ's indices, fill in that in the beliefs' log P."""
+    (n, pairs, _, _), c = sizes(shape, roster), len(by_index)
+    by_q = work.spare[c : 2 * c]
+    _gather(shape, roster, given, work, by_index, by_q, work.spare[3 * c : -len(work.future)])
+    clear(by_log)
+    for m in range(pairs):
         total = 0.0
         for k in range(m * n, m * n + n):
             total += work.worth[k] * by_q[roster.choice[k]]
         for k in range(m * n, m * n + n):
             by_log[roster.choice[k]] += total - work.worth[k] * by_q[roster.choice[k]]
-    return by_log
 
 
-@kernel
+@apart
 def direct(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, change: Numbers
-) -> tuple[Floats, Floats]:
-    """The changes in Ψ's indices and in V for a change in the primitives, with z held."""
-    n, states, width = roster.players, shape.states, shape.states + shape.terminals
-    dq, dv, moved = np.zeros(len(work.image)), np.zeros(len(work.values)), np.empty(n * shape.pairs)
+    shape: Pattern,
+    roster: Roster,
+    given: Numbers,
+    work: Work,
+    change: Numbers,
+    dq: Floats,
+    dv: Floats,
+) -> None:
+    """Fill in the changes in Ψ's indices and in V for a change in the primitives, with z held."""
+    n, pairs, states, width = sizes(shape, roster)
+    moved = work.spare[-len(work.future) :]
+    clear(dq)
     expect(shape, roster, change.moves, work.values, moved)
-    for m in range(shape.pairs):
-        like = np.int64(roster.same[m]) * n
+    for m in range(pairs):
+        like = roster.same[m] * n
         for i in range(n):
             k, p = m * n + i, roster.choice[m * n + i]
             later = change.discount[i] * work.future[like + i] + given.discount[i] * moved[like + i]
@@ -146,26 +168,25 @@ def direct(
     for i in range(n):
         for s in range(states):
             dv[i * width + s] = work.surplus[i * states + s] * change.scale[i * states + s]
-        for s in range(shape.terminals):
-            dv[i * width + states + s] = change.terminal[i * shape.terminals + s]
+        for s in range(width - states):
+            dv[i * width + states + s] = change.terminal[i * (width - states) + s]
     _spread(shape, roster, given, work, dq, dv)
     for i in range(n):
         for s in range(states):
             seat = i * states + s
             if roster.relative:
                 dv[i * width + s] += change.discount[i] * work.level[i] / (1 - given.discount[i])
-            for p in range(roster.first[seat], roster.first[seat + 1]):
+            for p in range(roster.first[seat], roster.first[1:][seat]):
                 dq[p] -= work.image[p] * change.scale[seat] / given.scale[seat]
-    return dq, dv
 
 
-@kernel
+@inner
 def _add(x: Floats, factor: float, y: Floats) -> None:
     for k in range(len(x)):
         x[k] += factor * y[k]
 
 
-@kernel
+@inner
 def _dot(x: Floats, y: Floats) -> float:
     total = 0.0
     for k in range(len(x)):
@@ -173,54 +194,88 @@ def _dot(x: Floats, y: Floats) -> float:
     return total
 
 
+@inner
+def _apply(roster: Roster, columns: Floats, x: Floats, total: Floats) -> None:
+    """Overwrite x's later choices with a matrix times them."""
+    size, seats = len(total), len(roster.first) - 1
+    clear(total)
+    for seat in range(seats):
+        for p in range(np.int64(roster.first[seat]) + 1, np.int64(roster.first[seat + 1])):
+            _add(total, x[p], columns[(p - seat - 1) * size : (p - seat) * size])
+    for seat in range(seats):
+        for p in range(np.int64(roster.first[seat]) + 1, np.int64(roster.first[seat + 1])):
+            x[p] = total[p - seat - 1]
+
+
 @kernel
+def new_basis(size: int) -> Floats:
+    """Room for GMRES's vectors."""
+    return np.empty((2 * min(size, _MOST_VECTORS), size))
+
+
+@apart
 def resolve(
     shape: Pattern,
     roster: Roster,
     given: Numbers,
     work: Work,
-    right: Floats,
+    basis: Floats,
+    guide: Floats,
+    x: Floats,
     tolerance: float,
     transposed: bool,
-) -> Floats:
-    """(I - J)⁻¹ right, or the same with Jᵀ, to a relative tolerance. NaN if that is not met."""
-    size, most = len(right), min(len(right), _MOST_VECTORS)
-    x, residual, enough = np.zeros(size), right.copy(), tolerance * math.sqrt(_dot(right, right))
-    for _ in range(_MOST_CYCLES):
+) -> None:
+    """Overwrite x with (I - J)⁻¹ x, or the same with Jᵀ. NaN if a relative tolerance is not met.
+
+    A ``guide`` is that inverse at a point nearby, by columns, over the later choices; or empty.
+    """
+    c, most = len(x), len(basis) // 2
+    residual, dv = work.spare[2 * c : 3 * c], work.spare[3 * c : -len(work.future)]
+    enough = tolerance**2 * _dot(x, x)
+    for p in range(c):
+        residual[p], x[p] = x[p], 0.0
+    for _ in range(_MOST_CYCLES if enough < np.inf else 0):
         # The images are kept orthonormal, which gives GMRES's steps with no small system to solve.
-        steps, images = [x], [x]
-        for count in range(1, most + 1):
-            if not math.sqrt(_dot(residual, residual)) > enough:
-                return x if enough < np.inf else x * np.nan
-            step = residual.copy() if count == 1 else images[-1].copy()
+        for count in range(most):
+            if _dot(residual, residual) <= enough:
+                return
+            step, image = basis[2 * count], basis[2 * count + 1]
+            for p in range(c):
+                step[p] = basis[2 * count - 1, p] if count else residual[p]
+            if len(guide):
+                _apply(roster, guide, step, work.spare[: c - len(given.scale)])
             if transposed:
-                moved = _pull(shape, roster, given, work, step)
-                through_shocks(shape, roster, work.belief, moved, transposed)
+                _pull(shape, roster, given, work, step, image)
+                _through_shocks(shape, roster, work.belief, image, transposed)
             else:
-                moved = _push(shape, roster, given, work, step)[0]
-            image = step.copy()
-            _add(image, -1.0, moved)
-            for k in range(1, count):
-                overlap = _dot(image, images[k])
-                _add(image, -overlap, images[k])
-                _add(step, -overlap, steps[k])
+                _push(shape, roster, given, work, step, image, dv)
+            for p in range(c):
+                image[p] = step[p] - image[p]
+            for k in range(count):
+                overlap = _dot(image, basis[2 * k + 1])
+                _add(image, -overlap, basis[2 * k + 1])
+                _add(step, -overlap, basis[2 * k])
             length = math.sqrt(_dot(image, image))
             if not length > 1e-14 * math.sqrt(_dot(step, step)):
                 break
-            for k in range(size):
-                image[k] /= length
-                step[k] /= length
+            for p in range(c):
+                image[p] *= 1 / length
+                step[p] *= 1 / length
             share = _dot(residual, image)
             _add(x, share, step)
             _add(residual, -share, image)
-            steps.append(step)
-            images.append(image)
-    return x * np.nan
+    for p in range(c):
+        x[p] = np.nan
 
 
 @kernel
 def gradient(
-    packed: Indices, numbers: Floats, array: Floats, by_log_p: Floats, with_moves: bool
+    packed: Indices,
+    numbers: Floats,
+    array: Floats,
+    by_log_p: Floats,
+    guide: Floats,
+    with_moves: bool,
 ) -> Floats:
     """Carry a gradient in log P back to the numbers. After a failed solve the result is zero."""
     by_numbers = np.zeros(len(numbers))
@@ -228,30 +283,31 @@ def gradient(
     if work.header[STATUS] != SOLVED:
         return by_numbers
     by, by_index, back = views(packed, by_numbers, array)[2], by_log_p.copy(), len(packed) > 0
-    through_shocks(shape, roster, work.response, by_index, back)
+    _through_shocks(shape, roster, work.response, by_index, back)
     if work.header[SETTLED]:
-        by_index = resolve(shape, roster, given, work, by_index, 1e-9, back)
-    by_q, by_v = _gather(shape, roster, given, work, by_index)
-    n, states, width = roster.players, shape.states, shape.states + shape.terminals
-    for m in range(shape.pairs):
-        like = np.int64(roster.same[m]) * n
+        resolve(shape, roster, given, work, new_basis(len(by_index)), guide, by_index, 1e-7, back)
+    by_q, by_v = np.empty(len(by_index)), np.empty(len(work.values))
+    _gather(shape, roster, given, work, by_index, by_q, by_v)
+    n, pairs, states, width = sizes(shape, roster)
+    for m in range(pairs):
+        like = roster.same[m] * n
         for i in range(n):
             p = roster.choice[m * n + i]
             by.payoffs[m * n + i] = work.others[m * n + i] * by_q[p]
             later = by.payoffs[m * n + i] * roster.stays[p]
             by.discount[i] += later * work.future[like + i]
             if with_moves:
-                for k in range(shape.row[m], shape.row[m + 1]):
+                for k in range(shape.row[m], shape.row[1:][m]):
                     value = work.values[i * width + shape.target[k]]
                     by.moves[k] += later * given.discount[i] * value
     for i in range(n):
         for s in range(states):
             seat = i * states + s
             by.scale[seat] = by_v[i * width + s] * work.surplus[seat]
-            for p in range(roster.first[seat], roster.first[seat + 1]):
+            for p in range(roster.first[seat], roster.first[1:][seat]):
                 by.scale[seat] -= by_index[p] * work.image[p] / given.scale[seat]
-        for s in range(shape.terminals):
-            by.terminal[i * shape.terminals + s] = by_v[i * width + states + s]
+        for s in range(width - states):
+            by.terminal[i * (width - states) + s] = by_v[i * width + states + s]
     return by_numbers
 
 
@@ -261,7 +317,9 @@ def in_numbers(
 ) -> tuple[Floats, Floats]:
     """``direct``, for Python."""
     shape, roster, given, work = views(packed, numbers, array)
-    return direct(shape, roster, given, work, views(packed, change, array)[2])
+    dq, dv = np.empty(len(work.image)), np.empty(len(work.values))
+    direct(shape, roster, given, work, views(packed, change, array)[2], dq, dv)
+    return dq, dv
 
 
 @kernel
@@ -270,20 +328,33 @@ def in_beliefs(
 ) -> tuple[Floats, Floats]:
     """J dz, and the change in V."""
     shape, roster, given, work = views(packed, numbers, array)
-    return _push(shape, roster, given, work, dz)
+    dq, dv = np.empty(len(work.image)), np.empty(len(work.values))
+    _push(shape, roster, given, work, dz, dq, dv)
+    return dq, dv
+
+
+@kernel
+def to_logs(packed: Indices, numbers: Floats, array: Floats, changes: Floats) -> None:
+    """Overwrite changes in Ψ's indices, one a row, with those in its log P."""
+    shape, roster, _, work = views(packed, numbers, array)
+    for k in range(len(changes)):
+        _through_shocks(shape, roster, work.response, changes[k], len(packed) < 0)
 
 
 @kernel
 def to_beliefs(packed: Indices, numbers: Floats, array: Floats, by_log_p: Floats) -> Floats:
     """Carry a gradient in Ψ's log P back to the beliefs' log P."""
     shape, roster, given, work = views(packed, numbers, array)
-    by_index = by_log_p.copy()
-    through_shocks(shape, roster, work.response, by_index, len(packed) > 0)
-    return _pull(shape, roster, given, work, by_index)
+    by_index, by_log = by_log_p.copy(), np.empty(len(by_log_p))
+    _through_shocks(shape, roster, work.response, by_index, len(packed) > 0)
+    _pull(shape, roster, given, work, by_index, by_log)
+    return by_log
 
 
 @kernel
 def settled(packed: Indices, numbers: Floats, array: Floats, dz: Floats) -> Floats:
     """(I - J)⁻¹ dz."""
     shape, roster, given, work = views(packed, numbers, array)
-    return resolve(shape, roster, given, work, dz, 1e-13, len(packed) < 0)
+    x = dz.copy()
+    resolve(shape, roster, given, work, new_basis(len(x)), x[:0], x, 1e-13, len(packed) < 0)
+    return x

@@ -54,3 +54,8 @@ def inner[F: Callable[..., Any]](function: F) -> F:
     It counts no references: those atomic updates cost as much as the arithmetic on a small model.
     """
     return _cached(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def apart[F: Callable[..., Any]](function: F) -> F:
+    """Compile as ``inner`` does a function that is too large to copy into each caller."""
+    return _cached(function, _nrt=False, no_cpython_wrapper=True)

@@ -1,6 +1,7 @@
 """The search for all of a game's equilibria at one θ, and their stability."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,16 +66,17 @@ def spectral_radius(solver: GameSolver, solved: Solved) -> float:
     return radius_of(solver.primitives, lambda rows: solver.react(solved, rows))
 
 
+def newton_matrix(solver: GameSolver, solved: Solved) -> Floats:
+    """The transpose of I - J, over each state's later actions."""
+    identity = np.eye(len(_later(solver.primitives)))
+    return identity - _restricted(solver.primitives, partial(solver.react, solved), identity)
+
+
 def _index_sum(solver: GameSolver, found: list[Solved]) -> int:
     """The sum of the signs of det(I - J), which is 1 over all the equilibria of a regular game."""
-    model = solver.primitives
-    if (size := len(_later(model))) > _MOST_DENSE:
+    if len(_later(solver.primitives)) > _MOST_DENSE:
         return len(found) % 2
-    matrices = (
-        _restricted(model, lambda rows, at=solved: solver.react(at, rows), np.eye(size))  # type: ignore[misc]
-        for solved in found
-    )
-    return int(sum(np.linalg.slogdet(np.eye(size) - matrix)[0] for matrix in matrices))
+    return int(sum(np.linalg.slogdet(newton_matrix(solver, solved))[0] for solved in found))
 
 
 def equilibria(solver: GameSolver, theta: Floats, starts: int = STARTS) -> Equilibria:

@@ -23,6 +23,10 @@ LEAST_CHANCE = 1e-100
 _ROSTERS: weakref.WeakKeyDictionary[Primitives, game.Roster] = weakref.WeakKeyDictionary()
 
 
+def _solve(*arguments: Floats) -> tuple[Floats, Floats]:
+    return equilibrium.solve(*arguments, NONE, equilibrium.TOLERANCE)  # type: ignore[call-arg, arg-type]
+
+
 def _firsts(*labels: Indices) -> Indices:
     """For each row, the first one with the same labels."""
     _, first, group = np.unique(labels, axis=1, return_index=True, return_inverse=True)
@@ -68,21 +72,18 @@ class GameSolver(Solver):
         return np.concatenate([payoffs, self.moves(theta), *rest])
 
     def solved(self, numbers: Floats, log_p: Floats, array: Floats) -> Solved:
-        """A kernel's answer. Its ``moves`` are a view of all the numbers."""
-        shape, _, given, work = game.views(self.whole, numbers, array)
-        values = work.values.reshape(len(work.level), -1)[:, : shape.states]
-        values = values + work.level[:, None] if not array[0] else np.full(values.shape, np.nan)
-        discount = float(given.discount[0])
-        return Solved(given.moves, discount, given.scale, log_p, array, values.ravel(), numbers)
+        """A kernel's answer."""
+        moves, discount, scale, values = game.outputs(self.whole, numbers, array)
+        return Solved(moves, discount, scale, log_p, array, values, numbers)
 
     def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
         """An equilibrium at θ or, given a ``policy``, Ψ. The branch gives the start."""
         model, numbers = self.primitives, self.numbers(theta)
         if len(policy):
-            found = equilibrium.solve(self.whole, numbers, NONE, policy, NONE)
+            found = _solve(self.whole, numbers, NONE, policy, NONE)
         elif branch := model.branch:
             guess = branch.index + (theta - branch.anchor) @ branch.slopes
-            found = equilibrium.solve(self.whole, numbers, branch.numbers, branch.index, guess)
+            found = _solve(self.whole, numbers, branch.numbers, branch.index, guess)
         elif model.origin:
             return self._continued(theta, numbers)
         else:
@@ -107,7 +108,7 @@ class GameSolver(Solver):
         given = game.views(self.whole, idle, NONE)[2]
         given.payoffs[:] = given.discount[:] = 0.0
         zero = np.zeros(len(self.primitives.pairs))
-        solved = self.solved(numbers, *equilibrium.solve(self.whole, numbers, idle, zero, NONE))
+        solved = self.solved(numbers, *_solve(self.whole, numbers, idle, zero, NONE))
         for _ in range(50):
             if not solved.failure:
                 break
@@ -153,7 +154,7 @@ class GameSolver(Solver):
             found = np.full(len(index), -np.inf), game.new_work(self.whole)
             found[1][game.STATUS] = solved.work[game.STATUS]
             return self.solved(numbers, *found)
-        log_p, array = equilibrium.solve(whole, end, start, index, NONE)
+        log_p, array = _solve(whole, end, start, index, NONE)
         if whole is self.whole:
             return self.solved(numbers, log_p, array)
         if not array[game.STATUS]:
@@ -167,11 +168,10 @@ class GameSolver(Solver):
         (solved, index, start, end), whole = self._ends(theta, self.numbers(theta)), self._route[3]
         if solved.failure:
             return np.full(len(index), np.nan)
-        log_p, array = equilibrium.solve(whole, start, NONE, index, NONE)
+        log_p, array = _solve(whole, start, NONE, index, NONE)
         step = game_slopes.in_numbers(whole, start, array, end - start)[0]
         step = game_slopes.settled(whole, start, array, step)
-        shape, roster, _, work = game.views(whole, start, array)
-        game_slopes.through_shocks(shape, roster, work.response, step, False)
+        game_slopes.to_logs(whole, start, array, step[None])
         return np.exp(log_p) * (1 + step)
 
     def indices(self, solved: Solved) -> Floats:
@@ -205,9 +205,8 @@ class GameSolver(Solver):
 
     def log_slopes(self, solved: Solved, d_index: Floats) -> Floats:
         """Changes in the best response's indices, one a row, as changes in its log P."""
-        shape, roster, _, work = game.views(self.whole, solved.numbers, solved.work)
-        for row in (slopes := np.array(d_index, order="C")):
-            game_slopes.through_shocks(shape, roster, work.response, row, False)
+        slopes = np.array(d_index, order="C")
+        game_slopes.to_logs(self.whole, solved.numbers, solved.work, slopes)
         return slopes
 
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:

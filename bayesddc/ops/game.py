@@ -1,7 +1,8 @@
 """A game's equilibrium and its Ψ as Ops. See ``kernels.equilibrium``.
 
-Each takes the packed game, its numbers, an origin, indices and a guess, and returns log P and the
-work array. The gradient is implicit. After a failed solve log P is minus infinity.
+Each takes the packed game, its numbers, an origin, indices, a guess, and GMRES's guides for
+the solve and for its gradient. It returns log P and the work array. The gradient is implicit. After
+a failed solve log P is minus infinity.
 """
 
 from collections.abc import Sequence
@@ -16,10 +17,14 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from bayesddc.kernels import equilibrium, game_slopes
 from bayesddc.kernels.jit import Floats
+from bayesddc.model.equilibria import newton_matrix
 from bayesddc.model.game import GameSolver
 from bayesddc.model.solver import NONE
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+
+_TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
+_MOST_GUIDED = 400  # unknowns, beyond which a dense product costs more than the steps that it saves
 
 
 class GameSolve(Op):
@@ -31,23 +36,25 @@ class GameSolve(Op):
         self.with_moves = with_moves
 
     def make_node(self, *inputs: Any) -> Apply:
-        """All five inputs are vectors."""
+        """All seven inputs are vectors."""
         return Apply(self, as_inputs(*inputs), [pt.dvector(), pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        outputs[0][0], outputs[1][0] = equilibrium.solve(*as_arrays(inputs))
+        outputs[0][0], outputs[1][0] = equilibrium.solve(*as_arrays(inputs[:6]), _TOLERANCE)  # type: ignore[call-arg]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """The rest only say which equilibrium, or which beliefs."""
-        return [[k == 1, False] for k in range(5)]
+        return [[k == 1, False] for k in range(7)]
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> Any:
         """The implicit gradient."""
-        by_numbers = GameGradient(self.with_moves)(*inputs[:2], outputs[1], cotangents[0])
-        return [by_numbers if k == 1 else DisconnectedType()() for k in range(5)]
+        by_numbers = GameGradient(self.with_moves)(
+            *inputs[:2], outputs[1], cotangents[0], inputs[6]
+        )
+        return [by_numbers if k == 1 else DisconnectedType()() for k in range(7)]
 
 
 class Equilibrium(GameSolve):
@@ -67,7 +74,7 @@ class GameGradient(Op):
         self.with_moves = with_moves
 
     def make_node(self, *inputs: Any) -> Apply:
-        """From the packed game, the numbers, the work array and a gradient in log P."""
+        """From the packed game, the numbers, the work array, a gradient in log P and a guide."""
         return Apply(self, as_inputs(*inputs), [pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
@@ -78,13 +85,17 @@ class GameGradient(Op):
 @register_funcify_default_op_cache_key(GameSolve)
 def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
     @numba_njit
-    def solve(packed: Any, numbers: Any, origin: Any, index: Any, guess: Any) -> Any:
+    def solve(
+        packed: Any, numbers: Any, origin: Any, index: Any, guess: Any, guide: Any, _: Any
+    ) -> Any:
         return equilibrium.solve(
             contiguous(packed),
             contiguous(numbers),
             contiguous(origin),
             contiguous(index),
             contiguous(guess),
+            contiguous(guide),
+            _TOLERANCE,
         )
 
     return solve, CACHE_VERSION
@@ -95,10 +106,15 @@ def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
     with_moves = op.with_moves
 
     @numba_njit
-    def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any) -> Any:
+    def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any, guide: Any) -> Any:
         flag = len(packed) > 0 and with_moves  # not a literal, which would compile another copy
         return game_slopes.gradient(
-            contiguous(packed), contiguous(numbers), contiguous(work), contiguous(by_log_p), flag
+            contiguous(packed),
+            contiguous(numbers),
+            contiguous(work),
+            contiguous(by_log_p),
+            contiguous(guide),
+            flag,
         )
 
     return gradient, CACHE_VERSION
@@ -109,9 +125,15 @@ def game_graph(solver: GameSolver, theta: Tensor, policy: Floats = NONE) -> Tens
     payoffs, *rest = (term.tensor(theta) for term in solver.terms)
     numbers = pt.concatenate([payoffs, moves_graph(solver, theta), *rest])
     if len(policy):
-        return BestResponse(bool(solver.factors))(solver.whole, numbers, NONE, policy, NONE)[0]
+        return BestResponse(bool(solver.factors))(
+            solver.whole, numbers, NONE, policy, NONE, NONE, NONE
+        )[0]
     branch = solver.primitives.branch
     assert branch is not None
     guess = branch.index + pt.dot(np.ascontiguousarray(branch.slopes.T), theta - branch.anchor)
+    guides = [NONE, NONE]
+    if 16 < len(branch.index) - solver.primitives.space.size <= _MOST_GUIDED:
+        inverse = np.linalg.pinv(newton_matrix(solver, solver.require(branch.anchor)))
+        guides = [inverse.ravel(), inverse.T.ravel()]
     op = Equilibrium(bool(solver.factors))
-    return op(solver.whole, numbers, branch.numbers, branch.index, guess)[0]
+    return op(solver.whole, numbers, branch.numbers, branch.index, guess, *guides)[0]
