@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.errors import InputError, listing, suggestion, warn
 from bayesddc.estimation import prior_model
-from bayesddc.estimation.branches import anchor_of, with_neighbours
+from bayesddc.estimation.branches import alone, anchor_of
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
 from bayesddc.model.build import build
@@ -19,6 +19,12 @@ from bayesddc.model.description import override
 from bayesddc.model.model import Model
 from bayesddc.model.parameters import Parameter
 from bayesddc.model.term import Tensor
+
+_SHARED = (
+    "More than one equilibrium fits these data, or the best one folds nearby. The likelihood sums "
+    "over the branches that have a maximum, so it may miss some, and it jumps at folds, where NUTS "
+    "stalls. Check the result against fit, which handles both."
+)
 
 
 def DynamicChoice(
@@ -89,7 +95,8 @@ def DynamicChoice(
     warn_of_new(notes, panel)
     x = anchor[primitives.admissible.kept]
     if criterion.solver.primitives.branch:
-        criterion, x = with_neighbours(criterion)[0], anchor_of(criterion)
+        (criterion, single), x = alone(criterion), anchor_of(criterion)
+        warn([_SHARED] * (not single))
     likelihood = Likelihood.of(criterion, chosen, x, panel._rows.units)
     return likelihood.attach(name, prior_model.variables(primitives.parameters, variables))
 

@@ -25,8 +25,8 @@ from bayesddc.display.result import Displayed, number
 from bayesddc.errors import counted, warn
 from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.labels import branch_table
 from bayesddc.estimation.method import Method, check_count, in_words, prepare
-from bayesddc.estimation.mixture import branch_table
 from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
 from bayesddc.model.solver import solver_for

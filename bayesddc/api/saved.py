@@ -70,6 +70,8 @@ def to_tree(parts: Parts) -> xr.DataTree:
     if branches := [one.model.branch for one in likelihood.branches if one.model.branch]:
         arrays["branch_anchor"] = (("branch", "entry"), [one.anchor for one in branches])
         arrays["branch_index"] = (("branch", "pair"), [one.index for one in branches])
+    if pointwise.draws.indices is not None:
+        arrays["drawn_index"] = (("chain", "draw", "pair"), pointwise.draws.indices)
     if pointwise.draws.latent.size:
         arrays["latent"] = (("chain", "draw", "latent_entry"), pointwise.draws.latent)
     about = {
@@ -170,7 +172,10 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     posterior = [tree["posterior"][p.name].to_numpy() for p, _ in primitives.parameters]
     theta = np.concatenate([np.atleast_3d(part) for part in posterior], axis=2)
     latent = arrays.get("latent", np.empty((*theta.shape[:2], 0)))
-    pointwise = Pointwise(likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset()))
+    pointwise = Pointwise(
+        likelihood,
+        Draws(theta, latent, tree["sample_stats"].to_dataset(), arrays.get("drawn_index")),
+    )
     return Parts(
         model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"]
     )

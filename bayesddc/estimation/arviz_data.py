@@ -9,13 +9,14 @@ import xarray as xr
 from xarray.core import indexing
 
 from bayesddc.errors import warn
-from bayesddc.estimation.branches import best_branch, rebuilt
+from bayesddc.estimation.branches import best_branch, rebuilt, with_draws
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood
 from bayesddc.estimation.prior_model import dimension
 from bayesddc.estimation.sampling import Draws
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import NONE
 
 _SAMPLE = ("chain", "draw")
 
@@ -51,7 +52,8 @@ class Pointwise:
         result = np.empty((*theta.shape[:2], len(likelihood.observed)))
         for at in np.ndindex(theta.shape[:2]):
             moved = likelihood.moved(theta[at])
-            solved = likelihood.branches[self.labels[at]].solve(moved, self.draws.latent[at])
+            index = NONE if self.draws.indices is None else self.draws.indices[at]
+            solved = likelihood.solve(moved, self.draws.latent[at], index)
             result[at] = likelihood.criterion.log_cells(moved, solved)[likelihood.observed]
         return result
 
@@ -76,6 +78,8 @@ class Pointwise:
             branches = (one.solver.primitives.branch for one in self.branches)
             models = [rebuilt(model, one.anchor[:size], one.index) for one in branches if one]
         theta = self.draws.theta[..., :size].reshape(self.labels.size, size)
+        if (indices := self.draws.indices) is not None:
+            models = [with_draws(one, theta, indices.reshape(len(theta), -1)) for one in models]
         return Played(np.ascontiguousarray(theta), models, self.labels.ravel())
 
     def of(self, groups: Any) -> Floats:

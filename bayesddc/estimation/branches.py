@@ -5,7 +5,7 @@ takes the equilibrium as linear in θ, maximises, and repeats (the efficient pse
 Dearing and Blevins, 2025). That passes folds and unstable equilibria alike.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayesddc.estimation.coordinates import root_covariance
 from bayesddc.estimation.criterion import Criterion, Penalised, objective_of
 from bayesddc.estimation.first_stage import model_free, shaken
 from bayesddc.estimation.search import climb_from, starts
-from bayesddc.kernels.bellman import FOLDED, SOLVED
+from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import alike, equilibria, spectral_radius
 from bayesddc.model.game import GameSolver, game_solver
@@ -26,8 +26,7 @@ from bayesddc.model.solver import NONE, Solved
 
 _SHAKEN = 4
 _MOST_ROUNDS, _LONGEST = 40, 3.0
-_LEAST_SHARE = 0.003  # of the posterior, for a branch to count
-_FAR_BELOW = 12.0  # in log-likelihood
+_FAR_BELOW, _WEIGHTY = 12.0, 4.5  # gaps in log-likelihood
 _CALM = 0.5  # a spectral radius below which no other equilibrium is near
 
 
@@ -75,12 +74,6 @@ def rebuilt(model: Primitives, anchor: Floats, index: Floats) -> Primitives:
     return solver.on(anchor, solved)
 
 
-def reaches(branch: Criterion, x: Floats, index: Floats) -> bool:
-    """Whether an equilibrium at x lies on a branch."""
-    solved = branch.solve(branch.admissible.theta(x))
-    return not solved.failure and alike(branch.solver.indices(solved), index)
-
-
 def _approach(
     criterion: Criterion, penalised: bool, x: Floats, index: Floats
 ) -> tuple[Floats, Solved]:
@@ -125,16 +118,18 @@ def _ascend(
     return on_branch(criterion, x, solved), summit
 
 
-def neighbours(branch: Criterion, x: Floats, random: np.random.Generator) -> Iterator[Solved]:
-    """Other equilibria at x, from the data's probabilities and along the weakest direction."""
-    solver, model = solver_of(branch), branch.solver.primitives
-    if (solved := branch.solve(branch.admissible.theta(x))).failure:
-        return
-    known, weakest = [solver.indices(solved)], solver.random_index(random)
+def neighbours(
+    criterion: Criterion, solved: Solved, random: np.random.Generator, others: Iterable[Floats] = ()
+) -> Iterator[Solved]:
+    """More equilibria beside one: from the data, and along its weakest direction."""
+    solver, model = solver_of(criterion), criterion.solver.primitives
+    known, weakest = [solver.indices(solved), *others], solver.random_index(random)
     for _ in range(2):
         weakest = solver.settle(solved, weakest)
-    step = np.nan_to_num(weakest / np.abs(weakest).max(initial=1e-300)) * random.uniform(0.2, 1.5)
-    data = solver.policy(shaken(model, branch.counts.choices, np.exp(solved.log_p), random))
+    step = np.nan_to_num(weakest / np.abs(weakest).max(initial=1e-300)) * 10 ** random.uniform(
+        -1.2, 0.2
+    )
+    data = solver.policy(shaken(model, criterion.counts.choices, np.exp(solved.log_p), random))
     for start, repelled in ((data, False), (known[0] + step, True), (known[0] - step, True)):
         other = solver.near(solved.numbers, start, np.array(known)[: len(known) * repelled])
         if not other.failure and not any(alike(solver.indices(other), one) for one in known):
@@ -185,8 +180,9 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
                 "plausible values."
             )
         branch, summit = max(found, key=lambda one: one[1].value)
-        for solved in (s for _ in range(2) for s in neighbours(branch, summit.x, random)):
-            if counts @ solved.log_p > _choices(branch, summit.x) - 3 * _FAR_BELOW:
+        highest = branch.solve(admissible.theta(summit.x))
+        for solved in (s for _ in range(2) for s in neighbours(branch, highest, random)):
+            if counts @ solved.log_p > counts @ highest.log_p - 3 * _FAR_BELOW:
                 consider(*_approach(criterion, penalised, summit.x, solver.indices(solved)))
     # A climb that stopped short counts only if no summit is as high.
     (best, top), *rest = sorted(found, key=lambda one: -one[1].value - 1e-4 * one[1].converged)
@@ -207,43 +203,22 @@ def rival_notes(criterion: Criterion) -> list[str]:
     return []
 
 
-def _choices(branch: Criterion, x: Floats) -> float:
-    return float(branch.counts.choices @ branch.solve(branch.admissible.theta(x)).log_p)
-
-
-def missed(
-    branch: Criterion,
-    draws: Floats,
-    known: Sequence[Criterion],
-    share: float,
-    random: np.random.Generator,
-) -> list[Criterion]:
-    """Branches beside one that has some ``share`` of the posterior, at some of its draws."""
-    solver, least = solver_of(branch), _LEAST_SHARE / share
-    points: list[tuple[Floats, Solved, float]] = []
-    lively, looked = False, 0
-    for looked, x in enumerate(draws[random.permutation(len(draws))[:60]], 1):
-        if looked <= 8:
-            lively |= not spectral_radius(solver, branch.solve(branch.admissible.theta(x))) < _CALM
-        elif not (lively or points):
-            break
-        for other in neighbours(branch, x, random):
-            ratio = branch.counts.choices @ other.log_p - _choices(branch, x)
-            if ratio > -_FAR_BELOW and not any(reaches(b, x, solver.indices(other)) for b in known):
-                points.append((x, other, float(np.exp(np.minimum(ratio, 50.0)))))
-    found = []
-    while sum(ratio for _, _, ratio in points) > least * looked:
-        x, solved, _ = max(points, key=lambda point: point[2])
-        new = on_branch(branch, x, solved)
-        on = [reaches(new, at, solver.indices(other)) or at is x for at, other, _ in points]
-        own = [point for point, inside in zip(points, on, strict=True) if inside]
-        points = [point for point, inside in zip(points, on, strict=True) if not inside]
-        # A branch is followed best from its middle, away from its folds.
-        middle = np.average([at for at, _, _ in own], 0, [ratio for _, _, ratio in own])
-        if not (central := new.solve(new.admissible.theta(middle))).failure:
-            new = on_branch(branch, middle, central) if new.admissible.holds(middle) else new
-        found += [new] * bool(sum(ratio for _, _, ratio in own) > least * looked)
-    return found
+def crowded(branch: Criterion, draws: Floats, random: np.random.Generator) -> bool:
+    """Whether at some of a branch's draws it has folded, or another equilibrium fits too."""
+    solver, lively = solver_of(branch), False
+    for looked, x in enumerate(random.permutation(draws)[:60]):
+        if (solved := branch.solve(branch.admissible.theta(x))).failure:
+            if solved.work[0] == FOLDED:
+                return True
+        elif looked < 8 or lively:
+            lively = lively or not spectral_radius(solver, solved) < _CALM
+            floor = branch.counts.choices @ solved.log_p - _WEIGHTY
+            if any(
+                branch.counts.choices @ one.log_p > floor
+                for one in neighbours(branch, solved, random)
+            ):
+                return True
+    return False
 
 
 def normal_root(branch: Criterion) -> Floats:
@@ -251,20 +226,30 @@ def normal_root(branch: Criterion) -> Floats:
     return root_covariance(Penalised(branch).slopes(anchor_of(branch), False).curvature)
 
 
-def with_neighbours(criterion: Criterion) -> tuple[Criterion, bool]:
-    """The same with the rivals that normal draws find, and whether any draw is past a fold."""
+def alone(criterion: Criterion) -> tuple[Criterion, bool]:
+    """The same with only the rivals that have weight, and whether its branch has it all."""
     x, admissible, random = anchor_of(criterion), criterion.admissible, np.random.default_rng(0)
     if not len(x):
-        return criterion, False
-    draws = x + random.normal(size=(100, len(x))) @ normal_root(criterion).T
-    draws = draws[[admissible.holds(one) for one in draws]]
-    statuses = np.array([criterion.solve(admissible.theta(one)).work[0] for one in draws])
-    with np.errstate(all="ignore"):
-        found = missed(criterion, draws[statuses == SOLVED], criterion.rivals, 1.0, random)
-    top = Penalised(criterion).value(x) + np.linalg.slogdet(normal_root(criterion))[1]
-    masses = (
-        Penalised(b).value(anchor_of(b)) + np.linalg.slogdet(normal_root(b))[1]
-        for b in criterion.rivals
+        return criterion, not criterion.rivals
+
+    def mass(branch: Criterion) -> float:
+        return (
+            Penalised(branch).value(anchor_of(branch)) + np.linalg.slogdet(normal_root(branch))[1]
+        )
+
+    rivals = tuple(
+        one for one in criterion.rivals if not mass(one) < mass(criterion) - 2 * _WEIGHTY
     )
-    weighty = [b for b, mass in zip(criterion.rivals, masses, strict=True) if not mass < top - 9]
-    return replace(criterion, rivals=(*weighty, *found)), bool((statuses == FOLDED).any())
+    draws = x + random.normal(size=(100, len(x))) @ normal_root(criterion).T
+    with np.errstate(all="ignore"):
+        shared = rivals or crowded(
+            criterion, draws[[admissible.holds(one) for one in draws]], random
+        )
+    return replace(criterion, rivals=rivals), not shared
+
+
+def with_draws(model: Primitives, theta: Floats, indices: Floats) -> Primitives:
+    """A model on a branch, which at each of some draws of θ has the equilibrium that was drawn."""
+    assert model.branch is not None
+    drawn = {one.tobytes(): index for one, index in zip(theta, indices, strict=True)}
+    return replace(model, branch=replace(model.branch, drawn=drawn))

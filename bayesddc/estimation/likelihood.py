@@ -106,13 +106,39 @@ class Likelihood:
             return theta[self.model.parameters.names.index("tolerance")]
         return self.method.tolerance or DEFAULT_TOLERANCE
 
-    def solve(self, theta: Floats, z: Floats) -> Solved:
-        """The choices at one draw. ``z`` is its latent residuals, or empty to leave them out."""
-        solved = self.criterion.solver.solve(theta, self._start(theta), self.criterion.policy)
+    def solve(self, theta: Floats, z: Floats, index: Floats = NONE) -> Solved:
+        """The choices at one draw, with its latent residuals and its equilibrium, unless empty."""
+        if isinstance(solver := self.criterion.solver, GameSolver) and len(index):
+            solved = solver.near(solver.numbers(theta), index.astype(float))
+        else:
+            solved = solver.solve(theta, self._start(theta), self.criterion.policy)
         if z.size and (latent := self.residuals):
             table, _ = latent.apply(solved.log_p, z.reshape(latent.shape), self._tolerance(theta))
             solved.log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
         return solved
+
+    def totals(self, theta: Floats, log_p: Floats, z: Floats) -> Floats:
+        """A game's log-likelihood in some equilibria, one a row, with z's extra log-density."""
+        counts, chosen = (
+            self.criterion.counts,
+            self.observed[self.observed < self.criterion.counts.pairs],
+        )
+        moves, rest = self.observed[len(chosen) :], 0.0
+        if len(moves):
+            laws = np.concatenate([law.chances.value(theta) for law in self.model.free_laws])
+            rest = counts.cells[moves] @ np.log(laws[moves - counts.pairs])
+        if not (latent := self.residuals):
+            return log_p[:, chosen] @ counts.cells[chosen] + rest
+        each = (latent.apply(one, z.reshape(latent.shape), self._tolerance(theta)) for one in log_p)
+        return (
+            np.array(
+                [
+                    table[latent.places(chosen)] @ counts.cells[chosen] + extra
+                    for table, extra in each
+                ]
+            )
+            + rest
+        )
 
     def _graph(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P, the observed cells' log-probabilities, and any extra log-density of z."""

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ModelError, counted, listing
 from bayesddc.estimation import nuts
-from bayesddc.estimation.branches import missed, with_neighbours
+from bayesddc.estimation.branches import alone, crowded
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.coordinates import (
     Coordinates,
@@ -42,6 +42,7 @@ class Draws:
     theta: Floats
     latent: Floats
     statistics: xr.Dataset
+    indices: Floats | None = None  # of each draw's equilibrium, where a game has several
 
 
 def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
@@ -78,39 +79,41 @@ def sample(
     _refuse_improper(criterion, best.x)
     likelihood = Likelihood.of(criterion, method, best.x, panel._rows.units)
     if criterion.solver.primitives.branch:
-        likelihood, run, more = _draw_game(likelihood, settings, extend, compiler)
+        likelihood, run, indices, more = _draw_game(likelihood, settings, extend, compiler)
         notes += more
     else:
-        run = _draw(likelihood, settings, extend, compiler)
+        run, indices = _draw(likelihood, settings, extend, compiler), None
     x = run.points[..., :n]
     theta = admissible.origin + x @ admissible.basis.T
     notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
     notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
-    return likelihood, Draws(theta, run.points[..., n:], run.statistics), notes
+    return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices), notes
+
+
+def _mixed(table: pd.DataFrame) -> bool:
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
+    return bool(table["r_hat"].max(skipna=False) <= MOST_R_HAT and effective >= LEAST_EFFECTIVE)
 
 
 def _draw_game(
     likelihood: Likelihood, settings: nuts.Settings, extend: bool, compiler: Compiler | None
-) -> tuple[Likelihood, nuts.Run, list[str]]:
+) -> tuple[Likelihood, nuts.Run, Floats | None, list[str]]:
     """By NUTS if one branch holds the posterior, well away from any fold."""
-    (criterion, folds), admissible = (
-        with_neighbours(likelihood.criterion),
-        likelihood.model.admissible,
-    )
-    if not (folds or criterion.rivals):
-        run = _draw(alone := likelihood.on(criterion), settings, extend, compiler)
-        x = run.points[..., : len(admissible.kept)].reshape(-1, len(admissible.kept))
+    (criterion, single), n = alone(likelihood.criterion), len(likelihood.model.admissible.kept)
+    likelihood = replace(likelihood, criterion=criterion)
+    if single:
+        run = _draw(likelihood, settings, extend, compiler)
+        x, random = run.points[..., :n].reshape(-1, n), np.random.default_rng(settings.seed)
         with np.errstate(all="ignore"):
-            found = missed(criterion, x, [], 1.0, np.random.default_rng(settings.seed))
-        if not found and run.failures.get(FOLDED, 0) < 0.01 * len(x):
-            return alone, run, []
-        criterion = replace(criterion, rivals=tuple(found))
-    shared = compiler or Compiler()
-    with np.errstate(all="ignore"), threadpool_limits(1):
-        criterion, run, notes = over_branches(
-            criterion, lambda one: shared(likelihood.on(one).pymc_model(True), admissible), settings
-        )
-    return replace(likelihood.on(criterion), criterion=criterion), run, notes
+            if run.failures.get(FOLDED, 0) < 0.01 * len(x) and not crowded(criterion, x, random):
+                return likelihood, run, None, []
+    for _ in range(1 + _RETRIES * extend):
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            criterion, run, indices, notes = over_branches(likelihood, settings)
+        if _mixed(diagnostics(run.points[..., :n], tuple(map(str, range(n))))):
+            break
+        settings = replace(settings, draws=2 * settings.draws)
+    return replace(likelihood.on(criterion), criterion=criterion), run, indices, notes
 
 
 def _draw(
@@ -127,8 +130,9 @@ def _draw(
         theta = admissible.origin + x @ admissible.basis.T
         table = diagnostics(theta, model.parameters.names)
         effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
-        mixed = table["r_hat"].max(skipna=False) <= MOST_R_HAT and effective >= LEAST_EFFECTIVE
-        slow = not mixed and (extend or not effective > 0.05 * settings.draws * settings.chains)
+        slow = not _mixed(table) and (
+            extend or not effective > 0.05 * settings.draws * settings.chains
+        )
         # Smaller steps do not help against a wall.
         rough = run.statistics["diverging"].any() and not (admissible.curved or run.failures)
         if attempt == _RETRIES or not (slow or rough):

@@ -219,3 +219,34 @@ def search(packed: Indices, numbers: Floats, start: Floats, known: Floats) -> tu
         for p in range(len(z)):
             z[p] += factor * min(1.0, _LONGEST / length) * step[p]
     return _finish(packed, numbers, array, status + NOT_CONVERGED)
+
+
+@kernel
+def search_each(packed: Indices, numbers: Floats, starts: Floats) -> tuple[Floats, Floats, int]:
+    """From each row of ``starts``: the indices and log P of a new equilibrium, or else NaN.
+
+    The last result is the status of the primitives.
+    """
+    array, size = new_work(packed), starts.shape[1]
+    shape, roster, given, work = views(packed, numbers, array)
+    found, log_p = np.full(starts.shape, np.nan), np.full(starts.shape, np.nan)
+    tools, step = _Tools(new_basis(size), np.empty(0), 1e-9), np.empty(size)
+    status = check(shape, given)
+    for k in range(len(starts) if status == SOLVED else 0):
+        z = starts[k].copy()
+        for _ in range(16):
+            if _newton_step(shape, roster, given, work, tools, z, step):
+                fill(shape, roster, work.image, work.response, work.surplus)
+                for p in range(size):
+                    found[k, p], log_p[k, p] = work.image[p], work.response.log_p[p]
+                break
+            length, repeats = _length(step, z), False
+            for p in range(size):
+                z[p] += min(1.0, _LONGEST / 2 / length) * step[p]
+            for other in range(k):
+                for p in range(size):
+                    step[p] = z[p] - found[other, p]
+                repeats |= _length(step, z) < 3 * _NOISE
+            if repeats or not math.isfinite(length):
+                break
+    return found, log_p, status

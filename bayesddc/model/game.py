@@ -82,6 +82,8 @@ class GameSolver(Solver):
         if len(policy):
             found = _solve(self.whole, numbers, NONE, policy, NONE)
         elif branch := model.branch:
+            if (index := branch.drawn.get(theta.tobytes())) is not None:
+                return self.near(numbers, index.astype(float))
             guess = branch.index + (theta - branch.anchor) @ branch.slopes
             found = _solve(self.whole, numbers, branch.numbers, branch.index, guess)
         elif model.origin:
@@ -93,6 +95,10 @@ class GameSolver(Solver):
     def near(self, numbers: Floats, index: Floats, known: Floats = NOT_KNOWN) -> Solved:
         """The equilibrium that Newton's method reaches from some indices, if it reaches one."""
         return self.solved(numbers, *equilibrium.search(self.whole, numbers, index, known))
+
+    def follow(self, origin: Floats, index: Floats, numbers: Floats) -> Solved:
+        """What an equilibrium at the numbers ``origin`` becomes at others."""
+        return self.solved(numbers, *_solve(self.whole, numbers, origin, index, NONE))
 
     def random_index(self, random: np.random.Generator) -> Floats:
         """A start in which each player leans to some actions, and each state differs a little."""
@@ -108,7 +114,7 @@ class GameSolver(Solver):
         given = game.views(self.whole, idle, NONE)[2]
         given.payoffs[:] = given.discount[:] = 0.0
         zero = np.zeros(len(self.primitives.pairs))
-        solved = self.solved(numbers, *_solve(self.whole, numbers, idle, zero, NONE))
+        solved = self.follow(idle, zero, numbers)
         for _ in range(50):
             if not solved.failure:
                 break

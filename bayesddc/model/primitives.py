@@ -1,7 +1,7 @@
 """Primitives: all that solving, estimation and simulation know about a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,16 @@ from bayesddc.model.term import Term
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """An equilibrium's indices at some θ, with the primitives there and the indices' slopes."""
+    """An equilibrium's indices at some θ, with the primitives there and the indices' slopes.
+
+    ``drawn`` holds the indices at each of some posterior draws, by the bytes of its θ.
+    """
 
     anchor: Floats
     index: Floats
     numbers: Floats
     slopes: Floats
+    drawn: Mapping[bytes, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
