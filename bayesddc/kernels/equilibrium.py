@@ -101,11 +101,24 @@ def _advance(
     for _ in range(12):
         if _newton_step(shape, roster, given, work, tools, z, step):
             moved, along = z - old, views(packed, change, array)[2]
-            direct(shape, roster, given, work, along, step, np.empty(len(work.values)))
-            resolve(shape, roster, given, work, tools.basis, tools.guide, step, 0.03, len(z) < 0)
-            return (
-                _length(moved - step, z) <= min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
-            )
+            allowed = min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
+            # A rough tangent mostly does, but not where I - J is nearly singular.
+            for tolerance in (0.03, 1e-6):
+                direct(shape, roster, given, work, along, step, np.empty(len(work.values)))
+                resolve(
+                    shape,
+                    roster,
+                    given,
+                    work,
+                    tools.basis,
+                    tools.guide,
+                    step,
+                    tolerance,
+                    len(z) < 0,
+                )
+                if _length(moved - step, z) <= allowed:
+                    return True
+            return False
         length = _length(step, z)
         if not length <= limit + _NOISE:
             return False
