@@ -130,7 +130,7 @@ def _in_game(
     redrawn = Played.of(admissible.origin + estimates[..., 0] @ admissible.basis.T, found.model)
     draws = posterior or redrawn
     values, points = over(listed, draws), over(listed, Played.of(theta[None], found.model))
-    folded, reached = np.isnan(values[0]).any(axis=1), not np.isnan(points[0]).any()
+    folded, reached = np.isnan(np.hstack(values)).any(axis=1), not np.isnan(points[0]).any()
     notes += failures + fold_notes(listed[0], theta, folded)
     alone = not found.geometry.flat and len(found.seeds) == 1
     tables = [
@@ -189,8 +189,9 @@ def _reason(found: EstimatedSet, change: Change) -> str:
         return "differs between separate points that fit equally well."
     if found.model.joint:
         return (
-            "moves the rivals' choices, and what a player gains by that, so its effect depends on "
-            f"what these data leave open: {listing(found.geometry.unidentified)}."
+            f"has an effect that depends on what these data leave open: "
+            f"{listing(found.geometry.unidentified)}. In a game even a known change in payoffs "
+            "can, since it moves the rivals."
         )
     words = dict.fromkeys(w for s in change.scenarios for w in _differences(found, s.model))
     causes = [f"changes {' and '.join(words)}"] * bool(words)

@@ -9,7 +9,8 @@ from bayesddc.analysis.behaviour import Behaviour
 from bayesddc.analysis.outcomes import Outcome, on_each
 from bayesddc.errors import ConvergenceError
 from bayesddc.estimation.arviz_data import Played
-from bayesddc.kernels.game import REACHED
+from bayesddc.kernels.bellman import FOLDED
+from bayesddc.kernels.game import REACHED, STATUS
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.equilibria import equilibria
 from bayesddc.model.game import game_solver
@@ -67,13 +68,18 @@ def fold_notes(choices: Outcome, theta: Floats, folded: Mask) -> list[str]:
         f"The data's equilibrium folds before it reaches the counterfactual '{choices.name}'{at}"
     )
     notes, solved = [], choices.changed.solve(theta)
+    if solved.failure and solved.work[STATUS] != FOLDED:
+        Behaviour.at(
+            choices.changed, theta, f"The counterfactual '{choices.name}'", False
+        )  # raises
     if solved.failure:
         notes.append(
             f"{start}, {solved.work[REACHED]:.0%} of the way there, so it has no estimate. The "
             "market must jump to another equilibrium: all_equilibria = true gives their range."
         )
-    if folded.any():
+    if folded.any() and not (notes and folded.all()):
+        rest = "It has no intervals." if folded.all() else "Its intervals are for the other draws."
         notes.append(
-            f"{start} in {folded.mean():.1%} of the draws. Its intervals are for the other draws."
+            f"{start}, or the game cannot be solved, in {folded.mean():.1%} of the draws. {rest}"
         )
     return notes

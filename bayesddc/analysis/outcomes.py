@@ -179,7 +179,10 @@ def _value(
         old, new = before().values(), changed.values()
         old, new = old[:, same], new if new.shape[1] == len(same) else new[:, same]
         # Where the two cancel, what is left is rounding, and no sign of a dependence.
-        return np.where(np.abs(new - old) > 1e-12 * np.abs(old), new - old, 0.0)
+        rounding = (
+            1e-9 * np.abs(old).max(axis=1, keepdims=True) if model.joint else 1e-12 * np.abs(old)
+        )
+        return np.where(np.abs(new - old) > rounding, new - old, 0.0)
 
     return model.space.frame(states), measure
 

@@ -182,12 +182,19 @@ class Fit(Displayed):
     def equilibria(self) -> pd.DataFrame:
         """For a game's full likelihood, each branch of equilibria that could have made the data.
 
-        It has its posterior ``probability``. At its own centre, it has a ``spectral_radius``, and
-        each player's share of each later action over the observed states. Otherwise it is empty.
+        It has its posterior ``probability`` and, over a few of its draws, the median
+        ``spectral_radius`` and each player's share of each later action in the observed states.
+        For any other fit the table is empty.
         """
+        return self._equilibria.copy()
+
+    @cached_property
+    def _equilibria(self) -> pd.DataFrame:
         likelihood = self._pointwise.likelihood
-        branches = self._pointwise.branches if likelihood.model.branch else []
-        return branch_table(branches, self._pointwise.labels)
+        if not likelihood.model.branch:
+            return pd.DataFrame()
+        theta, models, labels = self._played
+        return branch_table(models, theta, labels, likelihood.criterion.counts.choices)
 
     def sensitivity(
         self,

@@ -99,5 +99,6 @@ def equilibrium_probabilities(
         one.set_title(literal(f"{player}: P({action})"), fontsize=10)
         one.set_xlabel(literal(listing(states, 3)), fontsize=9)
     names = [f"{k} ({'stable' if radius < 1 else 'unstable'})" for k, radius in enumerate(radii)]
-    legend(figure, lines, [f"equilibrium {name}" for name in names[: len(lines)]])
+    legend(figure, lines, names[: len(lines)])
+    figure.suptitle(f"Equilibria: {len(lines)} of {len(radii)} shown", fontsize=9)
     return figure

@@ -63,7 +63,7 @@ def anchor_of(criterion: Criterion) -> Floats:
 def on_branch(criterion: Criterion, x: Floats, solved: Solved) -> Criterion:
     """The criterion on the branch through an equilibrium."""
     model = solver_of(criterion).on(criterion.admissible.theta(x), solved)
-    return replace(criterion, solver=game_solver(model), rivals=())
+    return replace(criterion, solver=game_solver(model), rivals=(), starts=())
 
 
 def rebuilt(model: Primitives, anchor: Floats, index: Floats) -> Primitives:
@@ -148,6 +148,7 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
     stage = model_free("auto", 1, model, counts)
     tried = [stage.chances, *(shaken(model, counts, stage.target, random) for _ in range(_SHAKEN))]
     found: list[tuple[Criterion, Summit]] = []
+    again: list[tuple[Floats, Floats]] = []  # points at which a known equilibrium came up
 
     def consider(x: Floats, solved: Solved) -> None:
         def known(x: Floats, solved: Solved) -> bool:
@@ -156,7 +157,9 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
                 alike(solver.indices(b.solve(admissible.theta(s.x))), index, 1e-3) for b, s in found
             )
 
-        if not solved.failure and not known(x, solved):
+        if not solved.failure and known(x, solved):
+            again.append((x, solver.indices(solved)))
+        elif not solved.failure:
             branch, summit = _ascend(criterion, penalised, x, solved)
             if np.isfinite(summit.value) and not known(
                 summit.x, branch.solve(admissible.theta(summit.x))
@@ -186,8 +189,21 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
                 consider(*_approach(criterion, penalised, summit.x, solver.indices(solved)))
     # A climb that stopped short counts only if no summit is as high.
     (best, top), *rest = sorted(found, key=lambda one: -one[1].value - 1e-4 * one[1].converged)
-    rivals = [b for b, s in rest if s.converged and s.value > top.value - _FAR_BELOW]
-    return replace(best, rivals=tuple(rivals))
+
+    def own(x: Floats, index: Floats) -> bool:
+        solved = best.solve(admissible.theta(x))
+        return not solved.failure and alike(solver.indices(solved), index, 1e-3)
+
+    close = [(b, s) for b, s in rest if s.value > top.value - _FAR_BELOW]
+    again += [(s.x, solver.indices(b.solve(admissible.theta(s.x)))) for b, s in close]
+    rivals = (
+        b
+        for (b, _), at in zip(close, again[len(again) - len(close) :], strict=True)
+        if not own(*at)
+    )
+    return replace(
+        best, rivals=tuple(rivals), starts=tuple(x for x, index in again if own(x, index))
+    )
 
 
 def rival_notes(criterion: Criterion) -> list[str]:

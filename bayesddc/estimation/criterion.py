@@ -35,6 +35,7 @@ class Criterion:
     redrawn: Floats | None = None  # counts by cell, in place of the data's own
     ahead: int | None = None  # the periods looked ahead, if the solver is that of ``lookahead``
     rivals: tuple["Criterion", ...] = ()  # the same on a game's other branches
+    starts: tuple[Floats, ...] = ()  # points of its own branch that may be other maxima
     errors: Callable[["Criterion", Floats], Errors] | None = None  # if the curvature misleads
     radius: float | None = None  # of a game's NPL mapping, after the first step
 
@@ -101,6 +102,9 @@ class Criterion:
             chances.append(part.shares)
         basis = self.admissible.basis
         scores = basis.T @ np.concatenate(parts, axis=1)[:, exposed]
+        if model.joint and d_values.size:  # a game's hold each player's level too
+            each = d_values.reshape(len(theta), len(model.space.players), -1)
+            d_values = (each - each[..., :1]).reshape(len(theta), -1)
         # A parameter that moves all values alike leaves only rounding, which scaling would magnify.
         moved = np.abs(basis.T @ np.hstack([d_values, model.payoffs.jacobian(theta)])).max(axis=1)
         scores[np.abs(scores).max(axis=1) < 1e-11 * moved / solved.scale.min()] = 0.0

@@ -11,6 +11,7 @@ from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
 from bayesddc.estimation.branches import rival_notes, solver_of
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import contact, information, standard_errors
 from bayesddc.estimation.method import PSEUDO, Method, in_words, prepare, summits
 from bayesddc.estimation.profile import DiscountProfile
@@ -167,7 +168,7 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     radius = None
     if model.joint:
         radius = spectral_radius(solver_of(criterion), criterion.solve(admissible.theta(x)))
-        notes += rival_notes(criterion)
+        notes += rival_notes(criterion) + fragility(criterion, x)
     table = pd.DataFrame(
         {"estimate": admissible.theta(x), "standard_error": errors},
         index=pd.Index(parameters.names, name="parameter"),

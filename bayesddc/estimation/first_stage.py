@@ -81,7 +81,8 @@ class FirstStage:
         return [note] if len(never) else []
 
 
-def _thin(model: Primitives, counts: Floats) -> Mask:
+def thin(model: Primitives, counts: Floats) -> Mask:
+    """By pair, whether its state has an action that is seldom or never chosen."""
     return model.state_totals((counts < _FEWEST).astype(float)) > 0
 
 
@@ -99,7 +100,7 @@ def model_free(kind: str, degree: int, model: Primitives, counts: Floats) -> Fir
     share = 1.0 * (model.state_totals(counts) > 0) * (kind == "frequency")
     if kind == "auto":
         # What tells a discount factor or a switching cost is often a small departure from a logit.
-        share = np.where(_thin(model, counts), _share(model, counts, target), 1.0)
+        share = np.where(thin(model, counts), _share(model, counts, target), 1.0)
     return FirstStage(model, counts, share, target, scores, "a logit in the states")
 
 
@@ -123,7 +124,7 @@ def first_stage(kind: str, degree: int, criterion: Criterion, maximise: Maximise
 
     share = _share(model, counts, target)
     if model.joint:  # the rounds may lead away from an unstable equilibrium, so data come first
-        share = np.where(_thin(model, counts), share, 1.0)
+        share = np.where(thin(model, counts), share, 1.0)
     return FirstStage(model, counts, share, target, scores, "the model's own best response")
 
 

@@ -1,19 +1,20 @@
 """The branches into which a posterior's drawn equilibria fall."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import scipy.spatial
 
-from bayesddc.estimation.branches import anchor_of, solver_of
-from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.equilibria import alike, spectral_radius
-from bayesddc.model.game import GameSolver
+from bayesddc.model.game import GameSolver, game_solver
+from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import Solved
 
-_LINKED, _NEIGHBOURS, _FEWEST = 300, 6, 3
+_LINKED, _NEIGHBOURS, _FEWEST, _MOST_GROUPS = 300, 4, 3, 30
+_DESCRIBED = 15
 
 
 def branch_labels(
@@ -28,14 +29,25 @@ def branch_labels(
     tried = random.permutation(distinct)[:_LINKED]
     solved = {k: solver.near(solver.numbers(admissible.theta(x[k])), indices[k]) for k in tried}
     some = np.array([k for k in tried if not solved[k].failure])
-    distances, group = scipy.spatial.distance.cdist(indices, indices[some]), np.arange(len(some))
-    nearest = distances[some].argsort(axis=1)[:, 1 : 1 + _NEIGHBOURS]
-    for rank, one in np.ndindex(nearest.shape[::-1]):
-        if group[one] != group[other := nearest[one, rank]]:
+    places = np.hstack([indices, (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300) / 20])
+    distances, group = scipy.spatial.distance.cdist(places, places[some]), np.arange(len(some))
+
+    def link(one: int, other: int) -> None:
+        if group[one] != group[other]:
             start, end = solved[some[one]], solved[some[other]]
             reached = solver.follow(start.numbers, solver.indices(start), end.numbers)
             if not reached.failure and alike(solver.indices(reached), solver.indices(end)):
                 group[group == group[one]] = group[other]
+
+    nearest = distances[some].argsort(axis=1)[:, 1 : 1 + _NEIGHBOURS]
+    for rank, one in np.ndindex(nearest.shape[::-1]):
+        link(one, nearest[one, rank])
+    # Neighbours alone leave gaps, so the groups also try their closest pairs.
+    members = [np.flatnonzero(group == k) for k in np.unique(group)]
+    for first, second in itertools.combinations(sorted(members, key=len)[-_MOST_GROUPS:], 2):
+        gaps = distances[some[first]][:, second]
+        for k in np.argsort(gaps, axis=None)[:2]:
+            link(first[k // len(second)], second[k % len(second)])
     sizes = np.bincount(group)[group]
     kept = np.flatnonzero(sizes >= min(_FEWEST, int(sizes.max())))
     _, labels, counts = np.unique(
@@ -51,26 +63,26 @@ def branch_labels(
     return labels, centres
 
 
-def branch_table(branches: Sequence[Criterion], labels: Indices) -> pd.DataFrame:
-    """Each branch's share of the draws, and its stability and behaviour at its anchor."""
+def branch_table(
+    models: Sequence[Primitives], theta: Floats, labels: Indices, counts: Floats
+) -> pd.DataFrame:
+    """Each branch's share of the draws, and its stability and behaviour over a few of them."""
     rows = []
-    for k, branch in enumerate(branches):
-        model, solved = (
-            branch.solver.primitives,
-            branch.solve(branch.admissible.theta(anchor_of(branch))),
+    for k, model in enumerate(models):
+        own, solver, space = theta[labels == k], game_solver(model), model.space
+        some = (solver.solve(own[j]) for j in np.linspace(0, len(own) - 1, _DESCRIBED).astype(int))
+        solved, visits = (
+            [one for one in some if not one.failure],
+            np.bincount(model.pairs.states, counts),
         )
-        space, visits = model.space, np.bincount(model.pairs.states, branch.counts.choices)
-        expected = model.by_state(np.exp(solved.log_p)) * visits[:, None] / visits.sum()
-        shares = expected.reshape(len(space.players), -1, len(space.actions)).sum(axis=1)
-        rows.append(
-            {
-                "probability": (labels == k).mean(),
-                "spectral_radius": spectral_radius(solver_of(branch), solved),
-            }
-            | {
-                f"{action}[{player}]": share
-                for player, own in zip(space.players, shares * len(shares), strict=True)
-                for action, share in zip(space.actions[1:], own[1:], strict=True)
-            }
-        )
+        chances = model.by_state(np.mean([np.exp(one.log_p) for one in solved], axis=0))
+        expected = (chances * visits[:, None]).reshape(len(space.players), -1, len(space.actions))
+        shares = expected.sum(axis=1) / expected.sum(axis=(1, 2))[:, None]
+        radius = np.median([spectral_radius(solver, one) for one in solved])
+        each = {
+            f"{action}[{player}]": share
+            for player, its in zip(space.players, shares, strict=True)
+            for action, share in zip(space.actions[1:], its[1:], strict=True)
+        }
+        rows.append({"probability": len(own) / len(theta), "spectral_radius": radius, **each})
     return pd.DataFrame(rows).rename_axis("equilibrium")

@@ -1,7 +1,7 @@
 """The least-squares estimate: a search over the discount factor alone, and its bootstrap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,8 @@ from bayesddc.estimation.branches import on_branch
 from bayesddc.estimation.contraction import sufficient_condition
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.estimate import Estimate
+from bayesddc.estimation.first_stage import thin
+from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.profile import DiscountProfile
 from bayesddc.estimation.regression import Design, Fitted, Regression
 from bayesddc.estimation.revealed import Reading
@@ -187,6 +189,13 @@ class Search:
                     "profile and the standard errors take as right. Do not report it unless the "
                     "method 'full' agrees."
                 )
+        rare = thin(design.model, design.revealed.counts.choices)[design.rows]
+        if design.revealed.kind != "logit" and rare.any():
+            notes.append(
+                f"In {rare.mean():.0%} of the equations some action is chosen fewer than five "
+                "times. Least squares weighs them like the rest, which can bias it by several "
+                "standard errors. Check it against the method 'full'."
+            )
         if self.loose.any():
             notes.append(
                 f"These data do not identify {listing(names[self.loose])}: other values fit "
@@ -215,13 +224,14 @@ class Search:
 def least_squares(search: Search) -> Estimate:
     """The estimate, with the full log-likelihood at it."""
     revealed, x, radius = search.design.revealed, search.minima[0].x, None
-    criterion = Criterion(solver := revealed.solver, revealed.counts)
+    criterion, notes = Criterion(solver := revealed.solver, revealed.counts), search.notes()
     if isinstance(solver, GameSolver):
         response = solver.require(revealed.model.admissible.theta(x), search.regression.policy)
         radius, near = (
             spectral_radius(solver, response),
             solver.near(response.numbers, search.regression.policy),
         )
+        notes += fragility(replace(criterion, policy=search.regression.policy), x)
         value = np.nan if near.failure else on_branch(criterion, x, near).value(x)
     else:
         value = criterion.value(x)
@@ -231,7 +241,7 @@ def least_squares(search: Search) -> Estimate:
         "least-squares",
         revealed.panel.observations,
         search.binding(),
-        tuple(search.notes()),
+        tuple(notes),
         profile=search.profile(),
         spectral_radius=radius,
     )

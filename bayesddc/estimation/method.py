@@ -107,7 +107,9 @@ def summits(criterion: Criterion, penalised: bool, start: Floats | None = None) 
     """A criterion's maxima, from one given start or from the usual ones."""
     objective, admissible = objective_of(criterion, penalised), criterion.admissible
     if start is None and criterion.solver.primitives.branch:  # it was found by many starts
-        start = anchor_of(criterion)
+        return search(
+            objective, admissible, [anchor_of(criterion), *criterion.starts], mirrors=True
+        )
     return search(objective, admissible, starts(admissible) if start is None else [start])
 
 

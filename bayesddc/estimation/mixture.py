@@ -26,6 +26,7 @@ from bayesddc.kernels.equilibrium import search_each
 from bayesddc.kernels.jit import Floats, Indices
 
 _MOST_SEEDS, _MOST_ROUNDS, _MOST_THINNING = 24, 8, 12
+MANY_EQUILIBRIA = "So many equilibria fit these data"
 _GOOD = 0.45  # the share of a proposal's draws that are effective
 _PROBES, _MOST_MISSED = 120, 0.01
 
@@ -217,7 +218,7 @@ def _notes(shares: Floats, missed: float) -> list[str]:
     notes = []
     if missed > 3 * _MOST_MISSED:
         notes.append(
-            f"So many equilibria fit these data that the sampler misses about {missed:.0%} of the "
+            f"{MANY_EQUILIBRIA} that the sampler misses about {missed:.0%} of the "
             "posterior, and intervals may be too narrow. Narrow the priors, or use 'ccp'."
         )
     if shares[0] < 0.99:

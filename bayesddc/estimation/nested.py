@@ -24,6 +24,7 @@ from bayesddc.model.equilibria import alike, radius_of
 UPDATES = ("auto", "plain", "modified", "newton")
 _MOST_ROUNDS = {"plain": 200, "modified": 200, "newton": 40}
 _SHAKEN = 3
+UNSTABLE = "The NPL mapping has a spectral radius"
 
 
 def mapping_radius(local: Local) -> float:
@@ -94,7 +95,7 @@ def nested(
                 "So Newton's update is used." if automatic else f"Do not rely on it. {outcome}"
             )
         notes.append(
-            f"The NPL mapping has a spectral radius of {radius:.3g} after the first step, so plain "
+            f"{UNSTABLE} of {radius:.3g} after the first step, so plain "
             f"iteration moves away from the estimate. {outcome}"
         )
     iteration, trail = _Iteration(maximise, penalised, update), [first]

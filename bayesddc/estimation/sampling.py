@@ -20,6 +20,7 @@ from bayesddc.estimation.coordinates import (
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
 from bayesddc.estimation.density import Compiler, compile_density
+from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
@@ -86,6 +87,8 @@ def sample(
     x = run.points[..., :n]
     theta = admissible.origin + x @ admissible.basis.T
     notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
+    notes += _bent(model, theta) if likelihood.adjustment else []
+    notes += fragility(criterion, best.x) if model.joint and method.pseudo else []
     notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
     return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices), notes
 
@@ -204,6 +207,18 @@ def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> lis
             "They were given no probability. Narrow the priors to where the model is valid."
         )
     return notes
+
+
+def _bent(model: Primitives, theta: Floats) -> list[str]:
+    """A warning if a linear adjustment has been asked to follow a long, curved ridge."""
+    wide = theta.std(axis=(0, 1)) > 0.25 * model.parameters.spread
+    if not (loose := set(np.flatnonzero(wide).tolist()) - model.linear):
+        return []
+    return [
+        f"The data say little of {model.parameters.named(loose)}, on which the choices depend "
+        "non-linearly. The first stage's error is carried by a linear adjustment, which fails over "
+        "so wide a range and can shift every parameter. Use the method 'full'."
+    ]
 
 
 def _missed_modes(criterion: Criterion, best: Summit, others: list[Summit], x: Floats) -> list[str]:

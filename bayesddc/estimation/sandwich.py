@@ -113,14 +113,16 @@ def stepwise(stage: FirstStage, earlier: Sequence[Local], given: Criterion, x: F
     """For the last of some maximisations, each of which gave the next one its beliefs."""
     last, solver = Local(given, x), given.solver
     by_x, by_log_p = np.eye(len(x)), np.zeros((len(x), len(stage.chances)))
-    by_counts = np.zeros(last.scores.shape)
+    by_counts, shift = np.zeros(last.scores.shape), np.zeros(len(x))
     for step in (last, *earlier[::-1]):
         slopes = given.admissible.basis.T @ solver.jacobian(step.theta, step.solved)[0]
-        effect = (by_x + by_log_p @ slopes.T) @ step.inverse(step.information) @ step.scores
+        by_score = (by_x + by_log_p @ slopes.T) @ step.inverse(step.information)
+        # A step that a prior has pulled from its own top has moved all those after it.
+        effect, shift = by_score @ step.scores, shift + by_score @ step.given.gradient(step.x)
         by_log_p[:, step.pairs] -= (effect * step.expected)[:, : len(step.pairs)]
         by_counts, by_log_p, by_x = by_counts + effect, step.to_beliefs(by_log_p), 0 * by_x
     covariance = last.covariance(by_counts + last.to_counts(stage, by_log_p))
-    return Errors(covariance, last.inverse(last.information) @ given.gradient(x))
+    return Errors(covariance, shift)
 
 
 def at_fixed_point(given: Criterion, x: Floats) -> Errors:
@@ -145,9 +147,8 @@ class Adjustment(NamedTuple):
         (covariance, step), admissible = criterion.errors(criterion, x), criterion.admissible
         gradient, curvature, weights = criterion.slopes(x, False)
         # A triangular matrix only scales what comes first, so a discount factor keeps its range.
-        order = np.argsort(
-            np.isin(admissible.kept, list(criterion.solver.primitives.linear)), kind="stable"
-        )
+        linear = np.isin(admissible.kept, list(criterion.solver.primitives.linear))
+        order = np.argsort(linear, kind="stable")
         rows = np.eye(len(x))[order] * np.sqrt(weights)
         back = np.linalg.inv(rows)
         sizes, axes = np.linalg.eigh(back.T @ curvature @ back)
@@ -155,6 +156,11 @@ class Adjustment(NamedTuple):
         own = axes / np.where(flat, 1 / _VAST, sizes) @ axes.T
         wanted = kept @ (kept.T @ rows @ covariance @ rows.T @ kept) @ kept.T
         wanted += _VAST * axes[:, flat] @ axes[:, flat].T + 1e-7 * own
+        room = np.minimum(x - admissible.supports[0], admissible.supports[1] - x) * np.sqrt(weights)
+        # Near the end of such a range the scale is held to 1, which can only widen an interval.
+        near = (~linear & (room < 5 * np.sqrt(np.diag(wanted))[np.argsort(order)]))[order]
+        widen = np.where(near, np.sqrt(np.maximum(np.diag(own) / np.diag(wanted), 1)), 1)
+        wanted *= np.outer(widen, widen)
         narrow, wide = np.linalg.cholesky(own), np.linalg.cholesky(wanted)
         matrix = back @ narrow @ scipy.linalg.solve_triangular(wide, rows, lower=True)
         tilt = matrix.T @ (curvature @ matrix @ step - gradient)

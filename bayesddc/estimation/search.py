@@ -21,8 +21,13 @@ def starts(admissible: Admissible) -> list[Floats]:
     return [centre, *([zero] if admissible.holds(zero) else []), *draws]
 
 
-def search(objective: Objective, admissible: Admissible, points: Sequence[Floats]) -> list[Summit]:
-    """The converged summits, best first. Raises unless the best point found is one."""
+def search(
+    objective: Objective, admissible: Admissible, points: Sequence[Floats], mirrors: bool = False
+) -> list[Summit]:
+    """The converged summits, best first. Raises unless the best point found is one.
+
+    Changes of sign are tried after several starts, or if ``mirrors``.
+    """
     with np.errstate(all="ignore"):
         summits = [
             climb_from(objective, admissible, x, 300 if k < 2 else 80) for k, x in enumerate(points)
@@ -30,9 +35,9 @@ def search(objective: Objective, admissible: Admissible, points: Sequence[Floats
         best = max(summits, key=lambda summit: summit.value)
         if not best.converged and np.isfinite(best.value):
             summits.append(best := climb_from(objective, admissible, best.x, 1000))
-        if len(points) > 1:
-            mirrors = _mirrors(objective, admissible, best)
-            summits += [climb_from(objective, admissible, x, 80) for x in mirrors]
+        if mirrors or len(points) > 1:
+            flipped = _mirrors(objective, admissible, best)
+            summits += [climb_from(objective, admissible, x, 80) for x in flipped]
     found = sorted((s for s in summits if s.converged), key=lambda summit: -summit.value)
     if not np.isfinite(best.value):
         raise ConvergenceError(

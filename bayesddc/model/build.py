@@ -280,7 +280,15 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
         for part, names in known.items():
             for target, source in getattr(change, part).items():
                 with mistakes.at(f"{key}.{part}.{target}"):
-                    if split_entry(target)[0] not in names:
+                    if part == "states" and target in pairs.space.grids.keys() - {
+                        *names,
+                        "t",
+                        "player",
+                    }:
+                        raise InputError(
+                            "The players share one law. Change it with where(player == 'a', ...)."
+                        )
+                    if (split_entry(target)[0] if part == "set" else target) not in names:
                         raise InputError(f"The model has no such name. {suggestion(target, names)}")
                     if isinstance(source, str):
                         pairs.read(source, *change.over, *["t"] * bool(change.lasts))

@@ -19,6 +19,7 @@ def _check_columns(key: str, given: Any, players: Sequence[str], mistakes: Mista
             mistakes.add(key, "Give one column. A list is for what each player of a game has.")
     elif not isinstance(given, list) or len(given) != len(players):
         found = counted(len(given) if isinstance(given, list) else 1, "column")
+        found = "a table" if isinstance(given, dict) else found
         mistakes.add(
             key,
             f"It has {found} for {counted(len(players), 'player')}. Give a list with one for each, "

@@ -38,7 +38,7 @@ def _later(model: Primitives) -> Indices:
 def _restricted(model: Primitives, operator: Callable[[Floats], Floats], rows: Floats) -> Floats:
     whole = np.zeros((len(rows), len(model.pairs)))
     whole[:, _later(model)] = rows
-    return operator(whole)[:, _later(model)]
+    return operator(whole)[:, _later(model)] if len(rows) else rows
 
 
 def radius_of(model: Primitives, operator: Callable[[Floats], Floats]) -> float:

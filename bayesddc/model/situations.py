@@ -3,6 +3,7 @@
 import ast
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -104,7 +105,24 @@ class Situations:
         Expression("", parse(0).tree, names_in(source)).require(list(dict.fromkeys(known)))
         if self.broken & set(names_in(source)):
             raise AlreadyReported
+        if not callable(source):
+            self._check_words(source)
         return source
+
+    def _check_words(self, expression: Expression) -> None:
+        """Refuse a comparison with a word that a state, the player or the action can never be."""
+        for node in (one for one in ast.walk(expression.tree) if isinstance(one, ast.Compare)):
+            sides = [getattr(side, "value", side) for side in (node.left, *node.comparators)]
+            names = [side.id for side in sides if isinstance(side, ast.Name)]
+            for name, word in itertools.product(names, (s for s in sides if isinstance(s, str))):
+                grid = self.space.seats.grids.get(self.space.copies(name)[0])
+                if grid and grid.locate(np.array([word], dtype=object))[0] < 0:
+                    raise InputError(f"'{name}' is never '{word}'. {suggestion(word, grid.labels)}")
+                if not grid and name in (*self.space.actions, "action"):
+                    raise InputError(
+                        f"'{name}' is a number, so it is never '{word}'. An action's own name is 1 "
+                        "when it is taken."
+                    )
 
     def term(self, source: Source) -> Term:
         """Numbers that may depend on free parameters, one for each situation."""

@@ -120,6 +120,8 @@ def test_the_scrap_value_is_only_bounded_as_for_one_firm(game, method):
     assert found["entry_cost"] == pytest.approx((1.5, 2.5), abs=1e-4)
     assert found["base"] == pytest.approx((-0.3, -0.2), abs=1e-4)
     assert bd.identify(model, observed=True).flat_directions == 1
+    nothing = {"set": {"entry_cost": "entry_cost - 0"}, "outcomes": ["value"], "draws": 0}
+    assert bd.counterfactual(model, game[1], **nothing).outcomes["change"]["value"]
 
 
 def test_closed_forms_recover_costs_and_payoffs(game):
@@ -138,6 +140,17 @@ def test_closed_forms_recover_costs_and_payoffs(game):
         bd.entry_costs(*game, profit="0.8 * boom + 4 * rivals(active)", draws=100, seed=1)
     for result in (costs, entry, bd.payoffs(*game, draws=0).by_rivals()):
         assert result.plot()._repr_png_()
+
+
+def test_payoffs_by_rivals_notice_a_rivals_state_in_the_payoff():
+    was = bd.State([0, 1, 2], next="active * min(was + 1, 2)", per_player=True)
+    active = (
+        "base + size * rivals(was == 1) - competition * rivals(active) - (was == 0) * entry_cost"
+    )
+    model = entry_game(states={"was": was}, payoffs={"out": 0, "active": active})
+    panel = population(model, chances_of(bd.solve(model, ENTRY)))
+    with pytest.warns(bd.BayesDDCWarning, match="the data reject"):
+        bd.payoffs(model, panel, draws=50, seed=1).by_rivals()
 
 
 def test_method_b_keeps_the_switching_cost_where_the_rest_is_wrong(game):

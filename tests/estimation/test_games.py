@@ -7,6 +7,10 @@ import scipy.optimize
 from scipy.special import ndtr, softmax
 
 import bayesddc as bd
+from bayesddc.data.counts import count
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.model.solver import solver_for
+from tests import slow
 from tests.games import (
     DUOPOLY,
     ENTRY,
@@ -126,8 +130,8 @@ def test_branches_are_weighed_as_by_quadrature_over_all_equilibria(tmp_path):
         for j, p in enumerate([0.5] if gap is None else [0.5, 0.5 + gap, 0.5 - gap]):
             logs[k, j] = 58 * np.log(p) + 42 * np.log(1 - p) - (c - 2.6) ** 2 / 0.08
     weights = softmax(logs)
-    with pytest.warns(bd.BayesDDCWarning, match="which equilibrium was played"):
-        fit = bd.fit(model, panel, **QUIET)
+    fit = quietly(bd.fit, model, panel, **QUIET)
+    assert "which equilibrium was played" in " ".join(fit.warnings)
     table = fit.equilibria
     assert table["probability"][table["active[a]"] > 0.501].sum() == pytest.approx(
         weights[:, 1].sum(), abs=0.04
@@ -169,3 +173,34 @@ def test_modified_npl_ends_at_the_best_response_to_the_first_stage(unstable):
     chances = chances_of(bd.solve(unstable[0], DUOPOLY), 2, 2)
     best = duopoly_arrays(**found.estimates).responses(chances, probit=True)[0]
     assert found.log_likelihood == pytest.approx(1e5 * (chances * np.log(best)).sum())
+
+
+def test_a_second_mode_with_the_same_equilibrium_is_warned_of():
+    active = "base + size * boom - competition ** 2 * rivals(active) - (1 - was) * entry_cost"
+    model = entry_game(payoffs={"out": 0, "active": active})
+    with pytest.warns(bd.BayesDDCWarning, match="Another local maximum"):
+        bd.maximize(model, population(model, entry_arrays(**ENTRY).equilibrium()))
+
+
+def test_the_discount_factors_score_survives_near_one():
+    model = entry_game(discount="beta", parameters=ENTRY | {"beta": "Uniform(0, 1)"})
+    chances = entry_arrays(**ENTRY).equilibrium()
+    panel, primitives = population(model, chances), model._primitives
+    given = Criterion(solver_for(primitives), count(panel._rows, primitives)).given(chances.ravel())
+    near = np.array([1 - 1e-6])
+    assert given.gradient(near) == pytest.approx(
+        slow.differences(given.value, near - 1e-3), rel=0.05
+    )
+
+
+@pytest.mark.parametrize("method", ["full", "ccp", "minimum-distance", "least-squares"])
+def test_identification_by_chance_differences_between_like_players_is_warned_of(method):
+    model = entry_game(
+        states={},
+        parameters={"base": "Normal(0, 5)", "competition": "Normal(0, 5)"},
+        payoffs={"out": 0, "active": "base - competition * rivals(active)"},
+    )
+    panel = population(model, np.array([[[0.505, 0.495]], [[0.495, 0.505]]]), 2500)
+    assert "sampling error alone" in " ".join(
+        quietly(bd.maximize, model, panel, method=method).warnings
+    )

@@ -22,8 +22,10 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
 from bayesddc.estimation.density import Compiler
 from bayesddc.estimation.method import Method
+from bayesddc.estimation.mixture import MANY_EQUILIBRIA
+from bayesddc.estimation.nested import UNSTABLE
 from bayesddc.estimation.nuts import Settings
-from bayesddc.estimation.sampling import diagnostics, sample
+from bayesddc.estimation.sampling import OTHER_MODE, diagnostics, sample
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import equilibria
 from bayesddc.model.game import game_solver
@@ -34,6 +36,11 @@ COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
 _MOST_FAILED = 0.5
 _POOR_MIXING = 1.05
 _STARTS = 20
+_DOUBTS = {
+    OTHER_MODE: "the chains missed a mode",
+    MANY_EQUILIBRIA: "the sampler missed some equilibria",
+    UNSTABLE: "the NPL mapping was unstable",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,6 +160,8 @@ class Study:
     prob: float
     seed: int
     compiler: Compiler = field(default_factory=Compiler)
+    doubts: Counter[str] = field(default_factory=Counter)  # how often each kind of warning came up
+    equilibria: set[int] = field(default_factory=set)  # the numbers of them that truths have had
 
     def replicate(self, number: int, theta: Floats, truth: Floats) -> tuple[Floats, bool]:
         """One replication's ``COLUMNS``, and whether its sampler can be trusted."""
@@ -160,11 +169,13 @@ class Study:
         shape = self.shape(random)
         if shape.model.joint and not shape.model.branch:
             found = equilibria(solver := game_solver(shape.model), theta, _STARTS).found
+            self.equilibria.add(len(found))
             shape = replace(shape, model=solver.on(theta, found[random.integers(len(found))]))
         rows = shape.draw(theta, random, not any(law.common for law in self.model.free_laws))
         settings = Settings(self.draws, 400, 2, int(random.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
-        _, draws, _ = sample(self.model, panel, self.method, settings, False, self.compiler)
+        _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
+        self.doubts.update(kind for kind in _DOUBTS if any(note.startswith(kind) for note in notes))
         values = draws.theta[..., : len(truth)]
         below = (values < truth).sum(axis=(0, 1)) + random.random(len(truth))
         table = np.column_stack(
@@ -208,6 +219,14 @@ def calibration(
             f"The sampler mixed poorly or diverged in {poor:,} of "
             f"{counted(len(results), 'replication')}. They are kept, so a failed test may be the "
             "sampler's fault. Take more draws."
+        )
+    notes += [
+        f"In {counted(n, 'replication')} {_DOUBTS[kind]}." for kind, n in study.doubts.items()
+    ]
+    if len(study.equilibria) > 1:
+        notes.append(
+            "The number of equilibria varies over the priors. The posterior gives each the same "
+            "weight, and these truths do not, so a test may fail for that alone. Give 'at'."
         )
     return Calibration(
         np.array(results),

@@ -250,5 +250,10 @@ class Variants:
         except BayesDDCError as error:
             self.notes.append(f"There is no result for {name}. {error}")
             return None
+        if lost := [one for one in found.folded if one not in self.base.folded]:
+            notes.append(
+                f"The counterfactual {listing(lost)} folds in some draws, so it is left out, and "
+                "its range of means may be too narrow."
+            )
         self.notes.extend(f"Under {name}: {note}" for note in notes if note not in self.known)
         return found

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
+from bayesddc.analysis.closed_form.independence import rejection
 from bayesddc.errors import InputError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
@@ -76,6 +78,17 @@ class RivalPayoffs(Drawn):
         ]
 
 
+def _misfit(residuals: Floats) -> list[str]:
+    """A warning if spare equations reject the assumption, by Bonferroni's bound over them."""
+    spread = residuals[1:].std(axis=0) if len(residuals) > 20 else 0 * residuals[0]
+    if not (spare := spread > 1e-9).any():
+        return []
+    worst = np.abs(residuals[0, spare] / spread[spare]).max()
+    test = {"p_value": 2 * spare.sum() * stdtr(len(residuals) - 2, -worst)}
+    assumption = "neither the period nor a rival's own states enter a payoff"
+    return rejection(test, assumption, "Use fit, with a model of the payoffs.")
+
+
 def by_rivals(
     model: Primitives, pairs: Indices, draws: list[tuple[Floats, Floats]]
 ) -> tuple[pd.DataFrame, Floats, list[str]]:
@@ -85,11 +98,14 @@ def by_rivals(
     frame = labelled(pd.DataFrame(seen), action=np.array(space.actions)[model.actions[pairs]])
     groups = list(frame.groupby(list(frame), sort=False).indices.values())
     width, numbers = space.market.width // len(space.actions), []
+    residuals = []
     for chances, payoffs in draws:
-        weights = beliefs(model, chances)[states]
+        weights = np.nan_to_num(beliefs(model, chances)[states])
         numbers.append(
             np.concatenate([estimable(weights[g], np.eye(width), payoffs[g]) for g in groups])
         )
+        fitted = (weights[g] @ np.linalg.pinv(weights[g], 1e-10) @ payoffs[g] for g in groups)
+        residuals.append(payoffs[np.concatenate(groups)] - np.concatenate(list(fitted)))
     if not (known := np.isfinite(numbers).all(axis=0)).any():
         raise InputError(
             "No payoff follows. This assumes that rivals' probabilities differ enough between "
@@ -103,4 +119,8 @@ def by_rivals(
     labels = rows.assign(rivals=words * len(groups))[known].reset_index(drop=True)
     lost = counted(int((~known).sum()), "payoff")
     note = f"Left out: {lost} for which the rivals' probabilities vary too little."
-    return labels, np.array(numbers)[:, known], [note] * (not known.all())
+    return (
+        labels,
+        np.array(numbers)[:, known],
+        [note] * (not known.all()) + _misfit(np.array(residuals)),
+    )

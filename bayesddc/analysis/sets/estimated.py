@@ -17,6 +17,7 @@ from bayesddc.errors import ConvergenceError, counted
 from bayesddc.estimation.branches import rival_notes
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.first_stage import reachable
+from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
 from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.estimation.search import climb_from
@@ -45,6 +46,7 @@ class EstimatedSet:
         model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
         (best, *others), notes = summits(criterion, penalised=False), notes + rival_notes(criterion)
+        notes += fragility(criterion, best.x) if model.joint else []
         shape, admissible = information(criterion, best.x), model.admissible
         if shape.runaway.size:
             names = model.parameters.named(
