@@ -248,18 +248,21 @@ def search_each(packed: Indices, numbers: Floats, starts: Floats) -> tuple[Float
     for k in range(len(starts) if status == SOLVED else 0):
         z = starts[k].copy()
         for _ in range(16):
+            repeats = False
+            for other in range(k):
+                for p in range(size):
+                    step[p] = z[p] - found[other, p]
+                repeats |= _length(step, z) < 3 * _NOISE
+            if repeats:
+                break
             if _newton_step(shape, roster, given, work, tools, z, step):
                 fill(shape, roster, work.image, work.response, work.surplus)
                 for p in range(size):
                     found[k, p], log_p[k, p] = work.image[p], work.response.log_p[p]
                 break
-            length, repeats = _length(step, z), False
+            length = _length(step, z)
+            if not math.isfinite(length):
+                break
             for p in range(size):
                 z[p] += min(1.0, _LONGEST / 2 / length) * step[p]
-            for other in range(k):
-                for p in range(size):
-                    step[p] = z[p] - found[other, p]
-                repeats |= _length(step, z) < 3 * _NOISE
-            if repeats or not math.isfinite(length):
-                break
     return found, log_p, status
