@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from bayesddc.analysis.closed_form.two_methods import TwoMethods
     from bayesddc.analysis.counterfactuals import Counterfactuals
     from bayesddc.analysis.extrapolation import Extrapolation
+    from bayesddc.analysis.hidden_states import HiddenStates
     from bayesddc.analysis.identification import Identification
+    from bayesddc.analysis.memberships import Types
     from bayesddc.analysis.sets.bounds import Bounds
     from bayesddc.analysis.short_panel import ShortPanel
     from bayesddc.analysis.solution import Solution
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from bayesddc.api.run import run
     from bayesddc.api.sets import bounds, extrapolate, identify, short_panel
     from bayesddc.api.tables import Table, table
+    from bayesddc.api.type_count import TypeCount, count_types
     from bayesddc.api.verbs import maximize, read_panel, simulate, solve
     from bayesddc.data.panel import Panel
     from bayesddc.estimation.estimate import Estimate
@@ -65,6 +68,7 @@ __all__ = [
     "Estimate",
     "Extrapolation",
     "Fit",
+    "HiddenStates",
     "Identification",
     "InputError",
     "Model",
@@ -81,10 +85,13 @@ __all__ = [
     "SwitchingCosts",
     "Table",
     "TwoMethods",
+    "TypeCount",
+    "Types",
     "bounds",
     "calibrate",
     "compare",
     "copy_example",
+    "count_types",
     "counterfactual",
     "datasets",
     "entry_costs",
@@ -124,7 +131,9 @@ _HOMES = {
     "analysis.closed_form.two_methods": ["TwoMethods"],
     "analysis.counterfactuals": ["Counterfactuals"],
     "analysis.extrapolation": ["Extrapolation"],
+    "analysis.hidden_states": ["HiddenStates"],
     "analysis.identification": ["Identification"],
+    "analysis.memberships": ["Types"],
     "analysis.sets.bounds": ["Bounds"],
     "analysis.short_panel": ["ShortPanel"],
     "analysis.solution": ["Solution"],
@@ -136,6 +145,7 @@ _HOMES = {
     "api.posterior": ["Fit"],
     "api.run": ["run"],
     "api.sets": ["bounds", "extrapolate", "identify", "short_panel"],
+    "api.type_count": ["TypeCount", "count_types"],
     "api.verbs": ["maximize", "read_panel", "simulate", "solve"],
     "data.panel": ["Panel"],
     "estimation.estimate": ["Estimate"],

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE, Solved, Solver
 
 _MOST_DENSE = 300
@@ -20,13 +20,14 @@ _LONGEST = 1e8  # periods
 
 
 def settles(solver: Solver) -> bool:
-    """Whether there is one long-run distribution, whatever the start."""
-    if not solver.pattern.relative:
-        return False
-    links = solver.market.links()
-    count, group = scipy.sparse.csgraph.connected_components(links, connection="strong")
-    origin, target = (group[ends] for ends in links.nonzero())
-    return count - len(np.unique(origin[origin != target])) == 1
+    """Whether each type has one long-run distribution, whatever the start."""
+    model = solver.primitives
+    return model.market.endless and len(solver.recurrent()) == model.types
+
+
+def types_of(model: Primitives) -> Indices:
+    """The type in each of the market's states."""
+    return model.latent.parts[1] if model.latent else np.zeros(model.market.space.size, int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,28 +83,34 @@ class Behaviour:
         return flows
 
     @cached_property
+    def _moves(self) -> Floats:
+        motion = self.solver.motion
+        return self.solved.moves if motion is self.solver else motion.moves(self.theta)
+
+    @cached_property
     def _law(self) -> scipy.sparse.csr_array:
-        return self.solver.transitions(self.solved.moves)
+        return self.solver.transitions(self._moves)
 
     def following(self, flows: Floats) -> Floats:
         """The share in each state tomorrow, and then in each terminal state."""
         shape, origins = self.solver.pattern, self.solver.origins
         size = shape.states + shape.terminals
-        shares = np.bincount(shape.target, self.solved.moves * flows[0, origins], size)[None]
+        shares = np.bincount(shape.target, self._moves * flows[0, origins], size)[None]
         if not self.slopes:
             return shares
         slopes = flows[1:] @ self._law
-        for k, moves in enumerate(self.solver.move_slopes(self.theta)):
+        for k, moves in enumerate(self.solver.motion.move_slopes(self.theta)):
             slopes[k] += np.bincount(shape.target, moves * flows[0, origins], size)
         return np.vstack([shares, slopes])
 
     def long_run(self) -> Floats:
-        """The share in each state, if the model ``settles``: μ, where (I - Lᵀ + e 1ᵀ) μ = e."""
+        """Each state's share of its type, if the model ``settles``: (I - Lᵀ + e 1ᵀ) μ = e."""
         shape, origins = self.solver.pattern, self.solver.origins
         n, sources = shape.states, self.solver.primitives.market.pairs.states[origins]
-        moving, first = self.solved.moves * self._joint[0, origins], np.eye(1, n)
-        solve = _factored(n, sources, shape.target, moving)
-        found = solve(np.column_stack([first[0], np.cos(np.arange(n))]))
+        types = types_of(self.solver.primitives)
+        heads = np.unique(types, return_index=True)[1][types]
+        solve = _factored(heads, sources, shape.target, self._moves * self._joint[0, origins])
+        found = solve(np.column_stack([heads == np.arange(n), np.cos(np.arange(n))]))
         # The second column grows with the time that the chain takes to forget its start.
         if not np.abs(found).max() < _LONGEST:
             raise ConvergenceError(
@@ -119,17 +126,18 @@ class Behaviour:
 
 
 def _factored(
-    n: int, sources: Indices, targets: Indices, chances: Floats
+    heads: Indices, sources: Indices, targets: Indices, chances: Floats
 ) -> Callable[[Floats], Floats]:
-    """A solver for I - Lᵀ + e 1ᵀ. If that is singular, its answers are not finite."""
+    """A solver for I - Lᵀ + e 1ᵀ, with each state's e at its head. If singular, it gives NaN."""
+    n = len(heads)
     if n <= _MOST_DENSE:
         system = np.bincount(sources * n + targets, -chances, n * n).reshape(n, n)
-        system[:, 0] += 1
+        system[np.arange(n), heads] += 1
         system.flat[:: n + 1] += 1
         factors, pivots, _ = dgetrf(system.T, overwrite_a=True)
         return lambda right: dgetrs(factors, pivots, right)[0]
     law = scipy.sparse.csc_array((chances, (targets, sources)), shape=(n, n))
-    ones = scipy.sparse.csc_array((np.ones(n), (np.zeros(n, int), np.arange(n))), (n, n))
+    ones = scipy.sparse.csc_array((np.ones(n), (heads, np.arange(n))), (n, n))
     try:
         return scipy.sparse.linalg.splu(scipy.sparse.eye_array(n, format="csc") - law + ones).solve
     except RuntimeError:

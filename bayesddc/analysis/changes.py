@@ -165,7 +165,8 @@ def _differences(found: EstimatedSet, changed: Primitives) -> list[str]:
     # A temporary change repeats the baseline's states, so pairs are matched by state and action.
     before = model.pair_at[changed.pairs.states % model.space.size, changed.actions]
     pairs, words = np.flatnonzero(before >= 0), []
-    if changed.discount.value(theta) != model.discount.value(theta):
+    factors = [m.discount if m.patience is None else m.patience for m in (model, changed)]
+    if not np.array_equal(factors[0].value(theta), factors[1].value(theta)):
         words.append("the discount factor")
     for name, law in model.laws.items():
         marks = np.random.default_rng(0).uniform(size=len(model.space.grids[name]))
@@ -195,6 +196,8 @@ def _reason(found: EstimatedSet, change: Change) -> str:
         )
     words = dict.fromkeys(w for s in change.scenarios for w in _differences(found, s.model))
     causes = [f"changes {' and '.join(words)}"] * bool(words)
+    if found.model.latent:
+        causes.append("rests on types or hidden states that the histories do not pin down")
     if not found.geometry.form.seen.all():
         causes.append("involves states that the data never show")
     return (

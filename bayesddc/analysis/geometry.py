@@ -14,7 +14,7 @@ import scipy.linalg
 
 from bayesddc.analysis.combinations import combinations, to_fix
 from bayesddc.analysis.quantities import Quantities, of_parameters
-from bayesddc.analysis.reduced_form import ReducedForm, decompose
+from bayesddc.analysis.reduced_form import ReducedForm, decompose, form_of
 from bayesddc.errors import ConvergenceError, counted, listing
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats, Indices, Mask
@@ -177,4 +177,4 @@ class Geometry:
 
 def geometry_of(criterion: Criterion, x: Floats) -> Geometry:
     """The geometry of a panel's reduced form around x."""
-    return Geometry.near(ReducedForm.of(criterion.solver, criterion.counts), x)
+    return Geometry.near(form_of(criterion.solver, criterion.counts), x)

@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesddc.analysis.checks.replicas import Shape
 from bayesddc.analysis.closed_form.payoffs import in_states
 from bayesddc.analysis.combinations import written
 from bayesddc.analysis.continuation import fold_notes
 from bayesddc.analysis.geometry import Geometry
 from bayesddc.analysis.outcomes import applicable, outcome
 from bayesddc.analysis.quantities import of_parameters
-from bayesddc.analysis.reduced_form import ReducedForm
+from bayesddc.analysis.reduced_form import ReducedForm, form_of
+from bayesddc.data.histories import histories
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing, suggestion
+from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.counterfactual import Change
 from bayesddc.model.dependence import dependences
 from bayesddc.model.expression import is_number
+from bayesddc.model.long_run import LongRun
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import solver_for
 
 _MOST_LINES, _MOST_TERMS = 12, 8
+_UNITS, _PERIODS = 4000, 10  # of a planned panel with something unseen
 
 
 def in_words(direction: Mapping[str, float]) -> str:
@@ -162,7 +167,35 @@ def planned_geometry(
         if not (is_number(value) and np.isfinite(value)):
             raise InputError(f"'at' gives {name} the value {value!r}. Give a number.")
         theta[model.parameters.names.index(name)] = value
-    return Geometry.near(form, admissible.inside(theta[admissible.kept], margin=1e-3))
+    x = admissible.inside(theta[admissible.kept], margin=1e-3)
+    if model.latent:
+        form = _planned_histories(model, admissible.theta(x), seen, periods)
+    return Geometry.near(form, x)
+
+
+def _planned_histories(
+    model: Primitives, theta: Floats, seen: Mask, periods: int | None
+) -> ReducedForm:
+    """The histories of many simulated units, for as long as they stay in the states seen."""
+    latent, random, space = model.latent, np.random.default_rng(0), model.market.space
+    assert latent is not None
+    shown = seen[latent.states].any(axis=(1, 2))
+    first = shown & (space.places("t", latent.states[:, 0, 0]) == 0 if model.horizon else True)
+    if latent.long_run:
+        first &= LongRun.of(model).recurrent[latent.states].any(axis=(1, 2))
+    state = latent.states[
+        random.choice(np.flatnonzero(first if first.any() else shown), _UNITS), 0, 0
+    ]
+    traits = {name: random.normal(size=_UNITS) for name in latent.traits}
+    rows = Shape.balanced(model, state, periods or model.horizon or _PERIODS, traits).draw(
+        theta, random
+    )
+    assert rows.unit is not None
+    assert rows.time is not None
+    left = np.full(len(rows.units), np.inf)
+    np.minimum.at(left, rows.unit[~shown[rows.state]], rows.time[~shown[rows.state]])
+    counts = histories(rows.take(np.flatnonzero(rows.time < left[rows.unit])), model)
+    return form_of(solver_for(counts.model), counts)
 
 
 def identification(

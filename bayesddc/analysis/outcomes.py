@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.behaviour import Behaviour, settles
+from bayesddc.analysis.by_type import OVERALL, by_type, split, times, type_shares, weighed
 from bayesddc.analysis.quantities import Quantities
 from bayesddc.analysis.tallies import Tallies
 from bayesddc.errors import ConvergenceError, InputError, suggestion
@@ -184,13 +185,23 @@ def _value(
         )
         return np.where(np.abs(new - old) > rounding, new - old, 0.0)
 
-    return model.space.frame(states), measure
+    if baseline.types == 1 or not weighed(baseline):
+        return model.space.frame(states), measure
+    types = model.space.places("type", states)
+    each = np.array([states[types == k] for k in range(baseline.types)])
+    overall = model.space.frame(each[0]).assign(type=OVERALL)
+
+    def with_overall(before: Callable[[], Behaviour], changed: Behaviour) -> Floats:
+        own, shares = measure(before, changed), type_shares(baseline, changed)
+        return np.hstack([own, times(shares[..., None], own[:, each]).sum(axis=1)])
+
+    return pd.concat([model.space.frame(states), overall], ignore_index=True), with_overall
 
 
 def long_run_shares(
     baseline: Primitives, model: Primitives, where: str
-) -> tuple[list[str], Callable[[Behaviour], Floats]]:
-    """The names of the long-run shares, and how to measure them in either model."""
+) -> tuple[pd.DataFrame, Callable[[Behaviour], Floats]]:
+    """The labels of the long-run shares, and how to measure them in either model."""
     if not (settles(solver_for(baseline)) and settles(solver_for(model))):
         reason = "where agents end up depends on where they start"
         if model.horizon or model.market.ends.any():
@@ -201,26 +212,27 @@ def long_run_shares(
             "counterfactual's outcome 'path' instead."
         )
     space, tallies = model.market.space, Tallies.of(baseline)
-    names = [f"{name} = {word}" for name, grid in space.grids.items() for word in grid.labels]
-    margins = [
-        (space.places(k, np.arange(space.size)), len(grid)) for k, grid in space.grids.items()
-    ]
+    grids = {k: grid for k, grid in space.grids.items() if k != "type" or baseline.types == 1}
+    names = [f"{name} = {word}" for name, grid in grids.items() for word in grid.labels]
+    margins = [(space.places(k, np.arange(space.size)), len(grid)) for k, grid in grids.items()]
 
-    def measure(changed: Behaviour) -> Floats:
-        shares = changed.long_run()
+    def within(changed: Behaviour, shares: Floats) -> Floats:
         states = ([np.bincount(at, row, size) for row in shares] for at, size in margins)
         return np.hstack(
             [tallies(changed.solver.primitives.market, changed.flows(shares)), *states]
         )
 
-    return tallies.names + names, measure
+    def measure(changed: Behaviour) -> Floats:
+        return np.hstack([within(changed, s) for s in split(baseline, changed, changed.long_run())])
+
+    return by_type(baseline, pd.DataFrame({"quantity": tallies.names + names})), measure
 
 
 def _shares(
     baseline: Primitives, change: Change, model: Primitives
 ) -> tuple[pd.DataFrame, _Measure]:
-    names, measure = long_run_shares(baseline, model, f"under '{change.name}'")
-    return pd.DataFrame({"quantity": names}), lambda _, changed: measure(changed)
+    labels, measure = long_run_shares(baseline, model, f"under '{change.name}'")
+    return labels, lambda _, changed: measure(changed)
 
 
 def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
@@ -244,15 +256,22 @@ def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.D
     left = baseline.horizon and baseline.horizon - space.places("t", np.flatnonzero(start))[0]
     if (periods := change.periods or left or _PERIODS) > (left or periods):
         raise InputError(f"'periods' is {periods}, but the horizon leaves only {left}. Lower it.")
-    numeric = [name for name, grid in space.grids.items() if not grid.text and name != "t"]
+    if baseline.types > 1 and "type" in change.initial:
+        raise InputError("The path is given for each type. Take 'type' out of 'initial'.")
+    fixed = {"t", *["type"] * (baseline.types > 1)}
+    numeric = [name for name, grid in space.grids.items() if not grid.text and name not in fixed]
     cells = np.column_stack(
         [np.ones(n), *(space.grids[k].cells[space.places(k, np.arange(n))] for k in numeric)]
     )
     names = [*tallies.names, *(f"mean {k}" for k in numeric)]
 
     def measure(before: Callable[[], Behaviour], changed: Behaviour) -> Floats:
-        shares = np.zeros((1 + len(changed.theta) * changed.slopes, changed.solver.pattern.states))
-        shares[0, :n], rows = start, []
+        shares = np.zeros((1 + len(changed.theta) * changed.slopes, n))
+        shares[0] = start * baseline.types
+        return np.hstack([within(before, changed, s) for s in split(baseline, changed, shares)])
+
+    def within(before: Callable[[], Behaviour], changed: Behaviour, shares: Floats) -> Floats:
+        shares, rows = np.pad(shares, ((0, 0), (0, changed.solver.pattern.states - n))), []
         for period in range(periods):
             if period == change.lasts and changed.solver.primitives is model:
                 changed, shares = before(), shares[:, -n:]
@@ -269,4 +288,4 @@ def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.D
         return np.hstack(rows)
 
     index = pd.MultiIndex.from_product([range(periods), names], names=["period", "quantity"])
-    return index.to_frame(index=False), measure
+    return by_type(baseline, index.to_frame(index=False)), measure

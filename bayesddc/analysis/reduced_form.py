@@ -4,13 +4,15 @@ It is the log-odds of the choices in each observed state, and each row of a free
 move was observed, and the mean and deviation of each measurement where it was taken.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from scipy.linalg.lapack import dgesvd
 
 from bayesddc.data.counts import Counts
+from bayesddc.data.histories import Histories
+from bayesddc.estimation.latent import LatentCriterion
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.measurement import Measurement
@@ -110,6 +112,11 @@ class ReducedForm:
             (model.discount, max(1.0, np.ptp(solved.values) / shock)),
             *((law.chances, 1.0) for law in model.free_laws),
             *(
+                []
+                if model.patience is None
+                else [(model.patience, max(1.0, np.ptp(solved.values) / shock))]
+            ),
+            *(
                 (term, 1 / spread)
                 for part, spread in zip(self.measured, self.spreads, strict=False)
                 for term in (part.mean, part.sd)
@@ -124,6 +131,35 @@ class ReducedForm:
         return np.where(
             idle, self.admissible.spread, np.minimum(1 / np.where(idle, 1, reach), 100 * width)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryForm(ReducedForm):
+    """With types or hidden states: the log-probability of each whole history that is observed."""
+
+    criterion: LatentCriterion = field(kw_only=True)
+
+    @classmethod
+    def showing(cls, solver: Solver, counts: Histories) -> Self:
+        """The reduced form of a panel."""
+        seen = np.bincount(solver.primitives.pairs.states, counts.choices) > 0
+        criterion = LatentCriterion(solver, counts)
+        return cls(solver, seen, np.empty(0, int), stack([]), criterion=criterion)
+
+    def at(self, x: Floats, start: Floats = NONE) -> tuple[Floats, Floats] | None:
+        """The value, and the Jacobian with a row an entry; or None if the solve fails."""
+        if (solved := self.solver.solve(theta := self.admissible.theta(x), start)).failure:
+            return None
+        with np.errstate(all="ignore"):
+            value, jacobian = self.criterion.slopes_of_cells(theta, solved)
+        return (value, jacobian) if np.isfinite(jacobian).all() else None
+
+
+def form_of(solver: Solver, counts: Counts) -> ReducedForm:
+    """The reduced form of any panel."""
+    if isinstance(counts, Histories):
+        return HistoryForm.showing(solver, counts)
+    return ReducedForm.of(solver, counts)
 
 
 def decompose(scaled: Floats) -> tuple[Floats, Floats, Floats, Floats]:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.stepper import Stepper
+from bayesddc.analysis.unseen import traits_of, with_unseen
 from bayesddc.data.panel import layout
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.grid import label
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import NONE
 
 _MOST_ROWS = 200_000_000
 
@@ -37,7 +39,12 @@ def simulate(
         Stepper(changed or model),
     )
     lasts = changed.horizon if changed and not model.horizon else None
+    traits = traits_of(model, units, initial)
     who, state = np.arange(units), first_states(model, units, initial, random)
+    if latent := model.latent:
+        given = set(space.by_copy(initial)) | set(() if latent.long_run else latent.shown.grids)
+        log_p = (Stepper(model) if changed else regime).solved.log_p
+        state = with_unseen(model, NONE, log_p, state, traits, given, random)
     records = []
     for period in range(periods):
         if period == lasts:
@@ -62,6 +69,7 @@ def simulate(
     frame.insert(0, names[0], unit)
     frame.insert(1, names[1], time)
     frame = frame.assign(**space.action_columns(names[2], action))
+    frame = frame.assign(**{name: values[unit] for name, values in traits.items()})
     if changed is None:
         frame = frame.assign(**regime.measure(model.market.pair_at[state, action], random))
     return frame
@@ -72,7 +80,8 @@ def first_states(
 ) -> Indices:
     """Each unit's first state. A variable that is not given is uniform, but ``t`` is 0."""
     space, state = model.market.space, np.zeros(units, np.int64)
-    initial = space.by_copy(initial)
+    traits = model.latent.traits if model.latent else ()
+    initial = space.by_copy({name: value for name, value in initial.items() if name not in traits})
     for name in initial.keys() - space.grids.keys():
         raise InputError(f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}")
     for name, grid in space.grids.items():

@@ -69,10 +69,10 @@ class Solution(Displayed):
 
     def long_run(self) -> pd.DataFrame:
         """Long-run shares, with a column for each equilibrium: see ``docs/counterfactuals.md``."""
-        names, measure = long_run_shares(self._model, self._model, "in this model")
+        labels, measure = long_run_shares(self._model, self._model, "in this model")
         solver = solver_for(self._model)
         columns = [measure(Behaviour(solver, NONE, one, False))[0] for one in self._solved]
-        table = pd.DataFrame(np.transpose(columns), pd.Index(names, name="quantity"))
+        table = pd.DataFrame(np.transpose(columns), labels.set_index(list(labels)).index)
         return table.rename_axis(columns="equilibrium")
 
     def to_frame(self) -> pd.DataFrame:

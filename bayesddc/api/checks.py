@@ -11,16 +11,23 @@ from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import Shape
 from bayesddc.analysis.simulation import first_states
 from bayesddc.analysis.solution import playing
+from bayesddc.analysis.unseen import traits_of
 from bayesddc.api.arguments import check_prob, named, seed_or_new
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
-from bayesddc.data.counts import count
+from bayesddc.data.histories import tally
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
 from bayesddc.estimation.prior_draws import require_proper, solvable_draws
+from bayesddc.estimation.relabel import Labels
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
+
+_UNORDERED = (
+    "Without 'order_by' a fit may label the types otherwise than the truth does, so their own "
+    "parameters can fail for that alone."
+)
 
 
 def prior_predictive(
@@ -44,7 +51,7 @@ def prior_predictive(
     require_proper((primitives := primitives_of(model)).parameters, "A prior predictive check")
     require_admissible(primitives)
     seed, rows = seed_or_new(seed), panel_for(model, panel)._rows
-    count(rows, primitives)
+    tally(rows, primitives)
     theta, notes = solvable_draws(primitives, draws, seed)
     result = predictive(rows, Played.of(theta, primitives), "prior", prob, seed, notes)
     warn(result.warnings)
@@ -133,7 +140,7 @@ def calibrate(
     check_count("draws", draws, 100)
     primitives_of(model).parameters.require_free()
     seed, names = seed_or_new(seed), model.free_parameters
-    if primitives_of(source).space != model._primitives.space:
+    if primitives_of(source).shown != model._primitives.shown:
         raise InputError("'truth' must have the same states and actions as the model.")
     if truth and at is None and not source.free_parameters:
         at = {}
@@ -152,6 +159,8 @@ def calibrate(
         thetas, notes = solvable_draws(made, replications, seed)
     else:
         thetas, notes = np.empty((replications, 0)), played
+    if Labels.of(model._primitives).swaps and not model._description["types"].get("order_by"):
+        notes = [*notes, _UNORDERED]
     study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
     truths: Any = (
         (theta, np.array([made.parameters.all_values(theta)[name] for name in names]))
@@ -178,7 +187,7 @@ def _shape(
     initial: Mapping[str, Any] | None,
 ) -> Callable[[np.random.Generator], Shape]:
     if units is None and periods is None and initial is None:
-        count(rows := panel_for(model, panel)._rows, model._primitives)
+        tally(rows := panel_for(model, panel)._rows, model._primitives)
         shape = Shape.of(made, rows)
         if shape.weight.max() > 1 + 1e-9:
             raise InputError(
@@ -191,4 +200,7 @@ def _shape(
         )
     size, length, starts = span_of(made, 100 if units is None else units, periods, initial)
     first_states(made, size, starts, np.random.default_rng(0))
-    return lambda random: Shape.balanced(made, first_states(made, size, starts, random), length)
+    traits = traits_of(made, size, starts)
+    return lambda random: Shape.balanced(
+        made, first_states(made, size, starts, random), length, traits
+    )

@@ -41,6 +41,7 @@ def DynamicChoice(
     tolerance: Any = None,
     update: str | None = None,
     weighting: str | None = None,
+    types: str | None = None,
     **by_name: Any,
 ) -> Tensor:
     """Add a panel's likelihood to the PyMC model that is open, and return its variable.
@@ -74,7 +75,7 @@ def DynamicChoice(
     freed = [key for key in variables if not declared[key].free.all()]
     if isinstance(tolerance, Variable):
         variables["tolerance"], tolerance = tolerance, "HalfNormal(1)"
-    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting)
+    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, types)
     if freed and chosen.pseudo:
         raise InputError(
             f"The model fixes {listing(freed)}, so the first stage would too. Give it a rough "

@@ -28,6 +28,7 @@ def fit(
     tolerance: float | str | None = None,
     update: str | None = None,
     weighting: str | None = None,
+    types: str | None = None,
     draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
@@ -58,6 +59,9 @@ def fit(
         that is stable, and otherwise Newton's.
     weighting
         For ``minimum-distance``: ``"optimal"``, the default, or ``"identity"``.
+    types
+        With ``[types]``: ``"marginal"``, the default, sums them out and draws them afterwards;
+        ``"gibbs"`` keeps each unit's as a variable. The posterior is the same.
     draws
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
@@ -70,7 +74,7 @@ def fit(
     >>> round(posterior.summary().loc["entry_cost", "mean"])
     64
     """
-    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting)
+    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, types)
     seed = seed_or_new(seed)
     extend, draws = draws is None, 1000 if draws is None else draws
     for name, value, least in [

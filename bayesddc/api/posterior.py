@@ -15,21 +15,23 @@ from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.checks.variants import Sample, Variants
 from bayesddc.analysis.counterfactuals import Counterfactuals
 from bayesddc.analysis.geometry import Geometry, geometry_of
+from bayesddc.analysis.hidden_states import HiddenStates, hidden_states
+from bayesddc.analysis.memberships import Types, types_of
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api import saved
 from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values
 from bayesddc.api.changes import solve_changes
 from bayesddc.api.files import Place, replacing
+from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
-from bayesddc.errors import counted, warn
+from bayesddc.errors import InputError, counted, warn
 from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
-from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.labels import branch_table
-from bayesddc.estimation.method import Method, check_count, in_words, prepare
+from bayesddc.estimation.latent import criterion_for
+from bayesddc.estimation.method import check_count, in_words
 from bayesddc.estimation.sampling import diagnostics
 from bayesddc.model.model import Model
-from bayesddc.model.solver import solver_for
 from bayesddc.report.findings import Findings
 
 
@@ -61,8 +63,10 @@ class Fit(Displayed):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """ArviZ data: ``posterior``, ``sample_stats`` and ``log_likelihood``."""
+        """ArviZ data: ``posterior``, ``sample_stats``, ``log_likelihood`` and any ``types``."""
         tree = to_arviz(self._pointwise)
+        if (latent := self.model._primitives.latent) and latent.typed:
+            tree["types"] = self.types.to_xarray()
         tree["posterior"].attrs["not_identified"] = ", ".join(self._unidentified)
         return tree
 
@@ -71,9 +75,9 @@ class Fit(Displayed):
         """Identification in the model itself. A prior on the tolerance is no part of that."""
         likelihood = self._pointwise.likelihood
         if branch := (model := self._played.models[0]).branch:
-            criterion = Criterion(solver_for(model), likelihood.criterion.counts)
+            criterion = criterion_for(model, likelihood.criterion.counts)
             return geometry_of(criterion, branch.anchor[model.admissible.kept])
-        criterion, _ = prepare(self.model._primitives, self.panel, Method(), penalised=True)
+        criterion = criterion_for(model, tally(self.panel._rows, self.model._primitives))
         theta = likelihood.anchor[: len(self.model.free_parameters)]
         return geometry_of(criterion, theta[criterion.admissible.kept])
 
@@ -137,6 +141,7 @@ class Fit(Displayed):
             "divergences": self.divergences,
             "failed_solves": int(self._pointwise.draws.statistics["failed_solves"].sum()),
             **({"equilibria": rows} if (rows := self.equilibria.to_dict("records")) else {}),
+            **(self.types.to_dict() if self.model._primitives.types > 1 else {}),
             "method": self.method,
             "seed": self.seed,
             "warnings": self.warnings,
@@ -195,6 +200,23 @@ class Fit(Displayed):
             return pd.DataFrame()
         theta, models, labels = self._played
         return branch_table(models, theta, labels, likelihood.criterion.counts.choices)
+
+    @cached_property
+    def types(self) -> Types:
+        """Each unit's probability of each type, with draws of its type."""
+        if not ((latent := self.model._primitives.latent) and latent.typed):
+            raise InputError("The model has no [types].")
+        return types_of(self._pointwise, self.seed)
+
+    def hidden_states(self, *, draws: int = 400) -> HiddenStates:
+        """Each hidden state's distribution in each row, given the unit's whole history.
+
+        It is averaged over some of the posterior's ``draws``.
+        """
+        check_count("draws", draws)
+        if not ((latent := self.model._primitives.latent) and latent.names):
+            raise InputError("The model has no state with hidden = true.")
+        return hidden_states(self._pointwise, self.panel._rows, draws)
 
     def sensitivity(
         self,
@@ -296,7 +318,8 @@ class Fit(Displayed):
         return render(self, self._marked(), failed, findings, record)
 
     def _more(self) -> dict[str, pd.DataFrame]:
-        return {"Equilibria": table} if len(table := self.equilibria) else {}
+        more = {"Equilibria": table} if len(table := self.equilibria) else {}
+        return more | ({"Types": self.types.summary()} if self.model._primitives.types > 1 else {})
 
     def _heading(self) -> list[str]:
         chains, draws, _ = self._pointwise.draws.theta.shape

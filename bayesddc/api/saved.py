@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from bayesddc.api.files import Place
-from bayesddc.data.counts import count
+from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.branches import rebuilt
-from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.distance import Distance
+from bayesddc.estimation.latent import criterion_for
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.lookahead import static
 from bayesddc.estimation.method import Method, with_tolerance
@@ -72,6 +72,8 @@ def to_tree(parts: Parts) -> xr.DataTree:
         arrays["branch_index"] = (("branch", "pair"), [one.index for one in branches])
     if pointwise.draws.indices is not None:
         arrays["drawn_index"] = (("chain", "draw", "pair"), pointwise.draws.indices)
+    if pointwise.draws.types is not None:
+        arrays["drawn_type"] = (("chain", "draw", "unit_place"), pointwise.draws.types)
     if pointwise.draws.latent.size:
         arrays["latent"] = (("chain", "draw", "latent_entry"), pointwise.draws.latent)
     about = {
@@ -145,17 +147,16 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
     names = enumerate(about.get("measured", ()))
     columns["measured"] = {name: arrays[f"measured_{k}"] for k, name in names}
-    rows = Rows(
-        space=primitives.market.space, units=tuple(about["units"]), noun=about["noun"], **columns
-    )
+    rows = Rows(space=primitives.shown, units=tuple(about["units"]), noun=about["noun"], **columns)
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
     panel = Panel(rows, told["source"], told["checksum"], dropped, tuple(told["warnings"]))
     policy = arrays.get("policy", np.empty(0))
-    solver = solver_for(primitives)
+    criterion = criterion_for(primitives, tally(rows, primitives), policy=policy)
+    primitives = criterion.solver.primitives
     if (ahead := about.get("ahead")) is not None:
         solver = static(primitives, arrays["choice_offset"], arrays["choice_slope"].T)
-    criterion = Criterion(solver, count(rows, primitives), policy, ahead=ahead)
+        criterion = replace(criterion, solver=solver, ahead=ahead)
     if "distance_root" in arrays:
         criterion = Distance.of(criterion, arrays["distance_root"])
     if "branch_anchor" in arrays:
@@ -172,9 +173,9 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     posterior = [tree["posterior"][p.name].to_numpy() for p, _ in primitives.parameters]
     theta = np.concatenate([np.atleast_3d(part) for part in posterior], axis=2)
     latent = arrays.get("latent", np.empty((*theta.shape[:2], 0)))
+    drawn = arrays.get("drawn_index"), arrays.get("drawn_type")
     pointwise = Pointwise(
-        likelihood,
-        Draws(theta, latent, tree["sample_stats"].to_dataset(), arrays.get("drawn_index")),
+        likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset(), *drawn)
     )
     return Parts(
         model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"]

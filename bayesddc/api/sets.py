@@ -15,6 +15,7 @@ from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.analysis.short_panel import ShortPanel, under_identification
 from bayesddc.api.arguments import check_prob, seed_or_new, texts
 from bayesddc.api.verbs import Data, panel_for, primitives_of, table_for, warn_of_new
+from bayesddc.data.counts import require_frequencies
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
 from bayesddc.errors import InputError, suggestion, warn
@@ -120,6 +121,7 @@ def short_panel(
             "A short panel assumes a 'horizon', so that payoffs and laws may change with 't'. "
             "Without one the future is like the sample: use identify or payoffs."
         )
+    require_frequencies(primitives, "A short panel's count of unknown payoffs")
     require_known(primitives)
     pairs = normalising_pairs(primitives, action)
     if _planned(panel, observed, periods, None):
@@ -175,6 +177,8 @@ def bounds(
         raise InputError(f"Unknown method '{method}'. {suggestion(str(method), _METHODS)}")
     if kappa is not None and not (method == "slice" and 0 < kappa < np.inf):
         raise InputError("'kappa' is a positive number, for the method 'slice'.")
+    if method == "slice":
+        require_frequencies(primitives_of(model), "Slice sampling's criterion")
     check_prob(prob, draws)
     seed, expressions = seed_or_new(seed), texts(expressions)
     of_parameters(primitives_of(model).parameters, expressions)
@@ -220,6 +224,7 @@ def extrapolate(
     True
     """
     check_prob(prob, draws)
+    require_frequencies(primitives_of(model), "Extrapolation")
     terms, data = texts(terms), panel
     by_state, panel = terms_by_state(primitives_of(model), terms), panel_for(model, data)
     values = by_state[panel._rows.by_player().state]

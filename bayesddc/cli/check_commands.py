@@ -188,3 +188,18 @@ def table(
         )
     else:
         print(made.to_markdown().rstrip() if out is None else f"Wrote {out}.")
+
+
+@app.command()
+def count_types(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    most: Annotated[int, typer.Option(help="Fit 1 to this many. With 0, only the bound.")] = 3,
+    draws: o.Draws = None,
+    seed: o.Seed = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+) -> None:
+    """How many unobserved types: a lower bound, and each count's cross-validation."""
+    show(bd.count_types(load(model, settings), data, most=most, draws=draws, seed=seed), json, plot)

@@ -36,6 +36,7 @@ Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, 
 Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior.")]
 Update = Annotated[str | None, Option(help="For npl in a game: plain, modified or newton.")]
 Weighting = Annotated[str | None, Option(help="For minimum-distance: optimal or identity.")]
+Types = Annotated[str | None, Option(help="With types: marginal, the default, or gibbs.")]
 Equilibrium = Annotated[
     int | None, Option(help="In a game: which one is played, as solve numbers them.")
 ]

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from bayesddc.data.measured import Measured
 from bayesddc.data.panel import Rows, predecessors
-from bayesddc.errors import DataError, counted
+from bayesddc.errors import DataError, InputError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
@@ -76,11 +76,27 @@ def bootstrap_weights(
     return random.gamma(unit_weights) / unit_weights
 
 
+def require_frequencies(model: Primitives, what: str) -> None:
+    """Refuse, for what needs each state's choice frequencies, a model whose states are unseen."""
+    if model.latent:
+        raise InputError(
+            f"{what} starts from the choice frequencies in each state, and with types or hidden "
+            "states the data do not show those. Use the methods 'full', 'npl' or 'ccp', with "
+            "identify and bounds."
+        )
+
+
+def require_space(rows: Rows, model: Primitives) -> None:
+    """Refuse a panel that was read for another model's states."""
+    if rows.space != model.shown or list(rows.space.grids) != list(model.shown.grids):
+        raise DataError("The panel was read for other states or actions. Read it with this model.")
+
+
 def count(rows: Rows, model: Primitives) -> Counts:
     """Count a panel's choices and moves, and refuse any that the model cannot have produced."""
+    require_frequencies(model, "This")
+    require_space(rows, model)
     market, each = model.market, rows.by_player()
-    if rows.space != market.space or list(rows.space.grids) != list(market.space.grids):
-        raise DataError("The panel was read for other states or actions. Read it with this model.")
     pair = model.pair_at[each.state, each.action]
     if len(wrong := np.flatnonzero(pair < 0)):
         action = model.space.actions[each.action[wrong[0]]]
@@ -90,7 +106,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
             "all). Correct the data, or relax the rule."
         )
     before, after = _consecutive(rows)
-    warnings = _oddities(rows, market, before, after)
+    warnings = oddities(rows, market, before, after)
 
     blocks, shared = [model.pairs.states], []
     entries = [(np.arange(len(pair)) // model.chosen.shape[1], pair, each.weight)]
@@ -98,7 +114,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
         start, free = sum(map(len, blocks)), not law.chances.constant
         once = law.common and free
         origin, reached, found = moves_of(rows, market, law, (before, after))
-        warnings += _impossible(rows, law, origin[found < 0], reached[found < 0], free)
+        warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if not free:
             continue
         blocks.append(blocks[-1][-1] + 1 + law.origin)
@@ -181,7 +197,8 @@ def _common_moves(rows: Rows, model: Primitives, law: Law) -> tuple[Indices, Ind
     return first[consecutive], first[consecutive + 1]
 
 
-def _impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: bool) -> list[str]:
+def impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: bool) -> list[str]:
+    """A warning of moves that a known law rules out. Under a free law they are an error."""
     if not len(origin):
         return []
     grid, k = rows.space.grids[law.name], np.argmin(reached)
@@ -197,7 +214,7 @@ def _impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: b
     return [f"{fact} The choices are still used. Check the law, and how the state is measured."]
 
 
-def _oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
+def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
     """Sequences that the model rules out, though each choice in them has a probability."""
     warnings = []
     if model.ends.any() and rows.unit is not None and rows.time is not None:

@@ -28,11 +28,29 @@ class Rows:
     time: Indices | None
     line: Indices
     noun: str
-    measured: Mapping[str, Floats] = field(default_factory=dict)  # NaN where there is no value
+    measured: Mapping[str, Floats] = field(default_factory=dict)  # and traits; NaN for no value
 
     def at(self, row: int) -> str:
         """The words 'line 5'."""
         return f"{self.noun} {self.line[row]}"
+
+    def take(self, rows: Indices) -> "Rows":
+        """Some of the rows, with only their own units."""
+        unit, units = None, self.units
+        if self.unit is not None:
+            present, unit = np.unique(self.unit[rows], return_inverse=True)
+            units = tuple(units[k] for k in present)
+        return replace(
+            self,
+            state=self.state[rows],
+            action=self.action[rows],
+            weight=self.weight[rows],
+            unit=unit,
+            units=units,
+            time=None if self.time is None else self.time[rows],
+            line=self.line[rows],
+            measured={name: values[rows] for name, values in self.measured.items()},
+        )
 
     def by_player(self) -> "Rows":
         """A row for each player's choice, row by row. A unit's players are units of their own."""

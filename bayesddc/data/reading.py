@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.data.columns import Columns, expression_over
-from bayesddc.data.counts import count
+from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel, Rows, layout
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, InputError, counted, listing, suggestion
@@ -28,9 +28,10 @@ def read(
     table: Table, model: Primitives, in_model: Mapping[str, Any], given: Mapping[str, Any]
 ) -> Panel:
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
-    space = model.market.space
-    extras = {"weight", "regime", "row", "line", *model.measurements} - set(space.grids)
-    keys = _keys(table, space, in_model, given, extras)
+    space, traits = model.shown, model.latent.traits if model.latent else ()
+    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *traits}
+    extras = (extras | set(model.market.space.grids)) - set(space.grids)
+    keys = _keys(table, space, in_model, given, extras, traits)
     sources = {
         copy: source
         for name, listed in sorted(keys.columns.items(), key=lambda item: item[0] not in space.own)
@@ -41,6 +42,7 @@ def read(
     words = [word for grid in space.grids.values() if grid.text for word in grid.values]
     columns = Columns(table, keys.unit, keys.time, {*space.actions, *words, *quoted})
     actions = [columns.read("action", source) for source in _each(keys.action)]
+    own = {name: columns.read(f"columns.{name}", sources.get(name, name)) for name in traits}
     states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}
 
     sieve = _Sieve(columns)
@@ -61,7 +63,7 @@ def read(
         sieve.present(columns.read("time", keys.time), columns.times(sieve.rows))
         if keys.unit is not None:
             columns.refuse_repeats(sieve.rows, columns.times(sieve.rows))
-    for expression in (*actions, *states.values()):
+    for expression in (*actions, *states.values(), *own.values()):
         sieve.present(expression, columns.cells(expression, sieve.rows))
     used = sieve.rows
     if not len(used):
@@ -88,12 +90,11 @@ def read(
         time=None if keys.time is None else columns.times(used).astype(np.int64),
         line=table.lines[used],
         noun=table.noun,
-        measured={
-            name: _measured(columns, part, used) for name, part in model.measurements.items()
-        },
+        measured={name: _measured(columns, part, used) for name, part in model.measurements.items()}
+        | {name: columns.numbers(source, used) for name, source in own.items()},
     )
     panel = Panel(rows, table.source, table.checksum, tuple(sieve.dropped), tuple(sieve.warnings))
-    return replace(panel, warnings=panel.warnings + count(rows, model).warnings)
+    return replace(panel, warnings=panel.warnings + tally(rows, model).warnings)
 
 
 def _each(given: Any) -> list[Any]:
@@ -107,6 +108,7 @@ def _keys(
     in_model: Mapping[str, Any],
     given: Mapping[str, Any],
     extras: set[str],
+    traits: tuple[str, ...],
 ) -> DataTable:
     unit, period, action = layout(space)
     named = list(space.action_columns(action, np.zeros(1, int)))
@@ -120,7 +122,7 @@ def _keys(
     if isinstance(given.get("columns"), Mapping):
         keys["columns"] = {**in_model.get("columns", {}), **given["columns"]}
     mistakes = Mistakes()
-    checked = read_data_table(plain(keys), space, mistakes)
+    checked = read_data_table(plain(keys), space, mistakes, traits)
     if mistakes.lines:
         raise DataError("\n".join(mistakes.lines))
     return checked

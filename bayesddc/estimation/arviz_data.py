@@ -9,9 +9,11 @@ import xarray as xr
 from xarray.core import indexing
 
 from bayesddc.errors import warn
-from bayesddc.estimation.branches import best_branch, rebuilt, with_draws
+from bayesddc.estimation.branches import rebuilt, with_draws
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.latent import criterion_for, peopled
 from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood
+from bayesddc.estimation.method import full_likelihood
 from bayesddc.estimation.prior_model import dimension
 from bayesddc.estimation.sampling import Draws
 from bayesddc.kernels.jit import Floats, Indices
@@ -68,11 +70,14 @@ class Pointwise:
         """A game's full likelihood on each branch; for a pseudo-likelihood, on the best one."""
         criterion = self.likelihood.criterion
         if self.likelihood.method.pseudo:
-            return [best_branch(Criterion(criterion.solver, criterion.counts), penalised=True)]
+            return [
+                full_likelihood(criterion_for(criterion.solver.primitives, criterion.counts), True)
+            ]
         return [one.criterion for one in self.likelihood.branches]
 
     def played(self, model: Primitives) -> "Played":
         """The draws of a model's own parameters, which come first, each with its equilibrium."""
+        model = peopled(model, self.likelihood.criterion.counts)
         size, models = len(model.parameters.names), [model]
         if model.joint:
             branches = (one.solver.primitives.branch for one in self.branches)

@@ -5,7 +5,7 @@ takes the equilibrium as linear in θ, maximises, and repeats (the efficient pse
 Dearing and Blevins, 2025). That passes folds and unstable equilibria alike.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -137,16 +137,27 @@ def neighbours(
             yield other
 
 
-def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
-    """The criterion on the branch that fits best, with any that come close as ``rivals``."""
-    solver, admissible, model = (
-        solver_of(criterion),
-        criterion.admissible,
-        criterion.solver.primitives,
-    )
-    counts, random = criterion.counts.choices, np.random.default_rng(0)
+def _openings(criterion: Criterion, random: np.random.Generator) -> list[tuple[Floats, Floats]]:
+    model, counts = criterion.solver.primitives, criterion.counts.choices
+    first = starts(model.admissible) if model.parameters.names else model.admissible.probes
     stage = model_free("auto", 1, model, counts)
     tried = [stage.chances, *(shaken(model, counts, stage.target, random) for _ in range(_SHAKEN))]
+    return [(first[k % len(first)], chances) for k, chances in enumerate([*tried, stage.target])]
+
+
+def best_branch(
+    criterion: Criterion, penalised: bool, tried: Sequence[tuple[Floats, Floats]] = ()
+) -> Criterion:
+    """The criterion on the branch that fits best, with any that come close as ``rivals``.
+
+    The search begins at each point and choice probabilities in ``tried``, or else at its own.
+    """
+    solver, admissible, random = (
+        solver_of(criterion),
+        criterion.admissible,
+        np.random.default_rng(0),
+    )
+    tried = tried or _openings(criterion, random)
     found: list[tuple[Criterion, Summit]] = []
     again: list[tuple[Floats, Floats]] = []  # points at which a known equilibrium came up
 
@@ -167,14 +178,13 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
                 found.append((branch, summit))
 
     with np.errstate(all="ignore"):
-        first = starts(admissible) if model.parameters.names else admissible.probes
-        for k, chances in enumerate([*tried, stage.target]):
-            x, given = first[k % len(first)], criterion.given(chances)
+        for x, chances in tried:
+            given = criterion.given(chances)
             if len(x):
                 x = climb_from(objective_of(given, penalised), admissible, x, 100).x
             consider(*_approach(criterion, penalised, x, given.policy))
         if not found:
-            x = first[0]
+            x = tried[0][0]
             for solved in equilibria(solver, admissible.theta(x), 10).found[:10]:
                 consider(x, solved)
         if not found:
@@ -183,9 +193,10 @@ def best_branch(criterion: Criterion, penalised: bool) -> Criterion:
                 "plausible values."
             )
         branch, summit = max(found, key=lambda one: one[1].value)
-        highest = branch.solve(admissible.theta(summit.x))
+        highest = branch.solve(theta := admissible.theta(summit.x))
+        floor = criterion.level(theta, highest.log_p) - 3 * _FAR_BELOW
         for solved in (s for _ in range(2) for s in neighbours(branch, highest, random)):
-            if counts @ solved.log_p > counts @ highest.log_p - 3 * _FAR_BELOW:
+            if criterion.level(theta, solved.log_p) > floor:
                 consider(*_approach(criterion, penalised, summit.x, solver.indices(solved)))
     # A climb that stopped short counts only if no summit is as high.
     (best, top), *rest = sorted(found, key=lambda one: -one[1].value - 1e-4 * one[1].converged)
@@ -223,15 +234,14 @@ def crowded(branch: Criterion, draws: Floats, random: np.random.Generator) -> bo
     """Whether at some of a branch's draws it has folded, or another equilibrium fits too."""
     solver, lively = solver_of(branch), False
     for looked, x in enumerate(random.permutation(draws)[:60]):
-        if (solved := branch.solve(branch.admissible.theta(x))).failure:
+        if (solved := branch.solve(theta := branch.admissible.theta(x))).failure:
             if solved.work[0] == FOLDED:
                 return True
         elif looked < 8 or lively:
             lively = lively or not spectral_radius(solver, solved) < _CALM
-            floor = branch.counts.choices @ solved.log_p - _WEIGHTY
+            floor = branch.level(theta, solved.log_p) - _WEIGHTY
             if any(
-                branch.counts.choices @ one.log_p > floor
-                for one in neighbours(branch, solved, random)
+                branch.level(theta, one.log_p) > floor for one in neighbours(branch, solved, random)
             ):
                 return True
     return False

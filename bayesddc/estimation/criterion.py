@@ -77,6 +77,10 @@ class Criterion:
             measured = [part.log_cells(theta, solved.values) for part in self.counts.measured]
         return np.concatenate([solved.log_p, *laws, *measured])
 
+    def level(self, theta: Floats, log_p: Floats) -> float:
+        """What tells a game's equilibria at θ apart: the choices' log-likelihood in one of them."""
+        return float(self.counts.choices @ log_p)
+
     def value(self, x: Floats) -> float:
         """The criterion, or minus infinity where the model cannot be solved."""
         theta = self.admissible.theta(x)

@@ -27,7 +27,7 @@ from pytensor.tensor.variable import TensorConstant
 
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import Admissible
-from bayesddc.model.term import Tensor
+from bayesddc.model.term import INTERPRETED, Tensor
 from bayesddc.ops.bellman import Solve
 from bayesddc.ops.game import GameSolve
 
@@ -111,7 +111,11 @@ def _log_density(model: pm.Model, admissible: Admissible) -> tuple[Tensor, Tenso
     names = [parameter.name for parameter, _ in admissible.parameters]
     latent = [variable for variable in model.free_RVs if variable.name not in names]
     n = len(admissible.kept)
-    sizes = [int(np.prod(variable.type.shape)) for variable in latent]
+    shapes = [
+        tuple(one.type.shape if all(one.type.shape) else one.shape.eval(mode=INTERPRETED))
+        for one in latent
+    ]
+    sizes = [int(np.prod(shape)) for shape in shapes]
     point = pt.tensor("point", dtype="float64", shape=(n + sum(sizes),))
     theta = point[:n]
     if n < len(admissible.origin):
@@ -120,8 +124,9 @@ def _log_density(model: pm.Model, admissible: Admissible) -> tuple[Tensor, Tenso
     for parameter, places in admissible.parameters:
         part = theta[places[0] : places[-1] + 1] if parameter.grid else theta[places[0]]
         values[model.rvs_to_values[model[parameter.name]]] = part
-    for variable, end, size in zip(latent, n + np.cumsum(sizes), sizes, strict=True):
-        values[model.rvs_to_values[variable]] = point[end - size : end].reshape(variable.type.shape)
+    for variable, end, shape in zip(latent, n + np.cumsum(sizes), shapes, strict=True):
+        part = point[end - np.prod(shape) : end].reshape(shape)
+        values[model.rvs_to_values[variable]] = part.astype(variable.dtype)
     return point, graph_replace(model.logp(), values, strict=False)
 
 

@@ -13,8 +13,10 @@ from bayesddc.estimation.branches import rival_notes, solver_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import contact, information, standard_errors
+from bayesddc.estimation.latent import LatentCriterion
 from bayesddc.estimation.method import PSEUDO, Method, in_words, prepare, summits
 from bayesddc.estimation.profile import DiscountProfile
+from bayesddc.estimation.type_warnings import type_warnings
 from bayesddc.model.equilibria import spectral_radius
 from bayesddc.model.primitives import Primitives
 
@@ -147,6 +149,7 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
                 "some choices become certain. The values shown are only where the search stopped. "
                 "Fix or bound them, or use fit with proper priors."
             )
+        notes += type_warnings(criterion, x) if isinstance(criterion, LatentCriterion) else []
         if binding:
             notes.append(
                 f"The estimate is on the edge of what is allowed: {listing(binding)}. Standard "

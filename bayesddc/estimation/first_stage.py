@@ -100,7 +100,7 @@ def model_free(kind: str, degree: int, model: Primitives, counts: Floats) -> Fir
     share = 1.0 * (model.state_totals(counts) > 0) * (kind == "frequency")
     if kind == "auto":
         # What tells a discount factor or a switching cost is often a small departure from a logit.
-        share = np.where(thin(model, counts), _share(model, counts, target), 1.0)
+        share = np.where(thin(model, counts), frequency_share(model, counts, target), 1.0)
     return FirstStage(model, counts, share, target, scores, "a logit in the states")
 
 
@@ -122,7 +122,7 @@ def first_stage(kind: str, degree: int, criterion: Criterion, maximise: Maximise
             return np.nan_to_num(model.admissible.basis.T @ slopes)
         return model.admissible.basis.T @ solver.jacobian(theta, solved)[0]
 
-    share = _share(model, counts, target)
+    share = frequency_share(model, counts, target)
     if model.joint:  # the rounds may lead away from an unstable equilibrium, so data come first
         share = np.where(thin(model, counts), share, 1.0)
     return FirstStage(model, counts, share, target, scores, "the model's own best response")
@@ -167,7 +167,7 @@ def reachable(solver: Solver, states: Mask) -> Mask:
     return reached
 
 
-def _share(model: Primitives, counts: Floats, target: Floats) -> Floats:
+def frequency_share(model: Primitives, counts: Floats, target: Floats) -> Floats:
     """The frequencies' share, under the prior Dirichlet(κ · target) that fits the counts best."""
     totals = np.bincount(model.pairs.states, counts)
     totals, seen = totals[totals > 0], counts > 0

@@ -26,7 +26,9 @@ def _whitening(information: Floats) -> Floats:
 
 
 def fragility(criterion: Criterion, x: Floats) -> list[str]:
-    """A warning if it does. The criterion is on a branch, or has a policy."""
+    """A warning if it does. A game's criterion is on a branch, or has a policy."""
+    if not criterion.solver.primitives.joint or criterion.solver.primitives.latent:
+        return []
     solver, admissible = solver_of(criterion), criterion.admissible
     solved = criterion.solve(admissible.theta(x))
     if solved.failure or not len(x):

@@ -8,10 +8,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesddc.errors import InputError
 from bayesddc.estimation.branches import anchor_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.first_stage import model_free
+from bayesddc.estimation.latent import LatentCriterion
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.prior_model import restrict, variables
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals
@@ -119,6 +121,8 @@ class Likelihood:
 
     def totals(self, theta: Floats, log_p: Floats, z: Floats) -> Floats:
         """A game's log-likelihood in some equilibria, one a row, with z's extra log-density."""
+        if isinstance(self.criterion, LatentCriterion):
+            return np.array([self.criterion.level(theta, one) for one in log_p])
         counts, chosen = (
             self.criterion.counts,
             self.observed[self.observed < self.criterion.counts.pairs],
@@ -140,14 +144,19 @@ class Likelihood:
             + rest
         )
 
+    def _solution(self, theta: Tensor) -> list[Tensor]:
+        """log P and, for a single agent, V."""
+        solver, policy = self.criterion.solver, self.criterion.policy
+        if isinstance(solver, GameSolver):
+            return [game_graph(solver, theta, policy), None]
+        return solution_graph(solver, theta, self._start(theta), policy)
+
     def _graph(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P, the observed cells' log-probabilities, and any extra log-density of z."""
         criterion, counts, observed = self.criterion, self.criterion.counts, self.observed
-        if isinstance(criterion.solver, GameSolver):
-            exact, values = game_graph(criterion.solver, theta, criterion.policy), None
-        else:
-            start = self._start(theta)
-            exact, values = solution_graph(criterion.solver, theta, start, criterion.policy)
+        exact, values = self._solution(theta)
+        if isinstance(criterion, LatentCriterion):
+            return exact, criterion.cells_graph(theta, exact), 0.0
         log_p, chosen, correction = exact, observed[observed < counts.pairs], 0.0
         if self.residuals:
             log_p, correction = self.residuals.apply(exact, z, self._tolerance(theta))
@@ -182,6 +191,8 @@ class Likelihood:
         restrict(name, self.model.admissible, theta)
         if self.criterion.rivals:
             return pm.Potential(name, self._over_branches(theta, z))
+        if self.method.types == "gibbs" and isinstance(self.criterion, LatentCriterion):
+            return self._with_types(name, theta, self.criterion)
         log_p, cells, correction = self._graph(self.moved(theta), z)
         if self.residuals:
             pm.Potential(f"{name}_fixed_point", correction)
@@ -207,6 +218,28 @@ class Likelihood:
             observed=np.zeros(groups.shape[0]),
             dims=f"{name}_unit" if self.units else None,
         )
+
+    def _with_types(self, name: str, theta: Tensor, criterion: LatentCriterion) -> Tensor:
+        """Each unit's type as a variable, and its history's log-probability given that."""
+        counts, log_p = criterion.counts, self._solution(theta)[0]
+        if (counts.groups.data != 1).any():
+            raise InputError(
+                "'gibbs' gives each unit one type, but with weights a unit stands for several. Use "
+                "types = 'marginal'."
+            )
+        paths, logs = criterion.graph(theta, log_p)
+        size, unit = len(counts.start), f"{name}_unit"
+        pm.modelcontext(None).add_coord(unit, self.units)
+        if len(counts.shared):
+            pm.Potential(f"{name}_common", (counts.common[size:] * logs[counts.shared]).sum())
+        start, solved = counts.start[counts.history], pt.isfinite(log_p[0])
+        shares = pt.special.softmax(pt.switch(solved, paths[size:], 0.0), axis=1)
+        types = pm.Categorical(f"{name}_type", p=shares[start], dims=unit)
+        rows = (counts.history, size + start)
+        own, opening = (paths.ravel()[row * counts.model.types + types] for row in rows)
+        terms = pt.switch(solved, own - opening, -np.inf)
+        observed = np.zeros(len(self.units))
+        return pm.CustomDist(name, terms, logp=_given_terms, observed=observed, dims=unit)
 
     def pymc_model(self, pooled: bool = False) -> pm.Model:
         """The whole posterior, with the model's own priors."""

@@ -23,15 +23,14 @@ from bayesddc.model.shocks import shortfall_slopes, shortfalls
 from bayesddc.model.solver import Solver, solver_for
 from bayesddc.model.term import Term, stack
 
-_MOST_WIDENING, _MOST_SHIFT = 1.1, 0.1
+MOST_WIDENING, _MOST_SHIFT = 1.1, 0.1
 
 
 def static(model: Primitives, offset: Floats, slope: Floats) -> Solver:
     """A solver for the same pairs and parameters, with these choice values and no future."""
     payoffs, nothing = Term(offset, scipy.sparse.csr_array(slope)), Term(np.empty(0))
-    return solver_for(
-        replace(model, payoffs=payoffs, moving=np.empty(0, int), laws={}, terminal=nothing)
-    )
+    still = replace(model, moving=np.empty(0, int), laws={}, terminal=nothing, patience=None)
+    return solver_for(replace(still, payoffs=payoffs))
 
 
 class Shortcut(NamedTuple):
@@ -41,7 +40,7 @@ class Shortcut(NamedTuple):
     top: Floats
 
 
-def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
+def dependence_of(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
     """An action to look ahead along, and the states whose probabilities that needs."""
     model = solver.primitives
     if model.joint:
@@ -49,7 +48,8 @@ def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
             "'finite-dependence' assumes a single agent: rivals' reactions keep a choice alive. "
             "Use 'ccp' or 'full'."
         )
-    if model.measurements or not 0 < len(model.linear) == len(model.parameters.names):
+    shares = model.latent.reads - model.payoffs.reads if model.latent else ()
+    if model.measurements or not 0 < len(model.linear) == len(model.parameters.names) - len(shares):
         raise InputError(
             "'finite-dependence' assumes that only payoffs are free, that they are linear in the "
             "parameters, and that there are no measurements. Use 'ccp' or 'full'."
@@ -77,7 +77,7 @@ def _dependence(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
 def as_precise(short: Shortcut, whole: Criterion) -> bool:
     """Whether the shortcut widens intervals, and moves estimates in their errors, under a tenth."""
     own, other = (criterion.slopes(short.top, False) for criterion in (short.criterion, whole))
-    spare = (_MOST_WIDENING**2 * own.curvature - other.curvature) / np.sqrt(
+    spare = (MOST_WIDENING**2 * own.curvature - other.curvature) / np.sqrt(
         np.outer(other.weights, other.weights)
     )
     if not (np.isfinite(spare).all() and np.linalg.eigvalsh(spare).min() > -1e-10):
@@ -88,20 +88,27 @@ def as_precise(short: Shortcut, whole: Criterion) -> bool:
     return bool((shift**2 <= _MOST_SHIFT**2 * np.diag(inverses[1]) + 1e-12).all())
 
 
-def looking_ahead(
-    criterion: Criterion, stage: FirstStage, maximise: Callable[[Criterion], Floats]
-) -> tuple[Shortcut, Mask]:
-    """The adjusted pseudo-likelihood, and the states in which it reads the first stage."""
-    (dependence, needed), chances = _dependence(criterion.solver, stage), stage.chances
-    solver, model, pairs = criterion.solver, criterion.solver.primitives, dependence.pairs
-    law, scale = solver.transitions(solver.known) * model.discount.offset[0], model.scale.offset
+def choice_values(solver: Solver, dependence: Dependence, chances: Floats) -> tuple[Floats, Floats]:
+    """a and B."""
+    model, pairs = solver.primitives, dependence.pairs
+    law = solver.transitions(solver.known) * model.discount.offset[0]
     # Only states beyond reach can have no chance of the action.
-    premium = scale * np.nan_to_num(shortfalls(model, chances)[pairs], posinf=0)
+    premium = model.scale.offset * np.nan_to_num(shortfalls(model, chances)[pairs], posinf=0)
     flow, values = model.payoffs.take(pairs) + Term(premium), Term.full(len(pairs), 0.0)
     for _ in range(dependence.periods):
         values = flow + stack([values, model.terminal]).mixed(law[pairs])
     choice = model.payoffs + stack([values, model.terminal]).mixed(law)
-    offset, slope = choice.offset, choice.jacobian(model.admissible.origin).T
+    return choice.offset, choice.jacobian(model.admissible.origin).T
+
+
+def looking_ahead(
+    criterion: Criterion, stage: FirstStage, maximise: Callable[[Criterion], Floats]
+) -> tuple[Shortcut, Mask]:
+    """The adjusted pseudo-likelihood, and the states in which it reads the first stage."""
+    (dependence, needed), chances = dependence_of(criterion.solver, stage), stage.chances
+    solver, model, pairs = criterion.solver, criterion.solver.primitives, dependence.pairs
+    law, scale = solver.transitions(solver.known) * model.discount.offset[0], model.scale.offset
+    offset, slope = choice_values(solver, dependence, chances)
     plain = replace(criterion, solver=static(model, offset, slope))
     x, basis = maximise(plain), model.admissible.basis
     theta = model.admissible.theta(x)

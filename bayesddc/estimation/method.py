@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesddc.data.counts import count
+from bayesddc.data.counts import require_frequencies
+from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
 from bayesddc.estimation import lookahead
@@ -14,12 +15,14 @@ from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
 from bayesddc.estimation.first_stage import first_stage, iterate, reachable
+from bayesddc.estimation.latent import LatentCriterion, criterion_for
+from bayesddc.estimation.latent_search import located
+from bayesddc.estimation.latent_steps import stepped
 from bayesddc.estimation.nested import UPDATES, nested
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import solver_for
 
 PSEUDO = ("ccp", "npl", "finite-dependence", "minimum-distance")
 METHODS = ("full", *PSEUDO, "constrained", "least-squares")
@@ -43,6 +46,7 @@ class Method:
     tolerance: float | str | None = None
     update: str | None = None
     weighting: str | None = None
+    types: str | None = None
 
     def __post_init__(self) -> None:
         for noun, given, known in (
@@ -50,6 +54,7 @@ class Method:
             ("first stage", self.first_stage, FIRST_STAGES),
             ("update", self.update or "auto", UPDATES),
             ("weighting", self.weighting or "optimal", WEIGHTINGS),
+            ("sampler of types", self.types or "marginal", ("marginal", "gibbs")),
         ):
             if given not in known:
                 raise InputError(f"Unknown {noun} '{given}'. {suggestion(str(given), known)}")
@@ -60,6 +65,7 @@ class Method:
             ("tolerance", self.tolerance is not None, ("constrained",)),
             ("update", self.update is not None, ("npl",)),
             ("weighting", self.weighting is not None, ("minimum-distance",)),
+            ("types", self.types == "gibbs", ("full",)),
         ]
         for option, used, methods in options:
             if used and self.name not in methods:
@@ -106,11 +112,17 @@ def with_tolerance(model: Model, method: Method) -> Model:
 def summits(criterion: Criterion, penalised: bool, start: Floats | None = None) -> list[Summit]:
     """A criterion's maxima, from one given start or from the usual ones."""
     objective, admissible = objective_of(criterion, penalised), criterion.admissible
-    if start is None and criterion.solver.primitives.branch:  # it was found by many starts
-        return search(
-            objective, admissible, [anchor_of(criterion), *criterion.starts], mirrors=True
-        )
+    known = [anchor_of(criterion)] if criterion.solver.primitives.branch else []
+    if start is None and (known or criterion.starts):  # they were found by many starts
+        return search(objective, admissible, [*known, *criterion.starts], mirrors=True)
     return search(objective, admissible, starts(admissible) if start is None else [start])
+
+
+def full_likelihood(criterion: Criterion, penalised: bool) -> Criterion:
+    """A likelihood that knows where its maxima are, if finding them takes a search of its own."""
+    if isinstance(criterion, LatentCriterion):
+        return located(criterion, penalised)
+    return best_branch(criterion, penalised) if criterion.solver.primitives.joint else criterion
 
 
 def require_admissible(model: Primitives) -> None:
@@ -129,7 +141,11 @@ def prepare(
         raise InputError(
             "'least-squares' is no likelihood, so it is for maximize alone. Try 'ccp'."
         )
-    criterion = Criterion(solver_for(model), count(panel._rows, model))
+    if method.name in ("constrained", "minimum-distance"):
+        require_frequencies(model, f"The method '{method.name}'")
+    if method.types == "gibbs" and not (model.latent and model.latent.typed):
+        raise InputError("'gibbs' draws each unit's type, and the model has no [types].")
+    criterion = criterion_for(model, tally(panel._rows, model))
     notes = list(dict.fromkeys(panel.warnings + criterion.counts.warnings))
     if model.pairs.jumps:
         notes.append(
@@ -139,7 +155,12 @@ def prepare(
     if method.update is not None and not model.joint:
         raise InputError("'update' is for games. With a single agent, plain iteration is Newton's.")
     if not method.pseudo:
-        return best_branch(criterion, penalised) if model.joint else criterion, notes
+        return full_likelihood(criterion, penalised), notes
+    if isinstance(criterion, LatentCriterion):
+        steps = method.steps if method.name == "npl" else 1
+        options = method.name, method.first_stage, method.order, steps, method.update or "auto"
+        given, more = stepped(criterion, penalised, *options)
+        return given, notes + more
 
     def maximise(given: Criterion, start: Floats | None) -> Floats:
         if not model.parameters.names:

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from bayesddc.errors import ConvergenceError
 from bayesddc.estimation.coordinates import Coordinates
 from bayesddc.estimation.density import Density
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Indices
 
 _STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 
@@ -41,6 +41,7 @@ class Run:
     points: Floats
     statistics: xr.Dataset
     failures: dict[int, int]
+    types: Indices | None = None  # of each unit, if they were drawn
 
 
 def unbounded_density(

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesddc.data.counts import Counts, count
+from bayesddc.data.counts import Counts, count, require_frequencies
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, InputError, listing
 from bayesddc.estimation.climb import Slopes
@@ -63,6 +63,7 @@ class Revealed:
     @classmethod
     def of(cls, model: Primitives, panel: Panel, kind: str, degree: int, laws: bool = True) -> Self:
         """Count a panel."""
+        require_frequencies(model, "A closed form, like least squares,")
         return cls(solver_for(model), count(panel._rows, model), panel, kind, degree, laws)
 
     @property

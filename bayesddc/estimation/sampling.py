@@ -1,6 +1,8 @@
 """From a likelihood to draws that can be trusted, or to a warning that says why they cannot."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,8 @@ from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ModelError, counted, listing
-from bayesddc.estimation import nuts
+from bayesddc.errors import InputError, ModelError, counted, listing
+from bayesddc.estimation import gibbs, nuts
 from bayesddc.estimation.branches import alone, crowded
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.coordinates import (
@@ -22,11 +24,15 @@ from bayesddc.estimation.criterion import Criterion, Penalised
 from bayesddc.estimation.density import Compiler, compile_density
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
+from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent_search import natural_units
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.estimation.mixture import over_branches
+from bayesddc.estimation.relabel import Labels
+from bayesddc.estimation.type_warnings import type_warnings
 from bayesddc.kernels.bellman import FOLDED
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import FAILURES
 
@@ -44,6 +50,7 @@ class Draws:
     latent: Floats
     statistics: xr.Dataset
     indices: Floats | None = None  # of each draw's equilibrium, where a game has several
+    types: Indices | None = None  # of each unit, if the sampler drew them
 
 
 def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
@@ -86,11 +93,13 @@ def sample(
         run, indices = _draw(likelihood, settings, extend, compiler), None
     x = run.points[..., :n]
     theta = admissible.origin + x @ admissible.basis.T
+    if isinstance(criterion, LatentCriterion):
+        notes += type_warnings(criterion, best.x) + _chains_apart(run, theta)
     notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
     notes += _bent(model, theta) if likelihood.adjustment else []
-    notes += fragility(criterion, best.x) if model.joint and method.pseudo else []
+    notes += fragility(criterion, best.x) if method.pseudo else []
     notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
-    return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices), notes
+    return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices, run.types), notes
 
 
 def _mixed(table: pd.DataFrame) -> bool:
@@ -110,6 +119,11 @@ def _draw_game(
         with np.errstate(all="ignore"):
             if run.failures.get(FOLDED, 0) < 0.01 * len(x) and not crowded(criterion, x, random):
                 return likelihood, run, None, []
+    if likelihood.method.types == "gibbs":
+        raise InputError(
+            "'gibbs' follows one equilibrium, but several fit these data, or it folds nearby. Use "
+            "types = 'marginal', which weighs them and draws each unit's type too."
+        )
     for _ in range(1 + _RETRIES * extend):
         with np.errstate(all="ignore"), threadpool_limits(1):
             criterion, run, indices, notes = over_branches(likelihood, settings)
@@ -126,9 +140,17 @@ def _draw(
     start, n = likelihood.anchor[admissible.kept], len(admissible.kept)
     density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
     curvature = Penalised(likelihood.criterion).slopes(start, False).curvature
-    moments = normal_approximation(density, admissible.polytope, start, curvature)
+    sampler: Callable[..., nuts.Run] = nuts.run
+    if likelihood.method.types == "gibbs":
+        sampler, moments = (
+            partial(gibbs.run, likelihood),
+            gibbs.moments(likelihood, density, curvature),
+        )
+    else:
+        moments = normal_approximation(density, admissible.polytope, start, curvature)
     for attempt in range(_RETRIES + 1):
-        run = nuts.run(density, Coordinates.fitted(admissible.polytope, *moments), settings)
+        run = sampler(density, Coordinates.fitted(admissible.polytope, *moments), settings)
+        run = relabelled(likelihood, run)
         x = run.points[..., :n]
         theta = admissible.origin + x @ admissible.basis.T
         table = diagnostics(theta, model.parameters.names)
@@ -141,7 +163,7 @@ def _draw(
         if attempt == _RETRIES or not (slow or rough):
             break
         flat = x.reshape(-1, n)
-        if effective > 10 * n and np.ptp(flat, axis=0).all():
+        if effective > 10 * n and np.ptp(flat, axis=0).all() and run.types is None:
             moments = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
         settings = replace(
             settings,
@@ -150,6 +172,45 @@ def _draw(
             target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
         )
     return run
+
+
+def relabelled(likelihood: Likelihood, run: nuts.Run) -> nuts.Run:
+    """The draws under one labelling, if the types could have traded labels."""
+    model, criterion, anchor = likelihood.model, likelihood.criterion, likelihood.anchor
+    labels, admissible = Labels.of(model), model.admissible
+    if likelihood.method.pseudo or not labels.interchangeable(criterion, anchor):
+        return run
+    theta = admissible.origin + run.points.reshape(-1, len(admissible.kept)) @ admissible.basis.T
+    orders = labels.aligning(theta, anchor, natural_units(criterion, anchor[admissible.kept]))
+    x = np.array([labels.moved(*one) for one in zip(theta, orders, strict=True)])[
+        :, admissible.kept
+    ]
+    for k in (
+        np.flatnonzero((np.diff(orders) < 0).any(axis=1))[:: len(x) // 50 + 1]
+        if model.joint
+        else ()
+    ):
+        if not np.isclose(criterion.value(x[k]), criterion.value(theta[k, admissible.kept])):
+            return run  # the types play different equilibria, which tells them apart
+    types = run.types
+    if types is not None:
+        new = np.argsort(orders).astype(types.dtype).reshape(*types.shape[:2], -1)
+        types = np.take_along_axis(new, types, axis=2)
+    return replace(run, points=x.reshape(run.points.shape), types=types)
+
+
+def _chains_apart(run: nuts.Run, theta: Floats) -> list[str]:
+    """A warning if some chains never meet the others, under whatever labels."""
+    means, spread = theta.mean(axis=1), np.sqrt(theta.var(axis=1).mean(axis=0))
+    levels = run.statistics["logp"].mean("draw").to_numpy()
+    apart = np.flatnonzero((np.abs(means - means[levels.argmax()]) > 3 * spread).any(axis=1))
+    note = (
+        f"{OTHER_MODE}, and the chains settled in different ones: in chain {listing(apart)} "
+        f"the log-density is {(levels.max() - levels[apart]).max(initial=0):.1f} lower than in the "
+        "best. The draws do not weigh the modes. Compare the chains in idata, and add a "
+        "restriction that chooses between them, or give 'order_by' if only the labels differ."
+    )
+    return [note] if len(apart) else []
 
 
 def _refuse_improper(criterion: Criterion, x: Floats) -> None:

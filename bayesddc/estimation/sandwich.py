@@ -145,7 +145,7 @@ class Adjustment(NamedTuple):
         if criterion.errors is None or not len(x):
             return None
         (covariance, step), admissible = criterion.errors(criterion, x), criterion.admissible
-        gradient, curvature, weights = criterion.slopes(x, False)
+        gradient, curvature, weights = criterion.slopes(x, bool(criterion.solver.primitives.latent))
         # A triangular matrix only scales what comes first, so a discount factor keeps its range.
         linear = np.isin(admissible.kept, list(criterion.solver.primitives.linear))
         order = np.argsort(linear, kind="stable")

@@ -119,12 +119,21 @@ def _check(
     for p in range(shape.pairs):
         if not abs(payoffs[p]) < np.inf:
             return BAD_PAYOFF
+    return check_moves(shape, moves, discount)
+
+
+@inner
+def check_moves(shape: Pattern, moves: Floats, discount: float) -> int:
+    """``SOLVED``, or what is wrong with some pair's moves."""
+    for p in range(shape.pairs):
         total = mass = 0.0
         for m in range(shape.row[p], shape.row[p + 1]):
             total += moves[m]
             mass += abs(moves[m])
+        if shape.discounted and shape.method != BACKWARD and not discount * total < 1:
+            return BAD_DISCOUNT
         # Each state's law may be off by the tolerance, and their product by a multiple of it.
-        off = abs(total - 1) + (mass - total)
+        off = (0.0 if shape.discounted else abs(total - 1)) + (mass - total)
         if shape.row[p] < shape.row[p + 1] and not off < 32 * LAW_TOLERANCE:
             return BAD_LAW
     return SOLVED

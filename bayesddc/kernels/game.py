@@ -20,11 +20,10 @@ import numpy as np
 from bayesddc.kernels import lu
 from bayesddc.kernels.bellman import (
     BAD_DISCOUNT,
-    BAD_LAW,
     BAD_PAYOFF,
     BAD_SCALE,
-    LAW_TOLERANCE,
     SOLVED,
+    check_moves,
 )
 from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
 from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
@@ -193,15 +192,7 @@ def check(shape: Pattern, given: Numbers) -> int:
         total += 0 * payoff
     if total != 0:
         return BAD_PAYOFF
-    for m in range(shape.pairs):
-        total = mass = 0.0
-        for k in range(shape.row[m], shape.row[m + 1]):
-            total += given.moves[k]
-            mass += abs(given.moves[k])
-        off = abs(total - 1) + (mass - total)
-        if shape.row[m] < shape.row[m + 1] and not off < 32 * LAW_TOLERANCE:
-            return BAD_LAW
-    return SOLVED
+    return check_moves(shape, given.moves, given.discount[0])
 
 
 @apart

@@ -17,7 +17,7 @@ import numpy as np
 from bayesddc.kernels.jit import Indices, kernel
 
 SPARSE, DENSE, BACKWARD = 0, 1, 2
-_HEADER = 8
+_HEADER = 9
 
 
 class Pattern(NamedTuple):
@@ -29,6 +29,7 @@ class Pattern(NamedTuple):
     method: int
     probit: bool
     relative: bool
+    discounted: bool  # whether the moves hold a part of the discount factor, and so do not sum to 1
     first: Indices
     row: Indices
     target: Indices
@@ -40,17 +41,17 @@ class Pattern(NamedTuple):
 
 def pack(pattern: Pattern) -> Indices:
     """The array that the kernels take. Unsigned indices spare them a test for negative ones."""
-    header = [*pattern[:6], len(pattern.target), len(pattern.order)]
-    return np.concatenate([header, *pattern[6:]], dtype=np.uint32, casting="unsafe")
+    header = [*pattern[:7], len(pattern.target), len(pattern.order)]
+    return np.concatenate([header, *pattern[7:]], dtype=np.uint32, casting="unsafe")
 
 
 @kernel
 def unpack(packed: Indices) -> Pattern:
     """Views of a packed pattern."""
-    states, pairs, ordered = np.int64(packed[0]), np.int64(packed[1]), np.int64(packed[7])
+    states, pairs, ordered = np.int64(packed[0]), np.int64(packed[1]), np.int64(packed[8])
     row = _HEADER + states + 1
     target = row + pairs + 1
-    order = target + np.int64(packed[6])
+    order = target + np.int64(packed[7])
     start = order + ordered
     diagonal = start + ordered + 1
     column = diagonal + ordered
@@ -61,6 +62,7 @@ def unpack(packed: Indices) -> Pattern:
         np.int64(packed[3]),  # type: ignore[arg-type]
         packed[4] == 1,
         packed[5] == 1,
+        packed[6] == 1,
         packed[_HEADER:row],
         packed[row:target],
         packed[target:order],

@@ -15,6 +15,7 @@ from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
 from bayesddc.model.expression import parse
 from bayesddc.model.grid import Grid
+from bayesddc.model.latent_keys import ordering, read_latent
 from bayesddc.model.laws import Law, read_law
 from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import declare
@@ -58,6 +59,9 @@ def build(
         everywhere = replace(
             everywhere, parameters=_changed(everywhere.parameters, changes, mistakes)
         )
+    with mistakes.at("types.order_by"):
+        order = ordering(declared.types, everywhere)
+        table = table.model_copy(update={"restrictions": [*table.restrictions, *order]})
     admissible = _admissible(table, everywhere, mistakes)
     ranges = Ranges(admissible if own_priors else None)
 
@@ -67,9 +71,13 @@ def build(
     if space.players:
         market, plays = _plays(everywhere, allowed)
     discount = scale = terminal = Term(np.empty(0))
+    patience = None
     with mistakes.at("discount"):
         if "discount" not in bad:
             discount = _discount(table, everywhere, "horizon" in bad, ranges)
+            if "type" in space.grids and "type" in names_in(everywhere.read(table.discount)):
+                # The kernels take one factor, so the types' own ride on the moves.
+                discount, patience = Term.full(1, 0.5), discount.scaled(2.0)
     with mistakes.at("scale"):
         scale = everywhere.term(everywhere.read(table.scale))
         ranges.positive(scale, "the scale", everywhere)
@@ -90,8 +98,14 @@ def build(
     for name, given in table.measurements.items():
         with mistakes.at(f"measurements.{name}"):
             measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
+    states_alone = replace(everywhere, space=space.market, states=np.arange(space.market.size))
+    latent = read_latent(declared.types, declared.tables, states_alone, ranges, mistakes)
+    if latent and table.measurements:
+        mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
     if table.data is not None:
-        read_data_table(table.data, space.market, mistakes, everywhere.broken)
+        shown = latent.shown if latent else space.market
+        lacking = {*everywhere.broken, *(latent.traits if latent else ())}
+        read_data_table(table.data, shown, mistakes, lacking)
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
@@ -109,6 +123,8 @@ def build(
         laws,
         admissible,
         measurements,
+        latent,
+        patience,
     )
     if space.players:
         each = terminal.take(np.arange(len(terminal) // len(space.players)))
@@ -160,8 +176,11 @@ def _with_assets(
     restrictions = list(model.admissible.restrictions)
     for text in filter(is_asset, table.restrictions):
         with mistakes.at(f"restrictions, '{text}'"):
-            if model.joint:
-                raise InputError("asset() is for a single agent. Write the inequalities out.")
+            if model.joint or model.patience is not None:
+                raise InputError(
+                    "asset() is for a single agent with one discount factor. Write the "
+                    "inequalities out."
+                )
             restrictions.append(read_asset(text, everywhere, model))
             model = replace(model, admissible=Admissible(model.parameters, tuple(restrictions)))
             assert len(model.admissible.probes)
@@ -235,10 +254,17 @@ def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> M
 
 def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
     space, source = everywhere.space, everywhere.read(table.discount)
-    if set(names_in(source)) & {*space.market.grids, *space.own}:
+    by_type = table.types is not None and "type" in names_in(source)
+    if set(names_in(source)) & {*space.market.grids, *space.own} - {"type" * by_type}:
         raise InputError("The discount factor cannot depend on a state. Take it out.")
     each = np.arange(len(space.players) if space.players and "player" in names_in(source) else 1)
-    discount = replace(everywhere, space=replace(space, grids={}).seats, states=each).term(source)
+    where = replace(space, grids={}).seats
+    if by_type:
+        if len(each) > 1:
+            raise InputError("The discount factor may differ by player or by type, not by both.")
+        where = replace(space, grids={"type": space.grids["type"]}).seats
+        each = np.arange(len(space.grids["type"]))
+    discount = replace(everywhere, space=where, states=each).term(source)
     known, finite = discount.offset[~discount.varies], bool(table.horizon or lenient)
     for value in known[~((known >= 0) & ((known < 1) | (finite & (known == 1))))][:1]:
         limit = "at most 1" if finite else "below 1, unless the model has a 'horizon'"
@@ -284,6 +310,7 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
                         *names,
                         "t",
                         "player",
+                        "type",
                     }:
                         raise InputError(
                             "The players share one law. Change it with where(player == 'a', ...)."

@@ -1,5 +1,6 @@
 """A counterfactual as primitives in the baseline's own θ."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -154,8 +155,18 @@ def _scenarios(description: Description, key: str, table: CounterfactualTable) -
     elif table.lasts:
         changed |= {"horizon": table.lasts, "terminal": 1}
     changed["payoffs"] = changed["payoffs"] | table.payoffs
+    if "types" in changed:
+        changed["types"] = {k: v for k, v in changed["types"].items() if k != "order_by"}
     if table.discount is not None:
         changed["discount"] = table.discount
+        by_type = [
+            "type" in re.findall(r"\w+", str(one["discount"])) for one in (description, changed)
+        ]
+        if "types" in changed and by_type[0]:  # so that both hold the factor in the same way
+            changed["discount"] = f"({table.discount}) + 0 * type"
+        elif "types" in changed and by_type[1] and "players" in changed:
+            remedy = "Write the model's own as depending on it too, as '0.9 + 0 * type'."
+            mistakes.add(f"{key}.discount", f"It depends on the type. {remedy}")
     for state, law in table.states.items():
         if not isinstance(law, dict) or "values" in law:
             mistakes.add(f"{key}.states.{state}", "Give a new law only. The values cannot change.")

@@ -1,6 +1,7 @@
 """A model's description as plain data: copied, overridden, and written as JSON."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayesddc.errors import InputError, suggestion
+from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.model.expression import is_number
 from bayesddc.model.grid import check_size
 
@@ -38,6 +39,9 @@ class State:
         Whether all units share the state, so that its moves count once a period.
     per_player
         Whether each player of a game has a copy of it.
+    hidden, initial
+        Whether the data lack it; and then the probability of each value in a unit's first period,
+        as a list or a vector parameter's name. By default those are the long-run ones.
 
     Examples
     --------
@@ -54,6 +58,8 @@ class State:
     normal: Mapping[str, Any] | None = None
     common: bool = False
     per_player: bool = False
+    hidden: bool = False
+    initial: Any = None
 
 
 def plain(given: Any) -> Any:
@@ -99,6 +105,10 @@ def override(description: Description, changes: Mapping[str, Any]) -> Descriptio
     parameters = description.get("parameters", {})
     if not isinstance(parameters, dict):
         return description
+    if "types" in changes and "types" not in parameters:
+        description = with_type_count(description, changes["types"])
+        parameters, changes = description["parameters"], {**changes}
+        del changes["types"]
     for key, given in changes.items():
         name, word = split_entry(str(key))
         value = plain(given.to_dict() if isinstance(given, pd.Series) else given)
@@ -121,6 +131,32 @@ def override(description: Description, changes: Mapping[str, Any]) -> Descriptio
         else:
             parameters[name] = value
     return description
+
+
+def with_type_count(description: Description, count: Any) -> Description:
+    """The description with another number of types, if its types are free points."""
+    description = plain(description)
+    if not isinstance(types := description.get("types"), dict):
+        raise InputError("The model has no [types]. Add that table, with any count.")
+    if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
+        raise InputError(f"The number of types is {count!r}. Give a whole number, at least 1.")
+    parameters = description.setdefault("parameters", {})
+    listed = ["weights"] * isinstance(types.get("weights"), list)
+    for name, given in parameters.items():
+        if not isinstance(given, dict) or "type" not in re.findall(r"\w+", str(given.get("over"))):
+            continue
+        prior = str(given.get("prior", "")).replace(" ", "")
+        if even := re.fullmatch(r"Dirichlet\((?:a=)?\[([\d.]+)(?:,\1)*\]\)", prior):
+            given["prior"] = f"Dirichlet([{', '.join([even[1]] * count)}])"
+            parameters[name] = given if count > 1 else {"value": [1], "over": "type"}
+        elif "[" in prior or isinstance(given.get("value"), list):
+            listed.append(name)
+    if listed and count != types.get("count"):
+        raise InputError(
+            f"The model lists {listing(listed)} type by type, so their number cannot change. Write "
+            "a model for each count, and use compare."
+        )
+    return description | {"types": types | {"count": int(count)}}
 
 
 def to_json(description: Description) -> str:

@@ -1,5 +1,6 @@
 """The search for all of a game's equilibria at one θ, and their stability."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -79,6 +80,21 @@ def _index_sum(solver: GameSolver, found: list[Solved]) -> int:
     return int(sum(np.linalg.slogdet(newton_matrix(solver, solved))[0] for solved in found))
 
 
+def _recombined(solver: GameSolver, found: list[Solved]) -> list[Solved]:
+    """Each type plays its own equilibrium, so every combination of theirs is one too."""
+    model = solver.primitives
+    if model.types == 1 or not found:
+        return found
+    types, pieces = model.space.places("type", model.pairs.states), list[list[Floats]]()
+    for k in range(model.types):
+        pieces.append([])
+        for own in (solver.indices(one) * (types == k) for one in found):
+            pieces[k] += [own] * (not any(alike(own, other) for other in pieces[k]))
+    listed = itertools.islice(itertools.product(*pieces), MOST_EQUILIBRIA)
+    solved = (solver.near(found[0].numbers, np.sum(parts, axis=0)) for parts in listed)
+    return [one for one in solved if not one.failure]
+
+
 def equilibria(solver: GameSolver, theta: Floats, starts: int = STARTS) -> Equilibria:
     """Search until ``starts`` tries in a row bring nothing new, and on if one is missing."""
     first, random = solver.solve(theta), np.random.default_rng(1)
@@ -93,6 +109,7 @@ def equilibria(solver: GameSolver, theta: Floats, starts: int = STARTS) -> Equil
             solved = solver.near(first.numbers, start, known if idle % 2 else NOT_KNOWN)
             if not solved.failure and not any(alike(solver.indices(solved), k) for k in known):
                 found, idle = [*found, solved], 0
+        found = _recombined(solver, found)
         if not found:
             raise ConvergenceError(f"No equilibrium was found: {first.failure}.")
         if complete := len(found) < MOST_EQUILIBRIA and _index_sum(solver, found) == 1:

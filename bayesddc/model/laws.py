@@ -165,18 +165,23 @@ def _read_step(
     if step and all(is_number(value) for value in step):
         step = {"values": list(step), "probabilities": list(step.values())}
     table = mistakes.need(StepTable, f"{key}.step", step)
-    steps, given = read_grid(table.values), table.probabilities
+    steps = read_grid(table.values)
+    return steps, read_chances(table.probabilities, steps, moving, "The step")
+
+
+def read_chances(given: Any, grid: Grid, where: Situations, owner: str) -> list[Source]:
+    """A probability for each of a grid's values, from a list or a vector parameter's name."""
     if isinstance(given, str):
-        moving.read(given)
-        vector = moving.parameters.declared.get(given.strip())
+        where.read(given)
+        vector = where.parameters.declared.get(given.strip())
         if vector is None or vector.grid is None:
-            raise InputError("The step's probabilities are a list, or a vector parameter's name.")
-        # Labels that are the step's own values are matched by value; any others go in order.
-        labels = steps if set(steps.values) == set(vector.grid.values) else vector.grid
+            raise InputError(f"{owner}'s probabilities are a list, or a vector parameter's name.")
+        # Labels that are the grid's own values are matched by value; any others go in order.
+        labels = grid if set(grid.values) == set(vector.grid.values) else vector.grid
         given = [f"{given}[{word!r}]" for word in labels.values]
-    if not isinstance(given, list) or len(given) != len(steps):
-        raise InputError(f"The step has {len(steps)} values. Give a probability for each.")
-    return steps, [moving.read(chance) for chance in given]
+    if not isinstance(given, list) or len(given) != len(grid):
+        raise InputError(f"{owner} has {len(grid)} values. Give a probability for each.")
+    return [where.read(chance) for chance in given]
 
 
 def _next(

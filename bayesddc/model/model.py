@@ -62,6 +62,7 @@ class Model(Displayed):
         terminal: Any = None,
         title: str | None = None,
         measurements: Mapping[str, Any] | None = None,
+        types: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         counterfactuals: Mapping[str, Any] | None = None,
         **other: Any,

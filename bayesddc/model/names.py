@@ -10,7 +10,7 @@ from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.model.expression import CONNECTIVES
 from bayesddc.model.grid import MOST_STATES, Grid, check_size, read_grid
 from bayesddc.model.parameters import Parameters, read_parameter
-from bayesddc.model.schema import Mistakes, ModelTable, StateTable
+from bayesddc.model.schema import Mistakes, ModelTable, StateTable, TypesTable
 from bayesddc.model.situations import Situations
 from bayesddc.model.space import Space
 
@@ -25,6 +25,7 @@ class Declarations:
 
     everywhere: Situations
     tables: Mapping[str, StateTable]
+    types: TypesTable | None
 
 
 def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declarations:
@@ -39,6 +40,13 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         grids["t"] = None
         with mistakes.at("horizon"):
             grids["t"] = read_grid(range(table.horizon)) if table.horizon else None
+    types = None
+    if table.types is not None:
+        types, wrong = mistakes.read(TypesTable, "types", table.types)
+        grids["type"] = None if "count" in wrong else read_grid(range(types.count))
+        if grids["type"]:
+            tables["type"] = StateTable(values=None, next="type", hidden=True)
+        types = None if wrong else types
     own = tuple(k for k, v in table.states.items() if isinstance(v, dict) and v.get("per_player"))
     for name, given in table.states.items():
         grids[name] = None
@@ -72,7 +80,7 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
     broken = {*grids, *table.parameters} - {*space.grids, *space.own, *declared}
     states = np.arange(space.size)
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
-    return Declarations(everywhere, tables)
+    return Declarations(everywhere, tables, types)
 
 
 def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
@@ -106,6 +114,7 @@ def _count(number: int) -> str:
 
 def _check_names(table: ModelTable, actions: list[str], mistakes: Mistakes) -> None:
     owners = {"t": "the period of a finite horizon"} if table.horizon else {}
+    owners |= {} if table.types is None else {"type": "the unobserved type"}
     kinds = [("actions", actions), ("states", table.states), ("parameters", table.parameters)]
     for kind, names in kinds:
         for name in names:

@@ -170,7 +170,8 @@ class Parameters:
 
 def _state_grid(name: str, grids: Mapping[str, Grid | None]) -> Grid:
     if name not in grids:
-        hint = "Give the model a horizon." if name == "t" else suggestion(name, grids)
+        hints = {"t": "Give the model a horizon.", "type": "Give the model [types]."}
+        hint = hints.get(name) or suggestion(name, grids)
         raise InputError(f"'over' names '{name}', which is not a state. {hint}")
     if (grid := grids[name]) is None:
         raise AlreadyReported

@@ -1,13 +1,14 @@
 """Primitives: all that solving, estimation and simulation know about a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
+from bayesddc.model.latent import Latent
 from bayesddc.model.laws import Law
 from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters import Parameters
@@ -52,6 +53,9 @@ class Primitives:
     laws: Mapping[str, Law]
     admissible: Admissible
     measurements: Mapping[str, Measurement]
+    latent: Latent | None = None  # what the data lack
+    # Where the discount factor differs by type: each type's, divided by the constant ``discount``.
+    patience: Term | None = None
     joint: "Primitives | None" = None  # a game's market
     branch: Branch | None = None  # the equilibrium that is played
     # For a changed game: the baseline, and the baseline with this model's states.
@@ -61,6 +65,26 @@ class Primitives:
     def market(self) -> "Primitives":
         """What holds the laws: a game's market, or else the model itself."""
         return self.joint or self
+
+    @property
+    def shown(self) -> Space:
+        """The market's states that the data hold."""
+        return self.latent.shown if self.latent else self.market.space
+
+    @property
+    def types(self) -> int:
+        """How many there are."""
+        return self.latent.count if self.latent else 1
+
+    @property
+    def endless(self) -> bool:
+        """Whether something follows every pair, for ever."""
+        return not self.horizon and len(self.moving) == len(self.pairs)
+
+    @cached_property
+    def undiscounted(self) -> "Primitives":
+        """The same without ``patience``, for its moves alone."""
+        return replace(self, patience=None)
 
     @cached_property
     def chosen(self) -> Indices:
@@ -113,10 +137,11 @@ class Primitives:
         """The entries of θ that enter only payoffs, terminal values and means, and linearly."""
         others = [self.discount, self.scale, *(law.chances for law in self.free_laws)]
         others += [measurement.sd for measurement in self.measurements.values()]
+        others += [] if self.patience is None else [self.patience]
         means = [measurement.mean for measurement in self.measurements.values()]
         bent = [term.curve.reads for term in (self.payoffs, self.terminal, *means) if term.curve]
         return frozenset(range(len(self.parameters.names))).difference(
-            *bent, *(t.reads for t in others)
+            *bent, *(t.reads for t in others), self.latent.reads if self.latent else ()
         )
 
     @cached_property

@@ -17,7 +17,8 @@ class Ranges:
     def __init__(self, admissible: Admissible | None) -> None:
         self.admissible = admissible
 
-    def _probes(self, most: int) -> list[Any]:
+    def probes(self, most: int) -> list[Any]:
+        """Some admissible values of θ."""
         if self.admissible is None:
             return []
         return [self.admissible.theta(x) for x in self.admissible.probes[:most]]
@@ -25,7 +26,7 @@ class Ranges:
     def finite(self, term: Term, noun: str, where: Situations) -> None:
         """Refuse a row that is never finite."""
         values, wrong = term.offset, ~np.isfinite(term.offset)
-        if term.curve is not None and (probes := self._probes(20)):
+        if term.curve is not None and (probes := self.probes(20)):
             tried = np.array([term.value(theta) for theta in probes])
             values, wrong = tried[0], ~np.isfinite(tried).any(axis=0)
         for row in np.flatnonzero(wrong)[:1]:
@@ -57,5 +58,5 @@ class Ranges:
         else:
             remedy = "Use a Beta, Uniform or Dirichlet prior, or add a restriction."
             self.not_negative(law.chances, "a probability leave the range from 0 to 1", remedy)
-        for theta in self._probes(4):
+        for theta in self.probes(4):
             law.check(theta)

@@ -10,10 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from bayesddc.errors import InputError, ModelError, suggestion
 
 FORMAT_VERSION = 1
-_NOT_YET = {
-    "types": "Unobserved types",
-    "hidden": "Hidden states",
-}
+MOST_TYPES = 100
 _WANTED = {
     "string_type": "text in quotes",
     "int_type": "a whole number",
@@ -48,6 +45,7 @@ class ModelTable(Table):
     payoffs: dict[str, Any]
     allowed: dict[str, Any] = {}
     measurements: dict[str, Any] = {}
+    types: dict[str, Any] | None = None
     data: dict[str, Any] | None = None
     counterfactuals: dict[str, Any] = {}
 
@@ -71,6 +69,19 @@ class StateTable(Table):
     normal: dict[str, Any] | None = None
     common: bool = False
     per_player: bool = False
+    hidden: bool = False
+    initial: Any = None
+
+
+class TypesTable(Table):
+    """Permanent types that the data lack."""
+
+    count: int = Field(ge=1, le=MOST_TYPES)
+    weights: Any = None
+    log_odds: Any = None
+    traits: list[str] = []
+    order_by: str | None = None
+    initial: Literal["given", "ergodic", "conditional"] | None = None
 
 
 class StepTable(Table):
@@ -187,8 +198,6 @@ def _explain(problem: Any, name: str, kind: type[Table]) -> str:
     if problem["type"] != "extra_forbidden":
         wanted = _WANTED.get(problem["type"], problem["msg"].removeprefix("Input should be "))
         return f"It must be {wanted}, not {reprlib.repr(problem['input'])}."
-    if name in _NOT_YET:
-        return f"{_NOT_YET[name]} are not supported by this version. Take the key out."
     if kind is not ModelTable and name in ModelTable.model_fields:
         return f"'{name}' belongs at the top of the file, above the first [table]."
     return f"Unknown key. {suggestion(name, kind.model_fields)}"

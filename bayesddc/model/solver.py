@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from bayesddc.errors import ConvergenceError, InputError, ModelError
 from bayesddc.kernels import bellman, derivatives
@@ -59,6 +60,12 @@ class Solver:
     def market(self) -> "Solver":
         """The solver whose pairs and states are the pattern's."""
         return Solver(self.primitives.market, self.packed, self.known, self.factors)
+
+    @functools.cached_property
+    def motion(self) -> "Solver":
+        """A solver whose moves are probabilities, with no type's patience in them."""
+        market = self.primitives.market
+        return self if market.patience is None else solver_for(market.undiscounted)
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -163,6 +170,19 @@ class Solver:
         entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
         return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
 
+    def recurrent(self) -> list[Indices]:
+        """The market's closed classes: the sets of states that are never left, once reached."""
+        links = self.market.links()
+        count, group = scipy.sparse.csgraph.connected_components(links, connection="strong")
+        origin, target = (group[ends] for ends in links.nonzero())
+        closed = np.setdiff1d(np.arange(count), origin[origin != target])
+        return np.split(
+            (inside := np.flatnonzero(np.isin(group, closed)))[
+                np.argsort(group[inside], kind="stable")
+            ],
+            np.cumsum(np.bincount(group)[closed])[:-1],
+        )
+
     def policy(self, chances: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
         return np.concatenate([chances, surplus(self.primitives, chances)])
@@ -203,6 +223,12 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
             known = known * law.chances.offset[entries]
         else:
             factors.append((law.chances, entries))
+    if model.patience is not None:
+        types = space.places("type", model.pairs.states[model.moving[source]])
+        if model.patience.constant:
+            known = known * model.patience.offset[types]
+        else:
+            factors.append((model.patience, types))
     empty = np.empty(0, np.int64)
     shape = Pattern(
         states=n,
@@ -210,7 +236,8 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
         terminals=len(model.terminal),
         method=BACKWARD if model.horizon or not len(model.moving) else SPARSE,
         probit=model.probit,
-        relative=not model.horizon and len(model.moving) == len(model.pairs),
+        relative=model.endless and model.patience is None,
+        discounted=model.patience is not None,
         first=np.searchsorted(model.pairs.states, np.arange(n + 1)),
         row=np.searchsorted(model.moving[source], np.arange(len(model.pairs) + 1)),
         target=target,

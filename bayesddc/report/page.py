@@ -84,6 +84,11 @@ def _prior(found: Sensitivity) -> dict[str, Any]:
     }
 
 
+def _types(types: Any) -> dict[str, Any]:
+    figure = _figure("How sure the posterior is of each unit's type.", types.plot)
+    return {"table": _table(types.summary()), "figure": figure}
+
+
 def _check(check: Predictive) -> dict[str, Any]:
     return {
         "verdict": check.verdict,
@@ -123,6 +128,12 @@ def render(
         missing=findings.missing,
         posterior=_table(table),
         equilibria=_table(posterior.equilibria) if len(posterior.equilibria) else None,
+        types=_types(posterior.types) if model._primitives.types > 1 else None,
+        hidden=_figure(
+            "The hidden states of a few units.", lambda: posterior.hidden_states(draws=100).plot()
+        )
+        if model._primitives.latent and model._primitives.latent.names
+        else None,
         densities=_figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
         identification=findings.identification and findings.identification._heading(),
         bounds=findings.bounds and _bounds(findings.bounds, posterior),

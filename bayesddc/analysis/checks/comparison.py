@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.counts import moves_of
+from bayesddc.data.histories import Histories, bridged, completed, telling
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
 
 _MOST_POINTS = 100_000  # to which weighted rows are multiplied out, for ArviZ's stacking
 
@@ -24,6 +27,29 @@ class Contender(NamedTuple):
 
     panel: Panel
     pointwise: Pointwise
+
+    @property
+    def model(self) -> Primitives:
+        """The whole model, even if the likelihood only looks ahead."""
+        counts = self.pointwise.likelihood.criterion.counts
+        return counts.model if isinstance(counts, Histories) else self.pointwise.likelihood.model
+
+    @property
+    def rows(self) -> Rows:
+        """The rows, with only those numbers that are predicted."""
+        rows = self.panel._rows
+        return replace(
+            rows, measured={name: rows.measured[name] for name in self.model.measurements}
+        )
+
+    @property
+    def states_scored(self) -> set[str]:
+        """The states that the score counts, beyond those that a law leads to."""
+        latent, rows = self.model.latent, self.panel._rows
+        scored = {"each unit's first state"} if latent and latent.initial == "ergodic" else set()
+        if latent and bridged(self.model) and len(spells(rows)[1]) > len(rows.units):
+            scored.add("the state after a gap")
+        return scored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,10 +137,16 @@ def _difference(one: Rows, other: Rows) -> str | None:
 def _require_comparable(fits: Mapping[str, Contender]) -> list[str]:
     (name, first), *rest = fits.items()
     for other, contender in rest:
-        if reason := _difference(first.panel._rows, contender.panel._rows):
+        if reason := _difference(first.rows, contender.rows):
             raise InputError(
                 f"'{name}' and '{other}' are fits of different data: {reason}. Their scores add up "
                 "different things, so fit both models to one panel."
+            )
+        for what in first.states_scored ^ contender.states_scored:
+            raise InputError(
+                f"Of '{name}' and '{other}', only one counts the probability of {what}, so their "
+                "scores add up different things. Give both the same 'initial' under [types], with "
+                "count = 1 for a model without types, or use panels without gaps."
             )
     pseudo = [name for name, one in fits.items() if one.pointwise.likelihood.method.pseudo]
     if 0 < len(pseudo) < len(fits):
@@ -136,12 +168,12 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
     scored = {
         law.name: (name, one.panel._rows)
         for name, one in fits.items()
-        for law in one.pointwise.likelihood.model.free_laws
+        for law in telling(one.model)
         if not law.common and one.panel._rows.unit is not None
     }
     for state, (source, theirs) in scored.items():
-        for name, (panel, pointwise) in fits.items():
-            rows, model = panel._rows, pointwise.likelihood.model.market
+        for name, one in fits.items():
+            rows, model = one.panel._rows, one.model.market
             values = [
                 r.space.frame(r.state[_order(r)]).get(state, pd.Series()).tolist()
                 for r in (rows, theirs)
@@ -155,8 +187,8 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
                     f"'{source}' estimates the law of '{state}', so its score counts that state's "
                     f"moves, but '{name}' does not observe the same ones. Fix the law in both."
                 )
-            if (law := model.laws[state]).chances.constant:
-                origin, reached, found = moves_of(rows, model, law)
+            if (law := model.laws[state]) not in telling(model):
+                origin, reached, found = moves_of(completed(rows, model), model, law)
                 if (found < 0).any():
                     raise InputError(
                         f"'{source}' is scored on the moves of '{state}', but the law in '{name}' "

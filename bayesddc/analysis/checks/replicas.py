@@ -2,16 +2,18 @@
 
 A *spell* is a unit's run of consecutive periods. Each starts in its observed first state, and lasts
 as long as it was followed. One that ended with a final action would have been followed to the end
-of the panel, so its replica may outlive it.
+of the panel, so its replica may outlive it. With types or hidden states a unit is one spell, which
+runs on unseen through its gaps.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from bayesddc.analysis.stepper import Stepper
+from bayesddc.analysis.unseen import with_unseen
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
@@ -41,14 +43,28 @@ class Shape:
     periods: Indices  # those in which the common states are observed
     shared: Indices  # a joint state in each of them
     measured: Mapping[str, float]  # the share of possible measurements that are taken
+    traits: Mapping[str, Floats] = field(default_factory=dict)
+    gaps: tuple[Indices, Indices] | None = None  # each spell and age that is not seen
 
     @classmethod
     def of(cls, model: Primitives, rows: Rows) -> Self:
         """The shape of a panel. A row of weight w stands for w spells, rounded up."""
         (order, first), whole, model = spells(rows), model, model.market
+        gaps = None
+        if model.latent:
+            if rows.unit is not None:
+                order = np.lexsort((order if rows.time is None else rows.time, rows.unit))
+                first = np.flatnonzero(np.diff(rows.unit[order], prepend=-1))
+            rows = replace(rows, space=model.space, state=model.latent.states[rows.state, 0, 0])
         length = np.diff(first, append=len(order))
         weight = np.add.reduceat(rows.weight[order], first) / length
         heads, tails = order[first], order[first + length - 1]
+        if model.latent and rows.unit is not None and rows.time is not None:
+            length = rows.time[tails] - rows.time[heads] + 1
+            missed = np.ones(length.sum(), bool)
+            missed[(length.cumsum() - length - rows.time[heads])[rows.unit] + rows.time] = False
+            spell = np.repeat(np.arange(len(length)), length)[missed]
+            gaps = spell, np.flatnonzero(missed) - (length.cumsum() - length)[spell]
         if rows.unit is not None and rows.time is not None:
             ended = model.ends[rows.action[tails]]
             ended &= np.append(np.diff(rows.unit[heads]) != 0, True)
@@ -76,17 +92,32 @@ class Shape:
             periods.astype(np.int64),
             rows.state[at],
             taken,
+            {name: rows.measured[name][heads] for name in model.latent.traits}
+            if model.latent
+            else {},
+            gaps,
         )
 
     @classmethod
-    def balanced(cls, model: Primitives, state: Indices, periods: int) -> Self:
+    def balanced(
+        cls, model: Primitives, state: Indices, periods: int, traits: Mapping[str, Floats]
+    ) -> Self:
         """Units that start together in some states, and are followed for some periods."""
         ones = np.ones(len(state), np.int64)
         left = model.horizon - model.market.space.places("t", state) if model.horizon else periods
         taken = dict.fromkeys(model.measurements, 1.0)
         spans = 0 * ones, np.minimum(periods * ones, left)
         return cls(
-            model, state, *spans, ones, ones.astype(float), True, 0 * ones[:1], state[:1], taken
+            model,
+            state,
+            *spans,
+            ones,
+            ones.astype(float),
+            True,
+            0 * ones[:1],
+            state[:1],
+            taken,
+            traits,
         )
 
     @property
@@ -98,10 +129,18 @@ class Shape:
         """A panel at θ. Common states keep their observed path, if ``held``."""
         model, stepper = self.model.market, Stepper(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
-        together = (self.length == 1) & (self.copies > 1) & (not self.measured)
+        together = (self.length == 1) & (self.copies > 1) & (not (self.measured or model.latent))
         alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
         common = _Common(self, stepper, random, held)
         who, state, records = np.arange(len(alone)), self.state[alone], list[tuple]()
+        if latent := model.latent:
+            shared = {law.name for law in model.laws.values() if law.common}
+            given = shared if latent.initial == "ergodic" else set(latent.shown.grids)
+            traits = {name: values[alone] for name, values in self.traits.items()}
+            state = common.put(state, alone, 0)
+            state = with_unseen(
+                self.model, theta, stepper.solved.log_p, state, traits, given, random
+            )
         for age in range(self.length.max()):
             state = common.put(state, alone[who], age)
             pair = stepper.choose(state, random.random(len(who)))
@@ -126,9 +165,10 @@ class Shape:
             name: np.where(random.random(len(pair)) < self.measured[name], values, np.nan)
             for name, values in stepper.measure(pair, random).items()
         }
-        return Rows(
-            space=model.space,
-            state=model.pairs.states[pair],
+        states = model.pairs.states[pair]
+        rows = Rows(
+            space=model.shown,
+            state=latent.parts[0][states] if latent else states,
             action=model.actions[pair],
             weight=self.weight[spell] * number,
             unit=unit if self.linked else None,
@@ -136,7 +176,13 @@ class Shape:
             time=None if self.start is None else self.start[spell] + ages,
             line=np.arange(len(pair)),
             noun="simulated row",
-            measured=measured,
+            measured=measured | {name: values[spell] for name, values in self.traits.items()},
+        )
+        if self.gaps is None or not len(self.gaps[0]):
+            return rows
+        span = self.length.max()
+        return rows.take(
+            np.flatnonzero(~np.isin(spell * span + ages, self.gaps[0] * span + self.gaps[1]))
         )
 
     def _ticked(self, state: Indices) -> Indices:

@@ -26,6 +26,8 @@ class Adequacy:
     opposed: tuple[str, ...]
 
     def __str__(self) -> str:
+        if np.isnan(self.free_log_likelihood):
+            return "Whole histories are too many to test against. Use the predictive checks"
         if np.isnan(self.p_value):
             return "The model can match any observed frequencies, so they cannot test it"
         chance = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
@@ -57,6 +59,9 @@ class Adequacy:
 def adequacy(found: EstimatedSet) -> Adequacy:
     """Test the estimate. An opposed inequality counts as an equality, which is conservative."""
     criterion, x, theta = found.criterion, found.surface.centre, found.theta
+    if found.model.latent:
+        opposed = found.model.admissible.sources(contact(criterion, x)[1])
+        return Adequacy(criterion.value(x), np.nan, 0, np.nan, opposed)
     counts, block = criterion.counts.cells, criterion.counts.block
     totals = criterion.counts.exposure(counts)
     # Measurements have no free counterpart, so the test is of choices and moves alone.

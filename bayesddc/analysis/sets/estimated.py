@@ -19,7 +19,9 @@ from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
+from bayesddc.estimation.latent_search import natural_units
 from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.relabel import Labels
 from bayesddc.estimation.search import climb_from
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
@@ -46,7 +48,7 @@ class EstimatedSet:
         model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
         (best, *others), notes = summits(criterion, penalised=False), notes + rival_notes(criterion)
-        notes += fragility(criterion, best.x) if model.joint else []
+        notes += fragility(criterion, best.x)
         shape, admissible = information(criterion, best.x), model.admissible
         if shape.runaway.size:
             names = model.parameters.named(
@@ -76,6 +78,11 @@ class EstimatedSet:
             for seed in seeds[1:]
             if seed.flat.shape[1] <= max(geometry.flat, centre.flat.shape[1])
         ]
+        if (labels := Labels.of(model)).interchangeable(
+            criterion, theta := admissible.theta(best.x)
+        ):
+            units = natural_units(criterion, best.x)
+            seeds[1:] = [s for s in seeds[1:] if labels.same(admissible.theta(s.x), theta, units)]
         random = np.random.default_rng(0)
         for seed, reach in zip(seeds[:: -(-len(seeds) // 4)], (1.0, 0.3, 1.0, 0.3), strict=False):
             seeds += surface.wander(seed, 10 * min(geometry.flat, 3), random, reach)[1::2]
@@ -98,7 +105,7 @@ class EstimatedSet:
         choosing = np.bincount(model.pairs.states) > 1
         hidden = reachable(self.criterion.solver, seen) & ~seen & choosing
         linear = len(model.linear) == len(model.parameters.names) and not model.admissible.curved
-        return linear and not hidden.any()
+        return linear and not hidden.any() and not model.latent
 
     def extremes(self, quantities: Quantities, names: Sequence[str]) -> Extremes:
         """The sharp bounds on some quantities."""

@@ -1,0 +1,156 @@
+"""The forward filter, as a product of small sparse matrices along each path.
+
+A *table* is such a matrix. Those of its entries from ``first[t]`` to ``first[t + 1]`` belong to
+table t, and entry e leads from the node ``source[e]`` to the node ``target[e]``, of ``width[t]``.
+Path p takes the tables ``steps[start[p]]`` to ``steps[start[p + 1]]``, from a single node:
+
+    α ← α · table,        likelihood = Σ α at the end.
+
+The entries are given as logarithms. Each table is scaled by its largest, and α by its sum, so that
+no history is too long.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesddc.kernels.jit import Floats, Indices, inner, kernel
+
+
+class Plan(NamedTuple):
+    """The paths and the tables."""
+
+    start: Indices
+    steps: Indices
+    first: Indices
+    width: Indices
+    source: Indices
+    target: Indices
+
+
+def pack(plan: Plan) -> Indices:
+    """The one array that the kernels take. Its header ends with the most nodes along a path."""
+    nodes = np.add.reduceat(plan.width[plan.steps].astype(np.int64), plan.start[:-1]).max() + 1
+    header = [len(plan.start) - 1, len(plan.steps), len(plan.width), len(plan.source), nodes]
+    return np.concatenate([header, *plan], dtype=np.uint32, casting="unsafe")
+
+
+@kernel
+def unpack(packed: Indices) -> Plan:
+    """Views of a packed plan."""
+    steps = 6 + np.int64(packed[0])
+    first = steps + np.int64(packed[1])
+    width = first + np.int64(packed[2]) + 1
+    source = width + np.int64(packed[2])
+    target = source + np.int64(packed[3])
+    return Plan(
+        packed[5:steps],
+        packed[steps:first],
+        packed[first:width],
+        packed[width:source],
+        packed[source:target],
+        packed[target:],
+    )
+
+
+@kernel
+def product(rows: Indices, columns: Indices, entries: Floats, x: Floats) -> Floats:
+    """A matrix in compressed rows, times a vector."""
+    result = np.empty(len(rows) - 1)
+    for row in range(len(result)):
+        total = 0.0
+        for k in range(rows[row], rows[row + 1]):
+            total += entries[k] * x[columns[k]]
+        result[row] = total
+    return result
+
+
+@inner
+def _advance(plan: Plan, path: int, work: Floats, alpha: Floats, scales: Floats) -> float:
+    """A path's log-likelihood. It leaves each step's α, and the factor that rescaled it."""
+    alpha[0], total, carried = 1.0, 0.0, 1.0
+    old, new, begin = np.uint64(0), np.uint64(1), plan.start[path]
+    for step in range(begin, plan.start[path + 1]):
+        table = plan.steps[step]
+        end, mass = new + plan.width[table], 0.0
+        for node in range(new, end):
+            alpha[node] = 0.0
+        for e in range(plan.first[table], plan.first[table + 1]):
+            flow = alpha[old + plan.source[e]] * work[e]
+            alpha[new + plan.target[e]] += flow
+            mass += flow
+        if not mass > 0:
+            return -np.inf
+        total += work[len(plan.source) + table]
+        factor = 1.0
+        if not 1e-50 < mass < 1e50:
+            factor = 1 / mass
+            total += math.log(mass)
+            for node in range(new, end):
+                alpha[node] *= factor
+        scales[step - begin], carried = factor, mass * factor
+        old, new = new, end
+    scales[len(scales) - 1] = carried
+    return total + math.log(carried)
+
+
+@kernel
+def forward(packed: Indices, logs: Floats) -> tuple[Floats, Floats]:
+    """Each path's log-likelihood, and a work array: the scaled entries, then the tables' logs."""
+    plan = unpack(packed)
+    work = np.empty(len(logs) + len(plan.width))
+    for table in range(len(plan.width)):
+        top = -1e300
+        for e in range(plan.first[table], plan.first[table + 1]):
+            top = max(top, logs[e])
+        for e in range(plan.first[table], plan.first[table + 1]):
+            work[e] = math.exp(logs[e] - top)
+        work[len(logs) + table] = top
+    alpha, scales = np.empty(np.int64(packed[4])), np.empty(np.int64(packed[4]))
+    result = np.empty(len(plan.start) - 1)
+    for path in range(len(result)):
+        result[path] = _advance(plan, path, work, alpha, scales)
+    return result, work
+
+
+@kernel
+def backward(
+    packed: Indices, work: Floats, weights: Floats, slopes: Floats, smoothed: Floats
+) -> tuple[Floats, Floats]:
+    """The gradient of the paths' weighted sum in the entries' logs, and each path's own slopes.
+
+    That gradient is how often each entry is expected to be taken. ``slopes`` has a row for each
+    entry, and may have no column. Unless ``smoothed`` is empty, it receives the weighted
+    probability of every node given the whole path, path after path.
+    """
+    plan, size, count = unpack(packed), np.int64(packed[4]), slopes.shape[1]
+    alpha, beta, scales = np.empty(size), np.empty(size), np.empty(size)
+    gradient, own = np.zeros(len(plan.source)), np.zeros((len(weights), count))
+    written = np.uint64(0)
+    for path in range(len(weights)):
+        begin, end, nodes = np.int64(plan.start[path]), np.int64(plan.start[path + 1]), np.uint64(1)
+        for step in range(begin, end):
+            nodes += plan.width[plan.steps[step]]
+        at, written = written, written + nodes
+        if weights[path] == 0 or _advance(plan, path, work, alpha, scales) == -np.inf:
+            continue
+        new = nodes - plan.width[plan.steps[end - 1]]
+        beta[:new] = 0.0
+        beta[new:nodes] = 1 / scales[size - 1]
+        for step in range(end - 1, begin - 1, -1):
+            table, factor = plan.steps[step], scales[step - begin]
+            old = new - (plan.width[plan.steps[step - 1]] if step > begin else np.uint32(1))
+            for e in range(plan.first[table], plan.first[table + 1]):
+                if alpha[old + plan.source[e]] == 0:  # its β is not needed, and could overflow
+                    continue
+                later = factor * work[e] * beta[new + plan.target[e]]
+                beta[old + plan.source[e]] += later
+                share = alpha[old + plan.source[e]] * later
+                gradient[e] += weights[path] * share
+                for k in range(count):
+                    own[path, k] += share * slopes[e, k]
+            new = old
+        for node in range(nodes if len(smoothed) else np.uint64(0)):
+            smoothed[at + node] = weights[path] * alpha[node] * beta[node]
+    return gradient, own
