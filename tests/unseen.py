@@ -48,14 +48,21 @@ class Tiny:
 
     def model(self):
         h, given = "h" if self.hidden else "0", self.initial == "given"
-        rise = f"0.3 + 0.4 * buy + {0.1 * self.telling} * ({h} + type)" if self.telling else "0.3 + 0.4 * buy"
+        rise = (
+            f"0.3 + 0.4 * buy + {0.1 * self.telling} * ({h} + type)"
+            if self.telling
+            else "0.3 + 0.4 * buy"
+        )
         states = {"x": bd.State([0, 1], matrix=[[f"1 - ({rise})", rise], [0.6, 0.4]])}
         if self.hidden:
             up = "drift + 0.3 * buy" if self.stock else "drift"
             first = ["0.2 + 0.3 * x", "0.8 - 0.3 * x"] if given else None
             matrix = [[f"1 - ({up})", up], ["0.2 + 0.1 * type", "0.8 - 0.1 * type"]]
             states["h"] = bd.State([0, 1], matrix=matrix, hidden=True, initial=first)
-        types = {"count": self.types, "weights": [0.7, 0.3][: self.types] if self.types > 1 else [1]}
+        types = {
+            "count": self.types,
+            "weights": [0.7, 0.3][: self.types] if self.types > 1 else [1],
+        }
         types |= {"traits": ["age"], "log_odds": "tilt * type * age"} if self.trait else {}
         priors = {"taste": "Normal(0, 2)", "drift": "Uniform(0.1, 0.6)", "tilt": "Normal(0, 1)"}
         return bd.Model(
@@ -83,8 +90,14 @@ class Tiny:
     def paths(self, rows, values):
         """Each type and path of h with its probability, and the normalising total."""
         seen = {row.period: (row.x, row.action) for row in rows.itertuples()}
-        periods, x1, bridged = range(min(seen), max(seen) + 1), rows["x"].iloc[0], self.hidden and self.stock
-        weights = np.array([0.7, 0.3][: self.types]) * np.exp(values.get("tilt", 0) * np.arange(self.types) * rows["age"].iloc[0])
+        periods, x1, bridged = (
+            range(min(seen), max(seen) + 1),
+            rows["x"].iloc[0],
+            self.hidden and self.stock,
+        )
+        weights = np.array([0.7, 0.3][: self.types]) * np.exp(
+            values.get("tilt", 0) * np.arange(self.types) * rows["age"].iloc[0]
+        )
         found, total = [], 0.0
         for k, weight in enumerate(weights):
             p, of_x, of_h, mu = self.solved(k, **values)
@@ -93,15 +106,23 @@ class Tiny:
             total += weight * (mu[x1].sum() if self.initial == "conditional" else 1.0)
             unseen = list(itertools.product([0, 1], repeat=2)) if bridged else [(0, 0)]
             for hs in itertools.product(range(1 + self.hidden), repeat=len(periods)):
-                for xas in itertools.product(*([seen[t]] if t in seen else unseen for t in periods)):
+                for xas in itertools.product(
+                    *([seen[t]] if t in seen else unseen for t in periods)
+                ):
                     chance = weight * first[hs[0]]
                     for j, (t, h, (x, a)) in enumerate(zip(periods, hs, xas, strict=True)):
                         chance *= p[x, h, a] if t in seen or bridged else 1.0
                         if t < periods[-1]:
                             both = t in seen and t + 1 in seen
                             chance *= of_h[x, h, a, hs[j + 1]]
-                            chance *= of_x[x, h, a, xas[j + 1][0]] if (self.telling if both else bridged) else 1.0
-                    found.append((k, [h for t, h in zip(periods, hs, strict=True) if t in seen], chance))
+                            chance *= (
+                                of_x[x, h, a, xas[j + 1][0]]
+                                if (self.telling if both else bridged)
+                                else 1.0
+                            )
+                    found.append(
+                        (k, [h for t, h in zip(periods, hs, strict=True) if t in seen], chance)
+                    )
         return found, total
 
     def log_likelihood(self, frame, values):

@@ -29,6 +29,7 @@ from bayesddc.model.game import GameSolver
 
 _MOST_ROUNDS, _MOST_EM, _REPEATED = 200, 3000, 150
 _REPLICATES, _NUDGE = 60, 0.02
+_MOST_LINEAR = 2000
 type _Top = Callable[[LatentCriterion, Floats], Floats]
 
 
@@ -127,11 +128,26 @@ class _Stages:
                 break
         return logs, turn
 
+    @cached_property
+    def _repeated(self) -> Floats:
+        """What a small first step of the free mixture's EM adds up to, over 256 rounds or more."""
+        assert self.mixture is not None
+        (logs, turns), total = self.free, np.eye(len(self.free[0]))
+        settled = self.mixture.step(logs)
+        power = np.array([self.mixture.step(logs + 1e-4 * row) - settled for row in total]) / 1e-4
+        for _ in range(max(turns, 255).bit_length()):
+            total, power = total + total @ power, power @ power
+        return total
+
     def chances(self, cells: Floats | None = None, top: _Top | None = None) -> Floats:
         """P̂: for the data, or for other counts with a way to maximise."""
         if self.mixture:
             logs, turns = self.free
-            for _ in range(0 if cells is None else min(turns, _REPEATED)):
+            if cells is not None and len(logs) <= _MOST_LINEAR:
+                logs = logs + (self.mixture.step(logs, cells) - logs) @ self._repeated
+            for _ in range(
+                min(turns, _REPEATED) * (cells is not None and len(logs) > _MOST_LINEAR)
+            ):
                 logs = self.mixture.step(logs, cells)
             return np.exp(logs[: len(self.stage.counts)])
         if top is None:

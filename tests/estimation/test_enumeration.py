@@ -21,7 +21,9 @@ MODELS = st.builds(Tiny, st.integers(1, 2), st.booleans(), STARTS, *[st.booleans
 
 def read(tiny, frame):
     model = tiny.model()
-    return model, bd.read_panel(frame.sample(frac=1, random_state=0), model, unit="unit", time="period")
+    return model, bd.read_panel(
+        frame.sample(frac=1, random_state=0), model, unit="unit", time="period"
+    )
 
 
 @given(MODELS, st.integers(0, 1000))
@@ -40,11 +42,16 @@ def test_memberships_and_smoothed_states_are_those_of_every_path(tiny, seed):
     x, rows = np.array(list(tiny.values.values())), panel._rows
     shares = criterion.at(x).shares[criterion.counts.history]
     for k, unit in enumerate(rows.units):
-        types, paths, chances = map(np.array, zip(*tiny.paths(frame[frame["unit"] == int(unit)], tiny.values)[0], strict=True))
+        types, paths, chances = map(
+            np.array,
+            zip(*tiny.paths(frame[frame["unit"] == int(unit)], tiny.values)[0], strict=True),
+        )
         assert shares[k] == pytest.approx(np.bincount(types, chances) / chances.sum())
         if tiny.hidden:
             own = smoothed(criterion, x, criterion.solve(x).log_p, rows)[rows.unit == k]
-            assert own[np.argsort(rows.time[rows.unit == k]), 1] == pytest.approx(chances @ paths / chances.sum())
+            assert own[np.argsort(rows.time[rows.unit == k]), 1] == pytest.approx(
+                chances @ paths / chances.sum()
+            )
 
 
 @pytest.mark.parametrize(
@@ -62,7 +69,9 @@ def test_the_ops_give_the_same_value_and_gradient(tiny, mode):
         flat = {name: pm.Flat(name) for name in tiny.values}
         choices = bd.DynamicChoice("choices", model, panel, **flat)
     value = own.logp([choices])
-    function = own.compile_fn([value, pm.pytensorf.gradient(value, own.value_vars)], mode=mode, inputs=own.value_vars)
+    function = own.compile_fn(
+        [value, pm.pytensorf.gradient(value, own.value_vars)], mode=mode, inputs=own.value_vars
+    )
     value, gradient = function(tiny.values)
 
     def truth(x):
