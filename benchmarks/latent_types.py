@@ -109,9 +109,8 @@ def samplers() -> None:
             .summary()["ess_bulk"]
             .min()
         )
-        print(
-            f"{types}: {least:.0f} effective draws, {least / (time.perf_counter() - start):.0f} a second"
-        )
+        rate = least / (time.perf_counter() - start)
+        print(f"{types}: {least:.0f} effective draws, {rate:.0f} a second")
 
 
 def filters() -> None:
