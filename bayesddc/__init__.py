@@ -16,7 +16,7 @@ from bayesddc.errors import (
 )
 
 if TYPE_CHECKING:
-    from bayesddc import datasets
+    from bayesddc import datasets, demand
     from bayesddc.analysis.checks.calibration import Calibration
     from bayesddc.analysis.checks.comparison import Comparison
     from bayesddc.analysis.checks.predictive import Predictive
@@ -39,8 +39,10 @@ if TYPE_CHECKING:
     from bayesddc.api.checks import calibrate, compare, prior_predictive
     from bayesddc.api.choice import DynamicChoice
     from bayesddc.api.closed_form import entry_costs, payoffs, shock_distribution, switching_costs
+    from bayesddc.api.demand_fit import DemandFit
     from bayesddc.api.examples import copy_example, example, examples
     from bayesddc.api.fitting import fit, load_fit
+    from bayesddc.api.models import load_model
     from bayesddc.api.posterior import Fit
     from bayesddc.api.run import run
     from bayesddc.api.sets import bounds, extrapolate, identify, short_panel
@@ -51,7 +53,7 @@ if TYPE_CHECKING:
     from bayesddc.estimation.estimate import Estimate
     from bayesddc.estimation.profile import DiscountProfile
     from bayesddc.model.description import State
-    from bayesddc.model.model import Model, load_model
+    from bayesddc.model.model import Model
 
 __all__ = [
     "BayesDDCError",
@@ -62,6 +64,7 @@ __all__ = [
     "ConvergenceError",
     "Counterfactuals",
     "DataError",
+    "DemandFit",
     "DiscountProfile",
     "DynamicChoice",
     "EntryCosts",
@@ -94,6 +97,7 @@ __all__ = [
     "count_types",
     "counterfactual",
     "datasets",
+    "demand",
     "entry_costs",
     "example",
     "examples",
@@ -151,15 +155,17 @@ _HOMES = {
     "estimation.estimate": ["Estimate"],
     "estimation.profile": ["DiscountProfile"],
     "model.description": ["State"],
-    "model.model": ["Model", "load_model"],
+    "model.model": ["Model"],
+    "api.models": ["load_model"],
+    "api.demand_fit": ["DemandFit"],
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version(__name__)
-    if name == "datasets":
-        return importlib.import_module(f"{__name__}.datasets")
+    if name in ("datasets", "demand"):
+        return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)

@@ -2,13 +2,10 @@
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from bayesddc.api.files import Place, replacing
 from bayesddc.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from bayesddc.model.model import Model
 
 _PACKAGE = Path(__file__).parents[1]
 # The wheel holds them inside the package, and a checkout beside it.
@@ -35,7 +32,7 @@ def example_file(name: str) -> Path:
     return _FOLDER / f"{name}.toml"
 
 
-def example(name: str) -> "Model":
+def example(name: str) -> Any:
     """A ready-made model. ``read_panel``, ``maximize`` and ``fit`` find its data by themselves.
 
     Examples
@@ -44,7 +41,7 @@ def example(name: str) -> "Model":
     >>> bd.example("bus").free_parameters
     ('RC', 'theta')
     """
-    from bayesddc.model.model import load_model
+    from bayesddc.api.models import load_model
 
     return load_model(example_file(name))
 

@@ -1,27 +1,36 @@
 """The verbs that give a posterior: ``fit`` and ``load_fit``."""
 
 import importlib.metadata
+from typing import Any
+
+import xarray as xr
 
 from bayesddc.api import saved
 from bayesddc.api.arguments import seed_or_new
+from bayesddc.api.demand_fit import DemandFit, restore
 from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.errors import InputError
+from bayesddc.data.table import table_for
+from bayesddc.demand.described import DemandModel
+from bayesddc.demand.sheet import DemandPanel
+from bayesddc.errors import InputError, warn
 from bayesddc.estimation.arviz_data import Pointwise
+from bayesddc.estimation.density import Compiler
 from bayesddc.estimation.method import Method, check_count, with_tolerance
 from bayesddc.estimation.nuts import Settings
 from bayesddc.estimation.sampling import sample
+from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
 
 
 def fit(
-    model: Model,
+    model: Described,
     panel: Data = None,
     *,
-    method: str = "full",
+    method: str | None = None,
     first_stage: str = "auto",
     degree: int | None = None,
     steps: int | None = None,
@@ -35,8 +44,10 @@ def fit(
     target_accept: float = 0.85,
     seed: int | None = None,
     progress: bool = True,
-) -> Fit:
+) -> Any:
     """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
+
+    It is a ``Fit`` or, for a model from ``bayesddc.demand``, a ``DemandFit``.
 
     Parameters
     ----------
@@ -44,8 +55,9 @@ def fit(
         From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
         None for the data that the model names.
     method
-        ``"full"``, ``"ccp"``, ``"npl"``, ``"finite-dependence"``, ``"minimum-distance"`` or
-        ``"constrained"``: see ``docs/estimation.md``.
+        ``"full"``, the default; ``"ccp"``, ``"npl"``, ``"finite-dependence"``,
+        ``"minimum-distance"`` or ``"constrained"``: see ``docs/estimation.md``. Models of demand
+        have their own.
     first_stage, degree
         For a pseudo-likelihood: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
         logit's polynomial in the states, by default 1.
@@ -74,7 +86,6 @@ def fit(
     >>> round(posterior.summary().loc["entry_cost", "mean"])
     64
     """
-    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, types)
     seed = seed_or_new(seed)
     extend, draws = draws is None, 1000 if draws is None else draws
     for name, value, least in [
@@ -85,19 +96,31 @@ def fit(
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
+    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    options = (degree, steps, tolerance, update, weighting, types)
+    if isinstance(model, DemandModel):
+        if first_stage != "auto" or any(option is not None for option in options):
+            raise InputError("A model of demand takes 'method' and the sampler's settings alone.")
+        rows = panel._used if isinstance(panel, DemandPanel) else table_for(panel, model)
+        problem = model._problem(rows, method)
+        problem.admissible.parameters.require_free()
+        found = DemandFit._of(problem.estimate(settings, extend, Compiler()), seed, versions)
+        warn(found.warnings)
+        return found
+    chosen = Method("full" if method is None else method, first_stage, *options)
     primitives_of(model).parameters.require_free()
+    assert isinstance(model, Model)
     primitives = with_tolerance(model, chosen)._primitives
     panel = panel_for(model, panel)
-    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
     likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     result = Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
     result = result._warned()
     warn_of_new(result.warnings, panel)
     return result
 
 
-def load_fit(path: Place, *, model: Model | None = None) -> Fit:
+def load_fit(path: Place, *, model: Model | None = None) -> Any:
     """Read a fit that ``Fit.save`` or ``run`` wrote. Nothing in the file is ever run.
 
     Parameters
@@ -113,4 +136,9 @@ def load_fit(path: Place, *, model: Model | None = None) -> Fit:
     ...     bd.load_fit(f"{folder}/fdi.nc").seed
     1
     """
-    return Fit(*saved.read(path, model))
+
+    def restored(tree: xr.DataTree) -> Fit | DemandFit:
+        demand = "kind" in tree[saved.GROUP].attrs
+        return restore(tree) if demand else Fit(*saved.from_tree(tree, model))
+
+    return saved.read(path, restored)

@@ -5,24 +5,24 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from bayesddc.api import saved
 from bayesddc.api.files import Place, as_json, check_writable, replacing
 from bayesddc.api.fitting import fit
-from bayesddc.api.posterior import Fit
-from bayesddc.api.verbs import Data, primitives_of
+from bayesddc.api.verbs import Data
 from bayesddc.errors import InputError, suggestion, warn
 from bayesddc.model.counterfactual import changes_of
+from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 
 FILES = ("fit.nc", "report.html", "results.json")
 
 
-def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
+def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> Any:
     """Do all that applies, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
 
     That is ``fit``, ``maximize``, ``identify``, ``bounds`` if anything is not identified, the
     model's counterfactuals, the prior's sensitivity and the predictive checks. A part that fails is
-    named in the report. The options are those of ``fit``.
+    named in the report. A model of demand gets its elasticities and its own checks. The options are
+    those of ``fit``, and so is the result.
 
     Examples
     --------
@@ -32,10 +32,10 @@ def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     ...     sorted(os.listdir(folder))
     ['fit.nc', 'report.html', 'results.json']
     """
-    primitives_of(model)
     for key in options.keys() - (known := inspect.signature(fit).parameters).keys():
         raise InputError(f"Unknown option '{key}'. {suggestion(key, list(known)[2:])}")
-    changes_of(model)
+    if isinstance(model, Model):
+        changes_of(model)
     for name in FILES:
         check_writable(Path(out) / name)
     posterior = fit(model, panel, **options)
@@ -51,7 +51,7 @@ def run(model: Model, panel: Data = None, *, out: Place, **options: Any) -> Fit:
     # All three are written before any replaces an earlier one.
     with contextlib.ExitStack() as stack:
         fit_file, page, numbers = (stack.enter_context(replacing(Path(out) / n)) for n in FILES)
-        saved.write(fit_file, posterior._parts())
+        posterior._write(fit_file)
         page.write_text(text, "utf-8")
         numbers.write_text(summary, "utf-8")
     warn(note for note in findings.warnings if note not in posterior.warnings)

@@ -1,6 +1,7 @@
 """A saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from bayesddc.model.model import Model, model_from
 from bayesddc.model.solver import solver_for
 
 FORMAT_VERSION = 1
-_GROUP = "bayesddc"
+GROUP = "bayesddc"
 _ROWS = ("state", "action", "weight", "unit", "time", "line")
 _MOST_TERMS = 2_000_000  # a larger log-likelihood is recomputed, not stored
 
@@ -98,7 +99,7 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "format_version": FORMAT_VERSION,
         "about": json.dumps(about, default=np.generic.item),
     }
-    return xr.DataTree.from_dict({**groups, _GROUP: xr.Dataset(arrays, attrs=attributes)})
+    return xr.DataTree.from_dict({**groups, GROUP: xr.Dataset(arrays, attrs=attributes)})
 
 
 def write(path: Path, parts: Parts) -> None:
@@ -111,18 +112,18 @@ def write(path: Path, parts: Parts) -> None:
     tree.to_netcdf(path, engine="h5netcdf")
 
 
-def read(place: Place, model: Model | None) -> Parts:
-    """Load a fit."""
+def read[T](place: Place, restore: Callable[[xr.DataTree], T]) -> T:
+    """Load a fit of any kind."""
     if not Path(place).is_file():
         raise InputError(f"There is no file {place}.")
     try:
         with xr.open_datatree(place, engine="h5netcdf") as opened:
             tree = opened.load()
-        if _GROUP not in tree.children:
+        if GROUP not in tree.children:
             raise InputError(f"{place} holds no bayesddc fit. ArviZ's from_netcdf may read it.")
-        if tree[_GROUP].attrs["format_version"] > FORMAT_VERSION:
+        if tree[GROUP].attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{place} is from a later bayesddc. Upgrade to read it.")
-        return from_tree(tree, model)
+        return restore(tree)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
@@ -131,8 +132,8 @@ def read(place: Place, model: Model | None) -> Parts:
 
 def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     """The fit that ``to_tree`` described."""
-    arrays = {name: array.to_numpy() for name, array in tree[_GROUP].data_vars.items()}
-    about = json.loads(tree[_GROUP].attrs["about"])
+    arrays = {name: array.to_numpy() for name, array in tree[GROUP].data_vars.items()}
+    about = json.loads(tree[GROUP].attrs["about"])
     if model is None:
         if (description := from_json(about["model"])) is None:
             raise InputError(

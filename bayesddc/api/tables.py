@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.sets.bounds import Bounds
+from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob, named, texts
 from bayesddc.api.files import Place, replacing
-from bayesddc.api.posterior import Fit
 from bayesddc.display import markup
 from bayesddc.display.markup import Cell
 from bayesddc.display.result import Displayed
@@ -32,8 +32,8 @@ class _Column(NamedTuple):
     note: str
 
 
-def _column(result: Fit | Estimate | Bounds, intervals: bool, prob: float) -> _Column:
-    if isinstance(result, Fit):
+def _column(result: Posterior | Estimate | Bounds, intervals: bool, prob: float) -> _Column:
+    if isinstance(result, Posterior):
         numbers = result.summary(prob)[["mean", "sd", "lower", "upper", "identified"]]
         fixed = result.model.to_frame()["fixed at"].dropna().to_dict()
         below = f"{prob:.0%} credible intervals" if intervals else "standard deviations"
@@ -163,7 +163,7 @@ class Table(Displayed):
 
 
 def table(
-    results: Mapping[str, Any] | Sequence[Any] | Fit | Estimate | Bounds,
+    results: Mapping[str, Any] | Sequence[Any] | Posterior | Estimate | Bounds,
     *,
     title: str = "",
     labels: Mapping[str, str] | None = None,
@@ -194,7 +194,7 @@ def table(
     """
     check_prob(prob)
     check_count("digits", digits, 0)
-    given = named(results, (Fit, Estimate, Bounds), "fit, maximize or bounds")
+    given = named(results, (Posterior, Estimate, Bounds), "fit, maximize or bounds")
     columns = {key: _column(result, intervals, prob) for key, result in given.items()}
     free = list(dict.fromkeys(name for c in columns.values() for name in c.numbers.index))
     known = [*free, *(name for c in columns.values() for name in c.fixed if name not in free)]

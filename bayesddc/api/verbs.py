@@ -1,19 +1,17 @@
 """Reading data, solving, simulating and maximizing."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayesddc import datasets
 from bayesddc.analysis import simulation
 from bayesddc.analysis.solution import Solution, playing, solution
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
-from bayesddc.data import reading, table
+from bayesddc.data import reading
 from bayesddc.data.panel import Panel
+from bayesddc.data.table import table_for
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
 from bayesddc.estimation.least_squares import Search, least_squares
@@ -21,6 +19,7 @@ from bayesddc.estimation.method import Method, check_count, require_admissible
 from bayesddc.estimation.regression import Design
 from bayesddc.estimation.revealed import Revealed
 from bayesddc.model.counterfactual import changes_of
+from bayesddc.model.described import Described
 from bayesddc.model.equilibria import STARTS
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
@@ -28,30 +27,18 @@ from bayesddc.model.primitives import Primitives
 type Data = Panel | pd.DataFrame | Place | None
 
 
-def primitives_of(model: Model) -> Primitives:
+def primitives_of(model: object) -> Primitives:
     """A model's primitives, or an error for something that is no model."""
+    if isinstance(model, Described) and not isinstance(model, Model):
+        raise InputError(
+            f"This is a model of {model._description['kind']} goods, which has no table of states "
+            "and choices to work on. It goes to fit, run and sensitivity, and simulates with its "
+            "own method: see docs/demand.md."
+        )
     if not isinstance(model, Model):
         kind = type(model).__name__
         raise InputError(f"A Model is needed, not a {kind}. Make one with Model or load_model.")
     return model._primitives
-
-
-def table_for(data: pd.DataFrame | Place | None, model: Model) -> table.Table:
-    """The rows that are given, or else those that the model names."""
-    keys = model._description.get("data", {})
-    if isinstance(data, pd.DataFrame):
-        rows = table.from_frame(data)
-    elif isinstance(data, str | os.PathLike):
-        rows = table.from_file(Path(data))
-    elif data is not None:
-        raise InputError(f"Data are a pandas DataFrame or a path, not a {type(data).__name__}.")
-    elif "dataset" in keys:
-        rows = table.from_frame(datasets.load(keys["dataset"]), f"the data set {keys['dataset']}")
-    elif "file" in keys:
-        rows = table.from_file((model._folder or Path()) / keys["file"])
-    else:
-        raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
-    return rows
 
 
 def read_panel(

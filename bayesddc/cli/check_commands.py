@@ -23,7 +23,7 @@ def _posterior(
 ) -> "bd.Fit":
     if file.suffix.lower() != ".nc":
         return bd.fit(load(file, settings), data, **options)
-    defaults = {"method": "full", "first_stage": "auto"}
+    defaults = {"first_stage": "auto"}
     if data or settings or any(v != defaults.get(k) for k, v in options.items() if k != "seed"):
         raise bd.InputError(f"{file} is fitted already. To change how, give the model file.")
     return bd.load_fit(file)
@@ -57,7 +57,7 @@ def sensitivity(
         ),
     ] = None,
     refit: Annotated[bool, typer.Option(help="Refit where reweighting is unreliable.")] = True,
-    method: o.Method = "full",
+    method: o.FitMethod = None,
     first_stage: o.FirstStage = "auto",
     draws: o.Draws = None,
     seed: o.Seed = None,
@@ -82,7 +82,7 @@ def predictive(
     settings: o.Settings = None,
     prior: Annotated[bool, typer.Option("--prior", help="Simulate from the priors.")] = False,
     panels: Annotated[int, typer.Option(help="How many to simulate.")] = 400,
-    method: o.Method = "full",
+    method: o.FitMethod = None,
     first_stage: o.FirstStage = "auto",
     draws: o.Draws = None,
     seed: o.Seed = None,
@@ -96,6 +96,8 @@ def predictive(
         )
     options = {"method": method, "first_stage": first_stage, "draws": draws, "seed": seed}
     fit = _posterior(model, data, settings, **options)
+    if isinstance(fit, bd.DemandFit) and not prior:
+        return show(fit.checks(seed=seed), json, plot)
     if prior:
         return show(bd.prior_predictive(fit.model, fit.panel, draws=panels, seed=seed), json, plot)
     return show(fit.predictive(draws=panels, seed=seed), json, plot)

@@ -30,6 +30,13 @@ Method = Annotated[
         "also least-squares."
     ),
 ]
+FitMethod = Annotated[
+    str | None,
+    Option(
+        help="full, the default; ccp, npl, finite-dependence, minimum-distance or constrained. For "
+        "a storable good, three-step or full."
+    ),
+]
 FirstStage = Annotated[str, Option(help="For a two-step method: auto, frequency or logit.")]
 Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
 Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesddc.errors import DataError, counted
+from bayesddc import datasets
+from bayesddc.errors import DataError, InputError, counted
 from bayesddc.kernels.jit import Indices
+from bayesddc.model.described import Described
 from bayesddc.model.grid import Cells, label
 
 _MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
@@ -125,3 +128,21 @@ def from_file(path: Path) -> Table:
         raise DataError(f"{path} has no rows of data under a header.")
     frame = pd.DataFrame(rows[1:], columns=[name.strip() for name in rows[0]], dtype=object)
     return Table(frame, np.array(lines[1:]), "line", path.name, hashlib.sha256(raw).hexdigest())
+
+
+def table_for(data: pd.DataFrame | str | os.PathLike[str] | None, model: Described) -> Table:
+    """The rows that are given, or else those that the model names."""
+    keys = model._description.get("data", {})
+    if isinstance(data, pd.DataFrame):
+        rows = from_frame(data)
+    elif isinstance(data, str | os.PathLike):
+        rows = from_file(Path(data))
+    elif data is not None:
+        raise InputError(f"Data are a pandas DataFrame or a path, not a {type(data).__name__}.")
+    elif "dataset" in keys:
+        rows = from_frame(datasets.load(keys["dataset"]), f"the data set {keys['dataset']}")
+    elif "file" in keys:
+        rows = from_file((model._folder or Path()) / keys["file"])
+    else:
+        raise InputError("There are no data. Give them, or name a 'file' under the model's [data].")
+    return rows

@@ -17,6 +17,7 @@ from bayesddc.estimation.method import full_likelihood
 from bayesddc.estimation.prior_model import dimension
 from bayesddc.estimation.sampling import Draws
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE
 
@@ -155,24 +156,27 @@ class _Lazy(xr.backends.BackendArray):
         return indexing.NumpyIndexingAdapter, (self._read((slice(None),) * 3),)
 
 
-def to_arviz(pointwise: Pointwise) -> xr.DataTree:
-    """The groups ``posterior``, ``sample_stats`` and, unless it is vast, ``log_likelihood``."""
-    likelihood, draws = pointwise.likelihood, pointwise.draws
-    sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.theta.shape, strict=False)}
+def posterior_group(parameters: Parameters, theta: Floats) -> xr.Dataset:
+    """Each parameter's draws, with its labels."""
+    labels: dict[str, Any] = dict(zip(_SAMPLE, map(np.arange, theta.shape), strict=False))
     variables = {}
-    labels: dict[str, Any] = {}
-    for parameter, places in likelihood.model.parameters:
+    for parameter, places in parameters:
         labels |= (own := dimension(parameter))
         variables[parameter.name] = (
             (*_SAMPLE, *own),
-            draws.theta[..., places if own else places[0]].copy(),
+            theta[..., places if own else places[0]].copy(),
         )
+    return xr.Dataset(variables, labels)
+
+
+def to_arviz(pointwise: Pointwise) -> xr.DataTree:
+    """The groups ``posterior``, ``sample_stats`` and, unless it is vast, ``log_likelihood``."""
+    likelihood, draws = pointwise.likelihood, pointwise.draws
+    posterior = posterior_group(likelihood.model.parameters, draws.theta)
     if likelihood.criterion.rivals:
-        variables["equilibrium"] = (_SAMPLE, pointwise.labels.copy())
-    groups = {
-        "posterior": xr.Dataset(variables, sample | labels),
-        "sample_stats": draws.statistics.copy(deep=True),
-    }
+        posterior["equilibrium"] = (_SAMPLE, pointwise.labels.copy())
+    groups = {"posterior": posterior, "sample_stats": draws.statistics.copy(deep=True)}
+    sample = {name: posterior[name].to_numpy() for name in _SAMPLE}
     if likelihood.units or likelihood.criterion.counts.repeats.sum() <= MOST_OBSERVATIONS:
         lazy = _Lazy(pointwise)
         name = "unit" if likelihood.units else "observation"

@@ -125,7 +125,7 @@ def root_covariance(curvature: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Barriered:
+class Barriered:
     """The log-posterior with latent variables at zero, plus the log of each face's slack."""
 
     density: Density
@@ -140,9 +140,11 @@ class _Barriered:
         return value + np.log(slack).sum(), gradient[: len(x)] - (1 / slack) @ self.polytope.rows
 
     def value(self, x: Floats) -> float:
+        """Minus infinity outside the polytope."""
         return self._at(x)[0]
 
     def slopes(self, x: Floats, exact: bool) -> Slopes:
+        """The curvature is by differences, along the columns of ``root``."""
         curvature = difference_hessian(lambda y: self._at(y)[1], x, 1e-4 * self.root)
         return Slopes(self._at(x)[1], curvature, np.maximum(np.abs(np.diag(curvature)), 1e-300))
 
@@ -154,7 +156,7 @@ def normal_approximation(
 
     They only tune the sampler, so where the refinement fails the guess stands.
     """
-    objective = _Barriered(density, polytope, root_covariance(curvature))
+    objective = Barriered(density, polytope, root_covariance(curvature))
     with np.errstate(all="ignore"):
         summit = climb(objective, x, polytope, most_steps=40)
         if summit.converged:

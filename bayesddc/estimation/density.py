@@ -30,6 +30,7 @@ from bayesddc.model.admissible import Admissible
 from bayesddc.model.term import INTERPRETED, Tensor
 from bayesddc.ops.bellman import Solve
 from bayesddc.ops.game import GameSolve
+from bayesddc.ops.shares import ShareInversion
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ def _compiled(
     works = [
         a.outputs[-1]
         for a in applys_between([point], [value])
-        if isinstance(a.op, Solve | GameSolve)
+        if isinstance(a.op, Solve | GameSolve | ShareInversion)
     ]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
     result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])

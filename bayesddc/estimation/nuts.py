@@ -42,6 +42,7 @@ class Run:
     statistics: xr.Dataset
     failures: dict[int, int]
     types: Indices | None = None  # of each unit, if they were drawn
+    log_density: Floats | None = None  # at each point, without the change of variables
 
 
 def unbounded_density(
@@ -88,7 +89,8 @@ def run(density: Density, coordinates: Coordinates, settings: Settings) -> Run:
             failures, draw = recent.pop(get_ident(), []), draw + 1
             count = np.array([len(failures)], dtype=float)
             kept.extend(failures if draw > settings.tune else ())
-            return {"point": coordinates.forward(z)[0], "failed": count}
+            point, log_jacobian, _ = coordinates.forward(z)
+            return {"point": point, "failed": count, "jacobian": np.array([log_jacobian])}
 
         return expand
 
@@ -103,9 +105,9 @@ def run(density: Density, coordinates: Coordinates, settings: Settings) -> Run:
         density.size,
         lambda: log_density,
         make_expand,
-        [np.dtype(float)] * 2,
-        [(density.size,), (1,)],
-        ["point", "failed"],
+        [np.dtype(float)] * 3,
+        [(density.size,), (1,), (1,)],
+        ["point", "failed", "jacobian"],
         make_initial_point_fn=first_point,
     )
     try:
@@ -132,4 +134,6 @@ def run(density: Density, coordinates: Coordinates, settings: Settings) -> Run:
     statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].drop_attrs()
     failed = trace["posterior"]["failed"].to_numpy()[..., 0].astype(np.int64)
     statistics["failed_solves"] = (("chain", "draw"), failed)
-    return Run(points, statistics, {status: kept.count(status) for status in sorted(set(kept))})
+    failures = {status: kept.count(status) for status in sorted(set(kept))}
+    logs = statistics["logp"].to_numpy() - trace["posterior"]["jacobian"].to_numpy()[..., 0]
+    return Run(points, statistics, failures, log_density=logs)

@@ -9,8 +9,8 @@ from bayesddc.errors import ConvergenceError, InputError, listing
 from bayesddc.estimation import nuts
 from bayesddc.estimation.coordinates import Coordinates, normal_approximation
 from bayesddc.estimation.density import compile_density
+from bayesddc.estimation.mixing import diagnostics
 from bayesddc.estimation.prior_model import restrict, variables
-from bayesddc.estimation.sampling import diagnostics
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.parameters import Parameters

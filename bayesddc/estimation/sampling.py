@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 from bayesddc.data.panel import Panel
-from bayesddc.errors import InputError, ModelError, counted, listing
+from bayesddc.errors import InputError, ModelError, listing
 from bayesddc.estimation import gibbs, nuts
 from bayesddc.estimation.branches import alone, crowded
 from bayesddc.estimation.climb import Summit
@@ -28,18 +26,15 @@ from bayesddc.estimation.latent import LatentCriterion
 from bayesddc.estimation.latent_search import natural_units
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimation.mixing import RETRIES, diagnostics, mixed, persist, sampler_notes
 from bayesddc.estimation.mixture import over_branches
 from bayesddc.estimation.relabel import Labels
 from bayesddc.estimation.type_warnings import type_warnings
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import FAILURES
 
-MOST_R_HAT = 1.01
-LEAST_EFFECTIVE = 400
 OTHER_MODE = "The posterior has another mode"
-_RETRIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +46,6 @@ class Draws:
     statistics: xr.Dataset
     indices: Floats | None = None  # of each draw's equilibrium, where a game has several
     types: Indices | None = None  # of each unit, if the sampler drew them
-
-
-def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
-    """R-hat and the effective numbers of draws, for each entry of θ."""
-    axes = {"chain_axis": 0, "draw_axis": 1}
-    # A single chain is compared with itself, by halves.
-    halves = (
-        theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
-    )
-    with np.errstate(all="ignore"):
-        columns = {
-            "r_hat": array_stats.rhat(halves, **axes),
-            "ess_bulk": array_stats.ess(theta, method="bulk", **axes),
-            "ess_tail": array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes),
-        }
-    return pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
 
 
 def sample(
@@ -95,16 +74,11 @@ def sample(
     theta = admissible.origin + x @ admissible.basis.T
     if isinstance(criterion, LatentCriterion):
         notes += type_warnings(criterion, best.x) + _chains_apart(run, theta)
-    notes += _sampler_notes(model, run, diagnostics(theta, model.parameters.names))
+    notes += sampler_notes(admissible, run, diagnostics(theta, model.parameters.names))
     notes += _bent(model, theta) if likelihood.adjustment else []
     notes += fragility(criterion, best.x) if method.pseudo else []
     notes += _missed_modes(criterion, best, others, x.reshape(-1, n))
     return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices, run.types), notes
-
-
-def _mixed(table: pd.DataFrame) -> bool:
-    effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
-    return bool(table["r_hat"].max(skipna=False) <= MOST_R_HAT and effective >= LEAST_EFFECTIVE)
 
 
 def _draw_game(
@@ -124,10 +98,10 @@ def _draw_game(
             "'gibbs' follows one equilibrium, but several fit these data, or it folds nearby. Use "
             "types = 'marginal', which weighs them and draws each unit's type too."
         )
-    for _ in range(1 + _RETRIES * extend):
+    for _ in range(1 + RETRIES * extend):
         with np.errstate(all="ignore"), threadpool_limits(1):
             criterion, run, indices, notes = over_branches(likelihood, settings)
-        if _mixed(diagnostics(run.points[..., :n], tuple(map(str, range(n))))):
+        if mixed(diagnostics(run.points[..., :n], tuple(map(str, range(n))))):
             break
         settings = replace(settings, draws=2 * settings.draws)
     return replace(likelihood.on(criterion), criterion=criterion), run, indices, notes
@@ -136,8 +110,8 @@ def _draw_game(
 def _draw(
     likelihood: Likelihood, settings: nuts.Settings, extend: bool, compiler: Compiler | None
 ) -> nuts.Run:
-    model, admissible = likelihood.model, likelihood.model.admissible
-    start, n = likelihood.anchor[admissible.kept], len(admissible.kept)
+    admissible = likelihood.model.admissible
+    start = likelihood.anchor[admissible.kept]
     density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
     curvature = Penalised(likelihood.criterion).slopes(start, False).curvature
     sampler: Callable[..., nuts.Run] = nuts.run
@@ -148,30 +122,13 @@ def _draw(
         )
     else:
         moments = normal_approximation(density, admissible.polytope, start, curvature)
-    for attempt in range(_RETRIES + 1):
-        run = sampler(density, Coordinates.fitted(admissible.polytope, *moments), settings)
-        run = relabelled(likelihood, run)
-        x = run.points[..., :n]
-        theta = admissible.origin + x @ admissible.basis.T
-        table = diagnostics(theta, model.parameters.names)
-        effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
-        slow = not _mixed(table) and (
-            extend or not effective > 0.05 * settings.draws * settings.chains
-        )
-        # Smaller steps do not help against a wall.
-        rough = run.statistics["diverging"].any() and not (admissible.curved or run.failures)
-        if attempt == _RETRIES or not (slow or rough):
-            break
-        flat = x.reshape(-1, n)
-        if effective > 10 * n and np.ptp(flat, axis=0).all() and run.types is None:
-            moments = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
-        settings = replace(
-            settings,
-            draws=settings.draws * (2 if slow and extend else 1),
-            tune=2 * settings.tune,
-            target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
-        )
-    return run
+
+    def once(coordinates: Coordinates, settings: nuts.Settings) -> nuts.Run:
+        return relabelled(likelihood, sampler(density, coordinates, settings))
+
+    return persist(
+        once, admissible, admissible.polytope, admissible.theta_of, moments, settings, extend
+    )
 
 
 def relabelled(likelihood: Likelihood, run: nuts.Run) -> nuts.Run:
@@ -231,43 +188,6 @@ def _refuse_improper(criterion: Criterion, x: Floats) -> None:
                 f"parameters: The data do not pin down {parameters.named(moved)}, and the prior is "
                 "flat, so there is no posterior. Give a proper prior, or fix a value."
             )
-
-
-def _sampler_notes(model: Primitives, run: nuts.Run, table: pd.DataFrame) -> list[str]:
-    notes, total = [], run.statistics["diverging"].size
-    if len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
-        notes.append(
-            f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "
-            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these "
-            "numbers."
-        )
-    effective = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
-    if len(few := table.index[~(effective >= LEAST_EFFECTIVE)]):
-        notes.append(
-            f"There are too few effective draws of {listing(few)} (as few as "
-            f"{effective.min():.0f}, where {LEAST_EFFECTIVE} are needed). Take more draws."
-        )
-    failures, diverged = dict(run.failures), run.statistics["diverging"]
-    if folds := failures.pop(FOLDED, 0):
-        diverged = diverged & (run.statistics["failed_solves"] == 0)
-        notes.append(
-            f"The sampler met a fold, where a branch of equilibria ends, {counted(folds, 'time')}. "
-            "With no equilibrium near the data there, those points were given no probability."
-        )
-    if divergences := int(diverged.sum()):
-        remedy = (
-            "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
-        )
-        if model.admissible.curved:
-            remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
-        notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
-    if failures:
-        reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in failures.items())
-        notes.append(
-            f"The model could not be solved at some points that the sampler tried ({reasons}). "
-            "They were given no probability. Narrow the priors to where the model is valid."
-        )
-    return notes
 
 
 def _bent(model: Primitives, theta: Floats) -> list[str]:

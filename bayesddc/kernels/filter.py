@@ -77,9 +77,9 @@ def _advance(plan: Plan, path: int, work: Floats, alpha: Floats, scales: Floats)
         for node in range(new, end):
             alpha[node] = 0.0
         for e in range(plan.first[table], plan.first[table + 1]):
-            flow = alpha[old + plan.source[e]] * work[e]
-            alpha[new + plan.target[e]] += flow
-            mass += flow
+            alpha[new + plan.target[e]] += alpha[old + plan.source[e]] * work[e]
+        for node in range(new, end):
+            mass += alpha[node]
         if not mass > 0:
             return -np.inf
         total += work[len(plan.source) + table]

@@ -13,8 +13,11 @@ from bayesddc.kernels.pattern import DENSE, SPARSE, Pattern
 _LAPACK_ADVANTAGE = 12
 
 
-def plan_factors(shape: Pattern, most_entries: int) -> Pattern | None:
-    """The pattern with its factors planned, or None if they need more entries than allowed."""
+def plan_factors(shape: Pattern, most_entries: int, ordered: bool = False) -> Pattern | None:
+    """The pattern with its factors planned, or None if they need more entries than allowed.
+
+    If the states are ``ordered``, they are eliminated as they are numbered.
+    """
     n = shape.states
     origin = np.repeat(np.arange(n), np.diff(shape.row[shape.first]))
     links = scipy.sparse.csr_array((np.ones(len(origin)), (origin, shape.target)), shape=(n, n))
@@ -24,8 +27,8 @@ def plan_factors(shape: Pattern, most_entries: int) -> Pattern | None:
     cost = dense_cost if best else np.inf
     # Grids are usually banded, with a few states that many others return to: those go last.
     inflow = np.bincount(links.indices, minlength=n)
-    crowded = inflow > 4 * np.median(inflow)
-    for attempt in range(3):
+    crowded = (inflow > 4 * np.median(inflow)) & (not ordered)
+    for attempt in range(1 if ordered else 3):
         if attempt < 2:
             sweep = np.arange(n)[:: 1 - 2 * attempt]
             order = sweep[np.argsort(crowded[sweep], kind="stable")]

@@ -143,6 +143,10 @@ class Admissible:
         """θ at the coordinates x."""
         return self.origin + self.basis @ x
 
+    def theta_of(self, points: Floats) -> Floats:
+        """The same for many, whose last axis is x."""
+        return self.origin + points @ self.basis.T
+
     @cached_property
     def _linear(self) -> tuple[Polytope, list[str]]:
         names, unit = self.parameters.names, np.eye(len(self.parameters.names))

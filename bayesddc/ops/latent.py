@@ -21,7 +21,7 @@ from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
 
 
-class _OfVectors(Op):
+class OfVectors(Op):
     """Its first input holds integers, and only its second has a gradient."""
 
     __props__: tuple[str, ...] = ()
@@ -36,7 +36,7 @@ class _OfVectors(Op):
         return [[k == 1, False][: self.results] for k in range(len(node.inputs))]
 
 
-class ForwardFilter(_OfVectors):
+class ForwardFilter(OfVectors):
     """Each path's log-likelihood, from a packed plan and its entries' logarithms."""
 
     results = 2
@@ -50,7 +50,7 @@ class ForwardFilter(_OfVectors):
         return [DisconnectedType()(), FilterGradient()(inputs[0], outputs[1], by[0])]
 
 
-class FilterGradient(_OfVectors):
+class FilterGradient(OfVectors):
     """How often each entry is expected to be taken, with a weight for each path."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
@@ -59,7 +59,7 @@ class FilterGradient(_OfVectors):
         outputs[0][0] = forward_filter.backward(plan, work, by, np.empty((0, 0)), np.empty(0))[0]
 
 
-class LongRunShares(_OfVectors):
+class LongRunShares(OfVectors):
     """Each type's long-run distribution, from the moves' places and their chances."""
 
     __props__ = ("types", "states")
@@ -78,7 +78,7 @@ class LongRunShares(_OfVectors):
         return [DisconnectedType()(), LongRunGradient()(inputs[0], *outputs, by[0])]
 
 
-class LongRunGradient(_OfVectors):
+class LongRunGradient(OfVectors):
     """One more solve with the elimination's factors."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:

@@ -6,7 +6,8 @@ import pandas as pd
 
 from bayesddc.display.result import number
 from bayesddc.errors import counted, in_series
-from bayesddc.estimation.sampling import LEAST_EFFECTIVE, MOST_R_HAT, OTHER_MODE
+from bayesddc.estimation.mixing import LEAST_EFFECTIVE, MOST_R_HAT
+from bayesddc.estimation.sampling import OTHER_MODE
 from bayesddc.report.findings import Findings
 
 _MOST_NAMED = 6
@@ -89,9 +90,11 @@ def _fit(findings: Findings) -> tuple[str, bool]:
     ) + check.verdict, check.fits
 
 
-def _sampler(
-    summary: pd.DataFrame, divergences: int, failed: int, other_mode: bool
+def trust(
+    summary: pd.DataFrame, divergences: int, failed: int, warnings: tuple[str, ...]
 ) -> tuple[str, bool]:
+    """Whether the sampler can be trusted, in words and as a verdict."""
+    other_mode = any(note.startswith(OTHER_MODE) for note in warnings)
     r_hat = summary["r_hat"].max(skipna=False)
     effective = summary[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
     well = r_hat <= MOST_R_HAT and effective >= LEAST_EFFECTIVE and not (divergences or other_mode)
@@ -110,7 +113,6 @@ def opening(
     findings: Findings, summary: pd.DataFrame, divergences: int, failed: int
 ) -> list[Answer]:
     """The five questions that a referee asks first."""
-    other_mode = any(note.startswith(OTHER_MODE) for note in findings.known)
     answers = [
         ("What is identified?", "identification", _identified(findings)),
         (
@@ -123,7 +125,7 @@ def opening(
         (
             "Can the sampler be trusted?",
             "sampler",
-            _sampler(summary, divergences, failed, other_mode),
+            trust(summary, divergences, failed, findings.known),
         ),
     ]
     return [Answer(question, text, section, well) for question, section, (text, well) in answers]

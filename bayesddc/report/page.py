@@ -25,16 +25,18 @@ _MOST_ROWS = 2000
 _WORDY = 30  # characters, beyond which a cell may wrap
 
 
-def _figure(caption: str, draw: Callable[[], Picture]) -> dict[str, Any]:
+def figure(caption: str, draw: Callable[[], Picture]) -> dict[str, Any]:
+    """A picture within the page, or the reason that there is none."""
     try:
-        figure = draw()
-        source = "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+        drawn = draw()
+        source = "data:image/png;base64," + base64.b64encode(drawn._repr_png_()).decode()
     except Exception as error:  # one figure must not cost the page
         return {"caption": caption, "source": "", "reason": in_a_line(error)}
-    return {"caption": caption, "source": source, "width": round(figure.get_figwidth() * 96)}
+    return {"caption": caption, "source": source, "width": round(drawn.get_figwidth() * 96)}
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
+def table(frame: pd.DataFrame) -> dict[str, Any]:
+    """A frame's cells as text."""
     shown = frame.iloc[:_MOST_ROWS]
     text = cells(shown.reset_index() if frame.index.names != [None] else shown)
     return {
@@ -45,21 +47,21 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def _bounds(sets: Bounds, posterior: Any) -> dict[str, Any]:
-    table = sets.to_frame()
-    loose = list(table.index[~table["identified"]])
+    rows = sets.to_frame()
+    loose = list(rows.index[~rows["identified"]])
     figures = {"Each parameter's set, region and posterior.": lambda: sets.plot(posterior)}
     if len(loose) > 1:
         figures["The set of two parameters."] = lambda: sets.plot_pair(loose[0], loose[-1])
     figures["Profile likelihoods, flat over the set."] = lambda: sets.plot_profile(*loose[:6])
-    drawn = [_figure(*item) for item in figures.items()]
-    return {"lines": sets._heading(), "table": _table(sets._table()), "figures": drawn}
+    drawn = [figure(*item) for item in figures.items()]
+    return {"lines": sets._heading(), "table": table(sets._table()), "figures": drawn}
 
 
 def _changes(changes: Counterfactuals) -> list[dict[str, Any]]:
     def part(name: str, kind: str, known: bool) -> dict[str, Any]:
         caption = f"The {TITLES[kind]}: {'identified' if known else 'not identified'}."
-        figure = _figure(caption, lambda: changes.plot(name, outcome=kind))
-        return {"figure": figure, "table": _table(changes._tables[name][kind])}
+        drawn = figure(caption, lambda: changes.plot(name, outcome=kind))
+        return {"figure": drawn, "table": table(changes._tables[name][kind])}
 
     return [
         {
@@ -71,30 +73,31 @@ def _changes(changes: Counterfactuals) -> list[dict[str, Any]]:
     ]
 
 
-def _prior(found: Sensitivity) -> dict[str, Any]:
+def prior(found: Sensitivity) -> dict[str, Any]:
+    """The section on the prior."""
     return {
         "lines": found._heading()[1:],
-        "table": _table(found._table().drop(columns=["mean", "sd", "identified"])),
+        "table": table(found._table().drop(columns=["mean", "sd", "identified"])),
         "more": {
-            title: _table(frame.drop(columns=["sd", "identified", "likelihood"], errors="ignore"))
+            title: table(frame.drop(columns=["sd", "identified", "likelihood"], errors="ignore"))
             for title, frame in found._more().items()
         },
-        "by_prior": _table(found._own_by_prior.round(3)),
-        "figure": _figure("The posterior under each prior.", found.plot),
+        "by_prior": table(found._own_by_prior.round(3)),
+        "figure": figure("The posterior under each prior.", found.plot),
     }
 
 
 def _types(types: Any) -> dict[str, Any]:
-    figure = _figure("How sure the posterior is of each unit's type.", types.plot)
-    return {"table": _table(types.summary()), "figure": figure}
+    drawn = figure("How sure the posterior is of each unit's type.", types.plot)
+    return {"table": table(types.summary()), "figure": drawn}
 
 
 def _check(check: Predictive) -> dict[str, Any]:
     return {
         "verdict": check.verdict,
-        "table": _table(check._table()),
-        "figure": _figure(f"The data against panels simulated from the {check.kind}.", check.plot),
-        "shares": _table(check.to_frame()),
+        "table": table(check._table()),
+        "figure": figure(f"The data against panels simulated from the {check.kind}.", check.plot),
+        "shares": table(check.to_frame()),
     }
 
 
@@ -106,6 +109,47 @@ def render(
     record: Mapping[str, object],
 ) -> str:
     """The page's text, for a ``Fit``. Everything that a user wrote is escaped."""
+    model, summary = posterior.model, posterior.summary()
+    rows = summary[["mean", "sd", "lower", "upper", "identified"]]
+    if findings.estimate is not None:
+        point = findings.estimate.to_frame().rename(columns={"estimate": "maximum likelihood"})
+        rows = rows.join(point.where(rows["identified"], axis=0))
+    return filled(
+        "page.html",
+        posterior,
+        draws,
+        failed_solves,
+        record,
+        answers=opening(findings, summary, posterior.divergences, failed_solves),
+        warnings=findings.warnings,
+        missing=findings.missing,
+        posterior=table(rows),
+        equilibria=table(posterior.equilibria) if len(posterior.equilibria) else None,
+        types=_types(posterior.types) if model._primitives.types > 1 else None,
+        hidden=figure(
+            "The hidden states of a few units.", lambda: posterior.hidden_states(draws=100).plot()
+        )
+        if model._primitives.latent and model._primitives.latent.names
+        else None,
+        identification=findings.identification and findings.identification._heading(),
+        bounds=findings.bounds and _bounds(findings.bounds, posterior),
+        changes=findings.counterfactuals and _changes(findings.counterfactuals),
+        prior=findings.sensitivity and prior(findings.sensitivity),
+        predictive=findings.predictive and _check(findings.predictive),
+        prior_predictive=findings.prior_predictive and _check(findings.prior_predictive),
+        choices=table(posterior.panel._table()),
+    )
+
+
+def filled(
+    template: str,
+    fit: Any,
+    draws: Mapping[str, np.ndarray],
+    failed_solves: int,
+    record: Mapping[str, object],
+    **own: Any,
+) -> str:
+    """A template that extends ``frame.html``, with what every fit has and its ``own`` parts."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -113,41 +157,20 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    model, panel, summary = posterior.model, posterior.panel, posterior.summary()
+    model, summary = fit.model, fit.summary()
     shown = dict(list(draws.items())[:_MOST_PANELS])
     hidden = f" The last {len(draws) - len(shown)} are left out." * (len(draws) > len(shown))
-    table = summary[["mean", "sd", "lower", "upper", "identified"]]
-    if findings.estimate is not None:
-        point = findings.estimate.to_frame().rename(columns={"estimate": "maximum likelihood"})
-        table = table.join(point.where(table["identified"], axis=0))
-    return environment.get_template("page.html").render(
+    return environment.get_template(template).render(
+        **own,
         title=model._heading()[0],
-        heading=posterior._heading(),
-        answers=opening(findings, summary, posterior.divergences, failed_solves),
-        warnings=findings.warnings,
-        missing=findings.missing,
-        posterior=_table(table),
-        equilibria=_table(posterior.equilibria) if len(posterior.equilibria) else None,
-        types=_types(posterior.types) if model._primitives.types > 1 else None,
-        hidden=_figure(
-            "The hidden states of a few units.", lambda: posterior.hidden_states(draws=100).plot()
-        )
-        if model._primitives.latent and model._primitives.latent.names
-        else None,
-        densities=_figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
-        identification=findings.identification and findings.identification._heading(),
-        bounds=findings.bounds and _bounds(findings.bounds, posterior),
-        changes=findings.counterfactuals and _changes(findings.counterfactuals),
-        prior=findings.sensitivity and _prior(findings.sensitivity),
-        predictive=findings.predictive and _check(findings.predictive),
-        prior_predictive=findings.prior_predictive and _check(findings.prior_predictive),
-        diagnostics=_table(summary[["r_hat", "ess_bulk", "ess_tail"]]),
-        sampler={"Divergences": posterior.divergences, "Failed solves": failed_solves},
-        traces=_figure(
+        heading=fit._heading(),
+        densities=figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
+        diagnostics=table(summary[["r_hat", "ess_bulk", "ess_tail"]]),
+        sampler={"Divergences": fit.divergences, "Failed solves": failed_solves},
+        traces=figure(
             f"The draws in order, a colour a chain.{hidden}", lambda: plots.traces(shown)
         ),
-        data=panel._heading(),
-        choices=_table(panel._table()),
+        data=fit.panel._heading(),
         model=model._heading()[1:],
         description=to_toml(model._description),
         record=record,

@@ -188,7 +188,7 @@ def test_the_bus_posterior_with_the_discount_factor_and_the_steps_unknown(bus):
     description = bus[0].with_parameters(beta="Beta(20, 2)").to_dict()
     description["parameters"]["p"] = "Dirichlet([1, 1, 1])"
     description["states"]["x"]["step"]["probabilities"] = "p"
-    fit = bd.fit(bd.Model(**description), bus[1], seed=1, progress=False)
+    fit = bd.fit(bd.Model(**description), bus[1], target_accept=0.99, seed=1, progress=False)
     # By quadrature with a dense solver, over discount factors from 0.7 to 1. The 3% of the
     # posterior below 0.9 makes a quarter of the spread in theta and beta.
     means, deviations = [8.907, 4.690, 0.9684, 0.35364], [0.892, 1.913, 0.0280, 0.00539]

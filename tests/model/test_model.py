@@ -42,7 +42,7 @@ def keeping(payoff):
         ({"allowed": {"keep": "wear < 3", "replace": "wear < 2"}}, ["No action", "wear = 3"]),
         ({"allowed": {"keep": "wear < price"}}, ["allowed.keep", "free parameter"]),
         ({"payoffs": {"keep": "0"}}, ["payoffs.replace"]),
-        ({"types": {"count": 2}}, ["types", "not supported"]),
+        ({"types": {"count": 2}}, ["types", "weights"]),
         ({"format_version": 2}, ["later"]),
         ({"restrictions": ["price <= 1", "price >= 2"]}, ["price <= 1", "price >= 2"]),
         ({"restrictions": ["price == 1"]}, ["equality"]),

@@ -22,10 +22,11 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
 from bayesddc.estimation.density import Compiler
 from bayesddc.estimation.method import Method
+from bayesddc.estimation.mixing import diagnostics
 from bayesddc.estimation.mixture import MANY_EQUILIBRIA
 from bayesddc.estimation.nested import UNSTABLE
 from bayesddc.estimation.nuts import Settings
-from bayesddc.estimation.sampling import OTHER_MODE, diagnostics, sample
+from bayesddc.estimation.sampling import OTHER_MODE, sample
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import equilibria
 from bayesddc.model.game import game_solver

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks import weights as w
-from bayesddc.analysis.checks.variants import Sample
+from bayesddc.analysis.checks.sample import Sample
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, in_series, listing, suggestion
 

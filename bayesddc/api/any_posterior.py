@@ -1,0 +1,178 @@
+"""What every fit can do, whatever the kind of model."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.analysis.checks.prior_influence import sensitivity
+from bayesddc.analysis.checks.sample import Sample
+from bayesddc.analysis.checks.sensitivity import Sensitivity
+from bayesddc.analysis.checks.variants import Variants
+from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values
+from bayesddc.api.files import Place, replacing
+from bayesddc.display.result import Displayed
+from bayesddc.errors import counted, warn
+from bayesddc.estimation.mixing import diagnostics
+from bayesddc.estimation.sampling import Draws
+
+
+class Posterior(Displayed):
+    """The base of ``Fit`` and ``DemandFit``."""
+
+    model: Any
+    panel: Any
+    seed: int
+    warnings: tuple[str, ...]
+    _versions: dict[str, str]
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """The likelihood's name."""
+
+    @property
+    @abstractmethod
+    def _draws(self) -> Draws: ...
+
+    @property
+    @abstractmethod
+    def _names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def _unidentified(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _sample(self) -> Sample: ...
+
+    @abstractmethod
+    def _findings(self) -> Any:
+        """The rest of a report. It has ``warnings``, and ``to_dict`` to add to the fit's own."""
+
+    @abstractmethod
+    def _page(self, findings: Any) -> str: ...
+
+    @abstractmethod
+    def _write(self, path: Path) -> None: ...
+
+    @property
+    def _failed(self) -> int:
+        return int(self._draws.statistics["failed_solves"].sum())
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws whose trajectory diverged."""
+        return int(self._draws.statistics["diverging"].sum())
+
+    def _by_name(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._names, np.moveaxis(self._draws.theta, -1, 0), strict=True))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each parameter's mean, deviation, equal-tailed interval, diagnostics and verdict."""
+        check_prob(prob)
+        draws = self.draws()
+        lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
+        table = pd.DataFrame(
+            {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
+        )
+        checks = diagnostics(self._draws.theta, tuple(draws.columns))
+        table = table.join(checks).assign(identified=~table.index.isin(self._unidentified))
+        return table.rename_axis("parameter")
+
+    def draws(self) -> pd.DataFrame:
+        """A row for each draw and a column for each parameter. A row can go to ``solve``."""
+        index = pd.MultiIndex.from_product(
+            map(range, self._draws.theta.shape[:2]), names=["chain", "draw"]
+        )
+        return pd.DataFrame(
+            {name: values.ravel() for name, values in self._by_name().items()}, index
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The summary, with 95% intervals."""
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc fit --json`` prints."""
+        return {
+            "posterior": self.summary().to_dict("index"),
+            "divergences": self.divergences,
+            "failed_solves": self._failed,
+            "method": self.method,
+            "seed": self.seed,
+            "warnings": self.warnings,
+        }
+
+    def sensitivity(
+        self,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Sequence[float]] | None = None,
+        refit: bool = True,
+        prob: float = 0.95,
+        seed: int | None = None,
+    ) -> Sensitivity:
+        """How much the prior matters, for each parameter and each of the model's counterfactuals.
+
+        Parameters
+        ----------
+        priors
+            An alternative, as ``{"cost": "Normal(5, 1)"}``, or several by name. They are tried
+            beside tighter, wider, shifted and heavier-tailed ones.
+        sweep
+            Values at which to refit for a fixed number, as ``{"discount": [0.9, 0.99]}``.
+        refit
+            Whether to refit an alternative that cannot be reweighted. If not, it is skipped.
+        seed
+            By default, the fit's.
+        """
+        check_prob(prob)
+        others, swept = alternative_priors(priors), swept_values(sweep)
+        variants = Variants(self._sample(), prob, self._seed(seed), refit, self.warnings)
+        result = sensitivity(variants, others, swept)
+        warn(result.warnings)
+        return result
+
+    def _seed(self, seed: int | None) -> int:
+        return seed_or_new(self.seed if seed is None else seed)
+
+    def _marked(self) -> dict[str, np.ndarray]:
+        return {
+            name + " (not identified)" * (name in self._unidentified): values
+            for name, values in self._by_name().items()
+        }
+
+    def plot(self) -> Any:
+        """Each parameter's posterior, as a matplotlib figure."""
+        from bayesddc.display.plots import densities
+
+        return densities(self._marked())
+
+    def report(self, path: Place) -> None:
+        """Write one HTML page that needs no other file and no network."""
+        with replacing(path) as temporary:
+            temporary.write_text(self._page(self._findings()), "utf-8")
+
+    def save(self, path: Place) -> None:
+        """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""
+        with replacing(path) as temporary:
+            self._write(temporary)
+
+    def _record(self, method: str) -> dict[str, object]:
+        return {
+            "Method": method,
+            "Seed": self.seed,
+            "Data SHA-256": self.panel.checksum,
+            "Versions": ", ".join(f"{name} {v}" for name, v in self._versions.items()),
+        }
+
+    def _sampled(self) -> str:
+        chains, draws, _ = self._draws.theta.shape
+        return (
+            f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
+            f"{counted(self.divergences, 'divergence')}; intervals are 95%"
+        )

@@ -1,0 +1,49 @@
+"""Model files of every kind."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bayesddc.errors import ModelError, suggestion
+from bayesddc.model.described import Described, read_description
+from bayesddc.model.description import Description, override
+from bayesddc.model.model import Model
+
+
+def of_any_kind(description: Description, folder: Path | None) -> Described:
+    """The model that a description's ``kind`` calls for."""
+    if "kind" not in description:
+        return Model._made(description, folder)
+    from bayesddc.demand import Durable, Storable
+
+    kinds: dict[str, type[Described]] = {"storable": Storable, "durable": Durable}
+    if (kind := str(description["kind"])) not in kinds:
+        raise ModelError(
+            f"kind: Unknown kind '{kind}'. {suggestion(kind, kinds)} Any other model has no 'kind'."
+        )
+    return kinds[kind]._made(description, folder)
+
+
+def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = None) -> Any:
+    """Read a model file. The file is data: nothing in it is ever run.
+
+    It gives a ``Model`` or, if the file has a ``kind``, a model from ``bayesddc.demand``.
+
+    Parameters
+    ----------
+    path
+        A TOML file.
+    set
+        Values or priors that replace those in the file, as in ``Model.with_parameters``.
+
+    Examples
+    --------
+    >>> import tempfile, bayesddc as bd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model = bd.load_model(bd.copy_example("fdi", folder), set={"wto_gain": 0})
+    >>> model.free_parameters
+    ('entry_cost', 'profit[1]', 'profit[2]', 'profit[3]')
+    """
+    file = Path(path)
+    return of_any_kind(override(read_description(file), set or {}), file.resolve().parent)

@@ -1,0 +1,1 @@
+"""Goods that buyers wait for (Melnikov, 2001; Gowrisankaran and Rysman, 2009)."""

@@ -1,0 +1,1 @@
+"""Goods that households stock up on (Hendel and Nevo, 2006)."""

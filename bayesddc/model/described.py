@@ -1,0 +1,103 @@
+"""What every kind of model shares: a description that never changes, and its file."""
+
+import os
+import tomllib
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesddc.display.result import Displayed
+from bayesddc.errors import InputError, ModelError
+from bayesddc.model.description import Description, override, plain
+from bayesddc.model.parameters import Parameters
+
+
+class Described(Displayed):
+    """A model of any kind."""
+
+    _description: Description
+    _folder: Path | None  # from which the data file's path counts
+
+    @abstractmethod
+    def __setstate__(self, state: tuple[Description, Path | None]) -> None:
+        """Check a description, and keep it with its folder."""
+
+    @property
+    @abstractmethod
+    def _parameters(self) -> Parameters:
+        """Those that it declares."""
+
+    @classmethod
+    def _made(cls, description: Description, folder: Path | None) -> Self:
+        model = cls.__new__(cls)
+        model.__setstate__((description, folder))
+        return model
+
+    def _describe(self, keys: Mapping[str, Any]) -> None:
+        description = {key: value for key, value in keys.items() if value is not None}
+        data = description.get("data")
+        if isinstance(data, Mapping) and isinstance(file := data.get("file"), os.PathLike):
+            description["data"] = {**data, "file": os.fspath(file)}
+        self.__setstate__((plain(description), None))
+
+    def __getstate__(self) -> tuple[Description, Path | None]:
+        return self._description, self._folder
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A model never changes. Use with_parameters(...), or make a new one.")
+
+    @property
+    def title(self) -> str:
+        """The model's title, or empty text."""
+        return self._description.get("title", "")
+
+    @property
+    def free_parameters(self) -> tuple[str, ...]:
+        """The name of each number to be estimated, as ``cost`` or ``profit[2]``."""
+        return self._parameters.names
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the description: as keyword arguments, it makes the same model."""
+        description = plain(self._description)
+        if self._folder and "file" in description.get("data", {}):
+            description["data"]["file"] = str(self._folder / description["data"]["file"])
+        return description
+
+    def with_parameters(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A model with some parameters fixed at numbers, or given other priors.
+
+        A vector takes a list, a table by label, or one entry at a time as ``{"profit[2]": 1}``.
+        """
+        given = dict({} if changes is None else changes.items()) | more
+        return self._made(override(self._description, given), self._folder)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each parameter, with its prior or its fixed value."""
+        rows = {
+            name: (p.prior.text, np.nan) if p.prior and np.isnan(value) else ("", value)
+            for p in self._parameters.declared.values()
+            for name, value in zip(p.names, p.values, strict=True)
+        }
+        frame = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "fixed at"])
+        return frame.rename_axis("parameter")
+
+
+def read_description(file: Path) -> Description:
+    """What a model file holds."""
+    try:
+        raw = file.read_bytes()
+        wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the model file {file}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ModelError(f"{file}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise ModelError(
+            f"{file} is not valid TOML: {error}. Priors and expressions go in straight quotes."
+        ) from None
