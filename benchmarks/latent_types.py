@@ -16,6 +16,8 @@ from timing import over, race, verdict
 
 import bayesddc as bd
 from bayesddc.data.histories import tally
+from bayesddc.estimation.coordinates import root_covariance
+from bayesddc.estimation.criterion import Penalised
 from bayesddc.estimation.density import compile_density
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
@@ -36,7 +38,7 @@ def density(model: bd.Model, panel: bd.Panel) -> tuple:
     criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
     x = summits(criterion, penalised=True)[0].x
     likelihood = Likelihood.of(criterion, Method(), x, panel._rows.units)
-    root = np.linalg.cholesky(np.linalg.inv(criterion.slopes(x, True).curvature))
+    root = root_covariance(Penalised(criterion).slopes(x, False).curvature)
     points = x + np.random.default_rng(0).normal(size=(200, len(x))) @ root.T
     return over(compile_density(likelihood.pymc_model(), criterion.admissible), points), criterion
 
@@ -114,7 +116,10 @@ def samplers() -> None:
 
 
 def filters() -> None:
-    """The pantry's likelihood and gradient, against a scan over weeks that takes all households."""
+    """The pantry's likelihood and gradient, against two scans.
+
+    One goes row by row, as the Op does. The other goes week by week, with all households at once.
+    """
     model = bd.example("pantry")
     counts = tally(bd.read_panel(None, model)._rows, model._primitives)
     plan, size = forward_filter.unpack(counts.trellis.plan), len(counts.start)
@@ -133,15 +138,32 @@ def filters() -> None:
 
     first = pt.as_tensor(np.eye(width)[np.zeros(size, int)])
     scanned = pytensor.scan(step, [steps], [first, None], [tables], return_updates=False)[1].sum()
-    totals = {"op": ForwardFilter()(counts.trellis.plan, logs)[0][:size].sum(), "scan": scanned}
+
+    def row(
+        symbol: pt.TensorVariable,
+        fresh: pt.TensorVariable,
+        alpha: pt.TensorVariable,
+        tables: pt.TensorVariable,
+    ) -> tuple:
+        alpha = pt.switch(fresh, first[0], alpha) @ tables[symbol]
+        return alpha / alpha.sum(), pt.log(alpha.sum())
+
+    rows = [*map(pt.as_tensor, (steps.T.ravel(), np.arange(steps.size) % len(steps) == 0))]
+    totals = {
+        "op": ForwardFilter()(counts.trellis.plan, logs)[0][:size].sum(),
+        "scan by week": scanned,
+        "scan by row": pytensor.scan(row, rows, [first[0], None], [tables], return_updates=False)[
+            1
+        ].sum(),
+    }
     functions = {k: pytensor.function([logs], [v, pt.grad(v, logs)]) for k, v in totals.items()}
     points = -np.random.default_rng(0).exponential(size=(20, len(plan.source)))
-    np.testing.assert_allclose(
-        functions["op"](points[0])[1], functions["scan"](points[0])[1], atol=1e-9
-    )
+    for function in functions.values():
+        np.testing.assert_allclose(functions["op"](points[0])[1], function(points[0])[1], atol=1e-9)
     times = race({name: over(function, points) for name, function in functions.items()}, rounds=15)
     print({name: f"{5e4 * seconds:.0f} µs" for name, seconds in times.items()})
-    verdict("scan over the Op", times["scan"] / times["op"], least=10)
+    for name in ("scan by row", "scan by week"):
+        verdict(f"The {name} over the Op", times[name] / times["op"], least=10)
 
 
 def coverage() -> None:

@@ -54,21 +54,11 @@ def intervals(draws: Floats, index: pd.Index, prob: float) -> pd.DataFrame:
 
 def elasticity_table(kinds: dict[str, Floats], names: list[str], prob: float) -> pd.DataFrame:
     """From arrays by draw, changed price and demand, whose last entries are for all together."""
-    index = pd.MultiIndex.from_product([[*names, ALL]] * 2, names=["price of", "demand for"])
-    parts = {kind: intervals(draws, index, prob) for kind, draws in kinds.items()}
-    order = np.arange(len(kinds) * len(index)).reshape(len(kinds), -1).T.ravel()
-    return pd.concat(parts, names=["kind"]).reorder_levels([1, 2, 0]).iloc[order]
-
-
-def checked(rows: dict[str, tuple[float, float, float]], lines: list[str]) -> Result:
-    """Checks by name: each has its statistic, what the model expects, and a p-value."""
-    from bayesddc.display.demand_plots import p_values
-
-    columns = ["statistic", "expected", "p_value"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("check")
-    failed = table.index[table["p_value"] < 0.05 / max(table["p_value"].count(), 1)]
-    note = f"The data fail these checks, at 5% for all together: {'; '.join(failed)}."
-    verdict = note if len(failed) else "No check fails, at 5% for all together."
-    return Result(
-        ("Checks of the model", verdict, *lines), table, p_values, (note,) * len(failed[:1])
-    )
+    levels = [[*names, ALL], [*names, ALL], list(kinds)]
+    # With its levels in this order, pandas takes the index to be sorted.
+    codes = np.indices(list(map(len, levels))).reshape(3, -1)
+    index = pd.MultiIndex(levels, codes, names=["price of", "demand for", "kind"])
+    parts = [
+        intervals(draws, index[k :: len(kinds)], prob) for k, draws in enumerate(kinds.values())
+    ]
+    return pd.concat(parts).reindex(index)

@@ -226,7 +226,10 @@ def test_the_static_logit_overstates_the_long_run_elasticity_and_ours_does_not(f
         plain.own_elasticity(plain.TRUTH),
     )
     assert own.loc["static", "upper"] < truth
-    assert own.loc["long run", "lower"] < truth < own.loc["long run", "upper"]
+    # Within three deviations, as for the parameters. The intervals' coverage is in benchmarks/.
+    mean, lower, upper = own.loc["long run"]
+    assert abs(mean - truth) < 3 * (upper - lower) / 3.92
+    assert own.loc["static", "upper"] < lower
     assert own.loc["short run", "mean"] < own.loc["long run", "mean"]
 
 
