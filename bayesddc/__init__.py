@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from bayesddc.analysis.short_panel import ShortPanel
     from bayesddc.analysis.solution import Solution
     from bayesddc.api.changes import counterfactual
+    from bayesddc.api.checking import Check, check
     from bayesddc.api.checks import calibrate, compare, prior_predictive
     from bayesddc.api.choice import DynamicChoice
     from bayesddc.api.closed_form import entry_costs, payoffs, shock_distribution, switching_costs
@@ -60,6 +61,7 @@ __all__ = [
     "BayesDDCWarning",
     "Bounds",
     "Calibration",
+    "Check",
     "Comparison",
     "ConvergenceError",
     "Counterfactuals",
@@ -92,6 +94,7 @@ __all__ = [
     "Types",
     "bounds",
     "calibrate",
+    "check",
     "compare",
     "copy_example",
     "count_types",
@@ -126,6 +129,7 @@ _HOMES = {
     "analysis.checks.predictive": ["Predictive"],
     "analysis.checks.sensitivity": ["Sensitivity"],
     "api.checks": ["calibrate", "compare", "prior_predictive"],
+    "api.checking": ["Check", "check"],
     "api.tables": ["Table", "table"],
     "analysis.closed_form.entry": ["EntryCosts"],
     "analysis.closed_form.payoffs": ["Payoffs"],

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, 
 from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, warn
-from bayesddc.estimation.mixing import diagnostics
+from bayesddc.estimation.mixing import PARTIAL, diagnostics
 from bayesddc.estimation.sampling import Draws
 
 
@@ -64,6 +64,11 @@ class Posterior(Displayed):
         return int(self._draws.statistics["failed_solves"].sum())
 
     @property
+    def partial(self) -> bool:
+        """Whether the sampler was interrupted, so that these are only the draws that it had."""
+        return any(note.startswith(PARTIAL) for note in self.warnings)
+
+    @property
     def divergences(self) -> int:
         """The number of draws whose trajectory diverged."""
         return int(self._draws.statistics["diverging"].sum())
@@ -102,6 +107,7 @@ class Posterior(Displayed):
             "posterior": self.summary().to_dict("index"),
             "divergences": self.divergences,
             "failed_solves": self._failed,
+            "partial": self.partial,
             "method": self.method,
             "seed": self.seed,
             "warnings": self.warnings,
@@ -162,6 +168,13 @@ class Posterior(Displayed):
         with replacing(path) as temporary:
             self._write(temporary)
 
+    def _rescue(self, path: Path | None) -> NoReturn:
+        """Save a partial fit beside the file that it would have replaced, and stop."""
+        if path is not None:
+            self.save(beside := path.with_stem(f"{path.stem}_partial"))
+            warn([f"The draws so far are saved in {beside}."])
+        raise KeyboardInterrupt
+
     def _record(self, method: str) -> dict[str, object]:
         return {
             "Method": method,
@@ -175,4 +188,5 @@ class Posterior(Displayed):
         return (
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%"
+            f"{'. PARTIAL: the sampler was interrupted' * self.partial}"
         )

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.analysis.hidden_states import HiddenStates
-from bayesddc.api import saved_demand
+from bayesddc.api import saved, saved_demand
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
 from bayesddc.demand.described import DemandModel
@@ -200,7 +200,7 @@ class DemandFit(Posterior):
         return render(self, self._marked(), self._failed, findings, self._record(self.method))
 
     def _write(self, path: Path) -> None:
-        self._tree().to_netcdf(path, engine="h5netcdf")
+        saved.write_tree(path, self._tree())
 
     def _tree(self) -> xr.DataTree:
         return saved_demand.to_tree(self._sample(), self.seed, self._versions)

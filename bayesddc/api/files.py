@@ -5,42 +5,62 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesddc.errors import InputError
+from bayesddc.errors import InputError, listing
 
 type Place = str | os.PathLike[str]
 
 
 def check_writable(path: Path) -> None:
     """Refuse a path at which no file could be made, before the work that would fill it."""
-    nearest = next(folder for folder in path.absolute().parents if folder.exists())
-    if path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        reason = (
-            "it is a folder"
-            if path.is_dir()
-            else f"{nearest} is not a folder that can be written to"
-        )
+    try:
+        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        reason = "it is a folder" * path.is_dir()
+        if path.is_file() and not os.access(path, os.W_OK):
+            reason = "it is read-only"
+        if path.is_file() or not path.exists():
+            # Permissions do not show a read-only or a full disk, so a file is tried.
+            with tempfile.TemporaryFile(dir=nearest, buffering=0) as trial:
+                trial.write(b"trial")
+    except (OSError, StopIteration) as error:
+        reason = getattr(error, "strerror", None) or "it is a folder"
+    if reason:
         raise InputError(f"Cannot write {path}: {reason}. Choose another place.")
 
 
 @contextlib.contextmanager
-def replacing(place: Place) -> Iterator[Path]:
-    """A temporary path that replaces the given one when the block succeeds."""
-    path = Path(place).resolve()
-    check_writable(path)
-    if path.exists() and not path.is_file():
-        yield path  # a device or a pipe is written to, never replaced
-        return
+def replacing_all(places: Sequence[Place]) -> Iterator[list[Path]]:
+    """Temporary paths, which replace the given ones once all of them are safely on the disk."""
+    moves: dict[Path, Path] = {}
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
-            yield Path(folder) / path.name
-            os.replace(Path(folder) / path.name, path)
+        with contextlib.ExitStack() as stack:
+            temporaries = []
+            for path in map(Path, places):
+                check_writable(path)
+                if path.is_file() or not path.exists():  # a device or a pipe is written to
+                    (path := path.resolve()).parent.mkdir(parents=True, exist_ok=True)
+                    folder = tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent)
+                    path, target = Path(stack.enter_context(folder)) / path.name, path
+                    moves[path] = target
+                temporaries.append(path)
+            yield temporaries
+            for temporary in moves:
+                with temporary.open("rb+") as written:
+                    os.fsync(written.fileno())  # a full disk may show only now
+            for temporary, target in moves.items():
+                os.replace(temporary, target)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise InputError(f"Cannot write {listing(places)}: {error.strerror or error}.") from None
+
+
+@contextlib.contextmanager
+def replacing(place: Place) -> Iterator[Path]:
+    """The same for one path."""
+    with replacing_all([place]) as (temporary,):
+        yield temporary
 
 
 def as_json(result: Any) -> str:

@@ -11,14 +11,14 @@ from bayesddc.api.demand_fit import DemandFit, restore
 from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.data.table import table_for
+from bayesddc.data.files.opening import table_for
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import InputError, warn
 from bayesddc.estimation.arviz_data import Pointwise
 from bayesddc.estimation.density import Compiler
 from bayesddc.estimation.method import Method, check_count, with_tolerance
-from bayesddc.estimation.nuts import Settings
+from bayesddc.estimation.nuts import FEWEST_DRAWS, Settings
 from bayesddc.estimation.sampling import sample
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
@@ -47,7 +47,8 @@ def fit(
 ) -> Any:
     """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
 
-    It is a ``Fit`` or, for a model from ``bayesddc.demand``, a ``DemandFit``.
+    It is a ``Fit`` or, for a model from ``bayesddc.demand``, a ``DemandFit``. If the sampler is
+    interrupted, the fit has the draws so far, and is marked ``partial``.
 
     Parameters
     ----------
@@ -89,14 +90,16 @@ def fit(
     seed = seed_or_new(seed)
     extend, draws = draws is None, 1000 if draws is None else draws
     for name, value, least in [
-        ("draws", draws, 8),
+        ("draws", draws, FEWEST_DRAWS),
         ("tune", tune, 20),
         ("chains", chains, 1),
     ]:
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
-    settings = Settings(int(draws), int(tune), int(chains), int(seed), target_accept, progress)
+    settings = Settings(
+        int(draws), int(tune), int(chains), int(seed), target_accept, progress, keep=True
+    )
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     options = (degree, steps, tolerance, update, weighting, types)
     if isinstance(model, DemandModel):

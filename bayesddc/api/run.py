@@ -1,11 +1,10 @@
 """The main job: from a model and its data to a folder of results."""
 
-import contextlib
 import inspect
 from pathlib import Path
 from typing import Any
 
-from bayesddc.api.files import Place, as_json, check_writable, replacing
+from bayesddc.api.files import Place, as_json, check_writable, replacing_all
 from bayesddc.api.fitting import fit
 from bayesddc.api.verbs import Data
 from bayesddc.errors import InputError, suggestion, warn
@@ -39,6 +38,8 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
     for name in FILES:
         check_writable(Path(out) / name)
     posterior = fit(model, panel, **options)
+    if posterior.partial:
+        posterior._rescue(Path(out) / FILES[0])
     try:
         findings = posterior._findings()
         text = posterior._page(findings)
@@ -48,9 +49,7 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
         posterior.save(rescued := Path(out) / "fit_without_report.nc")
         warn([f"The report was not finished, but the fit is saved in {rescued}."])
         raise
-    # All three are written before any replaces an earlier one.
-    with contextlib.ExitStack() as stack:
-        fit_file, page, numbers = (stack.enter_context(replacing(Path(out) / n)) for n in FILES)
+    with replacing_all([Path(out) / name for name in FILES]) as (fit_file, page, numbers):
         posterior._write(fit_file)
         page.write_text(text, "utf-8")
         numbers.write_text(summary, "utf-8")

@@ -1,5 +1,6 @@
 """A saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -86,7 +87,8 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "versions": versions,
         "fingerprint": _fingerprint(likelihood),
         "panel": {
-            name: getattr(panel, name) for name in ("source", "checksum", "dropped", "warnings")
+            name: getattr(panel, name)
+            for name in ("source", "checksum", "dropped", "warnings", "reading")
         },
         "units": rows.units,
         "noun": rows.noun,
@@ -109,7 +111,22 @@ def write(path: Path, parts: Parts) -> None:
     whole = not (pointwise.likelihood.criterion.counts.repeats % 1).any()
     if terms is not None and whole and terms["choices"].size <= _MOST_TERMS:
         tree["log_likelihood"] = terms.to_dataset()
-    tree.to_netcdf(path, engine="h5netcdf")
+    write_tree(path, tree)
+
+
+def _digest(tree: xr.DataTree) -> str:
+    """Of every number that a fit is restored from, and of its text."""
+    digest = hashlib.sha256(tree[GROUP].attrs["about"].encode())
+    for group in (GROUP, "posterior", "sample_stats"):
+        for _, array in sorted(tree[group].data_vars.items()):
+            digest.update(np.nan_to_num(array.to_numpy().astype("<f8")).tobytes())
+    return digest.hexdigest()
+
+
+def write_tree(path: Path, tree: xr.DataTree) -> None:
+    """Save a fit of any kind. It is made in memory, since HDF5 does not survive a full disk."""
+    tree[GROUP].attrs["sha256"] = _digest(tree)
+    path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def read[T](place: Place, restore: Callable[[xr.DataTree], T]) -> T:
@@ -123,6 +140,8 @@ def read[T](place: Place, restore: Callable[[xr.DataTree], T]) -> T:
             raise InputError(f"{place} holds no bayesddc fit. ArviZ's from_netcdf may read it.")
         if tree[GROUP].attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{place} is from a later bayesddc. Upgrade to read it.")
+        if "sha256" in tree[GROUP].attrs and tree[GROUP].attrs["sha256"] != _digest(tree):
+            raise ValueError("its checksum is wrong")
         return restore(tree)
     except InputError:
         raise
@@ -151,7 +170,8 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     rows = Rows(space=primitives.shown, units=tuple(about["units"]), noun=about["noun"], **columns)
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
-    panel = Panel(rows, told["source"], told["checksum"], dropped, tuple(told["warnings"]))
+    said = tuple(told["warnings"]), tuple(told.get("reading", ()))
+    panel = Panel(rows, told["source"], told["checksum"], dropped, *said)
     policy = arrays.get("policy", np.empty(0))
     criterion = criterion_for(primitives, tally(rows, primitives), policy=policy)
     primitives = criterion.solver.primitives

@@ -47,6 +47,8 @@ def to_tree(sampled: Sampled, seed: int, versions: dict[str, str]) -> xr.DataTre
         "unidentified": sampled.unidentified,
         "table": [table.noun, table.source, table.checksum],
         "columns": words,
+        "labels": {name: list(own.items()) for name, own in table.labels.items()},
+        "reading": [table.how, table.notes],
     }
     variables = {
         name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items() if a.size
@@ -73,9 +75,10 @@ def from_tree(tree: xr.DataTree) -> tuple[Sampled, int, dict[str, str]]:
         else np.array([*words, None], object)[arrays[f"column_{k}"]]
         for k, (name, words) in enumerate(about["columns"].items())
     }
-    problem = model._problem(
-        Table(pd.DataFrame(columns), arrays["line"], *about["table"]), about["method"]
-    )
+    table = Table(pd.DataFrame(columns), arrays["line"], *about["table"])
+    labels, (how, notes) = {k: dict(v) for k, v in about["labels"].items()}, about["reading"]
+    table = replace(table, decimal=".", labels=labels, how=how, notes=notes)
+    problem = model._problem(table, about["method"])
     setup = {
         name.removeprefix("setup_"): a for name, a in arrays.items() if name.startswith("setup_")
     }

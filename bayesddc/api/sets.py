@@ -16,9 +16,9 @@ from bayesddc.analysis.short_panel import ShortPanel, under_identification
 from bayesddc.api.arguments import check_prob, seed_or_new, texts
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.data.counts import require_frequencies
+from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
-from bayesddc.data.table import table_for
 from bayesddc.errors import InputError, suggestion, warn
 from bayesddc.estimation.method import Method, check_count, prepare, summits
 from bayesddc.model.counterfactual import changes_of

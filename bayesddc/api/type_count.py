@@ -122,10 +122,11 @@ def count_types(
         raise DataError("Histories need a 'unit' and a 'time' column. Name them under [data].")
     ranks = rank_tests(rows, any(law.common for law in primitives.laws.values()), seed)
     with warnings.catch_warnings(action="ignore", category=BayesDDCWarning):
-        fits = {
-            k: fit(one, panel, draws=draws, seed=seed, progress=progress)
-            for k, one in models.items()
-        }
+        fits = {}
+        for k, one in models.items():
+            fits[k] = fit(one, panel, draws=draws, seed=seed, progress=progress)
+            if fits[k].partial:
+                raise KeyboardInterrupt
         ranking = compare({counted(k, "type"): one for k, one in fits.items()}) if fits else None
     notes = [
         f"With {counted(k, 'type')}: {note}"

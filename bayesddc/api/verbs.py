@@ -1,6 +1,7 @@
 """Reading data, solving, simulating and maximizing."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,8 +11,9 @@ from bayesddc.analysis.solution import Solution, playing, solution
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
 from bayesddc.data import reading
+from bayesddc.data.files.opening import table_for
+from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
-from bayesddc.data.table import table_for
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
 from bayesddc.estimation.least_squares import Search, least_squares
@@ -51,14 +53,20 @@ def read_panel(
     weight: str | None = None,
     keep: str | None = None,
     columns: Mapping[str, Any] | None = None,
+    player: str | None = None,
+    period: str | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Panel:
     """Read data, and check them against a model.
 
     Parameters
     ----------
     data
-        A data frame, the path of a CSV file, or None for the data that the model names.
-    action, unit, time, weight, keep, columns
+        A pandas or Polars frame, the path of a file, or None for the data that the model names.
+    action, unit, time, weight, keep, columns, player, period, dates, decimal, encoding, sheet
         As in the model's ``[data]`` table, whose keys they replace: see ``docs/data.md``.
 
     Raises
@@ -72,17 +80,10 @@ def read_panel(
     >>> bd.read_panel(None, bd.example("fdi"), keep="year >= 2000").dropped[0][0]
     'not meeting year >= 2000'
     """
+    given = {k: v for k, v in locals().items() if k not in ("data", "model") and v is not None}
     primitives, keys = primitives_of(model), model._description.get("data", {})
-    rows = table_for(data, model)
-    given = {
-        "action": action,
-        "unit": unit,
-        "time": time,
-        "weight": weight,
-        "keep": keep,
-        "columns": columns,
-    }
-    panel = reading.read(rows, primitives, keys, {k: v for k, v in given.items() if v is not None})
+    panel = reading.read(table_for(data, model, given), primitives, keys, given)
+    panel = replace(panel, warnings=panel.warnings + tally(panel._rows, primitives).warnings)
     warn(panel.warnings)
     return panel
 

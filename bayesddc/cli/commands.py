@@ -78,6 +78,19 @@ def example(
 
 
 @app.command()
+def check(
+    model: o.ModelFile,
+    data: o.DataFile = None,
+    settings: o.Settings = None,
+    json: o.Json = False,
+    seed: o.UnusedCount = None,
+    draws: o.UnusedCount = None,
+) -> None:
+    """Validate a model and its data, and show how the file was read. Nothing is fitted."""
+    show(bd.check(load(model, settings), data), json)
+
+
+@app.command()
 def solve(
     model: o.ModelFile,
     settings: o.Settings = None,
@@ -124,9 +137,15 @@ def simulate(
         equilibrium=equilibrium,
         seed=seed,
     )
+    if out is None and json:
+        print(as_json({"rows": len(frame), "panel": frame.to_dict("records")}))
+        return
+    from bayesddc.display.markup import inert
+
+    words = frame.select_dtypes(exclude="number")
+    frame = frame.assign(**{name: words[name].astype("category").map(inert) for name in words})
     if out is None:
-        rows = {"rows": len(frame), "panel": frame.to_dict("records")} if json else None
-        print(as_json(rows) if json else frame.to_csv(index=False).rstrip("\r\n"))
+        print(frame.to_csv(index=False).rstrip("\r\n"))
         return
     with replacing(out) as temporary:
         frame.to_csv(temporary, index=False)
@@ -204,6 +223,8 @@ def fit(
         draws=draws,
         seed=seed,
     )
+    show(posterior, json)  # first, so that a full disk does not lose the numbers too
+    if posterior.partial:
+        posterior._rescue(out)
     if out is not None:
         posterior.save(out)
-    show(posterior, json)

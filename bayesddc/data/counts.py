@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from bayesddc.data.measured import Measured
-from bayesddc.data.panel import Rows, predecessors
+from bayesddc.data.panel import BLOCK, Rows, in_order, narrow
 from bayesddc.errors import DataError, InputError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.laws import Law
@@ -97,7 +98,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
     require_frequencies(model, "This")
     require_space(rows, model)
     market, each = model.market, rows.by_player()
-    pair = model.pair_at[each.state, each.action]
+    pair = narrow(model.pair_at)[each.state, each.action]
     if len(wrong := np.flatnonzero(pair < 0)):
         action = model.space.actions[each.action[wrong[0]]]
         raise DataError(
@@ -109,10 +110,13 @@ def count(rows: Rows, model: Primitives) -> Counts:
     warnings = oddities(rows, market, before, after)
 
     blocks, shared = [model.pairs.states], []
-    entries = [(np.arange(len(pair)) // model.chosen.shape[1], pair, each.weight)]
+    chooser = np.repeat(narrow(np.arange(len(rows.state))), model.chosen.shape[1])
+    entries = [(chooser, pair, each.weight)]
     for law in model.laws.values():
         start, free = sum(map(len, blocks)), not law.chances.constant
         once = law.common and free
+        if not free and _all_possible(rows, market, law, before, after):
+            continue
         origin, reached, found = moves_of(rows, market, law, (before, after))
         warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if not free:
@@ -138,10 +142,10 @@ def count(rows: Rows, model: Primitives) -> Counts:
         else:
             warnings.append(f"The data hold no value of the measurement '{measurement.name}'.")
     block = np.concatenate(blocks)
-    row, cell, weight = (np.concatenate(part) for part in zip(*entries, strict=True))
+    row, cell, weight = map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
     if rows.unit is not None:
         shape, repeats = (len(rows.units), len(block)), np.ones(len(rows.units))
-        groups = scipy.sparse.csr_array((weight, (rows.unit[row], cell)), shape=shape)
+        groups = scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape=shape)
     elif model.joint:  # an observation is all the players' choices in a market
         played, group = np.unique(market.pair_at[rows.state, rows.action], return_inverse=True)
         cells, repeats = model.chosen[played], np.bincount(group, rows.weight)
@@ -151,7 +155,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
         totals = np.bincount(cell, weight, len(block))
         groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
         repeats = totals[totals > 0]
-    common = np.bincount(np.concatenate([after[:0], *shared]), minlength=len(block)).astype(float)
+    common = np.bincount(np.concatenate([np.empty(0, int), *shared]), minlength=len(block)).astype(float)
     return Counts(
         groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
     )
@@ -161,8 +165,22 @@ def _consecutive(rows: Rows) -> tuple[Indices, Indices]:
     """Rows of one unit in one period and in the next."""
     if rows.unit is None or rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
-    earlier = predecessors(rows.unit, rows.time)
-    return earlier[earlier >= 0], np.flatnonzero(earlier >= 0)
+    order, steps = in_order(rows.unit, rows.time)
+    places = narrow(np.arange(len(rows.unit)))[order]
+    return places[:-1][steps == 1], places[1:][steps == 1]
+
+
+def _all_possible(rows: Rows, model: Primitives, law: Law, before: Indices, after: Indices) -> bool:
+    """Whether a law allows every observed move. Each distinct one is looked at once a block."""
+    contexts, size = model.contexts(law), model.space.size
+    for start in range(0, len(before), BLOCK):
+        origin, reached = before[start : start + BLOCK], after[start : start + BLOCK]
+        pair = model.pair_at[rows.state[origin], rows.action[origin]].astype(np.int64)
+        pair, state = np.divmod(pd.unique(pair * size + rows.state[reached]), size)
+        found = law.find(contexts[pair], model.space.places(law.name, state))
+        if ((found < 0) & (contexts[pair] >= 0)).any():
+            return False
+    return True
 
 
 def moves_of(

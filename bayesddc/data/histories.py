@@ -15,8 +15,9 @@ from bayesddc.data.panel import Rows
 from bayesddc.data.trellis import IMPOSSIBLE, Layout, Sums, Tables, Trellis, joined
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.limits import Limit
 from bayesddc.model.latent import Latent, Population
-from bayesddc.model.laws import MOST_MOVES, Law
+from bayesddc.model.laws import Law
 from bayesddc.model.long_run import LongRun
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.term import Term
@@ -248,7 +249,7 @@ def _filtered(
     gap = (missed > 0) & across
     lengths = 1 + np.maximum(missed, 0) + gap
     lengths[record.heads] += 1
-    if lengths.sum() * count > MOST_MOVES:
+    if lengths.sum() * count > Limit.MOVES.most:
         raise DataError(
             f"With the periods in their gaps, the histories have {lengths.sum():,} steps, which is "
             "too many. Check that 'time' counts periods, one by one."

@@ -11,6 +11,8 @@ from bayesddc.errors import counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.space import Space
 
+BLOCK = 2**16  # rows at a time, so that the parts of a calculation never fill the memory
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -76,12 +78,35 @@ class Rows:
         return np.bincount(self.unit, self.weight) / np.bincount(self.unit)
 
 
+def narrow(indices: Indices) -> Indices:
+    """In half the memory, if they fit with room to spare."""
+    return indices.astype(np.int32, copy=False) if indices.max(initial=0) < 2**30 else indices
+
+
+def in_order(unit: Indices, time: Floats | Indices) -> tuple[Indices | slice, Indices]:
+    """The rows by unit and period, and the step from each to the next.
+
+    A step is 0 in one period, 1 to the next, 2 over a gap, and -1 to another unit or to no period.
+    """
+    same, order = unit[1:] == unit[:-1], slice(None)
+    if not ((unit[1:] > unit[:-1]) | (same & (time[1:] >= time[:-1]))).all():
+        ranks = pd.factorize(time, sort=True)[0]
+        ranks += 1 + unit.astype(np.int64) * (ranks.max() + 2)
+        order = narrow(np.argsort(ranks))  # type: ignore[assignment]
+        del ranks
+        unit, time = unit[order], time[order]
+        same = unit[1:] == unit[:-1]
+    steps = np.minimum(gaps := np.diff(time), 2, out=gaps)
+    steps[~(same & (steps >= 0))] = -1
+    return order, steps.astype(np.int8)
+
+
 def predecessors(unit: Indices, time: Floats | Indices) -> Indices:
     """For each row, the row of the same unit in the period before, or -1."""
-    order = np.lexsort((time, unit))
-    follows = (np.diff(unit[order]) == 0) & (np.diff(time[order]) == 1) & (unit[order][1:] >= 0)
-    earlier = np.full(len(unit), -1)
-    earlier[order[1:][follows]] = order[:-1][follows]
+    order, steps = in_order(unit, time)
+    rows, earlier = np.arange(len(unit))[order], np.full(len(unit), -1)
+    follows = (steps == 1) & (unit[order][1:] >= 0)
+    earlier[rows[1:][follows]] = rows[:-1][follows]
     return earlier
 
 
@@ -100,6 +125,8 @@ class Panel(Displayed):
     ----------
     source, checksum
         Where the rows came from, and the SHA-256 of the file or of the frame's contents.
+    reading
+        How the file and its columns were understood.
     dropped
         Each reason for which rows were left out, with their number.
     warnings
@@ -111,6 +138,7 @@ class Panel(Displayed):
     checksum: str
     dropped: tuple[tuple[str, int], ...]
     warnings: tuple[str, ...]
+    reading: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self._rows.state)

@@ -1,18 +1,20 @@
 """From a table to a panel. A row is used, or left out for a stated reason, or is an error."""
 
+import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesddc.data.actions import ABSENT, UNKNOWN, actions_in, refuse_action
 from bayesddc.data.columns import Columns, expression_over
-from bayesddc.data.histories import tally
-from bayesddc.data.panel import Panel, Rows, layout
+from bayesddc.data.long_form import widened
+from bayesddc.data.panel import Panel, Rows, layout, narrow
+from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
-from bayesddc.errors import DataError, InputError, counted, listing, suggestion
+from bayesddc.errors import DataError, InputError, counted, listing
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import plain
@@ -32,69 +34,106 @@ def read(
     extras = {"weight", "regime", "row", "line", "type", *model.measurements, *traits}
     extras = (extras | set(model.market.space.grids)) - set(space.grids)
     keys = _keys(table, space, in_model, given, extras, traits)
+    columns = _columns(table, keys, space)
+    if keys.player is not None:
+        shared = [*(name for name in space.grids if "[" not in name), *traits]
+        table, keys = widened(columns, keys, space, shared)
+        columns = _columns(table, keys, space)
     sources = {
         copy: source
         for name, listed in sorted(keys.columns.items(), key=lambda item: item[0] not in space.own)
         for copy, source in zip(space.copies(name), _each(listed), strict=True)
     }
-    texts = " ".join(map(str, [keys.keep, *sources.values()]))
-    quoted = re.findall(r"""["']([^"']*)["']""", texts)
-    words = [word for grid in space.grids.values() if grid.text for word in grid.values]
-    columns = Columns(table, keys.unit, keys.time, {*space.actions, *words, *quoted})
     actions = [columns.read("action", source) for source in _each(keys.action)]
     own = {name: columns.read(f"columns.{name}", sources.get(name, name)) for name in traits}
     states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}
+    _refuse_shared(table, [*actions, *states.values()])
 
     sieve = _Sieve(columns)
     for expression in [*states.values(), *([columns.read("keep", keys.keep)] if keys.keep else [])]:
         sieve.warnings += columns.absent_words(expression)
     if keys.keep is not None:
         keep = columns.read("keep", keys.keep)
-        sieve.present(keep, columns.numbers(keep, sieve.rows))
+        sieve.present(keep, np.isnan(columns.numbers(keep, sieve.rows)))
         sieve.drop(columns.numbers(keep, sieve.rows) == 0, f"not meeting {keys.keep}")
     if keys.weight is not None:
         weight = columns.read("weight", keys.weight)
-        sieve.present(weight, columns.numbers(weight, sieve.rows))
-        sieve.drop(_weights(columns, weight, sieve.rows) == 0, "with a weight of 0")
+        sieve.present(weight, np.isnan(columns.numbers(weight, sieve.rows)))
+        sieve.held["weight"] = _weights(columns, weight, sieve.rows)
+        sieve.drop(sieve.held["weight"] == 0, "with a weight of 0")
     if keys.unit is not None:
-        unit = columns.units[0][sieve.rows]
-        sieve.drop(unit < 0, f"with no value in column '{keys.unit}'", warn=True)
+        sieve.held["unit"] = columns.units[0][sieve.rows]
+        sieve.drop(sieve.held["unit"] < 0, f"with no value in column '{keys.unit}'", warn=True)
     if keys.time is not None:
-        sieve.present(columns.read("time", keys.time), columns.times(sieve.rows))
+        sieve.held["time"] = columns.times(sieve.rows)
+        sieve.present(columns.read("time", keys.time), np.isnan(sieve.held["time"]))
         if keys.unit is not None:
-            columns.refuse_repeats(sieve.rows, columns.times(sieve.rows))
-    for expression in (*actions, *states.values(), *own.values()):
-        sieve.present(expression, columns.cells(expression, sieve.rows))
-    used = sieve.rows
+            columns.refuse_repeats(sieve.rows, sieve.held["time"])
+        sieve.held["time"] = sieve.held["time"].astype(np.int64)
+    for k, action in enumerate(actions):
+        sieve.held[k] = actions_in(columns, action, sieve.rows, space.actions)
+        sieve.present(action, sieve.held[k] == ABSENT)
+    for name, source in states.items():
+        sieve.held["state", name] = _places(columns, source, sieve.rows, space.grids[name])
+        sieve.present(source, sieve.held["state", name] == ABSENT)
+    for expression in own.values():
+        sieve.present(expression, pd.isna(columns.cells(expression, sieve.rows)))
+    used, held = sieve.rows, sieve.held
     if not len(used):
         reasons = "; ".join(f"{counted(n, 'row')} {reason}" for reason, n in sieve.dropped)
-        raise DataError(f"No row of {table.source} is left to use{': ' * bool(reasons)}{reasons}.")
+        notes = "".join(f" {note}" for note in table.notes)
+        raise DataError(
+            f"No row of {table.source} is left to use{': ' * bool(reasons)}{reasons}.{notes}"
+        )
 
-    state = np.zeros(len(used), np.int64)
-    for name, expression in states.items():
-        state += space.strides[name] * _places(columns, expression, used, name, space.grids[name])
-    profile = np.zeros(len(used), np.int64)
-    for action in actions:
-        profile = profile * len(space.actions) + _actions(columns, action, used, space.actions)
+    state, profile = np.zeros(len(used), np.int64), np.zeros(len(used), np.int64)
+    for name, source in states.items():
+        if len(wrong := used[held["state", name] == UNKNOWN]):
+            _refuse_place(columns, source, wrong, name, space.grids[name])
+        state += space.strides[name] * held.pop(("state", name))
+    for k, action in enumerate(actions):
+        if len(wrong := used[held[k] == UNKNOWN]):
+            refuse_action(columns, action, wrong, space.actions)
+        profile *= len(space.actions)
+        profile += held.pop(k)
     codes, units = None, ()
     if keys.unit is not None:
-        codes, present = pd.factorize(columns.units[0][used])
-        units = tuple(columns.units[1][k] for k in present)
+        codes, present = pd.factorize(held.pop("unit"))
+        units = tuple(np.array(columns.units[1], object)[present])
     rows = Rows(
         space=space,
         state=state,
         action=profile,
-        weight=np.ones(len(used)) if keys.weight is None else _weights(columns, weight, used),
+        weight=held["weight"] if keys.weight else np.ones(len(used)),
         unit=codes,
         units=units,
-        time=None if keys.time is None else columns.times(used).astype(np.int64),
+        time=held.get("time"),
         line=table.lines[used],
         noun=table.noun,
         measured={name: _measured(columns, part, used) for name, part in model.measurements.items()}
         | {name: columns.numbers(source, used) for name, source in own.items()},
     )
-    panel = Panel(rows, table.source, table.checksum, tuple(sieve.dropped), tuple(sieve.warnings))
-    return replace(panel, warnings=panel.warnings + tally(rows, model).warnings)
+    told = (*table.notes, *sieve.warnings)
+    return Panel(rows, table.source, table.checksum, tuple(sieve.dropped), told, tuple(table.how))
+
+
+def _columns(table: Table, keys: DataTable, space: Space) -> Columns:
+    texts = " ".join(map(str, [keys.keep, *itertools.chain(*map(_each, keys.columns.values()))]))
+    quoted = re.findall(r"""["']([^"']*)["']""", texts)
+    words = [word for grid in space.grids.values() if grid.text for word in grid.values]
+    meant = {*(name for name in space.actions if not name.isdigit()), *words, *quoted}
+    return Columns(table, keys.unit, keys.time, meant, keys, keys.weight)
+
+
+def _refuse_shared(table: Table, expressions: list[Expression]) -> None:
+    """Refuse names such as p and P that would both find one column."""
+    found: dict[str, str] = {}
+    for name in itertools.chain(*(expression.names for expression in expressions)):
+        if (other := found.setdefault(table.find(name), name)) != name:
+            raise DataError(
+                f"'{other}' and '{name}' would both be read from the column '{table.find(name)}'. "
+                "Give each its own, or spell them alike."
+            )
 
 
 def _each(given: Any) -> list[Any]:
@@ -112,13 +151,20 @@ def _keys(
 ) -> DataTable:
     unit, period, action = layout(space)
     named = list(space.action_columns(action, np.zeros(1, int)))
-    defaults: dict[str, Any] = {"action": named if space.players else action}
+    wide = space.players and "player" not in {**in_model, **given}
+    defaults: dict[str, Any] = {"action": named if wide else action}
     if set(table.names) - extras == {unit, period, *named, *space.grids} and not (
         "action" in in_model and _applies(table, in_model)
     ):
         weight = {"weight": "weight"} if "weight" in set(table.names) - set(space.grids) else {}
-        in_model, defaults = {}, defaults | {"unit": unit, "time": period, **weight}
+        in_model, defaults = {}, {"unit": unit, "time": period, **weight}
+        defaults["action"] = named if space.players else action
     keys = {**defaults, **in_model, **given}
+    if "player" in given and "player" not in in_model:  # the model's own lists are for wide data
+        in_model = {
+            "columns": {k: v for k, v in in_model.get("columns", {}).items() if k not in space.own}
+        }
+        keys |= in_model | {"action": action, **given}
     if isinstance(given.get("columns"), Mapping):
         keys["columns"] = {**in_model.get("columns", {}), **given["columns"]}
     mistakes = Mistakes()
@@ -144,21 +190,23 @@ class _Sieve:
     """The rows still in use, and an account of the others."""
 
     def __init__(self, columns: Columns) -> None:
-        self.columns, self.rows = columns, np.arange(len(columns.table))
+        self.columns, self.rows = columns, narrow(np.arange(len(columns.table)))
+        self.held: dict[object, Any] = {}  # arrays with an entry for each of those rows
         self.dropped: list[tuple[str, int]] = []
         self.warnings: list[str] = []
 
     def drop(self, unwanted: Mask, reason: str, warn: bool = False) -> None:
-        gone, self.rows = self.rows[unwanted], self.rows[~unwanted]
-        if len(gone):
+        if len(gone := self.rows[unwanted]):
+            self.rows = self.rows[~unwanted]
+            self.held = {key: values[~unwanted] for key, values in self.held.items()}
             self.dropped.append((reason, len(gone)))
         if len(gone) and warn:
             lines = listing(map(self.columns.table.at, gone[:5]))
             more = f" and {len(gone) - 5:,} more" * (len(gone) > 5)
             self.warnings.append(f"Left out {counted(len(gone), 'row')} {reason}: {lines}{more}.")
 
-    def present(self, expression: Expression, cells: Cells) -> None:
-        for reason, rows in self.columns.why_missing(expression, self.rows[pd.isna(cells)]).items():
+    def present(self, expression: Expression, absent: Mask) -> None:
+        for reason, rows in self.columns.why_missing(expression, self.rows[absent]).items():
             self.drop(np.isin(self.rows, rows), reason, warn=True)
 
 
@@ -185,42 +233,37 @@ def _measured(columns: Columns, measurement: Measurement, rows: Indices) -> Floa
     return numbers
 
 
-def _others(wrong: Indices) -> str:
-    return f" The same goes for {counted(len(wrong) - 1, 'more row')}." * (len(wrong) > 1)
+def _places(columns: Columns, source: Expression, rows: Indices, grid: Grid) -> Indices:
+    loose = {folded(value): k for k, value in enumerate(grid.values)} if grid.text else {}
+    if len(loose) < len(grid):
+        loose = {}  # letter case tells some values apart
+
+    def place(cells: Cells) -> Indices:
+        places = grid.locate(cells)
+        for k in np.flatnonzero(places < 0) if loose else ():
+            places[k] = loose.get(folded(label(cells[k])), UNKNOWN)
+        return np.where(pd.isna(cells), ABSENT, places)
+
+    return columns.mapped(source, rows, place, grid.values if grid.text else (), distinct=True)
 
 
-def _places(columns: Columns, source: Expression, rows: Indices, name: str, grid: Grid) -> Indices:
-    cells = columns.cells(source, rows) if grid.text else columns.numbers(source, rows)
-    places = grid.locate(cells)
-    if len(wrong := np.flatnonzero(places < 0)):
-        table = name.partition("[")[0]
-        remedy = f"Widen [states.{table}], or bin or cap it under 'columns', as with min(...)."
-        if name == "t":
-            remedy = "'t' counts from 0 up to the horizon: set it under 'columns', as 'age - 16'."
-        raise DataError(
-            f"{columns.blame(source, rows[wrong[0]])} puts '{name}' at {label(cells[wrong[0]])}, "
-            f"but its values are {grid}.{_others(wrong)} {remedy}"
-        )
-    return places
-
-
-def _actions(
-    columns: Columns, source: Expression, rows: Indices, names: tuple[str, ...]
-) -> Indices:
-    codes, distinct = pd.factorize(columns.cells(source, rows))
-    numbers = {str(k): k for k in range(len(names))}
-    by_name = {name.strip().casefold(): k for k, name in enumerate(names)}
-    words = [label(word).casefold().removesuffix(".0") for word in distinct]
-    # Actions may be named "1" and "2". Then a number is a name, and never also a position.
-    known = by_name if by_name.keys() & numbers.keys() else numbers | by_name
-    actions = np.array([known.get(word, -1) for word in words])[codes]
-    if len(wrong := np.flatnonzero(actions < 0)):
-        hint = suggestion(label(distinct[codes[wrong[0]]]), names)
-        raise DataError(
-            f"{columns.blame(source, rows[wrong[0]])} is not an action.{_others(wrong)} {hint} "
-            f"Numbers count from 0, in that order."
-        )
-    return actions
+def _refuse_place(
+    columns: Columns, source: Expression, wrong: Indices, name: str, grid: Grid
+) -> None:
+    cell = (
+        columns.cells(source, wrong[:1], grid.values)
+        if grid.text
+        else columns.numbers(source, wrong[:1])
+    )
+    table = name.partition("[")[0]
+    remedy = f"Widen [states.{table}], or bin or cap it under 'columns', with bin(...) or min(...)."
+    if name == "t":
+        remedy = "'t' counts from 0 up to the horizon: set it under 'columns', as 'age - 16'."
+    others = f" The same goes for {counted(len(wrong) - 1, 'more row')}." * (len(wrong) > 1)
+    raise DataError(
+        f"{columns.blame(source, wrong[0])} puts '{name}' at {label(cell[0])}, but its values are "
+        f"{grid}.{others} {remedy}"
+    )
 
 
 def measure(table: Table, rows: Rows, source: str) -> Floats:

@@ -19,7 +19,7 @@ from bayesddc.model.evaluate import Scope
 from bayesddc.model.expression import Expression, parse
 from bayesddc.model.grid import Cells, Grid
 from bayesddc.model.parameters import Parameters, read_parameter
-from bayesddc.model.schema import FORMAT_VERSION, Mistakes, Table
+from bayesddc.model.schema import FORMAT_VERSION, FileTable, Mistakes, Table
 from bayesddc.model.term import Term
 
 if TYPE_CHECKING:
@@ -41,11 +41,9 @@ class DemandTable(Table):
     data: dict[str, Any] = {}
 
 
-class SourceTable(Table):
+class SourceTable(FileTable):
     """The keys of ``[data]`` for either kind."""
 
-    file: str | None = None
-    dataset: str | None = None
     keep: str | None = None
     columns: dict[str, Any] = {}
 

@@ -62,3 +62,17 @@ def elasticity_table(kinds: dict[str, Floats], names: list[str], prob: float) ->
         intervals(draws, index[k :: len(kinds)], prob) for k, draws in enumerate(kinds.values())
     ]
     return pd.concat(parts).reindex(index)
+
+
+def checked(rows: dict[str, tuple[float, float, float]], lines: list[str]) -> Result:
+    """Checks by name: each has its statistic, what the model expects, and a p-value."""
+    from bayesddc.display.demand_plots import p_values
+
+    columns = ["statistic", "expected", "p_value"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("check")
+    failed = table.index[table["p_value"] < 0.05 / max(table["p_value"].count(), 1)]
+    note = f"The data fail these checks, at 5% for all together: {'; '.join(failed)}."
+    verdict = note if len(failed) else "No check fails, at 5% for all together."
+    return Result(
+        ("Checks of the model", verdict, *lines), table, p_values, (note,) * len(failed[:1])
+    )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.data.columns import Columns
+from bayesddc.data.spelling import MISSING, folded
 from bayesddc.data.table import Table
 from bayesddc.display.result import Displayed
-from bayesddc.errors import DataError, counted, suggestion
+from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.grid import Cells, Grid
 
@@ -24,6 +25,15 @@ class DemandPanel(Displayed):
     observations: int
     warnings: tuple[str, ...]
 
+    def __len__(self) -> int:
+        return self.observations
+
+    @property
+    def dropped(self) -> tuple[tuple[str, int], ...]:
+        """The one reason for which rows are left out, with their number."""
+        left = len(self._used) - self.observations
+        return (("not meeting 'keep'", left),) if left else ()
+
     @property
     def source(self) -> str:
         """Where the rows came from."""
@@ -33,6 +43,11 @@ class DemandPanel(Displayed):
     def checksum(self) -> str:
         """The SHA-256 of the file, or of the frame's contents."""
         return self._used.checksum
+
+    @property
+    def reading(self) -> tuple[str, ...]:
+        """How the file and its columns were understood."""
+        return tuple(self._used.how)
 
     def to_frame(self) -> pd.DataFrame:
         """The columns that were read, with any rows that ``keep`` left out."""
@@ -55,10 +70,10 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, table: Table, keep: str | None, time: str, meant: Collection[str] = ()) -> Self:
-        """The rows that meet ``keep``."""
-        sheet = cls(Columns(table, None, time, meant), np.arange(len(table)))
-        if keep is None:
+    def of(cls, table: Table, keys: Any, time: str, meant: Collection[str] = ()) -> Self:
+        """The rows that meet the ``keep`` among the keys of ``[data]``."""
+        sheet = cls(Columns(table, None, time, meant, keys), np.arange(len(table)))
+        if (keep := keys.keep) is None:
             return sheet
         sheet.notes.extend(sheet.columns.absent_words(sheet.columns.read("keep", keep)))
         if not len(kept := np.flatnonzero(sheet.numbers("keep", keep, lambda k: ""))):
@@ -98,13 +113,11 @@ class Sheet:
 
     def words(self, key: str, name: str) -> Cells:
         """A column as text, with None in its empty cells."""
-        if name not in self.table.names:
-            hint = suggestion(name, self.table.names)
-            raise DataError(f"{self.table.source}, for data.{key}: Unknown column '{name}'. {hint}")
-        self.texts.add(name)
-        words = self.table.text(name)[self.rows]
-        words[pd.isna(self.table.cells(name, self.columns.meant)[self.rows])] = None
-        return words
+        self.texts.add(self.columns.require(key, name))
+        words, codes = self.table.words(name)
+        absent = MISSING - set(map(folded, self.columns.meant))
+        words[[folded(word) in absent for word in words]] = None
+        return words[codes][self.rows]
 
     def labels(self, key: str, name: str) -> tuple[Indices, Grid]:
         """Each row's place among a column's distinct values, and those as text."""
@@ -117,21 +130,23 @@ class Sheet:
 
     def times(self) -> Indices:
         """Each row's period."""
-        self.cells("time", self.columns.time, lambda k: "")
-        return self.columns.times(self.rows).astype(np.int64)
+        times = self.columns.times(self.rows)
+        for k in np.flatnonzero(np.isnan(times))[:1]:
+            raise DataError(f"{self.at(k)}: '{self.columns.time}' has no value. Fill it in.")
+        return times.astype(np.int64)
 
     def panel(self, lines: list[str]) -> DemandPanel:
-        """What has been read so far."""
-        table, read = self.table, self.columns._cells
-        used = {
-            name: table.text(name) if name in self.texts else read[name]
-            for name in table.names
-            if name in self.texts or name in read
-        }
+        """What has been read so far, with its numbers in one spelling."""
+        table, labels = self.table, self.table.labels
+        used = {table.find(n): own.take(slice(None)) for n, own in self.columns._cells.items()}
+        for name in map(table.find, [*sorted(self.texts), *self.columns.worded]):
+            used[name] = table.cells(name) if labels.get(name) else table.text(name)
         if left := len(table) - len(self.rows):
             lines = [*lines, f"Left out: {counted(left, 'row')}, not meeting 'keep'"]
-        slim = replace(table, frame=pd.DataFrame(used))
-        return DemandPanel(slim, tuple(lines), len(self.rows), tuple(self.notes))
+        frame = pd.DataFrame({name: used[name] for name in table.names if name in used})
+        own = {name: labels[name] for name in used if labels.get(name)}
+        slim = replace(table, frame=frame, decimal=".", labels=own)
+        return DemandPanel(slim, tuple(lines), len(self.rows), (*table.notes, *self.notes))
 
 
 def distinct(columns: list[Any], size: int) -> tuple[Indices, Indices]:

@@ -81,7 +81,7 @@ def markdown(title: str, head: Sequence[str], blocks: Sequence[Block], notes: Se
     return "\n\n".join([*heading, table, _markdown(" ".join(notes))]) + "\n"
 
 
-def _inert(value: object) -> object:
+def inert(value: object) -> object:
     """A cell that no spreadsheet will run. An apostrophe marks text that looks like a formula."""
     if isinstance(value, str):
         return "'" + value if re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", value) else value
@@ -92,5 +92,5 @@ def spreadsheet(rows: Sequence[Sequence[object]]) -> str:
     """CSV, with numbers in full."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_STRINGS)
-    writer.writerows([map(_inert, row) for row in rows])
+    writer.writerows([map(inert, row) for row in rows])
     return buffer.getvalue()

@@ -1,5 +1,6 @@
 """Sampling with each unit's type as a variable: NUTS given the types, then the types exactly."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -97,9 +98,9 @@ def run(
     with pm.Model(model=None) as model:
         pm.Potential("density", _Outside(log_density)(pm.Flat("z", shape=n))[0])
     shape, kept = (settings.chains, settings.draws), list[int]()
-    points, types = np.empty((*shape, n)), np.empty((*shape, len(history)), np.int8)
+    points, types = np.full((*shape, n), np.nan), np.zeros((*shape, len(history)), np.int8)
     records = []
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with threadpool_limits(1), np.errstate(all="ignore"), contextlib.suppress(KeyboardInterrupt):
         for chain, random in enumerate(np.random.default_rng(settings.seed).spawn(settings.chains)):
             # The coordinates are already scaled for the posterior given the types.
             step = pm.NUTS(
@@ -128,7 +129,13 @@ def run(
                     points[chain, draw], types[chain, draw] = x, drawn
                     records.append([*(told[key] for key in _STATISTICS.values()), len(failed)])
                     kept += failed
+    if not records:
+        raise KeyboardInterrupt
+    points.reshape(-1, n)[len(records) :] = np.nan
+    records += records[:1] * (shape[0] * shape[1] - len(records))
     places = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     columns = zip([*_STATISTICS, "failed_solves"], zip(*records, strict=True), strict=True)
     statistics = xr.Dataset({k: (tuple(places), np.reshape(v, shape)) for k, v in columns}, places)
-    return Run(points, statistics, {k: kept.count(k) for k in sorted(set(kept))}, types)
+    return Run(points, statistics, {k: kept.count(k) for k in sorted(set(kept))}, types).finished(
+        settings
+    )

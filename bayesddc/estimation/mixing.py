@@ -19,6 +19,7 @@ from bayesddc.model.solver import FAILURES
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
 RETRIES = 2
+PARTIAL = "This fit is partial: the sampler was interrupted"
 
 
 def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
@@ -57,8 +58,17 @@ def persist(
     ``judged`` takes the points in the polytope to the numbers whose chains must mix.
     """
     n = polytope.rows.shape[1]
+    run: nuts.Run | None = None
     for attempt in range(RETRIES + 1):
-        run = once(Coordinates.fitted(polytope, *moments), settings)
+        try:
+            earlier, run = run, once(Coordinates.fitted(polytope, *moments), settings)
+        except KeyboardInterrupt:
+            if run is None or not settings.keep:
+                raise
+            return replace(run, partial=True)
+        if run.partial:
+            longer = earlier and earlier.points.size > run.points.size
+            return replace(earlier, partial=True) if earlier and longer else run
         numbers = judged(x := run.points[..., :n])
         table = diagnostics(numbers, tuple(map(str, range(numbers.shape[2]))))
         effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
@@ -78,12 +88,15 @@ def persist(
             tune=2 * settings.tune,
             target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
         )
+    assert run is not None
     return run
 
 
 def sampler_notes(admissible: Admissible, run: nuts.Run, table: pd.DataFrame) -> list[str]:
     """Warnings of poor mixing, divergences and failed solves."""
-    notes, total = [], run.statistics["diverging"].size
+    total = run.statistics["diverging"].size
+    notes = [f"{PARTIAL}, with {counted(total, 'draw')} in all. Fit again before you publish."]
+    notes *= run.partial
     if len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
         notes.append(
             f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "

@@ -19,7 +19,7 @@ from bayesddc.estimation.branches import anchor_of, neighbours, normal_root, on_
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.labels import branch_labels
 from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.nuts import Run, Settings
+from bayesddc.estimation.nuts import FEWEST_DRAWS, Run, Settings
 from bayesddc.estimation.proposal import Proposal
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.equilibrium import search_each
@@ -28,7 +28,7 @@ from bayesddc.kernels.jit import Floats, Indices
 _MOST_SEEDS, _MOST_ROUNDS, _MOST_THINNING = 24, 8, 12
 MANY_EQUILIBRIA = "So many equilibria fit these data"
 _GOOD = 0.45  # the share of a proposal's draws that are effective
-_PROBES, _MOST_MISSED = 120, 0.01
+_PROBES, _MOST_MISSED, _AT_ONCE = 120, 0.01, 500
 
 
 class _Values(NamedTuple):
@@ -179,7 +179,24 @@ def over_branches(
     thinning = int(min(np.ceil(2 / efficiency), _MOST_THINNING))
     length = (20 + settings.draws) * thinning
     points, _ = target.draw(proposal, settings.chains * length)
-    logs, statuses, indices = target(points)
+    parts, partial = [], False
+    try:
+        for start in range(0, len(points), _AT_ONCE):
+            parts.append(target(points[start : start + _AT_ONCE]))
+    except KeyboardInterrupt:
+        # The proposals are independent, so those so far make one chain.
+        done = min(len(parts) * _AT_ONCE, len(points)) // thinning
+        if not settings.keep or done < 20 + FEWEST_DRAWS:
+            raise
+        settings, length, partial = (
+            replace(settings, chains=1, draws=done - 20),
+            done * thinning,
+            True,
+        )
+    points = points[: settings.chains * length]
+    logs, statuses, indices = (
+        np.concatenate(one)[: len(points)] for one in zip(*parts, strict=True)
+    )
     totals = logsumexp(logs, axis=1)
     ratios, bars = totals - _log_proposal(proposal, points), np.log(random.random(len(points)))
     held = np.arange(len(points))
@@ -208,7 +225,7 @@ def over_branches(
     notes = _notes(np.bincount(labels) / len(labels), missed)
     return (
         replace(best, rivals=tuple(rest)),
-        Run(points[taken], statistics, failures),
+        Run(points[taken], statistics, failures, partial=partial),
         indices[taken],
         notes,
     )

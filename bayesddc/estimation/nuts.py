@@ -19,6 +19,7 @@ from bayesddc.estimation.coordinates import Coordinates
 from bayesddc.estimation.density import Density
 from bayesddc.kernels.jit import Floats, Indices
 
+FEWEST_DRAWS = 8
 _STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 
 
@@ -32,6 +33,7 @@ class Settings:
     seed: int
     target_accept: float
     progress: bool
+    keep: bool = False  # whether an interrupt leaves a partial run
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,29 @@ class Run:
     failures: dict[int, int]
     types: Indices | None = None  # of each unit, if they were drawn
     log_density: Floats | None = None  # at each point, without the change of variables
+    partial: bool = False
+
+    def take(self, chains: Indices, draws: int) -> "Run":
+        """The first draws of some chains, as a partial run."""
+        points, types, logs = (
+            None if array is None else array[chains, :draws]
+            for array in (self.points, self.types, self.log_density)
+        )
+        assert points is not None
+        statistics = self.statistics.isel(chain=chains, draw=slice(draws))
+        statistics = statistics.assign_coords(chain=np.arange(len(chains)))
+        return Run(points, statistics, self.failures, types, logs, partial=True)
+
+    def finished(self, settings: Settings) -> "Run":
+        """The run if no draw is missing, and otherwise its largest block of equal chains."""
+        lengths = (~np.isnan(self.points).any(axis=2)).sum(axis=1)
+        if lengths.sum() == settings.chains * settings.draws:
+            return self
+        order = np.argsort(-lengths, kind="stable")
+        sizes = lengths[order] * (lengths[order] >= FEWEST_DRAWS) * (1 + np.arange(len(order)))
+        if not (settings.keep and sizes.any()):
+            raise KeyboardInterrupt
+        return self.take(np.sort(order[: sizes.argmax() + 1]), lengths[order[sizes.argmax()]])
 
 
 def unbounded_density(
@@ -125,15 +150,13 @@ def run(density: Density, coordinates: Coordinates, settings: Settings) -> Run:
             )
     except RuntimeError as error:
         raise ConvergenceError(f"The sampler could not run: {str(error).splitlines()[0]}") from None
-    points = (
-        trace["posterior"]["point"].to_numpy() if "posterior" in trace.children else np.empty(0)
-    )
     # When interrupted, nutpie returns the draws so far as if it had finished.
-    if points.shape[:2] != (settings.chains, settings.draws) or np.isnan(points).any():
+    if "posterior" not in trace.children or "point" not in trace["posterior"]:
         raise KeyboardInterrupt
+    points = trace["posterior"]["point"].to_numpy()
     statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].drop_attrs()
-    failed = trace["posterior"]["failed"].to_numpy()[..., 0].astype(np.int64)
+    failed = trace["posterior"]["failed"].fillna(0).to_numpy()[..., 0].astype(np.int64)
     statistics["failed_solves"] = (("chain", "draw"), failed)
     failures = {status: kept.count(status) for status in sorted(set(kept))}
     logs = statistics["logp"].to_numpy() - trace["posterior"]["jacobian"].to_numpy()[..., 0]
-    return Run(points, statistics, failures, log_density=logs)
+    return Run(points, statistics, failures, log_density=logs).finished(settings)

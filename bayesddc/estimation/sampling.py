@@ -89,6 +89,8 @@ def _draw_game(
     likelihood = replace(likelihood, criterion=criterion)
     if single:
         run = _draw(likelihood, settings, extend, compiler)
+        if run.partial:
+            return likelihood, run, None, []
         x, random = run.points[..., :n].reshape(-1, n), np.random.default_rng(settings.seed)
         with np.errstate(all="ignore"):
             if run.failures.get(FOLDED, 0) < 0.01 * len(x) and not crowded(criterion, x, random):
@@ -101,7 +103,7 @@ def _draw_game(
     for _ in range(1 + RETRIES * extend):
         with np.errstate(all="ignore"), threadpool_limits(1):
             criterion, run, indices, notes = over_branches(likelihood, settings)
-        if mixed(diagnostics(run.points[..., :n], tuple(map(str, range(n))))):
+        if run.partial or mixed(diagnostics(run.points[..., :n], tuple(map(str, range(n))))):
             break
         settings = replace(settings, draws=2 * settings.draws)
     return replace(likelihood.on(criterion), criterion=criterion), run, indices, notes

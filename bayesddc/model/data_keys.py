@@ -1,5 +1,6 @@
 """The table ``[data]``, as far as it can be checked without the data."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,21 +10,30 @@ from bayesddc.model.expression import FUNCTIONS, parse
 from bayesddc.model.schema import DataTable, Mistakes
 from bayesddc.model.space import Space
 
-DATA_FUNCTIONS = {**FUNCTIONS, "lag": (1, 1)}
+DATA_FUNCTIONS = {
+    **FUNCTIONS,
+    "lag": (1, 1),
+    "year": (1, 1),
+    "bin": (2, math.inf),
+    "quantile_bin": (2, 2),
+}
 
 
 def _check_columns(key: str, given: Any, players: Sequence[str], mistakes: Mistakes) -> None:
     """One column for each of some players or, with none, a single one."""
     if not players:
         if isinstance(given, list) or (key == "data.action" and not isinstance(given, str)):
-            mistakes.add(key, "Give one column. A list is for what each player of a game has.")
+            mistakes.add(
+                key, "Give one column. A list is for a game with a column for each player."
+            )
     elif not isinstance(given, list) or len(given) != len(players):
         found = counted(len(given) if isinstance(given, list) else 1, "column")
         found = "a table" if isinstance(given, dict) else found
         mistakes.add(
             key,
             f"It has {found} for {counted(len(players), 'player')}. Give a list with one for each, "
-            f"in the order {listing(players, 20)}.",
+            f"in the order {listing(players, 20)}; or, if each has its own row, name the column "
+            "'player'.",
         )
     elif twice := [c for c in given if given.count(c) > 1 and str(c)[:1].isalpha()]:
         mistakes.add(key, f"'{twice[0]}' is listed for two players. Give each its own column.")
@@ -35,8 +45,11 @@ def read_data_table(
     """Check as much of ``[data]`` as can be checked without the data."""
     table, _ = mistakes.read(DataTable, "data", given)
     states = [*space.grids, *space.own, *broken]
+    listed = space.players if table.player is None else ()
+    if table.player is not None and not space.players:
+        mistakes.add("data.player", "It is for a game. For who chose, give 'unit'.")
     if table.action is not None:
-        _check_columns("data.action", table.action, space.players, mistakes)
+        _check_columns("data.action", table.action, listed, mistakes)
     if table.file is not None and table.dataset is not None:
         mistakes.add("data", "Give 'file' or 'dataset', not both.")
     if table.dataset is not None and table.dataset not in datasets.NAMES:
@@ -44,7 +57,7 @@ def read_data_table(
         mistakes.add("data.dataset", f"Unknown data set '{table.dataset}'. {hint}")
     for name, source in table.columns.items():
         if name in states and name not in broken:
-            players = space.players * (name in space.own)
+            players = listed * (name in space.own)
             _check_columns(f"data.columns.{name}", source, players, mistakes)
         if name not in states:
             mistakes.add("data.columns", f"'{name}' is not a state. {suggestion(name, states)}")

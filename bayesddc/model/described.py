@@ -1,7 +1,9 @@
 """What every kind of model shares: a description that never changes, and its file."""
 
 import os
+import re
 import tomllib
+import unicodedata
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +14,7 @@ import pandas as pd
 
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, ModelError
+from bayesddc.limits import Limit
 from bayesddc.model.description import Description, override, plain
 from bayesddc.model.parameters import Parameters
 
@@ -89,9 +92,16 @@ class Described(Displayed):
 def read_description(file: Path) -> Description:
     """What a model file holds."""
     try:
-        raw = file.read_bytes()
+        with file.open("rb") as opened:
+            raw = opened.read(Limit.MODEL_BYTES.most + 1)
+        Limit.MODEL_BYTES.check(
+            len(raw), f"{file} has {{}} bytes or more", "Check that it is a model"
+        )
         wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        text = unicodedata.normalize("NFC", raw.decode("utf-16" if wide else "utf-8-sig"))
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"Cannot read the model file {file}: {error.strerror}.") from None
     except UnicodeDecodeError as error:

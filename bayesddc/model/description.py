@@ -12,6 +12,7 @@ import scipy.sparse
 
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.model.expression import is_number
+from bayesddc.model.free_matrix import written_out
 from bayesddc.model.grid import check_size
 
 type Description = dict[str, Any]
@@ -32,7 +33,8 @@ class State:
         ``{value: probability}``, or ``{"values": [...], "probabilities": ...}``.
     matrix
         A row for each value today and a column for each value tomorrow: nested lists of
-        expressions, an array, a function that returns one, or a table of these by action.
+        expressions, an array, a function that returns one, ``"Dirichlet(1)"`` for one that is
+        estimated, or a table of these by action.
     normal
         ``{"mean": ..., "sd": ...}``, put on the values by Tauchen's rule.
     common
@@ -101,7 +103,7 @@ def split_entry(key: str) -> tuple[str, str | None]:
 
 def override(description: Description, changes: Mapping[str, Any]) -> Description:
     """A description with new values or priors for parameters, or for entries as ``profit[2]``."""
-    description = plain(description)
+    description = written_out(plain(description))
     parameters = description.get("parameters", {})
     if not isinstance(parameters, dict):
         return description

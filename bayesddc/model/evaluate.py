@@ -87,6 +87,9 @@ class Scope:
     whole: bool = False  # whether a vector's bare name stands for its entries, one a row
     rivals: Callable[[], Sequence["Scope"]] | None = None  # what names mean to each of them
     of_player: Callable[[str, Cells, Indices], Cells] | None = None  # for was[a], if it is a game
+    functions: Mapping[str, Callable[["Scope", list[ast.expr], Indices], Cells]] = field(
+        default_factory=dict
+    )  # that only data have
 
     def cells(self, expression: Expression, rows: Indices) -> Cells:
         """Numbers or text that no free parameter may change."""
@@ -208,6 +211,8 @@ class Scope:
         )
 
     def _call(self, name: str, arguments: list[ast.expr], rows: Indices) -> Term | Cells:
+        if name in self.functions:
+            return Term(self.functions[name](self, arguments, rows))
         if name == "where":
             return self._where(*arguments, rows=rows)
         if name == "rivals":

@@ -4,11 +4,13 @@ import ast
 import math
 import numbers
 import re
+import sys
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from bayesddc.errors import InputError, counted, suggestion
+from bayesddc.limits import Limit
 
 # The fewest and the most arguments of each function.
 type Arities = Mapping[str, tuple[int, float]]
@@ -20,7 +22,6 @@ FUNCTIONS: Arities = {
 }
 GAME_FUNCTIONS: Arities = {**FUNCTIONS, "rivals": (1, 1)}
 CONNECTIVES = ("and", "or", "not")
-_DEEPEST = 200
 _TOKEN = re.compile(
     r"""(?P<kept>"[^"]*"|'[^']*'|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
     r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)|(?P<space>\s+)|(?P<comment>#)"
@@ -51,6 +52,11 @@ class Expression:
     tree: ast.expr = field(repr=False, compare=False)
     names: tuple[str, ...] = field(repr=False, compare=False)
 
+    @property
+    def bare(self) -> str | None:
+        """The name that it is, if it is nothing more."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
     def require(self, known: Collection[str], noun: str = "name") -> None:
         """Refuse the expression if it reads a name that is not known."""
         unknown = [name for name in self.names if name not in known]
@@ -66,6 +72,7 @@ def is_number(value: object) -> bool:
 
 def syntax_tree(text: str) -> ast.expr:
     """Python's tree for a text in which any word, 'lambda' or 'yield' too, may be a name."""
+    Limit.EXPRESSION_LENGTH.check(len(text), "The expression has {} characters", "Shorten it")
     names: list[str] = []
 
     def disguise(token: re.Match[str]) -> str:
@@ -83,19 +90,36 @@ def syntax_tree(text: str) -> ast.expr:
             tree = ast.parse(_TOKEN.sub(disguise, text).strip(), mode="eval").body
     except InputError:
         raise
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if not isinstance(error, SyntaxError | ValueError) or "too many nested" in str(error):
+            raise InputError(
+                "The expression nests deeper than Python's limit. Shorten it."
+            ) from None
         raise InputError(f"Cannot read {text[:200]!r}. {_syntax_remedy(text, names)}") from None
     level: list[ast.AST] = [tree]
-    for _ in range(_DEEPEST):
+    depth = 0
+    while level:
         for node in level:
             if isinstance(node, ast.Name):
                 node.id = names[int(node.id[1:])]
             elif isinstance(node, ast.keyword) and node.arg:
                 node.arg = names[int(node.arg[1:])]
         level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise InputError(f"The expression nests more than {_DEEPEST} operations. Shorten it.")
+        depth += 1
+    Limit.NESTING.check(depth, "The expression nests {} operations", "Group its terms in brackets")
+    if depth > Limit.NESTING.value:  # it is evaluated by recursion
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), 500 + 4 * depth))
     return tree
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """An expression's text with some names replaced. A function keeps its own."""
+
+    def replaced(token: re.Match[str]) -> str:
+        name, called = token["quoted"] or token["name"], text[token.end() :].lstrip()[:1] == "("
+        return f"`{names[name]}`" if name in names and not called else token[0]
+
+    return _TOKEN.sub(replaced, text)
 
 
 def _syntax_remedy(text: str, names: list[str]) -> str:

@@ -12,7 +12,7 @@ from bayesddc.kernels import equilibrium, game, game_slopes
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, pack
-from bayesddc.model.laws import MOST_MOVES
+from bayesddc.limits import Limit
 from bayesddc.model.primitives import Branch, Primitives
 from bayesddc.model.shocks import contrasts
 from bayesddc.model.solver import NONE, Solved, Solver, solver_for
@@ -139,7 +139,9 @@ class GameSolver(Solver):
             first=new.first.astype(int),
             method=BACKWARD if new.method == BACKWARD else SPARSE,
         )
-        both = both if both.method == BACKWARD else plan_factors(both, 16 * MOST_MOVES) or both
+        both = (
+            both if both.method == BACKWARD else plan_factors(both, 16 * Limit.MOVES.most) or both
+        )
         roster = self.roster._replace(same=_firsts(before.roster.same, self.roster.same))
         return baseline, before, pairs, game.pack(roster, pack(both)), order
 

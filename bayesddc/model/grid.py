@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.kernels.jit import Indices
+from bayesddc.limits import Limit
 from bayesddc.model.expression import is_number
-
-MOST_STATES = 2_000_000
 
 # Numbers as floats with NaN for missing, or text as objects with None for missing.
 type Cells = NDArray[Any]
@@ -124,10 +123,7 @@ def _whole(numbers: Cells) -> bool:
 
 def check_size(states: int) -> None:
     """Refuse a state space that would exhaust the memory, before it does."""
-    if states > MOST_STATES:
-        raise InputError(
-            f"That makes {states:,} states, and the limit is {MOST_STATES:,}. Use coarser grids."
-        )
+    Limit.STATES.check(states, "That makes {} states", "Use coarser grids")
 
 
 def _spaced(table: dict[str, Any]) -> object:

@@ -16,13 +16,12 @@ import scipy.special
 from bayesddc.errors import InputError, listing
 from bayesddc.kernels.bellman import LAW_TOLERANCE
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.limits import Limit
 from bayesddc.model.expression import is_number
 from bayesddc.model.grid import Grid, label, read_grid
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
 from bayesddc.model.situations import Situations, Source, looks_around, names_in
 from bayesddc.model.term import Term, apply, stack
-
-MOST_MOVES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,11 +149,7 @@ def _check_common(name: str, moving: Situations, context: Indices) -> None:
 
 def check_moves(count: int) -> None:
     """Refuse more transitions than the memory would hold."""
-    if count > MOST_MOVES:
-        raise InputError(
-            f"That makes {count:,} possible moves between states, and the limit is "
-            f"{MOST_MOVES:,}. Use coarser grids."
-        )
+    Limit.MOVES.check(count, "That makes {} possible moves between states", "Use coarser grids")
 
 
 def _read_step(

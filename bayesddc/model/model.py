@@ -8,6 +8,7 @@ from bayesddc.errors import counted
 from bayesddc.model.build import build
 from bayesddc.model.described import Described
 from bayesddc.model.description import Description, State
+from bayesddc.model.free_matrix import written_out
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
 
@@ -65,7 +66,10 @@ class Model(Described):
         self._describe(given | other)
 
     def __setstate__(self, state: tuple[Description, Path | None]) -> None:
-        vars(self).update(_description=state[0], _folder=state[1], _primitives=build(state[0]))
+        description = written_out(state[0])
+        vars(self).update(
+            _description=description, _folder=state[1], _primitives=build(description)
+        )
 
     @property
     def players(self) -> tuple[str, ...]:

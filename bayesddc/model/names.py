@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.limits import Limit
 from bayesddc.model.expression import CONNECTIVES
-from bayesddc.model.grid import MOST_STATES, Grid, check_size, read_grid
+from bayesddc.model.grid import Grid, check_size, read_grid
 from bayesddc.model.parameters import Parameters, read_parameter
 from bayesddc.model.schema import Mistakes, ModelTable, StateTable, TypesTable
 from bayesddc.model.situations import Situations
@@ -16,7 +17,6 @@ from bayesddc.model.space import Space
 
 # ArviZ gives its own dimensions these names, and a parameter cannot share a dimension's name.
 _DIMENSIONS = ("chain", "draw")
-MOST_PLAYS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,12 @@ class Declarations:
 
 def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declarations:
     """Read the names. One with a mistake is marked, so that the rest can still be checked."""
+    with mistakes.at("players"):
+        Limit.PLAYERS.check(
+            len(table.players), "There are {} players", "Merge the fringe into a state"
+        )
+    if len(table.players) > Limit.PLAYERS.most:
+        mistakes.check()
     actions = list(table.payoffs if "actions" in bad and "payoffs" not in bad else [])
     actions = actions if "actions" in bad else table.actions
     _check_names(table, actions, mistakes)
@@ -74,6 +80,8 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         _check_game(table, space, mistakes)
     try:
         check_size(space.size)
+        pairs = space.size * len(actions)
+        Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
     except InputError as error:
         mistakes.add("states", str(error))
         space, tables = replace(space, grids={}), {}
@@ -96,13 +104,15 @@ def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
         mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
     if table.measurements:
         mistakes.add("measurements", "They are for a single agent. Take them out.")
-    if space.size * market.width > MOST_PLAYS or space.size > MOST_STATES:
+    if space.size * market.width > Limit.PAYOFFS.most or space.size > Limit.STATES.most:
         mistakes.add(
             "players",
             f"{len(players)} players with {_count(market.size)} states and {_count(market.width)} "
             f"profiles of actions make {_count(space.size * market.width)} payoffs, too many to "
-            f"enumerate: the limit is {MOST_PLAYS:,}, or {MOST_STATES:,} states over all players. "
-            "Use fewer players, as by merging the fringe into a state, or coarser grids.",
+            f"enumerate: the limit is {Limit.PAYOFFS.most:,}, or {Limit.STATES.most:,} states "
+            "over all players. "
+            "Use fewer players, as by merging the fringe into a state, or coarser grids; or raise "
+            f"{Limit.PAYOFFS.variable} and {Limit.STATES.variable}.",
         )
     if len(mistakes.lines) > before:
         mistakes.check()

@@ -98,9 +98,11 @@ def read_prior(text: str, size: int | None) -> Prior:
     family = tree.func.id
     if family not in _FAMILIES:
         raise InputError(f"Unknown continuous prior '{family}'. {suggestion(family, _FAMILIES)}")
-    arguments = tuple(_numbers(node) for node in tree.args)
+    arguments = tuple(numbers_in(node) for node in tree.args)
     names = _keyword_names(text, tree)
-    keywords = {name: _numbers(word.value) for name, word in zip(names, tree.keywords, strict=True)}
+    keywords = {
+        name: numbers_in(word.value) for name, word in zip(names, tree.keywords, strict=True)
+    }
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             shape = {} if size is None else {"shape": (size,)}
@@ -127,9 +129,10 @@ def _keyword_names(text: str, call: ast.Call) -> list[str]:
     return names
 
 
-def _numbers(node: ast.expr) -> Floats:
+def numbers_in(node: ast.expr) -> Floats:
+    """A prior's argument: a number, or lists of them."""
     if isinstance(node, ast.List | ast.Tuple):
-        rows = [_numbers(element) for element in node.elts]
+        rows = [numbers_in(element) for element in node.elts]
         if len({row.shape for row in rows}) != 1:
             raise InputError("A list in a prior must be full, with rows of one length.")
         return np.array(rows)

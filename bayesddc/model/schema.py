@@ -108,11 +108,22 @@ class MeasurementTable(Table):
     column: str | None = None
 
 
-class DataTable(Table):
-    """Where the panel is, and how its columns give the states and the action."""
+class FileTable(Table):
+    """Where the data are, and what a file can leave in doubt."""
 
     file: str | None = None
     dataset: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: str | None = None
+    period: Literal["year", "half", "quarter", "month", "week", "weekday", "day"] | None = None
+
+
+class DataTable(FileTable):
+    """With how the columns give the states and the action."""
+
+    player: str | None = None
     action: Any = None
     unit: str | None = None
     time: str | None = None

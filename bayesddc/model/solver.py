@@ -14,7 +14,8 @@ from bayesddc.kernels import bellman, derivatives
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
-from bayesddc.model.laws import MOST_MOVES, check_moves
+from bayesddc.limits import Limit
+from bayesddc.model.laws import check_moves
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import surplus
 from bayesddc.model.term import Term
@@ -246,10 +247,10 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
         diagonal=empty,
         column=empty,
     )
-    planned = shape if shape.method == BACKWARD else plan_factors(shape, 4 * MOST_MOVES)
+    planned = shape if shape.method == BACKWARD else plan_factors(shape, 4 * Limit.MOVES.most)
     if planned is None:
         raise InputError(
-            f"Solving for these {n:,} states needs more than the limit of {4 * MOST_MOVES:,} "
+            f"Solving for these {n:,} states needs more than the limit of {4 * Limit.MOVES.most:,} "
             "numbers. Use coarser grids."
         )
     return pack(planned), known, factors

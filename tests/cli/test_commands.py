@@ -145,3 +145,27 @@ def test_saved_fits_are_checked_compared_and_tabulated(call, tmp_path):
     assert r"a\&b" in (tmp_path / "t.tex").read_text()
     assert "fitted already" in call("sensitivity free.nc --set fee=1", status=2)[1]
     assert call("calibrate training.toml --replications 2 --seed 1 --json")[0]["kind"] == "prior"
+
+
+def test_check_shows_how_a_file_was_read_and_what_was_left_out(call, tmp_path):
+    from bayesddc.model.description import to_toml
+    from tests.machines import machine
+
+    model = machine(data={"file": "d.csv", "columns": {"wear": "floor(hours)"}})
+    (tmp_path / "m.toml").write_text(to_toml(model.to_dict()))
+    (tmp_path / "d.csv").write_text("Plant\nHours;Action\n0,5;keep\n;keep\n2,5;replace\n")
+    told, _ = call("check m.toml --json")
+    assert (told["rows"], told["dropped"]) == (2, {"with no value in column 'hours'": 1})
+    assert told["unseen"] == [{"wear": 1}, {"wear": 3}]
+    printed, _ = call("check m.toml")
+    for words in ("semicolons", "decimal comma", "header is line 2", "Never seen: wear = 1"):
+        assert words in printed
+
+
+def test_a_simulated_action_that_looks_like_a_formula_stays_text_and_is_read_back(call, tmp_path):
+    text = 'actions = ["=1+1", "b"]\ndiscount = 0\npayoffs = { "=1+1" = 0, b = -99 }'
+    (tmp_path / "m.toml").write_text(text)
+    call("simulate m.toml --units 2 --periods 2 --out d.csv")
+    assert (tmp_path / "d.csv").read_text().count(",'=1+1") == 4
+    panel = bd.read_panel(tmp_path / "d.csv", bd.load_model(tmp_path / "m.toml"))
+    assert panel.to_frame()["action"].tolist() == ["=1+1"] * 4

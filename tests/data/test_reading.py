@@ -67,7 +67,7 @@ def test_harmless_differences_between_files_change_nothing(read, edit):
         ("press,2011", "press,2010", ["press", "2010", "line 2", "line 3"]),
         ("press,2011", "press,2010.5", ["'year'", "line 3", "whole"]),
         ("900,keep,1", "900,keep,-1", ["'n'", "line 7", "weight"]),
-        ("hours", "Hours", ["'hours'", "'Hours'"]),
+        ("hours", "hour", ["'hours'", "'hour'"]),
         ("decision,n", "decision,hours", ["column"]),
     ],
 )

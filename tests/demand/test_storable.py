@@ -278,7 +278,7 @@ def change(column, row, value):
         (change("week", 6, 1), "second row for household 1 in week 1"),
         (change("household", 6, None), "row 6: column 'household' is empty"),
         (lambda f: f.assign(size=f["size"].clip(upper=2)), "Nobody ever buys the size 4"),
-        (lambda f: f.assign(brand=f["brand"].str.upper()), "brand is [AB] for.*Did you mean"),
+        (lambda f: f.assign(brand=f["brand"] + "x"), "brand is [ab]x for.*Did you mean"),
         (lambda f: f.assign(size=0), "a brand but no size"),
         (lambda f: f[f["size"] > 0], "Every row has a purchase"),
         (lambda f: f.drop(columns="price_a_2"), "no column price_a_2"),

@@ -71,7 +71,9 @@ def read_instruments(markets: Markets, sheet: Sheet) -> Instruments:
         )
     names = keys.instruments
     if names is None:
-        names = [name for name in sheet.table.names if re.fullmatch(r"demand_instruments\d*", name)]
+        names = [
+            name for name in sheet.table.names if re.fullmatch(r"(?i)demand_instruments\d*", name)
+        ]
     given = [sheet.numbers("instruments", name, markets.where) for name in names]
     own = _span(_characteristics(markets, ["prices", *keys.endogenous]), np.empty((n, 0)))
     more = _span(np.reshape(given, (-1, n)).T, own)

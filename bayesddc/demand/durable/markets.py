@@ -142,7 +142,7 @@ class Markets:
 def read_markets(model: Any, table: Table, observed: bool = True) -> tuple[Markets, Sheet]:
     """Check the rows. Unless they are ``observed``, they need no shares."""
     keys = model._source
-    sheet = Sheet.of(table, keys.keep, keys.time)
+    sheet = Sheet.of(table, keys, keys.time)
     codes = sheet.labels("market", keys.market)[0] if keys.market else 0 * sheet.rows
     sheet = sheet.take(np.lexsort((sheet.times(), codes)))
     n, product = len(sheet.rows), keys.product or "product_ids" * ("product_ids" in table.names)

@@ -6,7 +6,8 @@ from typing import Any, Literal
 import pandas as pd
 from pydantic import Field
 
-from bayesddc.data.table import Table, table_for
+from bayesddc.data.files.opening import table_for
+from bayesddc.data.table import Table
 from bayesddc.demand.described import Data, DemandModel, DemandTable, SourceTable
 from bayesddc.demand.durable.estimate import DurableProblem
 from bayesddc.demand.durable.markets import read_markets

@@ -168,7 +168,7 @@ class StorableProblem(Problem):
                 brands.filled(np.array([brands.x, *(r.x for r in brands.rivals)])),
             )
             if self.method == "three-step":
-                first = brands.sample(settings, extend)
+                first = brands.sample(replace(settings, keep=False), extend)
                 x = brands.filled(first.points.mean(axis=(0, 1)))
         own = np.arange(n) if self.method == "full" else np.setdiff1d(np.arange(n), static)
         if not len(own):
@@ -185,9 +185,11 @@ class StorableProblem(Problem):
         logs = run.log_density - scipy.stats.norm.logpdf(0) * (points.shape[2] - n)
         if first:
             if run.points.shape[1] > settings.draws:
-                first = brands.sample(
-                    replace(settings, draws=run.points.shape[1], seed=settings.seed - 1), False
+                longer = replace(
+                    settings, draws=run.points.shape[1], seed=settings.seed - 1, keep=False
                 )
+                first = brands.sample(longer, False)
+            first = first.take(np.arange(len(run.points)), run.points.shape[1])
             points[..., static], run = first.points, _joined(run, first)
             logs = logs + first.log_density - brands.density(x[static])[0]
         drawn, carried = points[..., :n].copy(), block.carried(points.reshape(-1, points.shape[2]))

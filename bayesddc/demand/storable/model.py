@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from bayesddc.data.files.opening import table_for
 from bayesddc.data.table import Table as Rows
-from bayesddc.data.table import table_for
 from bayesddc.demand.described import Data, DemandModel, DemandTable, SourceTable
 from bayesddc.demand.result import Result
 from bayesddc.demand.storable.estimate import StorableProblem

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel, Sheet, distinct
@@ -126,7 +127,9 @@ def _chosen(model: Any, sheet: Sheet, offered: list[tuple[int, int]], where: Any
         np.nan_to_num(sheet.numbers("size", keys.size, None)),
         sheet.words("brand", keys.brand),
     )
-    brand, size = brands.locate(words), sizes.locate(amounts)
+    loose, (codes, seen) = {folded(b): b for b in brands.values}, pd.factorize(words)
+    spelt = [word if word in brands.values else loose.get(folded(word), word) for word in seen]
+    brand, size = brands.locate(np.array([*spelt, None], object))[codes], sizes.locate(amounts)
     table = np.full((len(brands), len(sizes)), -1)
     table[tuple(np.transpose(offered))] = np.arange(len(offered))
     bought = amounts != 0
@@ -170,7 +173,7 @@ def read_purchases(
 ) -> tuple[Purchases, DemandPanel]:
     """Check the rows. Unless they are ``observed``, they need no purchases."""
     keys, brands, sizes = model._source, model._keys.brands, model._keys.sizes
-    sheet = Sheet.of(table, keys.keep, keys.week, brands)
+    sheet = Sheet.of(table, keys, keys.week, brands)
     sheet = sheet.take(np.lexsort((sheet.times(), sheet.labels("household", keys.household)[0])))
     (household, households), week, n = (
         sheet.labels("household", keys.household),

@@ -1,0 +1,1 @@
+"""Files as their owners saved them, each made into a ``Table``."""

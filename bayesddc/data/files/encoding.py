@@ -1,0 +1,75 @@
+"""Which encoding a text file has."""
+
+import codecs
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+from bayesddc.data.spelling import folded
+from bayesddc.errors import DataError
+
+_MARKED = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LEGACY = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("mac-roman", "cp850", "iso-8859-2", "cp932", "gbk", "cp949", "big5", "latin-1"),
+)
+
+
+def _bad_line(path: Path, encoding: str) -> int | None:
+    """The first line that cannot be decoded."""
+    decoder, done = codecs.getincrementaldecoder(encoding)(), 0
+    with path.open("rb") as file:
+        try:
+            for chunk in iter(partial(file.read, 2**20), b""):
+                decoder.decode(chunk)
+                done += len(chunk)
+            decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            file.seek(0)
+            before = file.read(done + getattr(error, "start", 0))
+            return 1 + before.count(b"\n")
+    return None
+
+
+def encoding_of(path: Path, source: str, given: str | None, wanted: Collection[str]) -> str:
+    """As marked, as given, UTF-8, or the code page in which most of the model's words appear.
+
+    A wrong code page keeps different words different, so it can only fail to match the model's.
+    """
+    with path.open("rb") as file:
+        head = file.read(2**20)
+    known = next((name for mark, name in _MARKED.items() if head.startswith(mark)), given)
+    if known is None and 4 * (nulls := head.count(0)) > len(head):
+        known = "utf-16-le" if 2 * head[1::2].count(0) > nulls else "utf-16-be"
+    if known is not None:
+        try:
+            b"a".decode(known, "replace")
+        except LookupError:
+            raise DataError(
+                f"data.encoding: '{known}' is unknown. Try 'cp1252' or 'utf-8'."
+            ) from None
+        if line := _bad_line(path, known):
+            raise DataError(
+                f"{source}, line {line}: this is not {known} text. Save it anew as UTF-8."
+            )
+        return known
+    if 0 in head:
+        raise DataError(
+            f"{source} is not text, nor a file of Stata, Excel, Parquet, SPSS, SAS or R that its "
+            "name or its first bytes give away. Save it as one of those."
+        )
+    if not _bad_line(path, "utf-8"):
+        return "utf-8"
+    words = [word for word in wanted if not word.isascii()]
+
+    def unmatched(encoding: str) -> int:
+        text = folded(head.decode(encoding, "replace")) if words else ""
+        return sum(word not in text for word in words)
+
+    return next(name for name in sorted(_LEGACY, key=unmatched) if not _bad_line(path, name))
