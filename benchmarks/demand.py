@@ -71,7 +71,7 @@ def plain_durable(frame: pd.DataFrame) -> Loss:
 
 
 def ours(kind: str, frame: pd.DataFrame) -> Callable[[], None]:
-    """A contender that evaluates the log-posterior and its gradient at 20 points around the mode."""
+    """A contender: the log-posterior and its gradient at 20 points around the mode."""
     problem = bd.example(kind)._problem(from_frame(frame), "full" if kind == "storable" else None)
     near = (STORABLE, np.arange(len(STORABLE)), STORABLE[None]) if kind == "storable" else ()
     problem, block = problem.at_mode(Compiler(), *near)
@@ -142,7 +142,7 @@ def _covered(tables: list[pd.DataFrame], truth: np.ndarray) -> None:
 
 
 def storable_coverage() -> None:
-    """120 households of 4 stores by 40 weeks. The last rows are the first brand's own elasticity."""
+    """120 households of 4 stores by 40 weeks. The last rows are one brand's own elasticity."""
     tables, elasticity = [], stockpilers.own_elasticity(stockpilers.TRUTH)
     for seed in range(40):
         frame = stockpilers.panel(100 + seed, households=120, weeks=40)

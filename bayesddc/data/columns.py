@@ -25,7 +25,6 @@ from bayesddc.model.grid import Cells, label
 from bayesddc.model.schema import FileTable
 
 
-
 def expression_over(table: Table, source: object) -> Expression:
     """A column's name, whatever signs it holds, or else an expression."""
     if isinstance(source, str) and source.strip() in table.names:
@@ -194,7 +193,9 @@ class Columns:
                     rows[codes] = np.arange(len(codes), dtype=np.int32)
                     numbers = np.where(pd.isna(words), np.nan, own.take(rows))
                     found = periods.from_numbers(numbers, self.keys.period)
-                if numbers is None or (found is None and not (numbers >= 13).any() and (numbers % 1 > 0).any()):  # as 03.2010
+                if numbers is None or (
+                    found is None and not (numbers >= 13).any() and (numbers % 1 > 0).any()
+                ):  # as 03.2010
                     found = periods.from_words(words, self.keys.dates, self.keys.period)
             except DataError as error:
                 raise DataError(f"Column '{name}': {error}") from None
@@ -296,7 +297,9 @@ class Columns:
         except DataError as error:
             remedy = 'If it is a date, give its spelling under [data], as dates = "%d/%m/%Y".'
             raise DataError(f"{error} {remedy}") from None
-        for k in np.flatnonzero((np.floor(times) < times) | (times >= 2**53) | (times <= -(2**53)))[:1]:
+        for k in np.flatnonzero((np.floor(times) < times) | (times >= 2**53) | (times <= -(2**53)))[
+            :1
+        ]:
             raise DataError(
                 f"{self.blame(expression, rows[k])} is not a whole number. Periods count in steps "
                 "of 1, as in '4 * year + quarter'."

@@ -142,7 +142,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
         else:
             warnings.append(f"The data hold no value of the measurement '{measurement.name}'.")
     block = np.concatenate(blocks)
-    row, cell, weight = map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
+    row, cell, weight = (
+        map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
+    )
     if rows.unit is not None:
         shape, repeats = (len(rows.units), len(block)), np.ones(len(rows.units))
         groups = scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape=shape)
@@ -155,7 +157,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
         totals = np.bincount(cell, weight, len(block))
         groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
         repeats = totals[totals > 0]
-    common = np.bincount(np.concatenate([np.empty(0, int), *shared]), minlength=len(block)).astype(float)
+    common = np.bincount(np.concatenate([np.empty(0, int), *shared]), minlength=len(block)).astype(
+        float
+    )
     return Counts(
         groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
     )

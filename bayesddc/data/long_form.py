@@ -39,7 +39,9 @@ def _seats(columns: Columns, keys: DataTable, players: tuple[str, ...]) -> Indic
             f"{table.source}, {table.at(k)}: with no unit or no period, this row belongs to no "
             "market. Fill it in, or remove it."
         )
-    market = pd.factorize(unit.astype(np.int64) * len(rows) + pd.factorize(time)[0].astype(np.int64))[0]
+    market = pd.factorize(
+        unit.astype(np.int64) * len(rows) + pd.factorize(time)[0].astype(np.int64)
+    )[0]
     seats = np.full((market.max() + 1, len(players)), -1)
     seats[market, who] = rows
     for k in np.flatnonzero(seats[market, who] != rows)[:1]:

@@ -187,7 +187,7 @@ def from_numbers(numbers: Floats, period: str | None) -> Periods | None:
         # Within one year, plain numbers serve as well.
         fits = seen <= set(range(1, last + 1 + (kind == "week"))) and np.ptp(years) > 0
         sure = (kind, base) == ("month", 100) or ({1, last} <= seen and len(seen) > 2)
-        if 1800 < years.min() and years.max() < 2200 and fits and sure:
+        if years.min() > 1800 and years.max() < 2200 and fits and sure:
             own = iter(zip(years.astype(int), np.rint(places).astype(int), strict=True))
             parts = [(kind, *next(own)) if np.isfinite(one) else None for one in numbers]
             return _from_parts(parts, period, iso=False)

@@ -120,9 +120,7 @@ class Table:
         values = np.append(np.asarray(distinct.dictionary), np.array([None]))
         if labelled and (names := {label(k): v for k, v in self.value_labels(name).items()}):
             values = np.array([names.get(str(word), word) for word in values], object)
-        return Coded(
-            values, places.astype(np.min_scalar_type(-len(values)))[codes]
-        )
+        return Coded(values, places.astype(np.min_scalar_type(-len(values)))[codes])
 
     def text(self, name: str) -> Cells:
         """The same, for each row."""

@@ -108,9 +108,9 @@ WRITERS = {
     **{f"d.csv.{end}": lambda p: FRAME.to_csv(p) for end in ("bz2", "xz", "zip")},
     "d.dta": lambda p: CODED.to_stata(p, value_labels=LABELS, version=118),
     "old.dta.gz": lambda p: CODED.to_stata(p, value_labels=LABELS, version=114),
-    "dated.dta": lambda p: FRAME.assign(year=pd.to_datetime(FRAME["year"].astype(str), format="%Y")).to_stata(
-        p, convert_dates={"year": "td"}
-    ),
+    "dated.dta": lambda p: FRAME.assign(
+        year=pd.to_datetime(FRAME["year"].astype(str), format="%Y")
+    ).to_stata(p, convert_dates={"year": "td"}),
     "d.xlsx": workbook,
     "d.parquet": lambda p: FRAME.set_index(["machine", "year"]).to_parquet(p),
     "d.sav": lambda p: pyreadstat.write_sav(CODED, p, variable_value_labels=LABELS),

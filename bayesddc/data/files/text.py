@@ -104,7 +104,10 @@ class _Text:
             table = pyarrow.csv.read_csv(
                 pa.OSFile(str(self.path)),
                 pyarrow.csv.ReadOptions(
-                    skip_rows=first - 1, column_names=places, encoding=self.encoding, block_size=2**22
+                    skip_rows=first - 1,
+                    column_names=places,
+                    encoding=self.encoding,
+                    block_size=2**22,
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(column_types=dict(zip(places, kinds, strict=False))),

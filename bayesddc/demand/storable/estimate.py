@@ -29,6 +29,7 @@ from bayesddc.model.solver import NONE
 from bayesddc.model.term import THETA, Tensor, interpreted
 
 _PANELS = 200
+WASTED = "finds no room and is thrown away"
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,8 +206,9 @@ class StorableProblem(Problem):
         notes, policy = [], self.household.policy(theta, np.zeros(self.household.regimes.size))
         if policy.lost > 0.02:
             notes.append(
-                f"At the estimate, {policy.lost:.0%} of what households buy finds no room, and is "
-                "thrown away. Unless they truly waste it, raise 'capacity' or 'most_used'."
+                f"At the estimate, {policy.lost:.0%} of what households buy {WASTED}, which "
+                "distorts the long-run elasticities. Unless they truly waste it, raise 'capacity' "
+                "or 'most_used', or let their needs differ."
             )
         if (found := sufficiency(self.brands, self.omega(theta))) and found[1] < 0.01:
             notes.append(

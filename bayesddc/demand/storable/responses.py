@@ -13,7 +13,7 @@ from bayesddc.analysis.hidden_states import HiddenStates
 from bayesddc.demand.problem import Sampled
 from bayesddc.demand.result import ALL, NUDGE, Result, elasticity_table, intervals
 from bayesddc.demand.storable.brands import adding, sparse_slopes
-from bayesddc.demand.storable.estimate import StorableProblem
+from bayesddc.demand.storable.estimate import WASTED, StorableProblem
 from bayesddc.demand.storable.purchases import row_index
 from bayesddc.errors import ConvergenceError, InputError, suggestion
 from bayesddc.estimation.climb import Slopes, climb
@@ -127,7 +127,8 @@ def elasticities(sampled: Sampled, draws: int, prob: float, seed: int) -> Result
         "Short run: in the week of a passing surprise. Long run: once stocks have adjusted to a "
         "lasting change. Static: a logit with no stock.",
     )
-    return Result(lines, elasticity_table(kinds, names, prob), own_elasticities)
+    wasted = tuple(note for note in sampled.notes if WASTED in note)
+    return Result(lines, elasticity_table(kinds, names, prob), own_elasticities, wasted)
 
 
 def sale(
