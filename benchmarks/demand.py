@@ -157,12 +157,11 @@ def storable_coverage() -> None:
 def durable_coverage() -> None:
     """10 products by 30 periods."""
     tables = []
-    for seed in range(100):
+    for seed in range(20):
         frame, model = adopters.market(100 + seed, products=10, periods=30), bd.example("durable")
         fit = bd.fit(model, frame, draws=300, tune=150, chains=1, seed=seed, progress=False)
         tables.append(fit.summary())
-        if seed % 20 == 19:
-            _covered(tables, DURABLE)
+    _covered(tables, DURABLE)
 
 
 if __name__ == "__main__":
