@@ -42,3 +42,10 @@ class Limit(Enum):
                 f"{fact.replace('{}', shown)}, and the limit is {self.most:,}. {remedy}, or raise "
                 f"the environment variable {self.variable}."
             )
+
+
+def gigabytes(size: int) -> str:
+    """The words 'about 12 GB', for a number of bytes."""
+    if size >= 10**18:
+        return "over a billion GB"
+    return f"about {size / 1e9:,.0f} GB" if size >= 10**10 else f"about {size / 1e9:.2g} GB"

@@ -7,11 +7,11 @@ import warnings
 from typing import Any
 from unittest import mock
 
-import nutpie
 from calibration import REPLACEMENT, SIZE
 from timing import race, verdict
 
 import bayesddc as bd
+from bayesddc.estimation import nuts
 
 
 def sensitivity() -> None:
@@ -44,7 +44,7 @@ def sensitivity() -> None:
 
 def calibrate() -> None:
     """Against the time inside the sampler, and the memory as replications grow."""
-    spent, sample = [], nutpie.sample
+    spent, sample = [], nuts.run
 
     def timed(*arguments: Any, **options: Any) -> Any:
         start = time.perf_counter()
@@ -53,10 +53,11 @@ def calibrate() -> None:
         return trace
 
     def study(replications: int) -> None:
-        bd.calibrate(REPLACEMENT, **SIZE, replications=replications, seed=1, progress=False)
+        options = {"seed": 1, "progress": False, "executor": 1}
+        bd.calibrate(REPLACEMENT, **SIZE, replications=replications, **options)
 
     study(2)
-    with mock.patch("nutpie.sample", timed):
+    with mock.patch("bayesddc.estimation.nuts.run", timed):
         start = time.perf_counter()
         study(100)
         whole = time.perf_counter() - start

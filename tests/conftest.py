@@ -16,6 +16,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.environ.setdefault("BAYESDDC_CORES", "1")  # the tests themselves already fill the machine
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.factored import FactoredSolver
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE, Solved, Solver
 
@@ -85,7 +86,8 @@ class Behaviour:
     @cached_property
     def _moves(self) -> Floats:
         motion = self.solver.motion
-        return self.solved.moves if motion is self.solver else motion.moves(self.theta)
+        own = motion is self.solver and not isinstance(motion, FactoredSolver)
+        return self.solved.moves if own else motion.moves(self.theta)
 
     @cached_property
     def _law(self) -> scipy.sparse.csr_array:
@@ -93,6 +95,12 @@ class Behaviour:
 
     def following(self, flows: Floats) -> Floats:
         """The share in each state tomorrow, and then in each terminal state."""
+        if isinstance(solver := self.solver, FactoredSolver):
+            shares = np.array([solver.spread(self.solved.moves, row) for row in flows])
+            for k, change in enumerate(solver.chances.jacobian(self.theta) if self.slopes else ()):
+                for varied in solver.variations(self.solved.moves, change):
+                    shares[1 + k] += solver.spread(varied, flows[0])
+            return shares
         shape, origins = self.solver.pattern, self.solver.origins
         size = shape.states + shape.terminals
         shares = np.bincount(shape.target, self._moves * flows[0, origins], size)[None]
@@ -103,14 +111,26 @@ class Behaviour:
             slopes[k] += np.bincount(shape.target, moves * flows[0, origins], size)
         return np.vstack([shares, slopes])
 
+    def _settling(self) -> tuple[Callable[[Floats], Floats], Floats]:
+        """A solver for I - Lᵀ + e 1ᵀ, and e, which sums to 1 in each type."""
+        solver, types = self.solver, types_of(self.solver.primitives)
+        if isinstance(solver, FactoredSolver) and solver.primitives.types == 1:
+            system = solver.system(self.solved.moves, 1.0, self._joint[0])
+
+            def solve(right: Floats) -> Floats:
+                return np.transpose([system.solve(one, transposed=True) for one in right.T])
+
+            return solve, np.full(len(types), 1 / len(types))
+        sources = solver.primitives.market.pairs.states[solver.origins]
+        heads = np.unique(types, return_index=True)[1][types]
+        chances = self._moves * self._joint[0, solver.origins]
+        at_heads = 1.0 * (heads == np.arange(len(types)))
+        return _factorised(heads, sources, solver.pattern.target, chances), at_heads
+
     def long_run(self) -> Floats:
         """Each state's share of its type, if the model ``settles``: (I - Lᵀ + e 1ᵀ) μ = e."""
-        shape, origins = self.solver.pattern, self.solver.origins
-        n, sources = shape.states, self.solver.primitives.market.pairs.states[origins]
-        types = types_of(self.solver.primitives)
-        heads = np.unique(types, return_index=True)[1][types]
-        solve = _factored(heads, sources, shape.target, self._moves * self._joint[0, origins])
-        found = solve(np.column_stack([heads == np.arange(n), np.cos(np.arange(n))]))
+        solve, unit = self._settling()
+        found = solve(np.column_stack([unit, np.cos(np.arange(len(unit)))]))
         # The second column grows with the time that the chain takes to forget its start.
         if not np.abs(found).max() < _LONGEST:
             raise ConvergenceError(
@@ -125,7 +145,7 @@ class Behaviour:
         return shares
 
 
-def _factored(
+def _factorised(
     heads: Indices, sources: Indices, targets: Indices, chances: Floats
 ) -> Callable[[Floats], Floats]:
     """A solver for I - Lᵀ + e 1ᵀ, with each state's e at its head. If singular, it gives NaN."""

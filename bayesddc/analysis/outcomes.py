@@ -271,11 +271,14 @@ def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.D
         return np.hstack([within(before, changed, s) for s in split(baseline, changed, shares)])
 
     def within(before: Callable[[], Behaviour], changed: Behaviour, shares: Floats) -> Floats:
-        shares, rows = np.pad(shares, ((0, 0), (0, changed.solver.pattern.states - n))), []
+        shares, rows = (
+            np.pad(shares, ((0, 0), (0, changed.solver.primitives.market.space.size - n))),
+            [],
+        )
         for period in range(periods):
             if period == change.lasts and changed.solver.primitives is model:
                 changed, shares = before(), shares[:, -n:]
-            shares = shares[:, : changed.solver.pattern.states]
+            shares = shares[:, : changed.solver.primitives.market.space.size]
             flows, sums = (
                 changed.flows(shares),
                 shares.reshape(len(shares), -1, n).sum(axis=1) @ cells,

@@ -59,7 +59,7 @@ class ReducedForm:
 
         A move counts only if all that it can lead to is observed.
         """
-        model, law = solver.primitives, solver.transitions(np.ones(len(solver.known)))
+        model, law = solver.primitives, solver.law()
         choices = seen[model.pairs.states]
         market = model.market
         unseen = np.pad(~seen[: market.space.size], (0, len(market.terminal)), constant_values=True)

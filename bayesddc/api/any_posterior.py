@@ -18,6 +18,7 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, warn
 from bayesddc.estimation.mixing import PARTIAL, diagnostics
 from bayesddc.estimation.sampling import Draws
+from bayesddc.workers.seam import Executor, on_executor
 
 
 class Posterior(Displayed):
@@ -113,6 +114,7 @@ class Posterior(Displayed):
             "warnings": self.warnings,
         }
 
+    @on_executor
     def sensitivity(
         self,
         *,
@@ -121,6 +123,7 @@ class Posterior(Displayed):
         refit: bool = True,
         prob: float = 0.95,
         seed: int | None = None,
+        executor: Executor = None,
     ) -> Sensitivity:
         """How much the prior matters, for each parameter and each of the model's counterfactuals.
 
@@ -135,6 +138,8 @@ class Posterior(Displayed):
             Whether to refit an alternative that cannot be reweighted. If not, it is skipped.
         seed
             By default, the fit's.
+        executor
+            For the refits, as in ``fit``.
         """
         check_prob(prob)
         others, swept = alternative_priors(priors), swept_values(sweep)

@@ -15,8 +15,10 @@ from bayesddc.estimation.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Change, changes_of, unrestricted
 from bayesddc.model.model import Model
+from bayesddc.workers.seam import Executor, on_executor
 
 
+@on_executor
 def counterfactual(
     model: Model,
     panel: Data = None,
@@ -36,6 +38,7 @@ def counterfactual(
     draws: int = 1000,
     prob: float = 0.95,
     seed: int | None = None,
+    executor: Executor = None,
 ) -> Counterfactuals:
     """What a change would do: an interval if that is identified, and otherwise bounds and why.
 
@@ -54,7 +57,7 @@ def counterfactual(
     normalizations
         By name, values at which to fix some parameters, as ``{"no scrap": {"scrap": 0}}``. Each
         is estimated afresh, without the restrictions on payoffs, and shown beside the model.
-    draws, prob, seed
+    draws, prob, seed, executor
         As in ``bounds``.
 
     Examples

@@ -1,11 +1,20 @@
 """Verbs that check a model or several fits: ``prior_predictive``, ``compare`` and ``calibrate``."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from bayesddc.analysis.checks.calibration import Calibration, Study, calibration
+from bayesddc.analysis.checks.calibration import (
+    COLUMNS,
+    Calibration,
+    Replication,
+    Study,
+    calibration,
+    hopeless,
+)
 from bayesddc.analysis.checks.comparison import Comparison, Contender, comparison
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import Shape
@@ -13,9 +22,13 @@ from bayesddc.analysis.simulation import first_states
 from bayesddc.analysis.solution import playing
 from bayesddc.analysis.unseen import traits_of
 from bayesddc.api.arguments import check_prob, named, seed_or_new
+from bayesddc.api.checkpoint import Checkpoint, fingerprint
+from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
 from bayesddc.data.histories import tally
+from bayesddc.data.panel import Panel
+from bayesddc.display.progress import progress_bar
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
@@ -23,6 +36,7 @@ from bayesddc.estimation.prior_draws import require_proper, solvable_draws
 from bayesddc.estimation.relabel import Labels
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
+from bayesddc.workers.seam import Executor, on_executor, spread
 
 _UNORDERED = (
     "Without 'order_by' a fit may label the types otherwise than the truth does, so their own "
@@ -81,6 +95,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
     return result
 
 
+@on_executor
 def calibrate(
     model: Model,
     panel: Data = None,
@@ -103,6 +118,8 @@ def calibrate(
     prob: float = 0.95,
     seed: int | None = None,
     progress: bool = True,
+    checkpoint: Place | None = None,
+    executor: Executor = None,
 ) -> Calibration:
     """Fit many simulated panels, and measure the bias, the spread and the coverage.
 
@@ -120,6 +137,8 @@ def calibrate(
         In place of data: a balanced panel, as in ``simulate``.
     equilibrium
         In a game, with ``at``: which one is played. Under the priors it is drawn at random.
+    checkpoint
+        A folder that keeps each finished replication. The same call then resumes from them.
     draws
         For each of two chains. The other options are those of ``fit``.
 
@@ -139,6 +158,8 @@ def calibrate(
     check_count("replications", replications, 2)
     check_count("draws", draws, 100)
     primitives_of(model).parameters.require_free()
+    if seed is None and checkpoint is not None:
+        seed = Checkpoint.seed_in(checkpoint)
     seed, names = seed_or_new(seed), model.free_parameters
     if primitives_of(source).shown != model._primitives.shown:
         raise InputError("'truth' must have the same states and actions as the model.")
@@ -152,6 +173,8 @@ def calibrate(
     if at is None and equilibrium is not None:
         raise InputError("'equilibrium' numbers those at given values. Give 'at' too.")
     made, played = (made, []) if at is None else playing(made, equilibrium)
+    if panel is not None or (units is None and periods is None and initial is None):
+        panel = panel_for(model, panel)
     shape = _shape(made, model, panel, units, periods, initial)
     if at is None:
         require_proper(made.parameters, "Calibration without 'at'")
@@ -162,18 +185,31 @@ def calibrate(
     if Labels.of(model._primitives).swaps and not model._description["types"].get("order_by"):
         notes = [*notes, _UNORDERED]
     study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
-    truths: Any = (
-        (theta, np.array([made.parameters.all_values(theta)[name] for name in names]))
-        for theta in thetas
-    )
-    if progress:
-        from rich.console import Console
-        from rich.progress import track
-
-        truths = track(
-            truths, "Replications", replications, console=Console(stderr=True), transient=True
-        )
-    result = calibration(study, truths, names, "prior" if at is None else "fixed", notes)
+    truths = [np.array([made.parameters.all_values(one)[name] for name in names]) for one in thetas]
+    folder, done = None, dict[int, Replication]()
+    if checkpoint is not None:
+        settings = {
+            "model": fingerprint(model),
+            "truth": fingerprint(source if at is None else source.with_parameters(at)),
+            "data": panel and [panel.checksum, len(panel), panel.observations, panel.dropped],
+            "shape": [units, periods, None if initial is None else dict(initial.items())],
+            "replications": replications if at is None else None,  # the priors' draws depend on it
+            "method": asdict(chosen),
+        }
+        more = {"equilibrium": equilibrium, "draws": draws, "prob": prob, "seed": seed}
+        folder = Checkpoint.of(checkpoint, settings | more)
+        done = folder.finished(replications, (len(names), len(COLUMNS)))
+    left = [(k, thetas[k], truths[k]) for k in range(replications) if k not in done]
+    with (
+        progress_bar("Replications", len(left), progress) as bar,
+        contextlib.closing(spread(study, left, len(left))) as results,
+    ):
+        while not hopeless(done) and (found := next(results, None)):
+            done[number := left[found[0]][0]] = found[1]
+            if folder:
+                folder.keep(number, found[1])
+            bar.update()
+    result = calibration(study, done, names, "prior" if at is None else "fixed", notes)
     warn(result.warnings)
     return result
 
@@ -181,13 +217,13 @@ def calibrate(
 def _shape(
     made: Primitives,
     model: Model,
-    panel: Data,
+    panel: Panel | None,
     units: int | None,
     periods: int | None,
     initial: Mapping[str, Any] | None,
 ) -> Callable[[np.random.Generator], Shape]:
-    if units is None and periods is None and initial is None:
-        tally(rows := panel_for(model, panel)._rows, model._primitives)
+    if panel is not None and units is None and periods is None and initial is None:
+        tally(rows := panel._rows, model._primitives)
         shape = Shape.of(made, rows)
         if shape.weight.max() > 1 + 1e-9:
             raise InputError(

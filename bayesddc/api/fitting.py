@@ -22,10 +22,12 @@ from bayesddc.estimation.nuts import FEWEST_DRAWS, Settings
 from bayesddc.estimation.sampling import sample
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
+from bayesddc.workers.seam import Executor, on_executor
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
 
 
+@on_executor
 def fit(
     model: Described,
     panel: Data = None,
@@ -44,6 +46,7 @@ def fit(
     target_accept: float = 0.85,
     seed: int | None = None,
     progress: bool = True,
+    executor: Executor = None,
 ) -> Any:
     """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
 
@@ -79,6 +82,9 @@ def fit(
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
         The sampler's settings. After a poor run, it is tuned for longer and run again.
+    executor
+        A number of this machine's cores, by default all; a ``dask.distributed`` client; or a
+        scheduler's address. The draws do not depend on it: see ``docs/clusters.md``.
 
     Examples
     --------

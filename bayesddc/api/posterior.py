@@ -32,6 +32,7 @@ from bayesddc.estimation.method import check_count, in_words
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
+from bayesddc.workers.seam import Executor, on_executor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,12 +123,14 @@ class Fit(Posterior):
         """
         return self._pointwise.loo(self.idata)
 
+    @on_executor
     def counterfactual(
         self,
         name: str | None = None,
         *,
         normalizations: Mapping[str, Mapping[str, Any]] | None = None,
         prob: float = 0.95,
+        executor: Executor = None,
         **change: Any,
     ) -> Counterfactuals:
         """What a change would do. It and its outcomes are given as to ``bd.counterfactual``.

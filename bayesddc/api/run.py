@@ -11,10 +11,12 @@ from bayesddc.errors import InputError, suggestion, warn
 from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
+from bayesddc.workers.seam import on_executor
 
 FILES = ("fit.nc", "report.html", "results.json")
 
 
+@on_executor
 def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> Any:
     """Do all that applies, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
 
@@ -37,7 +39,7 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
         changes_of(model)
     for name in FILES:
         check_writable(Path(out) / name)
-    posterior = fit(model, panel, **options)
+    posterior = fit(model, panel, **options | {"executor": None})  # it is in force already
     if posterior.partial:
         posterior._rescue(Path(out) / FILES[0])
     try:

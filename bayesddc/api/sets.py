@@ -23,6 +23,7 @@ from bayesddc.errors import InputError, suggestion, warn
 from bayesddc.estimation.method import Method, check_count, prepare, summits
 from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
+from bayesddc.workers.seam import Executor, on_executor
 
 _METHODS = ("optimize", "slice")
 _SLICES = 1000
@@ -137,6 +138,7 @@ def short_panel(
     return result
 
 
+@on_executor
 def bounds(
     model: Model,
     panel: Data = None,
@@ -147,6 +149,7 @@ def bounds(
     draws: int = 1000,
     prob: float = 0.95,
     seed: int | None = None,
+    executor: Executor = None,
 ) -> Bounds:
     """The sharp identified set, and a credible region for the whole of it.
 
@@ -160,6 +163,8 @@ def bounds(
         For ``"slice"``: the ϰ in exp(-Q/ϰ), by default 0.00001.
     draws
         From the Bayesian bootstrap. With 0 there is no region.
+    executor
+        As in ``fit``.
 
     Raises
     ------

@@ -17,6 +17,7 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCWarning, DataError, counted
 from bayesddc.estimation.method import check_count
 from bayesddc.model.model import Model
+from bayesddc.workers.seam import Executor, on_executor
 
 _LEVEL = 0.05
 
@@ -89,6 +90,7 @@ class TypeCount(Displayed):
         ] * bool(best)
 
 
+@on_executor
 def count_types(
     model: Model,
     panel: Data = None,
@@ -97,6 +99,7 @@ def count_types(
     draws: int | None = None,
     seed: int | None = None,
     progress: bool = True,
+    executor: Executor = None,
 ) -> TypeCount:
     """How many types: a lower bound from the histories, and each count's cross-validation.
 
@@ -105,7 +108,7 @@ def count_types(
     most
         The model is fitted with 1 to this many types. With 0 there is only the bound, which reads
         no payoff and needs no ``[types]``.
-    draws, seed, progress
+    draws, seed, progress, executor
         As in ``fit``.
 
     Examples

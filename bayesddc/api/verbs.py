@@ -25,6 +25,7 @@ from bayesddc.model.described import Described
 from bayesddc.model.equilibria import STARTS
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
+from bayesddc.workers.seam import Executor, on_executor
 
 type Data = Panel | pd.DataFrame | Place | None
 
@@ -209,6 +210,7 @@ def simulate(
     return both.reset_index(0).reset_index(drop=True)
 
 
+@on_executor
 def maximize(
     model: Model,
     panel: Data = None,
@@ -221,6 +223,7 @@ def maximize(
     weighting: str | None = None,
     draws: int | None = None,
     seed: int | None = None,
+    executor: Executor = None,
 ) -> Estimate:
     """A point estimate. Priors count only through their supports, and restrictions hold.
 

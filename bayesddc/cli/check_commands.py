@@ -19,10 +19,14 @@ Fits = Annotated[
 
 
 def _posterior(
-    file: Path, data: Path | None, settings: list[str] | None, **options: Any
+    file: Path,
+    data: Path | None,
+    settings: list[str] | None,
+    scheduler: str | None = None,
+    **options: Any,
 ) -> "bd.Fit":
     if file.suffix.lower() != ".nc":
-        return bd.fit(load(file, settings), data, **options)
+        return bd.fit(load(file, settings), data, **options, executor=scheduler)
     defaults = {"first_stage": "auto"}
     if data or settings or any(v != defaults.get(k) for k, v in options.items() if k != "seed"):
         raise bd.InputError(f"{file} is fitted already. To change how, give the model file.")
@@ -62,6 +66,7 @@ def sensitivity(
     draws: o.Draws = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """How much the prior matters."""
@@ -71,8 +76,11 @@ def sensitivity(
         for name, given in o.assignments("--sweep", sweep).items()
     }
     options = {"method": method, "first_stage": first_stage, "draws": draws, "seed": seed}
-    posterior = _posterior(model, data, settings, **options)
-    show(posterior.sensitivity(priors=others, sweep=values, refit=refit, seed=seed), json, plot)
+    posterior = _posterior(model, data, settings, scheduler, **options)
+    found = posterior.sensitivity(
+        priors=others, sweep=values, refit=refit, seed=seed, executor=scheduler
+    )
+    show(found, json, plot)
 
 
 @app.command()
@@ -135,7 +143,11 @@ def calibrate(
     tolerance: o.Tolerance = None,
     draws: Annotated[int, typer.Option(help="Draws for each of two chains.")] = 600,
     seed: o.Seed = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Keep replications there, and resume.")
+    ] = None,
     plot: o.Plot = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Fit many simulated panels, to measure bias, spread and coverage."""
@@ -158,6 +170,8 @@ def calibrate(
         tolerance=tolerance and o.value_of(tolerance),
         draws=draws,
         seed=seed,
+        checkpoint=checkpoint,
+        executor=scheduler,
     )
     show(result, json, plot)
 
@@ -201,7 +215,14 @@ def count_types(
     draws: o.Draws = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """How many unobserved types: a lower bound, and each count's cross-validation."""
-    show(bd.count_types(load(model, settings), data, most=most, draws=draws, seed=seed), json, plot)
+    show(
+        bd.count_types(
+            load(model, settings), data, most=most, draws=draws, seed=seed, executor=scheduler
+        ),
+        json,
+        plot,
+    )

@@ -34,6 +34,7 @@ def run(
     target_accept: o.TargetAccept = 0.85,
     draws: o.Draws = None,
     seed: o.Seed = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """Do all that applies, and write report.html, fit.nc and results.json."""
@@ -56,6 +57,7 @@ def run(
         target_accept=target_accept,
         draws=draws,
         seed=seed,
+        executor=scheduler,
     )
     print((out / "results.json").read_text("utf-8").strip() if json else posterior._text((), None))
     say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
@@ -167,6 +169,7 @@ def maximize(
     draws: Annotated[int | None, typer.Option(help="For least-squares: bootstrap draws.")] = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """A point estimate, with no prior but its support."""
@@ -182,6 +185,7 @@ def maximize(
         weighting=weighting,
         draws=draws,
         seed=seed,
+        executor=scheduler,
     )
     show(estimate, json, plot)
 
@@ -203,6 +207,7 @@ def fit(
     draws: o.Draws = None,
     seed: o.Seed = None,
     out: Annotated[Path | None, typer.Option(help="A file in which to save the fit.")] = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """The posterior."""
@@ -222,6 +227,7 @@ def fit(
         target_accept=target_accept,
         draws=draws,
         seed=seed,
+        executor=scheduler,
     )
     show(posterior, json)  # first, so that a full disk does not lose the numbers too
     if posterior.partial:

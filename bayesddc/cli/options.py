@@ -47,6 +47,10 @@ Types = Annotated[str | None, Option(help="With types: marginal, the default, or
 Equilibrium = Annotated[
     int | None, Option(help="In a game: which one is played, as solve numbers them.")
 ]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="A Dask scheduler, in place of this machine's cores."),
+]
 TargetAccept = Annotated[float, Option(help="Raise it towards 1 against divergences.")]
 Bootstrap = Annotated[int, Option(help="Bootstrap draws. With 0 there are no intervals.")]
 Action = Annotated[

@@ -99,6 +99,7 @@ def bounds(
     ] = None,
     draws: o.Bootstrap = 1000,
     seed: o.Seed = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """The identified set, and a credible region for it."""
@@ -112,6 +113,7 @@ def bounds(
         kappa=kappa,
         draws=draws,
         seed=seed,
+        executor=scheduler,
     )
     chances = {claim: result.probability(claim) for claim in claims or ()}
     hidden = result.unseen() if unseen else None
@@ -157,6 +159,7 @@ def counterfactual(
     plot: o.Plot = None,
     draws: o.Bootstrap = 1000,
     seed: o.Seed = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """The model file's counterfactuals, as points or as bounds."""
@@ -174,6 +177,7 @@ def counterfactual(
         normalizations=fixed,
         draws=draws,
         seed=seed,
+        executor=scheduler,
     )
     show(result, json, plot)
     if plot and len(names := list(result.identified)) > 1:

@@ -57,14 +57,8 @@ class Block:
     @cached_property
     def density(self) -> Density:
         """Of the block alone."""
-        function, wanted = self.whole.function, np.concatenate([[0, 1], 2 + self.own])
-
-        def held(x: Floats, *arrays: Floats) -> Floats:
-            point = self.point.copy()
-            point[self.own] = x
-            return function(point, *arrays)[wanted]
-
-        return Density(held, self.whole.arrays, len(self.own))
+        wanted = np.concatenate([[0, 1], 2 + self.own])
+        return Density(partial(_held, self.whole, self.point, self.own, wanted), (), len(self.own))
 
     @cached_property
     def polytope(self) -> Polytope:
@@ -168,3 +162,9 @@ class Block:
             "prices would help."
         ]
         return Carried(moved, notes if error > 0.3 or shortened > 0.05 * len(x) else [])
+
+
+def _held(whole: Density, point: Floats, own: Indices, wanted: Indices, x: Floats) -> Floats:
+    point = point.copy()
+    point[own] = x
+    return whole.function(point, *whole.arrays)[wanted]

@@ -83,7 +83,7 @@ def _approach(
             break
         level = index + solver.settle(solved, solver.indices(solved) - index)
         line = Branch(theta, level, NONE, solver.index_slopes(theta, solved, True)[0])
-        linear = _Linear(solver.primitives, solver.packed, solver.known, solver.factors, line=line)
+        linear = _Linear(solver.primitives, line=line)
         objective = objective_of(replace(criterion, solver=linear), penalised)
         top = climb_from(objective, admissible, x, 30, near=True).x
         step = linear.index_at(admissible.theta(top)) - index

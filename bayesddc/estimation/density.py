@@ -27,8 +27,9 @@ from pytensor.tensor.variable import TensorConstant
 
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import Admissible
-from bayesddc.model.term import INTERPRETED, Tensor
+from bayesddc.model.term import INTERPRETED, Tensor, interpreted
 from bayesddc.ops.bellman import Solve
+from bayesddc.ops.factored import FactoredSolve
 from bayesddc.ops.game import GameSolve
 from bayesddc.ops.shares import ShareInversion
 
@@ -40,6 +41,19 @@ class Density:
     function: Callable[..., Floats]  # gives the value, the status and the gradient in one array
     arrays: tuple[Any, ...]
     size: int
+    # The nodes of its graph in order, its point, and whether a ``Compiler`` made it.
+    source: tuple[list[Any], Tensor, bool] | None = None
+
+    @property
+    def compiled(self) -> bool:
+        """Whether threads can share it."""
+        return self.source is None or not _factored(self.source[0])
+
+    def __reduce__(self) -> Any:
+        # Another process compiles it in the same way, and so gets the same digits.
+        if self.source is None:
+            return Density, (self.function, self.arrays, self.size)
+        return _anew, self.source
 
     def __call__(self, point: Floats) -> tuple[float, Floats, int]:
         """The log-density, its gradient, and the solver's status."""
@@ -49,8 +63,18 @@ class Density:
 
 def compile_density(model: pm.Model, admissible: Admissible) -> Density:
     """Compile a model whose first variables are the free parameters, in order."""
-    point, value = _log_density(model, admissible)
-    return Density(*_compiled(point, [], value), point.type.shape[0])
+    return _anew(*_log_density(model, admissible), False)
+
+
+def _factored(nodes: list[Any]) -> bool:
+    return any(isinstance(node.op, FactoredSolve) for node in nodes)
+
+
+def _anew(nodes: list[Any], point: Tensor, shared: bool) -> Density:
+    if shared:
+        return Compiler().of_graph(nodes, point)
+    compiled = _compiled(point, [], nodes[-1].outputs[0])
+    return Density(*compiled, point.type.shape[0], (nodes, point, False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +89,17 @@ class Compiler:
         default_factory=dict
     )
 
+    def __reduce__(self) -> Any:
+        return Compiler, ()
+
     def __call__(self, model: pm.Model, admissible: Admissible) -> Density:
         """As ``compile_density``."""
-        point, value = _log_density(model, admissible)
-        nodes = list(toposort([value]))
+        return self.of_graph(*_log_density(model, admissible))
+
+    def of_graph(self, nodes: list[Any], point: Tensor) -> Density:
+        """The same from a graph, whose last node gives the log-density."""
+        if _factored(nodes):
+            return _anew(nodes, point, False)
         # Known moves stay constant, which spares their gradient.
         moves = {node.inputs[2] for node in nodes if isinstance(node.op, Solve)}
         numbers = dict.fromkeys(
@@ -95,10 +126,10 @@ class Compiler:
             for node in nodes:
                 outputs = node.op.make_node(*(made.get(x, x) for x in node.inputs)).outputs
                 made |= zip(node.outputs, outputs, strict=True)
-            self.compiled[key] = _compiled(point, inputs, made[value])
+            self.compiled[key] = _compiled(point, inputs, made[nodes[-1].outputs[0]])
         function, arrays = self.compiled[key]
         given = (np.array(x.data, order="C") for x in numbers)
-        return Density(function, (*given, *arrays), point.type.shape[0])
+        return Density(function, (*given, *arrays), point.type.shape[0], (nodes, point, True))
 
 
 def _content(constant: Constant) -> Hashable:
@@ -106,8 +137,8 @@ def _content(constant: Constant) -> Hashable:
     return (constant.type, data.tobytes() if isinstance(data, np.ndarray) else repr(data))
 
 
-def _log_density(model: pm.Model, admissible: Admissible) -> tuple[Tensor, Tensor]:
-    """The point, and the log-density there."""
+def _log_density(model: pm.Model, admissible: Admissible) -> tuple[list[Any], Tensor]:
+    """The nodes of the log-density's graph in order, and the point at which it is taken."""
     model = remove_value_transforms(model)
     names = [parameter.name for parameter, _ in admissible.parameters]
     latent = [variable for variable in model.free_RVs if variable.name not in names]
@@ -128,7 +159,7 @@ def _log_density(model: pm.Model, admissible: Admissible) -> tuple[Tensor, Tenso
     for variable, end, shape in zip(latent, n + np.cumsum(sizes), shapes, strict=True):
         part = point[end - np.prod(shape) : end].reshape(shape)
         values[model.rvs_to_values[variable]] = part.astype(variable.dtype)
-    return point, graph_replace(model.logp(), values, strict=False)
+    return list(toposort([graph_replace(model.logp(), values, strict=False)])), point
 
 
 def _compiled(
@@ -139,12 +170,14 @@ def _compiled(
     works = [
         a.outputs[-1]
         for a in applys_between([point], [value])
-        if isinstance(a.op, Solve | GameSolve | ShareInversion)
+        if isinstance(a.op, Solve | FactoredSolve | GameSolve | ShareInversion)
     ]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
     result = pt.concatenate([value[None], works[0][:1] if works else np.zeros(1), gradient])
     graph = FunctionGraph([point, *given], [result], clone=True)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    if _factored(graph.toposort()):
+        return np.errstate(all="ignore")(interpreted(graph.inputs, graph.outputs[0])), ()
     # Fused loops work in place even so, and only this handler stops two from sharing a buffer.
     graph.attach_feature(DestroyHandler())
     graph.attach_feature(Supervisor(graph.inputs))

@@ -15,7 +15,6 @@ from bayesddc.estimation.logit import Logit
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.game import GameSolver
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import Solver
 
 # Maximises a criterion from the last maximum, or from several starts if there is none yet.
 type Maximiser = Callable[[Criterion, Floats | None], Floats]
@@ -154,17 +153,6 @@ def _rounds(
         if np.abs(chances - before).max() < 1e-7:
             return chances, x, True
     return chances, x, False
-
-
-def reachable(solver: Solver, states: Mask) -> Mask:
-    """The given states, and all that can follow them."""
-    links, reached = solver.links(), states.copy()
-    frontier = np.flatnonzero(states)
-    while len(frontier):
-        targets = np.unique(links[frontier].indices)
-        frontier = targets[~reached[targets]]
-        reached[frontier] = True
-    return reached
 
 
 def frequency_share(model: Primitives, counts: Floats, target: Floats) -> Floats:

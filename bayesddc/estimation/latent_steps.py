@@ -17,7 +17,7 @@ import numpy as np
 from bayesddc.errors import ConvergenceError, InputError
 from bayesddc.estimation import lookahead
 from bayesddc.estimation.criterion import Criterion, Errors, objective_of
-from bayesddc.estimation.first_stage import FirstStage, frequency_share, reachable, thin
+from bayesddc.estimation.first_stage import FirstStage, frequency_share, thin
 from bayesddc.estimation.free_mixture import FreeMixture
 from bayesddc.estimation.latent import LatentCriterion
 from bayesddc.estimation.latent_search import maxima, pooled_chances, scattered
@@ -312,7 +312,7 @@ def _notes(first: _Stages) -> list[str]:
     criterion, model = first.criterion, first.criterion.counts.model
     seen = np.bincount(model.pairs.states, first.stage.counts) > 0
     remedy = "The method 'full' needs no first stage."
-    notes = first.stage.extrapolation(reachable(criterion.solver, seen), remedy)
+    notes = first.stage.extrapolation(criterion.solver.reached(seen), remedy)
     if first.free[1] == _MOST_EM - 1 if first.mixture else first.turns == _MOST_ROUNDS:
         notes.append(
             "The first stage's EM did not settle, as happens when the data barely tell the types' "

@@ -1,8 +1,9 @@
 """The least-squares estimate: a search over the discount factor alone, and its bootstrap."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,10 @@ from bayesddc.estimation.revealed import Reading
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.equilibria import spectral_radius
 from bayesddc.model.game import GameSolver
+from bayesddc.workers.seam import spread
 
 POINTS = 200
-_POINTS_A_DRAW = 25
+_POINTS_A_DRAW, _DRAWS_A_BATCH = 25, 20
 _RIVAL = 0.05  # the share of draws at which another minimum is warned of
 
 
@@ -93,19 +95,25 @@ class Search:
         """x in each bootstrap draw, one a row."""
         found = [fit.x[self.design.searched] for fit in self.minima] if len(self.grid) else []
         grid = np.unique([*self.design.grid(_POINTS_A_DRAW), *found]) if found else self.grid
-        regressions = map(self._regression, self.design.revealed.draws(self.draws, self.seed))
-        fits = [
-            r.at(self.design.value_in(self.minima[0].x)) if self.flat else r.best(grid)
-            for r in regressions
+        readings = self.design.revealed.draws(self.draws, self.seed)
+        batches = itertools.batched(readings, _DRAWS_A_BATCH)
+        count = -(-self.draws // _DRAWS_A_BATCH)
+        best = dict(spread(partial(self._best, grid), batches, count))
+        rows = [x for k in range(count) for x in best[k]]
+        return np.reshape(rows, (self.draws, len(self.minima[0].x)))
+
+    def _best(self, grid: Floats, readings: Sequence[Reading]) -> list[Floats]:
+        return [
+            (r.at(self.design.value_in(self.minima[0].x)) if self.flat else r.best(grid)).x
+            for r in map(self._regression, readings)
         ]
-        return np.reshape([fit.x for fit in fits], (self.draws, len(self.minima[0].x)))
 
     def table(self) -> pd.DataFrame:
         """The estimates and their standard errors."""
         admissible, errors = self.design.model.admissible, np.nan
         if self.draws:
-            spread = (self.drawn @ admissible.basis.T).std(axis=0, ddof=1)
-            errors = np.where(self.loose, np.nan, spread)  # type: ignore[assignment]
+            deviations = (self.drawn @ admissible.basis.T).std(axis=0, ddof=1)
+            errors = np.where(self.loose, np.nan, deviations)  # type: ignore[assignment]
         columns = {"estimate": admissible.theta(self.minima[0].x), "standard_error": errors}
         return pd.DataFrame(columns, pd.Index(admissible.parameters.names, name="parameter"))
 

@@ -14,13 +14,14 @@ from bayesddc.estimation.branches import anchor_of, best_branch
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
-from bayesddc.estimation.first_stage import first_stage, iterate, reachable
+from bayesddc.estimation.first_stage import first_stage, iterate
 from bayesddc.estimation.latent import LatentCriterion, criterion_for
 from bayesddc.estimation.latent_search import located
 from bayesddc.estimation.latent_steps import stepped
 from bayesddc.estimation.nested import UPDATES, nested
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
+from bayesddc.model.factored import FactoredSolver
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 
@@ -171,7 +172,8 @@ def prepare(
     seen = np.bincount(model.pairs.states, criterion.counts.choices) > 0
     remedy = "The method 'full' needs no first stage."
     forced = method.name == "finite-dependence"
-    if forced or (method.name == "ccp" and method.first_stage != "logit"):
+    joint = not isinstance(criterion.solver, FactoredSolver)  # the shortcut needs that matrix
+    if forced or (method.name == "ccp" and method.first_stage != "logit" and joint):
         try:
             short, needed = lookahead.looking_ahead(criterion, stage, lambda c: maximise(c, None))
         except InputError:
@@ -182,7 +184,7 @@ def prepare(
                 return short.criterion, notes + stage.extrapolation(needed, remedy)
     # At the fixed point nothing of the first stage is left.
     if method.name != "npl" or method.steps is not None or method.update == "modified":
-        notes += stage.extrapolation(reachable(criterion.solver, seen), remedy) + stage.zeros()
+        notes += stage.extrapolation(criterion.solver.reached(seen), remedy) + stage.zeros()
     given, steps = criterion.given(stage.chances), method.steps if method.name == "npl" else 1
     if method.name == "minimum-distance":
         return distance(given, stage, maximise(given, None), method.weighting or "optimal"), notes

@@ -15,7 +15,6 @@ import scipy.optimize
 import scipy.sparse
 
 from bayesddc.errors import ConvergenceError, InputError, listing
-from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.game import GameSolver
@@ -82,7 +81,7 @@ class Design:
     @cached_property
     def needed(self) -> Mask:
         """The states whose probabilities matter."""
-        return reachable(self.revealed.solver, self.revealed.seen)
+        return self.revealed.solver.reached(self.revealed.seen)
 
     @cached_property
     def rows(self) -> Indices:

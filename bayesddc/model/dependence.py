@@ -37,7 +37,7 @@ def dependences(solver: Solver, theta: Floats) -> list[Dependence]:
     """Each action that gives finite dependence at θ, those of fewest periods first."""
     if solver.primitives.joint:  # rivals' reactions keep a choice alive
         return []
-    model, law, found = solver.primitives, solver.transitions(solver.motion.moves(theta)), []
+    model, law, found = solver.primitives, solver.law(theta), []
     # The end of a finite horizon erases every choice, which is no property of an action.
     most = min(MOST_PERIODS, model.horizon - 2 + bool(len(model.terminal)) if model.horizon else 99)
     for action in range(len(model.space.actions)):

@@ -18,6 +18,7 @@ import scipy.special
 
 from bayesddc.errors import InputError, counted
 from bayesddc.kernels.jit import Indices
+from bayesddc.model.bertrand import bertrand_profits
 from bayesddc.model.expression import Expression
 from bayesddc.model.grid import Cells, Grid, label
 from bayesddc.model.term import Term, apply, assemble
@@ -219,6 +220,11 @@ class Scope:
             assert self.rivals is not None
             each = (scope._number(arguments[0], rows) for scope in self.rivals())
             return sum(each, Term.full(len(rows), 0.0))
+        if name == "bertrand":
+            assert self.rivals is not None
+            self.column("player", rows)  # it raises where no one player decides
+            indices = [_known(one._number(arguments[0], rows)) for one in (self, *self.rivals())]
+            return Term(bertrand_profits(np.column_stack(indices)))
         if name == "lag":
             assert self.earlier is not None
             before = self.earlier()[rows]

@@ -20,7 +20,8 @@ FUNCTIONS: Arities = {
     "max": (2, math.inf),
     "where": (3, 3),
 }
-GAME_FUNCTIONS: Arities = {**FUNCTIONS, "rivals": (1, 1)}
+OVER_PLAYERS = ("rivals", "bertrand")
+GAME_FUNCTIONS: Arities = {**FUNCTIONS, **dict.fromkeys(OVER_PLAYERS, (1, 1))}
 CONNECTIVES = ("and", "or", "not")
 _TOKEN = re.compile(
     r"""(?P<kept>"[^"]*"|'[^']*'|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
@@ -169,8 +170,8 @@ def _finite(value: object) -> float:
 
 
 def _check_call(name: str, arguments: int, functions: Arities) -> None:
-    if name == "rivals" and name not in functions:
-        raise InputError("rivals() is for the payoffs, laws and rules of a model with 'players'.")
+    if name in OVER_PLAYERS and name not in functions:
+        raise InputError(f"{name}() is for the payoffs, laws and rules of a model with 'players'.")
     if name not in functions:
         raise InputError(f"Unknown function '{name}'. {suggestion(name, functions)}")
     fewest, most = functions[name]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.kernels.jit import Indices
-from bayesddc.limits import Limit
+from bayesddc.limits import Limit, gigabytes
 from bayesddc.model.expression import is_number
 
 # Numbers as floats with NaN for missing, or text as objects with None for missing.
@@ -123,7 +123,8 @@ def _whole(numbers: Cells) -> bool:
 
 def check_size(states: int) -> None:
     """Refuse a state space that would exhaust the memory, before it does."""
-    Limit.STATES.check(states, "That makes {} states", "Use coarser grids")
+    fact = f"That makes {{}} states, which need {gigabytes(1200 * states)}"
+    Limit.STATES.check(states, fact, "Use coarser grids, or one index in place of several states")
 
 
 def _spaced(table: dict[str, Any]) -> object:

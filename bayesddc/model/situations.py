@@ -20,7 +20,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.evaluate import Entries, RowError, Scope
-from bayesddc.model.expression import FUNCTIONS, GAME_FUNCTIONS, Expression, parse
+from bayesddc.model.expression import FUNCTIONS, GAME_FUNCTIONS, OVER_PLAYERS, Expression, parse
 from bayesddc.model.grid import Cells, Grid, label
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.schema import AlreadyReported
@@ -275,7 +275,7 @@ def looks_around(source: Source, space: Space) -> bool:
     if callable(source):
         return "rivals" in names_in(source)
     return any(
-        (isinstance(node, ast.Call) and getattr(node.func, "id", "") == "rivals")
+        (isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS)
         or getattr(getattr(node, "value", None), "id", "") in (*space.own, *space.actions, "action")
         for node in ast.walk(source.tree)
     )

@@ -3,7 +3,7 @@
 import functools
 import weakref
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,16 +11,17 @@ import scipy.sparse.csgraph
 
 from bayesddc.errors import ConvergenceError, InputError, ModelError
 from bayesddc.kernels import bellman, derivatives
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
-from bayesddc.limits import Limit
-from bayesddc.model.laws import check_moves
+from bayesddc.limits import Limit, gigabytes
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import surplus
 from bayesddc.model.term import Term
 
 NONE = np.empty(0)
+# LU is kept for few states, or few moves whose factors stay sparse. Otherwise laws are factored.
+FEW_STATES, FEW_MOVES, _FEW_ENTRIES_A_STATE = 1000, 5_000_000, 100
 FAILURES = {
     bellman.NOT_CONVERGED: "the fixed point did not converge",
     bellman.BAD_PAYOFF: "a payoff was not finite",
@@ -48,19 +49,49 @@ class Solved(NamedTuple):
         return FAILURES.get(int(self.work[0]))
 
 
-@dataclass(frozen=True, eq=False)
-class Solver:
+class Joint(NamedTuple):
     """The chance of a joint move is ``known`` times one entry of each free law."""
 
-    primitives: Primitives
     packed: Indices
     known: Floats
     factors: list[tuple[Term, Indices]]
 
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """Solves by sparse or dense LU. ``solver_for`` makes one."""
+
+    primitives: Primitives
+
+    @functools.cached_property
+    def _joint(self) -> Joint:
+        if (market := self.primitives.market) not in _JOINTS:
+            _JOINTS[market] = _formed(market, None)
+        return _JOINTS[market]
+
+    @property
+    def packed(self) -> Indices:
+        """The pattern, as the kernels take it."""
+        return self._joint.packed
+
+    @property
+    def known(self) -> Floats:
+        """The part of each move's chance that θ does not change."""
+        return self._joint.known
+
+    @property
+    def factors(self) -> list[tuple[Term, Indices]]:
+        """Each free law's chances, with its entry in each move."""
+        return self._joint.factors
+
     @property
     def market(self) -> "Solver":
         """The solver whose pairs and states are the pattern's."""
-        return Solver(self.primitives.market, self.packed, self.known, self.factors)
+        return Solver(self.primitives.market)
+
+    def __reduce__(self) -> Any:
+        # Another process works out the pattern for itself.
+        return solver_for, (self.primitives,)
 
     @functools.cached_property
     def motion(self) -> "Solver":
@@ -100,6 +131,12 @@ class Solver:
         entries = (moves, shape.target.astype(np.int32), shape.row.astype(np.int32))
         size = (shape.pairs, shape.states + shape.terminals)
         return scipy.sparse.csr_array(entries, shape=size, copy=True)
+
+    def law(self, theta: Floats | None = None) -> Any:
+        """F, for products alone. Without θ, every possible move has the weight 1."""
+        return self.transitions(
+            np.ones(len(self.known)) if theta is None else self.motion.moves(theta)
+        )
 
     def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
         """The fixed point at θ or, given a ``policy``, the best response to it."""
@@ -154,7 +191,7 @@ class Solver:
 
     def level_slopes(self, theta: Floats, solved: Solved) -> Floats:
         """The derivative of the level that the relative values leave out, in each entry of θ."""
-        if not self.pattern.relative:
+        if not self.primitives.endless or self.primitives.patience is not None:
             return np.zeros(len(theta))
         model, first = self.primitives, np.eye(1, len(solved.values))[0]
         by_payoffs, by_moves, by_discount, by_scale, _ = self.pullback(solved, NONE, first)
@@ -162,14 +199,28 @@ class Solver:
             model.payoffs.jacobian(theta) @ by_payoffs
             + model.discount.jacobian(theta)[:, 0] * by_discount
             + model.scale.jacobian(theta) @ by_scale
-            + (self.move_slopes(theta) @ by_moves if self.factors else 0.0)
+            + self.through_moves(theta, by_moves)
         )
+
+    def through_moves(self, theta: Floats, by_moves: Floats) -> Floats:
+        """Carry a gradient in a solve's ``moves`` back to θ."""
+        return self.move_slopes(theta) @ by_moves if self.factors else np.zeros(len(theta))
 
     def links(self) -> scipy.sparse.csr_array:
         """Which states can follow which, leaving out what comes after the last period."""
         shape, n = self.pattern, self.primitives.space.size
         entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
         return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
+
+    def reached(self, states: Mask) -> Mask:
+        """The given states, and all that can follow them."""
+        links, reached = self.links(), states.copy()
+        frontier = np.flatnonzero(states)
+        while len(frontier):
+            targets = np.unique(links[frontier].indices)
+            frontier = targets[~reached[targets]]
+            reached[frontier] = True
+        return reached
 
     def recurrent(self) -> list[Indices]:
         """The market's closed classes: the sets of states that are never left, once reached."""
@@ -189,34 +240,73 @@ class Solver:
         return np.concatenate([chances, surplus(self.primitives, chances)])
 
 
-_PLANS: weakref.WeakKeyDictionary[Primitives, tuple] = weakref.WeakKeyDictionary()
+_JOINTS: weakref.WeakKeyDictionary[Primitives, Joint] = weakref.WeakKeyDictionary()
+_FACTORED: weakref.WeakKeyDictionary[Primitives, bool] = weakref.WeakKeyDictionary()
 
 
 def solver_for(primitives: Primitives) -> Solver:
-    """The model's solver. Its pattern is worked out once."""
+    """The solver that suits a model. The choice, and the pattern, are worked out once."""
+    from bayesddc.model.factored import FactoredSolver
     from bayesddc.model.game import GameSolver
 
-    if (market := primitives.market) not in _PLANS:
-        try:
-            _PLANS[market] = _plan(market)
-        except InputError as error:
-            raise ModelError(f"states: {error}") from None
-    return (GameSolver if primitives.joint else Solver)(primitives, *_PLANS[market])
+    if (market := primitives.market) not in _FACTORED:
+        _FACTORED[market] = _better_factored(market)
+    kind = FactoredSolver if _FACTORED[market] else GameSolver if primitives.joint else Solver
+    return kind(primitives)
 
 
-def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]]]:
-    space, n = model.space, model.space.size
+def _better_factored(model: Primitives) -> bool:
+    """If it is not, this plans the joint matrix's factors."""
+    n, most = model.space.size, 4 * Limit.MOVES.most
+    able = len(model.laws) > 1 and model.patience is None and not model.space.players
+    if able and n > FEW_STATES and len(model.moving):
+        if _count_moves(model) > min(FEW_MOVES, Limit.MOVES.most):
+            return True
+        _JOINTS[model] = _formed(model, min(most, _FEW_ENTRIES_A_STATE * n))
+    else:
+        _JOINTS[model], able = _formed(model, most), False
+    shape = unpack(_JOINTS[model].packed)
+    if not (unplanned := shape.method == SPARSE and not len(shape.order)) or able:
+        return unplanned
+    raise ModelError(
+        f"states: Solving for these {n:,} states needs more than {most:,} numbers, or "
+        f"{gigabytes(12 * most)}. {_way_out(model)}, or raise {Limit.MOVES.variable}."
+    )
+
+
+def _way_out(model: Primitives) -> str:
+    if model.space.players:
+        return "Use fewer players or coarser grids"
+    if model.patience is not None:
+        return "Give all types one discount factor, so that the laws can stay factored"
+    if len(model.laws) == 1:
+        return "Split the state into several that move independently, or use a coarser grid"
+    return "The methods 'full', 'ccp' and 'npl' need no joint matrix. Use those, or coarser grids"
+
+
+def _count_moves(model: Primitives) -> int:
+    lengths = (np.diff(law.row)[law.context] for law in model.laws.values())
+    return int(functools.reduce(np.multiply, lengths, np.ones(len(model.moving))).sum())
+
+
+def _formed(model: Primitives, most_entries: int | None) -> Joint:
+    """The joint moves, with their factors planned if those have at most some entries."""
+    space, n, count = model.space, model.space.size, _count_moves(model)
+    fact = f"That makes {{}} possible moves between states, which need {gigabytes(60 * count)}"
+    try:
+        Limit.MOVES.check(count, fact, _way_out(model))
+    except InputError as error:
+        raise ModelError(f"states: {error}") from None
     lengths = [np.diff(law.row)[law.context] for law in model.laws.values()]
-    check_moves(int(functools.reduce(np.multiply, lengths, np.ones(len(model.moving))).sum()))
     source = np.arange(len(model.moving))
     target, known = np.zeros(len(source), np.int64), np.ones(len(source))
     factors: list[tuple[Term, Indices]] = []
     if model.horizon:
         target += (space.places("t", model.pairs.states[model.moving]) + 1) * space.strides["t"]
     for law, length in zip(model.laws.values(), lengths, strict=True):
-        count = length[source]
-        old = np.repeat(np.arange(len(source)), count)
-        entries = np.arange(len(old)) + (law.row[law.context[source]] - count.cumsum() + count)[old]
+        each = length[source]
+        old = np.repeat(np.arange(len(source)), each)
+        entries = np.arange(len(old)) + (law.row[law.context[source]] - each.cumsum() + each)[old]
         source, known = source[old], known[old]
         target = target[old] + law.target[entries] * space.strides[law.name]
         factors = [(chances, earlier[old]) for chances, earlier in factors]
@@ -247,10 +337,5 @@ def _plan(model: Primitives) -> tuple[Indices, Floats, list[tuple[Term, Indices]
         diagonal=empty,
         column=empty,
     )
-    planned = shape if shape.method == BACKWARD else plan_factors(shape, 4 * Limit.MOVES.most)
-    if planned is None:
-        raise InputError(
-            f"Solving for these {n:,} states needs more than the limit of {4 * Limit.MOVES.most:,} "
-            "numbers. Use coarser grids."
-        )
-    return pack(planned), known, factors
+    planned = most_entries and shape.method != BACKWARD and plan_factors(shape, most_entries)
+    return Joint(pack(planned or shape), known, factors)

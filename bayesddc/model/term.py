@@ -53,6 +53,9 @@ class Term:
     def __len__(self) -> int:
         return len(self.offset)
 
+    def __reduce__(self) -> Any:
+        return Term, (self.offset, self.slope, self.curve)  # without the cached functions
+
     @classmethod
     def full(cls, size: int, value: float) -> Self:
         """The same number in every row."""

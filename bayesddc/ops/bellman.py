@@ -20,6 +20,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from bayesddc.kernels import bellman, derivatives
 from bayesddc.kernels.jit import SOURCE_HASH, source_hash
+from bayesddc.model.factored import FactoredSolver
 from bayesddc.model.solver import Solver
 from bayesddc.model.term import Tensor
 
@@ -177,10 +178,15 @@ def solution_graph(
     solver: Solver, theta: Tensor, start: Tensor = _NONE, policy: Any = _NONE
 ) -> list[Tensor]:
     """log P and V as graphs in θ: at the fixed point or, given a policy, under Ψ."""
-    model, moves = solver.primitives, moves_graph(solver, theta)
-    kind = BackwardInduction if model.horizon else BellmanFixedPoint
-    op = PolicyValuation() if len(policy) else kind()
+    from bayesddc.ops.factored import FactoredSolve
+
+    model = solver.primitives
     payoffs, discount, scale, terminal = (
         term.tensor(theta) for term in (model.payoffs, model.discount, model.scale, model.terminal)
     )
+    if isinstance(solver, FactoredSolver):
+        numbers = payoffs, solver.chances.tensor(theta), discount[0], scale, terminal
+        return FactoredSolve(solver)(*numbers, start, policy)[:2]
+    kind = BackwardInduction if model.horizon else BellmanFixedPoint
+    op, moves = PolicyValuation() if len(policy) else kind(), moves_graph(solver, theta)
     return op(solver.packed, payoffs, moves, discount[0], scale, terminal, start, policy)[:2]

@@ -17,6 +17,14 @@ from bayesddc.cli import main
 from bayesddc.estimation import gibbs, nuts
 
 
+@pytest.fixture(autouse=True)
+def heeding_interrupts():
+    """A process that a shell started in the background ignores them."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_after(calls, monkeypatch, module=nuts):
     """Ctrl-C, after so many evaluations of the density."""
     plain, left = nuts.unbounded_density, [calls]
@@ -42,7 +50,7 @@ def test_an_interrupted_fit_keeps_its_draws_and_stays_marked(
 ):
     interrupt_after(10_000, monkeypatch)
     with pytest.warns(bd.BayesDDCWarning) as caught:
-        fit = bd.fit(*machines, draws=20_000, seed=1, progress=False)
+        fit = bd.fit(*machines, draws=20_000, chains=1, seed=1, progress=False)
     assert "partial" in str(caught[0].message)
     assert (fit.partial, machine_fit.partial) == (True, False)
     assert 200 < len(fit.draws()) < 20_000

@@ -6,9 +6,9 @@ simulation-based calibration (Talts and others, 2018). With a fixed truth it is 
 
 import gc
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ LEVEL = 0.01
 COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
 _MOST_FAILED = 0.5
 _POOR_MIXING = 1.05
-_STARTS = 20
+_STARTS, _FIRST = 20, 10
 _DOUBTS = {
     OTHER_MODE: "the chains missed a mode",
     MANY_EQUILIBRIA: "the sampler missed some equilibria",
@@ -150,6 +150,21 @@ class Calibration(Displayed):
         return [f"{title} of the method '{self.method}'", self.verdict]
 
 
+class Replication(NamedTuple):
+    """One simulated panel's ``COLUMNS`` by parameter, or else the error that it met."""
+
+    table: Any
+    trusted: bool = False  # whether the sampler can be
+    doubts: tuple[str, ...] = ()
+    equilibria: int | None = None  # how many the truth has, if one was drawn at random
+    error: str = ""
+
+
+def hopeless(done: Mapping[int, Replication]) -> bool:
+    """Whether the first replications have all failed, so that the rest are not worth trying."""
+    return all(number in done and done[number].error for number in range(_FIRST))
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """Panels of some ``shape``, each fitted with a ``model`` that need not have made it."""
@@ -161,22 +176,28 @@ class Study:
     prob: float
     seed: int
     compiler: Compiler = field(default_factory=Compiler)
-    doubts: Counter[str] = field(default_factory=Counter)  # how often each kind of warning came up
-    equilibria: set[int] = field(default_factory=set)  # the numbers of them that truths have had
 
-    def replicate(self, number: int, theta: Floats, truth: Floats) -> tuple[Floats, bool]:
-        """One replication's ``COLUMNS``, and whether its sampler can be trusted."""
+    def __call__(self, item: tuple[int, Floats, Floats]) -> Replication:
+        """A replication: from its number, the θ that makes its data, and the true values."""
+        # Each replication's graphs refer to themselves, so they would pile up until a collection.
+        gc.collect(1)
+        try:
+            return self._replicate(*item)
+        except BayesDDCError as error:
+            return Replication(None, error=str(error))
+
+    def _replicate(self, number: int, theta: Floats, truth: Floats) -> Replication:
         random = np.random.default_rng([self.seed, number])
-        shape = self.shape(random)
+        shape, count = self.shape(random), None
         if shape.model.joint and not shape.model.branch:
             found = equilibria(solver := game_solver(shape.model), theta, _STARTS).found
-            self.equilibria.add(len(found))
+            count = len(found)
             shape = replace(shape, model=solver.on(theta, found[random.integers(len(found))]))
         rows = shape.draw(theta, random, not any(law.common for law in self.model.free_laws))
         settings = Settings(self.draws, 400, 2, int(random.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
         _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
-        self.doubts.update(kind for kind in _DOUBTS if any(note.startswith(kind) for note in notes))
+        doubts = (v for kind, v in _DOUBTS.items() if any(note.startswith(kind) for note in notes))
         values = draws.theta[..., : len(truth)]
         below = (values < truth).sum(axis=(0, 1)) + random.random(len(truth))
         table = np.column_stack(
@@ -184,30 +205,22 @@ class Study:
         )
         r_hat = diagnostics(draws.theta, self.model.parameters.names)["r_hat"].max(skipna=False)
         rough = draws.statistics["diverging"] & (draws.statistics["failed_solves"] == 0)
-        return table, r_hat < _POOR_MIXING and rough.mean() < 0.01
+        trusted = bool(r_hat < _POOR_MIXING and rough.mean() < 0.01)
+        return Replication(table, trusted, tuple(doubts), count)
 
 
 def calibration(
     study: Study,
-    truths: Iterable[tuple[Floats, Floats]],
+    done: Mapping[int, Replication],
     names: tuple[str, ...],
     kind: str,
     notes: list[str],
 ) -> Calibration:
-    """Run a study. A truth is the θ that makes the data, and a value for each of the ``names``."""
-    results, poor, errors = list[Floats](), 0, Counter[str]()
-    for number, (theta, truth) in enumerate(truths):
-        # Each replication's graphs refer to themselves, so they would pile up until a collection.
-        gc.collect(1)
-        try:
-            table, trusted = study.replicate(number, theta, truth)
-        except BayesDDCError as error:
-            errors[str(error)] += 1
-            if errors.total() >= 10 and not results:
-                break
-            continue
-        results.append(table)
-        poor += not trusted
+    """The outcome of a study's replications, which are given by number."""
+    each = [done[number] for number in range(_FIRST if hopeless(done) else len(done))]
+    results = [one.table for one in each if not one.error]
+    poor = sum(not (one.trusted or one.error) for one in each)
+    errors = Counter(one.error for one in each if one.error)
     if failed := errors.total():
         tried = counted(failed + len(results), "replication")
         fact = f"No posterior was found in {failed:,} of {tried}"
@@ -222,9 +235,10 @@ def calibration(
             "sampler's fault. Take more draws."
         )
     notes += [
-        f"In {counted(n, 'replication')} {_DOUBTS[kind]}." for kind, n in study.doubts.items()
+        f"In {counted(n, 'replication')} {doubt}."
+        for doubt, n in Counter(doubt for one in each for doubt in one.doubts).items()
     ]
-    if len(study.equilibria) > 1:
+    if len({one.equilibria for one in each if not one.error}) > 1:
         notes.append(
             "The number of equilibria varies over the priors. The posterior gives each the same "
             "weight, and these truths do not, so a test may fail for that alone. Give 'at'."

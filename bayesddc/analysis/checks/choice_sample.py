@@ -39,6 +39,9 @@ class ChoiceSample(Sample):
     geometry: Geometry | None = None
     estimated: Callable[[], EstimatedSet] | None = None
 
+    def __reduce__(self) -> Any:
+        return ChoiceSample, (self.model, self.panel, self.pointwise)  # all that a refit needs
+
     @property
     def admissible(self) -> Admissible:
         """With the tolerance, if that has a prior."""

@@ -47,6 +47,14 @@ def sensitivity(
     table["prior_matters"] = bounded | (table["prior"] >= THRESHOLD)
 
     tried = {k: variants.under(k, v) for k, v in (default_priors(base) | dict(priors)).items()}
+    anew = {k: about for k, (about, _) in tried.items() if about["how"] == "refitted"}
+    values = [(name, value) for name, each in sweep.items() for value in each]
+    refits = variants.fitted(
+        [(f"the alternative '{k}'", about["priors"], False) for k, about in anew.items()]
+        + [(f"{name} = {value:g}", {name: value}, True) for name, value in values]
+    )
+    for (name, about), refit in zip(anew.items(), refits, strict=False):
+        tried[name] = about | ({"how": "skipped"} if refit.moments is None else {}), refit.moments
     results = {name: moments for name, (_, moments) in tried.items() if moments is not None}
     means = pd.DataFrame({"": table["mean"]}).join(
         [moments["mean"].rename(k) for k, moments in enumerate(results.values())]
@@ -54,11 +62,11 @@ def sensitivity(
     table["mean_lower"] = np.where(bounded, ends[:, 0], means.min(axis=1))
     table["mean_upper"] = np.where(bounded, ends[:, 1], means.max(axis=1))
 
-    swept = {}
-    for name, value in ((name, value) for name, values in sweep.items() for value in values):
-        if found := variants.fitted(f"{name} = {value:g}", {name: value}):
-            moments = found.moments(variants.prob)
-            swept[name, value] = moments.assign(log_likelihood=found.log_likelihood.mean())
+    swept = {
+        key: refit.moments.assign(log_likelihood=refit.log_likelihood)
+        for key, refit in zip(values, refits[len(anew) :], strict=True)
+        if refit.moments is not None
+    }
     return Sensitivity(
         table,
         tuple(base.owners),

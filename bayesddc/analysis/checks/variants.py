@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.described import Described
 from bayesddc.model.description import override, split_entry
 from bayesddc.model.priors import read_prior
+from bayesddc.workers.seam import gathered
 
 MOST_K = 0.7
 _LEAST_EFFECTIVE = 300  # so that a reweighted mean is good to about 0.06 standard deviations
@@ -50,6 +51,33 @@ def changed_model[M: Described](model: M, changes: Mapping[str, Any]) -> M:
     return model._made(description, model._folder)
 
 
+class Refit(NamedTuple):
+    """What is kept of a new fit. Without ``moments`` it failed, and its one note says why."""
+
+    moments: pd.DataFrame | None
+    log_likelihood: float
+    notes: list[str]
+    folded: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Refitter:
+    """Fits by the same method under some changes. Only a sweep asks for the log-likelihood."""
+
+    base: Sample
+    settings: Settings
+    prob: float
+    compiler: Compiler = field(default_factory=Compiler)
+
+    def __call__(self, item: tuple[Mapping[str, Any], bool]) -> Refit:
+        try:
+            found, notes = self.base.refitted(item[0], self.settings, self.compiler)
+        except BayesDDCError as error:
+            return Refit(None, np.nan, [str(error)], [])
+        level = float(found.log_likelihood.mean()) if item[1] else np.nan
+        return Refit(found.moments(self.prob), level, notes, found.folded)
+
+
 @dataclass(frozen=True, eq=False)
 class Variants:
     """Works out posteriors near a fitted one. ``notes`` gathers what their reader must know."""
@@ -60,7 +88,6 @@ class Variants:
     refit: bool
     known: Sequence[str]  # the fit's own warnings
     notes: list[str] = field(default_factory=list)
-    compiler: Compiler = field(default_factory=Compiler)
 
     @cached_property
     def _effective(self) -> float:
@@ -86,7 +113,7 @@ class Variants:
     def under(
         self, name: str, changes: Mapping[str, Any]
     ) -> tuple[dict[str, Any], pd.DataFrame | None]:
-        """How an alternative was handled, and the moments under it unless it was skipped."""
+        """How an alternative is handled, and the moments under it if it is reweighted."""
         about: dict[str, Any] = {"priors": dict(changes), "how": "skipped", "pareto_k": np.nan}
         flat = [
             key
@@ -112,22 +139,21 @@ class Variants:
         if not self.refit:
             self.notes.append(f"The alternative '{name}' is skipped: {reason}, and refits are off.")
             return about, None
-        found = self.fitted(f"the alternative '{name}'", changes)
-        return about | ({"how": "refitted"} if found else {}), found and found.moments(self.prob)
+        return about | {"how": "refitted"}, None
 
-    def fitted(self, name: str, changes: Mapping[str, Any]) -> Sample | None:
-        """A new fit by the same method. If it fails, a note says why."""
+    def fitted(self, wanted: Sequence[tuple[str, Mapping[str, Any], bool]]) -> list[Refit]:
+        """New fits, each from a name, its changes, and whether it is part of a sweep."""
         chains, draws, _ = self.base.theta.shape
         settings = Settings(min(draws, 1000), 400, chains, self.seed, 0.85, False)
-        try:
-            found, notes = self.base.refitted(changes, settings, self.compiler)
-        except BayesDDCError as error:
-            self.notes.append(f"There is no result for {name}. {error}")
-            return None
-        if lost := [one for one in found.folded if one not in self.base.folded]:
-            notes.append(
-                f"The counterfactual {listing(lost)} folds in some draws, so it is left out, and "
-                "its range of means may be too narrow."
-            )
-        self.notes.extend(f"Under {name}: {note}" for note in notes if note not in self.known)
-        return found
+        refits = gathered(_Refitter(self.base, settings, self.prob), [one[1:] for one in wanted])
+        for (name, *_), (moments, _, notes, folded) in zip(wanted, refits, strict=True):
+            if moments is None:
+                self.notes.append(f"There is no result for {name}. {notes[0]}")
+                continue
+            if lost := [one for one in folded if one not in self.base.folded]:
+                notes.append(
+                    f"The counterfactual {listing(lost)} folds in some draws, so it is left out, "
+                    "and its range of means may be too narrow."
+                )
+            self.notes.extend(f"Under {name}: {note}" for note in notes if note not in self.known)
+        return refits

@@ -19,7 +19,6 @@ import scipy.sparse.linalg
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.rivals import RivalPayoffs, by_rivals
 from bayesddc.errors import InputError, counted, suggestion, warn
-from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.grid import label
@@ -168,7 +167,7 @@ class Normalisation:
     def reason(self) -> str:
         """Why some payoffs are not known."""
         revealed, model = self.revealed, self.revealed.model
-        near = reachable(revealed.solver, revealed.seen)[model.pairs.states]
+        near = revealed.solver.reached(revealed.seen)[model.pairs.states]
         pairs = np.flatnonzero(self.missing & near)
         if not len(pairs) and model.terminal.constant:
             pairs = np.flatnonzero(self.missing)

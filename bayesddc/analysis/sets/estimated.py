@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,6 @@ from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, counted
 from bayesddc.estimation.branches import rival_notes
 from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.first_stage import reachable
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
 from bayesddc.estimation.latent_search import natural_units
@@ -25,10 +24,11 @@ from bayesddc.estimation.relabel import Labels
 from bayesddc.estimation.search import climb_from
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
+from bayesddc.workers.seam import gathered, spread
 
 MOST_FAILED = 0.05
 _RESTARTS = 12
-_BATCH = 200_000  # numbers in one batch's derivatives
+_BATCH, _MOST_DRAWS = 200_000, 50  # in one batch: numbers in its derivatives, and draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class EstimatedSet:
         """Whether the set is a polytope: all is linear, and no reachable state is unseen."""
         model, seen = self.model, self.geometry.form.seen
         choosing = np.bincount(model.pairs.states) > 1
-        hidden = reachable(self.criterion.solver, seen) & ~seen & choosing
+        hidden = self.criterion.solver.reached(seen) & ~seen & choosing
         linear = len(model.linear) == len(model.parameters.names) and not model.admissible.curved
         return linear and not hidden.any() and not model.latent
 
@@ -132,27 +132,31 @@ class EstimatedSet:
         return x + 1e-4 * (admissible.inside(x) - x)
 
     def _batches(self, draws: int) -> list[slice]:
-        size = max(_BATCH // (len(self.criterion.counts.cells) * len(self.middle)), 1)
+        each = len(self.criterion.counts.cells) * len(self.middle)
+        size = min(max(_BATCH // each, 1), _MOST_DRAWS)
         return [slice(k, k + size) for k in range(0, draws, size)]
+
+    def _maxima(self, cells: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            quick = together.maxima(self.criterion, self.middle, cells)
+        pairs = zip(quick, cells, strict=True)
+        return np.array([x if np.isfinite(x).all() else self.refit(own) for x, own in pairs])
 
     def redraw(self, draws: int, seed: int) -> Floats:
         """Estimates from the Bayesian bootstrap, one a row."""
         random, estimates = np.random.default_rng(seed), np.empty((draws, len(self.surface.centre)))
         counts, sizes = self.criterion.counts, self.panel._rows.unit_weights()
-        for batch in self._batches(draws) if draws else ():
-            cells = np.array([counts.redraw(random, sizes) for _ in estimates[batch]])
-            with np.errstate(all="ignore"):
-                quick = together.maxima(self.criterion, self.middle, cells)
-            pairs = zip(quick, cells, strict=True)
-            estimates[batch] = [x if np.isfinite(x).all() else self.refit(own) for x, own in pairs]
+        batches = self._batches(draws) if draws else []
+        cells = (
+            np.array([counts.redraw(random, sizes) for _ in estimates[one]]) for one in batches
+        )
+        for k, found in spread(self._maxima, cells, len(batches)):
+            estimates[batches[k]] = found
         return estimates
 
-    def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
-        """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""
-        ends = np.empty((len(estimates), *base.ends.shape))
-        for batch in self._batches(len(ends)) if len(ends) else ():
-            with np.errstate(all="ignore"):
-                ends[batch] = together.corners(base, self.surface, quantities, estimates[batch])
+    def _ends(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            ends = together.corners(base, self.surface, quantities, estimates)
         for k in np.flatnonzero(
             np.isnan(ends).any(axis=(1, 2)) & np.isfinite(estimates).all(axis=1)
         ):
@@ -162,6 +166,14 @@ class EstimatedSet:
                 )
                 ends[k] = follow(base, self.middle, surface, quantities)
         return ends
+
+    def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
+        """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""
+        batches = (
+            [estimates[one] for one in self._batches(len(estimates))] if len(estimates) else []
+        )
+        ends = gathered(partial(self._ends, base, quantities), batches)
+        return np.concatenate([np.empty((0, *base.ends.shape)), *ends])
 
 
 def successes(ends: Floats) -> tuple[Floats, list[str]]:

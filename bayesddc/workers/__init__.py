@@ -1,0 +1,1 @@
+"""Where independent pieces of work run: here, in other processes, or on a Dask cluster."""
