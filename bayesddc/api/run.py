@@ -39,7 +39,8 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
         changes_of(model)
     for name in FILES:
         check_writable(Path(out) / name)
-    posterior = fit(model, panel, **options | {"executor": None})  # it is in force already
+    options.pop("executor", None)  # it is in force already
+    posterior = fit(model, panel, **options)
     if posterior.partial:
         posterior._rescue(Path(out) / FILES[0])
     try:

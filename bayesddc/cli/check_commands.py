@@ -22,7 +22,7 @@ def _posterior(
     file: Path,
     data: Path | None,
     settings: list[str] | None,
-    scheduler: str | None = None,
+    scheduler: str | None,
     **options: Any,
 ) -> "bd.Fit":
     if file.suffix.lower() != ".nc":
@@ -95,6 +95,7 @@ def predictive(
     draws: o.Draws = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
 ) -> None:
     """The data against panels simulated from the posterior, or from the priors."""
@@ -103,7 +104,7 @@ def predictive(
             bd.prior_predictive(load(model, settings), data, draws=panels, seed=seed), json, plot
         )
     options = {"method": method, "first_stage": first_stage, "draws": draws, "seed": seed}
-    fit = _posterior(model, data, settings, **options)
+    fit = _posterior(model, data, settings, scheduler, **options)
     if isinstance(fit, bd.DemandFit) and not prior:
         return show(fit.checks(seed=seed), json, plot)
     if prior:

@@ -81,7 +81,8 @@ class Period:
 
     def _tables(self, chances: Floats, values: Floats) -> Iterator[Floats]:
         """What each stage takes, and last the means."""
-        table, rest = values.reshape(self.shape).transpose(self.order).ravel(), len(values)
+        table: Floats = values.reshape(self.shape).transpose(self.order).ravel()
+        rest = len(values)
         for axis, stage, entries in zip(self.order, self.stages, self.entries, strict=True):
             rest //= self.shape[axis]
             yield (table := table.reshape(-1, rest))

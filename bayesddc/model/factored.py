@@ -256,7 +256,7 @@ class FactoredSolver(Solver):
         adjoint[: len(by_values)] += by_values
         adjoint = self._accumulate(solved, adjoint, True)
         by_q += adjoint[states] * work.policy
-        by_discount = by_q @ work.future
+        by_discount = float(by_q @ work.future)
         if model.endless:
             by_discount += by_values.sum() * work.header[2] / (1 - discount)
         for period in self.periods if model.free_laws else ():

@@ -23,6 +23,7 @@ from bayesddc.kernels.jit import SOURCE_HASH, source_hash
 from bayesddc.model.factored import FactoredSolver
 from bayesddc.model.solver import Solver
 from bayesddc.model.term import Tensor
+from bayesddc.ops.linking import by_address, link
 
 CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
 _NONE = np.empty(0)
@@ -123,19 +124,27 @@ def contiguous(array: Any) -> Any:
     return _writable(np.ascontiguousarray(array))
 
 
+_solve = by_address(bellman.solve)
+_gradient = by_address(derivatives.gradient)
+
+
 @register_funcify_default_op_cache_key(Solve)
 def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(bellman.solve)
+
     @numba_njit
     def solve(pattern: Any, u: Any, f: Any, beta: Any, sigma: Any, end: Any, w: Any, p: Any) -> Any:
-        return bellman.solve(
-            contiguous(pattern),
-            contiguous(u),
-            contiguous(f),
-            beta.item(),
-            contiguous(sigma),
-            contiguous(end),
-            contiguous(w),
-            contiguous(p),
+        return _solve(
+            (
+                contiguous(pattern),
+                contiguous(u),
+                contiguous(f),
+                beta.item(),
+                contiguous(sigma),
+                contiguous(end),
+                contiguous(w),
+                contiguous(p),
+            )
         )
 
     return solve, CACHE_VERSION
@@ -145,21 +154,24 @@ def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
 def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]:
     with_moves = op.with_moves
 
+    link(derivatives.gradient)
+
     @numba_njit
     def gradient(
         pattern: Any, f: Any, beta: Any, sigma: Any, log_p: Any, work: Any, by_p: Any, by_v: Any
     ) -> Any:
-        flag = len(pattern) > 0 and with_moves  # not a literal, which would compile another copy
-        by_u, by_f, by_beta, by_sigma, by_end = derivatives.gradient(
-            contiguous(pattern),
-            contiguous(f),
-            beta.item(),
-            contiguous(sigma),
-            contiguous(log_p),
-            contiguous(work),
-            contiguous(by_p),
-            contiguous(by_v),
-            flag,
+        by_u, by_f, by_beta, by_sigma, by_end = _gradient(
+            (
+                contiguous(pattern),
+                contiguous(f),
+                beta.item(),
+                contiguous(sigma),
+                contiguous(log_p),
+                contiguous(work),
+                contiguous(by_p),
+                contiguous(by_v),
+                with_moves,
+            )
         )
         return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
 

@@ -22,6 +22,7 @@ from bayesddc.model.game import GameSolver
 from bayesddc.model.solver import NONE
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+from bayesddc.ops.linking import by_address, link
 
 _TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
 _MOST_GUIDED = 400  # unknowns, beyond which a dense product costs more than the steps that it saves
@@ -82,20 +83,28 @@ class GameGradient(Op):
         outputs[0][0] = game_slopes.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
 
 
+_solve = by_address(equilibrium.solve)
+_gradient = by_address(game_slopes.gradient)
+
+
 @register_funcify_default_op_cache_key(GameSolve)
 def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(equilibrium.solve)
+
     @numba_njit
     def solve(
         packed: Any, numbers: Any, origin: Any, index: Any, guess: Any, guide: Any, _: Any
     ) -> Any:
-        return equilibrium.solve(
-            contiguous(packed),
-            contiguous(numbers),
-            contiguous(origin),
-            contiguous(index),
-            contiguous(guess),
-            contiguous(guide),
-            _TOLERANCE,
+        return _solve(
+            (
+                contiguous(packed),
+                contiguous(numbers),
+                contiguous(origin),
+                contiguous(index),
+                contiguous(guess),
+                contiguous(guide),
+                _TOLERANCE,
+            )
         )
 
     return solve, CACHE_VERSION
@@ -105,16 +114,19 @@ def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
 def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
     with_moves = op.with_moves
 
+    link(game_slopes.gradient)
+
     @numba_njit
     def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any, guide: Any) -> Any:
-        flag = len(packed) > 0 and with_moves  # not a literal, which would compile another copy
-        return game_slopes.gradient(
-            contiguous(packed),
-            contiguous(numbers),
-            contiguous(work),
-            contiguous(by_log_p),
-            contiguous(guide),
-            flag,
+        return _gradient(
+            (
+                contiguous(packed),
+                contiguous(numbers),
+                contiguous(work),
+                contiguous(by_log_p),
+                contiguous(guide),
+                with_moves,
+            )
         )
 
     return gradient, CACHE_VERSION

@@ -19,6 +19,7 @@ from bayesddc.kernels import long_run
 from bayesddc.model.long_run import LongRun
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+from bayesddc.ops.linking import by_address, link
 
 
 class OfVectors(Op):
@@ -109,11 +110,18 @@ class RowProduct(Op):
         return [self(by[0], *inputs[4:], *inputs[1:4]), *(DisconnectedType()() for _ in range(6))]
 
 
+_forward = by_address(forward_filter.forward)
+_long_run = by_address(long_run.solve)
+_long_run_gradient = by_address(long_run.gradient)
+
+
 @register_funcify_default_op_cache_key(ForwardFilter)
 def _numba_filter(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(forward_filter.forward)
+
     @numba_njit
     def run(plan: Any, logs: Any) -> Any:
-        return forward_filter.forward(contiguous(plan), contiguous(logs))
+        return _forward((contiguous(plan), contiguous(logs)))
 
     return run, CACHE_VERSION
 
@@ -133,20 +141,23 @@ def _numba_filter_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
 def _numba_long_run(op: LongRunShares, node: Apply, **_: Any) -> tuple[Any, int]:
     types, states = op.types, op.states
 
+    link(long_run.solve)
+
     @numba_njit
     def run(places: Any, flows: Any) -> Any:
-        zero = 0 * len(places)  # a literal would compile another copy
-        return long_run.solve(contiguous(places), contiguous(flows), types + zero, states + zero)
+        return _long_run((contiguous(places), contiguous(flows), types, states))
 
     return run, CACHE_VERSION
 
 
 @register_funcify_default_op_cache_key(LongRunGradient)
 def _numba_long_run_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(long_run.gradient)
+
     @numba_njit
     def run(places: Any, shares: Any, work: Any, by: Any) -> Any:
-        return long_run.gradient(
-            contiguous(places), contiguous(shares), contiguous(work), contiguous(by)
+        return _long_run_gradient(
+            (contiguous(places), contiguous(shares), contiguous(work), contiguous(by))
         )
 
     return run, CACHE_VERSION

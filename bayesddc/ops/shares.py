@@ -12,6 +12,7 @@ from bayesddc.kernels import share_inversion
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, contiguous
 from bayesddc.ops.latent import OfVectors
+from bayesddc.ops.linking import by_address, link
 
 
 class ShareInversion(OfVectors):
@@ -38,27 +39,35 @@ class InversionGradient(OfVectors):
         outputs[0][0] = share_inversion.gradient(*as_arrays(inputs))
 
 
+_solve = by_address(share_inversion.solve)
+_gradient = by_address(share_inversion.gradient)
+
+
 @register_funcify_default_op_cache_key(ShareInversion)
 def _numba_inversion(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(share_inversion.solve)
+
     @numba_njit
     def run(plan: Any, numbers: Any, known: Any, start: Any) -> Any:
-        return share_inversion.solve(
-            contiguous(plan), contiguous(numbers), contiguous(known), contiguous(start)
-        )
+        return _solve((contiguous(plan), contiguous(numbers), contiguous(known), contiguous(start)))
 
     return run, CACHE_VERSION
 
 
 @register_funcify_default_op_cache_key(InversionGradient)
 def _numba_inversion_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
+    link(share_inversion.gradient)
+
     @numba_njit
     def run(plan: Any, numbers: Any, known: Any, work: Any, by: Any) -> Any:
-        return share_inversion.gradient(
-            contiguous(plan),
-            contiguous(numbers),
-            contiguous(known),
-            contiguous(work),
-            contiguous(by),
+        return _gradient(
+            (
+                contiguous(plan),
+                contiguous(numbers),
+                contiguous(known),
+                contiguous(work),
+                contiguous(by),
+            )
         )
 
     return run, CACHE_VERSION

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import root
+from scipy.special import lambertw, softmax
 
 import bayesddc as bd
 from bayesddc.model.game import game_solver
@@ -199,3 +201,44 @@ def test_a_simulation_reads_back_and_says_when_it_chooses_an_equilibrium():
         chances_of(bd.solve(model, DUOPOLY), 2, 3)[1, :, 1], abs=0.03
     )
     assert panel.observations == 24_000
+
+
+@given(st.integers(0, 10**6))
+def test_bertrand_profits_are_those_of_pricing_each_product(seed):
+    random = np.random.default_rng(seed)
+    owner, alpha = np.array([0, 0, 0, 1, 1, 2]), random.uniform(0.5, 2)
+    quality, cost = random.normal(1, 1.5, 6), random.uniform(0, 1, 6)
+
+    def profits(prices):
+        shares = softmax(np.append(quality - alpha * prices, 0))[:-1]
+        return np.bincount(owner, (prices - cost) * shares)
+
+    def conditions(prices):  # a derivative by a complex step, over the product's own profit
+        slopes = []
+        for k, step in enumerate(1e-20j * np.eye(6)):
+            weights = np.exp(quality - alpha * (prices + step))
+            each = (prices + step - cost) * weights / (1 + weights.sum())
+            slopes.append(
+                each[owner == owner[k]].sum().imag / 1e-20 * (1 + weights.sum()) / weights[k]
+            )
+        return np.real(slopes)
+
+    prices = root(conditions, cost + 2 / alpha, tol=1e-13).x
+    indices = np.log(np.bincount(owner, np.exp(quality - alpha * cost)))
+    model = bd.Model(
+        players=["a", "b", "c"],
+        actions=["out", "active"],
+        discount=0,
+        parameters={"index": {"value": indices.tolist(), "over": "player"}},
+        payoffs={"out": 0, "active": "bertrand(where(active, index[player], log(0)))"},
+    )
+    by_profile = model._primitives.payoffs.offset.reshape(8, 3) / alpha
+    np.testing.assert_allclose(by_profile[-1], profits(prices), rtol=1e-7)
+    alone = lambertw(np.exp(indices[2] - 1)).real / alpha
+    assert by_profile[1].tolist() == pytest.approx([0, 0, alone])
+
+
+def test_both_forms_of_the_quality_game_recover_the_cost_of_investing():
+    for name in ("quality", "quality_own_profit"):
+        table = bd.maximize(bd.example(name)).to_frame().loc[["cost", "success"]]
+        assert (np.abs(table["estimate"] - [1.5, 0.6]) < 2.5 * table["standard_error"]).all()
