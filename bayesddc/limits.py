@@ -5,6 +5,8 @@ from enum import Enum
 
 from bayesddc.errors import InputError
 
+MOST_NUMBERED = 2**62  # states or profiles, each of which is one integer even if never listed
+
 
 class Limit(Enum):
     """Each has a default, which the environment variable ``BAYESDDC_MAX_<NAME>`` replaces."""

@@ -1,25 +1,33 @@
-"""Factored laws at up to a million states, and a study on two workers.
+"""Factored laws, symmetric games, forward simulation, and a study on two workers.
 
-Arguments choose the parts: ``growth``, ``against_lu`` and ``workers``.
+Arguments choose the parts: ``growth``, ``against_lu``, ``symmetric``, ``forward``, ``workers``
+and, not by default, ``coverage``.
 """
 
+import json
 import sys
+import tempfile
 import time
 import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import scipy.sparse
 from scipy.sparse.linalg import splu
 from scipy.special import logsumexp, softmax
-from timing import process, race, verdict
+from timing import COMMAND, process, race, verdict
 
 import bayesddc as bd
+from bayesddc.api.examples import example_file
 from bayesddc.model.solver import solver_for
 from bayesddc.model.term import interpreted
 from bayesddc.ops.bellman import solution_graph
 
 THETA = np.array([2.0, 1.0, 4.0])
+ENTRY = {"fixed": -1, "size": 0.6, "competition": 0.8, "entry_cost": 2}
 WANDER = {-1: 0.3, 0: 0.45, 1: 0.25}
 
 
@@ -98,6 +106,61 @@ def against_lu() -> None:
     verdict("Sparse LU over factored", times["plain"] / times["ours"], least=20)
 
 
+def symmetric() -> None:
+    """The 30 firms' posterior against the club stores', as commands and in a warm process."""
+    names = ("clubs", "many_firms")
+    fits = {k: partial(bd.fit, bd.example(k), seed=1, progress=False) for k in names}
+    times = race({k: lambda k=k: print(fits[k]().summary()) for k in names}, rounds=1)
+    verdict(f"30 firms over the clubs, warm {times}", times[names[1]] / times[names[0]], most=20)
+    command = [COMMAND, "fit", "--seed", "1"]
+    times = race({k: partial(process, *command, str(example_file(k))) for k in names}, rounds=1)
+    verdict(f"The same as commands {times}", times[names[1]] / times[names[0]], most=20)
+
+
+def entry(firms: int, **changes: Any) -> bd.Model:
+    """The ready-made entry game, for another number of firms."""
+    keys = bd.example("many_firms").to_dict() | {"players": [f"f{k}" for k in range(firms)]}
+    return bd.Model(**keys | changes)
+
+
+def asymmetric(file: str) -> None:
+    """Print, as JSON, the posterior of a game of 20 firms, each with its own fixed profit."""
+    keys = entry(20).to_dict()
+    keys["parameters"]["fixed"] = {"prior": "Normal(0, 5)", "over": "player"}
+    keys["payoffs"]["active"] = keys["payoffs"]["active"].replace("fixed", "fixed[player]")
+    model = bd.Model(**keys | {"symmetric": False, "enumerate": False})
+    print(json.dumps(bd.fit(model, file, seed=1, progress=False, executor=1).to_dict()))
+
+
+def forward() -> None:
+    """Five million states, with data from the symmetric equilibrium: 100 markets, 10 periods."""
+    frame = bd.simulate(entry(20), ENTRY, units=100, periods=10, seed=1)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := f"{folder}/firms.csv", index=False)
+        start = time.perf_counter()
+        text, megabytes = process(sys.executable, __file__, "asymmetric", file)
+    found = json.loads(text)
+    table = pd.DataFrame(found["posterior"]).T.assign(**pd.DataFrame(found["simulation"]))
+    gaps = (table["mean"] - [ENTRY[k.partition("[")[0]] for k in table.index]) / table["sd"]
+    print(table.assign(gap=gaps).to_string(), found["warnings"], time.perf_counter() - start)
+    verdict("Gigabytes", megabytes / 1024, most=2)
+    verdict("The largest gap from the truth, in deviations", gaps.abs().max(), most=3)
+
+
+def _covered(seed: int) -> list[list[bool]]:
+    model, truth = entry(8), pd.Series(ENTRY)
+    frame = bd.simulate(model, ENTRY, units=60, periods=8, seed=seed)
+    tables = (bd.maximize(model, frame, method=one).to_frame() for one in ("forward", "bbl"))
+    return [((t["estimate"] - truth).abs() < 1.96 * t["standard_error"]).tolist() for t in tables]
+
+
+def coverage() -> None:
+    """Of 95% intervals by forward simulation, for 8 firms in 60 markets over 8 periods."""
+    with warnings.catch_warnings(action="ignore"):
+        covered = np.mean([_covered(seed) for seed in range(100)], axis=0)
+    print(pd.DataFrame(covered, ["forward", "bbl"], list(ENTRY)))
+
+
 def workers() -> None:
     """200 replications on the exporters' panel, with the processes' start counted."""
     model, times, tables = bd.example("exporter"), [], []
@@ -114,8 +177,8 @@ def workers() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.BayesDDCWarning)
-    if sys.argv[1:2] == ["likelihood"]:
-        likelihood(*sys.argv[2:])
+    if sys.argv[1:2] in (["likelihood"], ["asymmetric"]):
+        globals()[sys.argv[1]](*sys.argv[2:])
     else:
-        for part in sys.argv[1:] or ["growth", "against_lu", "workers"]:
+        for part in sys.argv[1:] or ["growth", "against_lu", "symmetric", "forward", "workers"]:
             globals()[part]()

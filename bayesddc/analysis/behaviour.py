@@ -63,11 +63,8 @@ class Behaviour:
 
     @cached_property
     def _joint(self) -> Floats:
-        chosen = self.solver.primitives.chosen
-        chances = np.exp(self.solved.log_p[chosen].sum(axis=1))[None]
-        if not self.slopes:
-            return chances
-        return np.vstack([chances, self._jacobian[0][:, chosen].sum(axis=2) * chances])
+        logs = np.vstack([self.solved.log_p, *(self._jacobian[0] if self.slopes else ())])
+        return self.solver.primitives.joint_chances(logs)
 
     def values(self) -> Floats:
         """V by state."""

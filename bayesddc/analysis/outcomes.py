@@ -237,7 +237,7 @@ def _shares(
 
 def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
     """The share in each state. One that is left out starts uniformly, except ``t``, at 0."""
-    space, within = model.space, np.ones(model.space.size, bool)
+    space, within, given = model.space, np.ones(model.space.size, bool), {}
     for name, value in {**({"t": 0} if model.horizon else {}), **space.by_copy(initial)}.items():
         if name not in space.grids:
             raise InputError(
@@ -247,7 +247,8 @@ def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
         if np.ndim(value) or (place := grid.locate(np.array([value], dtype=object))[0]) < 0:
             raise InputError(f"'{name}' cannot start at {label(value)}: its values are {grid}.")
         within &= space.places(name, np.arange(space.size)) == place
-    return within / within.sum()
+        given[name] = int(place)
+    return model.crowd.census.shares(given) if model.crowd else within / within.sum()
 
 
 def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.DataFrame, _Measure]:

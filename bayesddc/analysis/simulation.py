@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.stepper import Stepper
+from bayesddc.analysis.stepper import stepper_for
 from bayesddc.analysis.unseen import traits_of, with_unseen
 from bayesddc.data.panel import layout
 from bayesddc.errors import InputError, suggestion
@@ -34,35 +34,29 @@ def simulate(
     if units * periods > _MOST_ROWS:
         raise InputError(f"That makes {units * periods:,} rows, and the limit is {_MOST_ROWS:,}.")
     space, random, regime = (
-        model.market.space,
+        model.full,
         np.random.default_rng(seed),
-        Stepper(changed or model),
+        stepper_for(changed or model),
     )
     lasts = changed.horizon if changed and not model.horizon else None
     traits = traits_of(model, units, initial)
     who, state = np.arange(units), first_states(model, units, initial, random)
     if latent := model.latent:
         given = set(space.by_copy(initial)) | set(() if latent.long_run else latent.shown.grids)
-        log_p = (Stepper(model) if changed else regime).solved.log_p
+        log_p = (stepper_for(model) if changed else regime).solved.log_p
         state = with_unseen(model, NONE, log_p, state, traits, given, random)
     records = []
     for period in range(periods):
         if period == lasts:
-            regime, state = Stepper(model), state % space.size
-        own = regime.model
-        pair = regime.choose(state, random.random(units)[who])
-        records.append((who, np.full(len(who), period), state % space.size, own.actions[pair]))
-        goes_on = regime.moving[pair]
-        state = np.zeros(len(pair), np.int64)
-        if own.horizon:
-            state += own.space.places("t", own.pairs.states[pair]) + 1
-            goes_on &= (state < own.horizon) | bool(lasts)
-            state *= own.space.strides["t"]
-        who, pair, state = who[goes_on], pair[goes_on], state[goes_on]
-        for law in own.laws.values():
-            uniform = np.full(units, random.random()) if law.common else random.random(units)
-            if len(who):
-                state += regime.move(law, pair, uniform[who]) * space.strides[law.name]
+            regime, state = stepper_for(model), state % space.size
+        action = regime.choose(state, lambda who=who: random.random(units)[who])  # type: ignore[misc]
+        records.append((who, np.full(len(who), period), state % space.size, action))
+        goes_on = regime.goes_on(state, action) & (regime.lasting(state) | bool(lasts))
+        who, old, action = who[goes_on], state[goes_on], action[goes_on]
+        state = regime.ticked(old)
+        for name, common in regime.common.items():
+            uniform = np.full(units, random.random()) if common else random.random(units)
+            state += regime.move(name, old, action, uniform[who])
     columns = [np.concatenate(column) for column in zip(*records, strict=True)]
     unit, time, state, action = (c[np.argsort(columns[0], kind="stable")] for c in columns)
     frame, names = space.frame(state), layout(space)
@@ -71,7 +65,7 @@ def simulate(
     frame = frame.assign(**space.action_columns(names[2], action))
     frame = frame.assign(**{name: values[unit] for name, values in traits.items()})
     if changed is None:
-        frame = frame.assign(**regime.measure(model.market.pair_at[state, action], random))
+        frame = frame.assign(**regime.measure(state, action, random))
     return frame
 
 
@@ -79,7 +73,7 @@ def first_states(
     model: Primitives, units: int, initial: Mapping[str, Any], random: np.random.Generator
 ) -> Indices:
     """Each unit's first state. A variable that is not given is uniform, but ``t`` is 0."""
-    space, state = model.market.space, np.zeros(units, np.int64)
+    space, state = model.full, np.zeros(units, np.int64)
     traits = model.latent.traits if model.latent else ()
     initial = space.by_copy({name: value for name, value in initial.items() if name not in traits})
     for name in initial.keys() - space.grids.keys():

@@ -14,7 +14,7 @@ _OUT = {"out", "exit", "inactive"}
 def _leaving(model: Primitives) -> tuple[str, Mask] | None:
     """A per-player state that is 0 after some actions and only after those, with those actions."""
     market, space = model.market, model.market.space
-    for name in space.own:
+    for name in model.full.own:
         law, grid = market.laws[space.copies(name)[0]], space.grids[space.copies(name)[0]]
         if grid.text or not len(law.target):
             continue
@@ -62,11 +62,15 @@ class Tallies:
         who = np.arange(max(len(space.players), 1))[:, None]
         actions = space.action_of(market.actions, who) if space.players else market.actions[None]
         taken = actions[:, None] == each[:, None]
-        rows = [taken.reshape(-1, len(market.pairs)), *[taken.sum(axis=0)] * bool(space.players)]
+        alike = len(market.full.players) if market.crowd else 1  # that the one player stands for
+        rows = [
+            taken.reshape(-1, len(market.pairs)),
+            *[alike * taken.sum(axis=0)] * bool(space.players),
+        ]
         if self.leaving:
             was = space.own_cells(self.leaving[0], market.pairs.states, who) != 0
             now = ~self.leaving[1][actions]
-            rows += [np.sum([now, now & ~was, was & ~now, ~was, was], axis=1)]
+            rows += [alike * np.sum([now, now & ~was, was & ~now, ~was, was], axis=1)]
         return scipy.sparse.csr_array(np.vstack(rows), dtype=float)
 
     def __call__(self, market: Primitives, flows: Floats) -> Floats:

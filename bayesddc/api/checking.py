@@ -16,8 +16,9 @@ from bayesddc.errors import counted, listing, warn
 from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
+from bayesddc.model.space import Space
 
-_MOST_LISTED = 1000
+_MOST_LISTED, _MOST_NAMED = 1000, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,10 +50,15 @@ class Check(Displayed):
         index = pd.MultiIndex.from_tuples(counts, names=["state", "value"])
         return pd.DataFrame({"rows": list(counts.values())}, index, dtype=int)
 
-    def _unseen(self) -> np.ndarray:
+    def _unseen(self) -> tuple[Space, np.ndarray, int]:
+        """The states that are solved, the first of those that are never seen, and their number."""
         assert isinstance(self.panel, Panel)
-        rows = self.panel._rows
-        return np.flatnonzero(np.bincount(rows.state, minlength=rows.space.size) == 0)
+        assert isinstance(self.model, Model)
+        space, seen = self.panel._rows.space, np.unique(self.panel._rows.state)
+        if crowd := (model := self.model._primitives).crowd:
+            space, seen = model.market.space, np.unique(crowd.census.seen(seen))
+        first = np.setdiff1d(np.arange(min(space.size, len(seen) + _MOST_LISTED)), seen)
+        return space, first, space.size - len(seen)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc check --json`` prints."""
@@ -61,8 +67,8 @@ class Check(Displayed):
             told |= {"source": panel.source, "reading": panel.reading, "rows": len(panel)}
             told["dropped"] = dict(panel.dropped)
         if isinstance(panel, Panel):
-            space, unseen = panel._rows.space, self._unseen()
-            told |= {"states": space.size, "states_seen": space.size - len(unseen)}
+            space, unseen, count = self._unseen()
+            told |= {"states": space.size, "states_seen": space.size - count}
             told["unseen"] = space.frame(unseen[:_MOST_LISTED]).to_dict("records")
             told["values"] = self.to_frame().reset_index().to_dict("records")
         return told
@@ -76,11 +82,11 @@ class Check(Displayed):
         if self.panel is None:
             return [*lines, "It names no data, and none were given"]
         lines += [*self.panel.reading, *self.panel._heading()]
-        if isinstance(self.panel, Panel) and len(unseen := self._unseen()):
-            some = "; ".join(self.panel._rows.space.describe(state) for state in unseen[:8])
-            lines.append(
-                f"Never seen: {some}" + f"; and {len(unseen) - 8:,} more" * (len(unseen) > 8)
-            )
+        if isinstance(self.panel, Panel):
+            space, unseen, count = self._unseen()
+            some = "; ".join(space.describe(state) for state in unseen[:8])
+            if count and len(space.grids) <= _MOST_NAMED:
+                lines.append(f"Never seen: {some}" + f"; and {count - 8:,} more" * (count > 8))
         return lines
 
     def _more(self) -> dict[str, pd.DataFrame]:
@@ -98,7 +104,7 @@ def check(model: Described, panel: Data = None) -> Check:
     (10, 12)
     """
     if not isinstance(model, DemandModel):
-        primitives_of(model)
+        primitives_of(model, listed=False)
         assert isinstance(model, Model)
         changes_of(model)
     if panel is None and not model._description.get("data", {}).keys() & {"file", "dataset"}:

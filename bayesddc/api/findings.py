@@ -33,6 +33,10 @@ def gather(fit: "Fit") -> Findings:
             missing[title] = in_a_line(error)
             return None
 
+    if fit._pointwise.likelihood.criterion.simulation:
+        missing["Each part that solves the model"] = "Forward simulation never solves it."
+        prior = attempt("The prior's sensitivity", fit.sensitivity)
+        return Findings(None, None, None, None, prior, None, None, missing, fit.warnings)
     changes = changes_of(model)
     redrawn = functools.cache(lambda: fit._estimated().redraw(_BOOTSTRAP, seed))
     panels = min(max(_SIMULATED_ROWS // len(panel), 100), 400)

@@ -17,7 +17,7 @@ from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import InputError, warn
 from bayesddc.estimation.arviz_data import Pointwise
 from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.method import Method, check_count, with_tolerance
+from bayesddc.estimation.method import Method, check_count, default_method, with_tolerance
 from bayesddc.estimation.nuts import FEWEST_DRAWS, Settings
 from bayesddc.estimation.sampling import sample
 from bayesddc.model.described import Described
@@ -40,6 +40,7 @@ def fit(
     update: str | None = None,
     weighting: str | None = None,
     types: str | None = None,
+    paths: int | None = None,
     draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
@@ -60,8 +61,8 @@ def fit(
         None for the data that the model names.
     method
         ``"full"``, the default; ``"ccp"``, ``"npl"``, ``"finite-dependence"``,
-        ``"minimum-distance"`` or ``"constrained"``: see ``docs/estimation.md``. Models of demand
-        have their own.
+        ``"minimum-distance"`` or ``"constrained"``: see ``docs/estimation.md``. ``"forward"`` is
+        the default with ``enumerate = false``: see ``docs/large.md``. Demand has its own methods.
     first_stage, degree
         For a pseudo-likelihood: ``"auto"``, ``"frequency"`` or ``"logit"``, and the degree of the
         logit's polynomial in the states, by default 1.
@@ -78,6 +79,9 @@ def fit(
     types
         With ``[types]``: ``"marginal"``, the default, sums them out and draws them afterwards;
         ``"gibbs"`` keeps each unit's as a variable. The posterior is the same.
+    paths
+        For ``forward``: simulated paths for each observed choice, a multiple of 10. By default
+        50, and up to 1,000 while the simulation's error matters.
     draws
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
@@ -107,7 +111,7 @@ def fit(
         int(draws), int(tune), int(chains), int(seed), target_accept, progress, keep=True
     )
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
-    options = (degree, steps, tolerance, update, weighting, types)
+    options = (degree, steps, tolerance, update, weighting, types, paths)
     if isinstance(model, DemandModel):
         if first_stage != "auto" or any(option is not None for option in options):
             raise InputError("A model of demand takes 'method' and the sampler's settings alone.")
@@ -117,8 +121,10 @@ def fit(
         found = DemandFit._of(problem.estimate(settings, extend, Compiler()), seed, versions)
         warn(found.warnings)
         return found
-    chosen = Method("full" if method is None else method, first_stage, *options)
-    primitives_of(model).parameters.require_free()
+    chosen = Method(
+        default_method(own := primitives_of(model, False), method), first_stage, *options
+    )
+    own.parameters.require_free()
     assert isinstance(model, Model)
     primitives = with_tolerance(model, chosen)._primitives
     panel = panel_for(model, panel)

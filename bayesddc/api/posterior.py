@@ -82,6 +82,10 @@ class Fit(Posterior):
     def _geometry(self) -> Geometry:
         """Identification in the model itself. A prior on the tolerance is no part of that."""
         likelihood = self._pointwise.likelihood
+        if likelihood.criterion.simulation:
+            return geometry_of(
+                likelihood.criterion, likelihood.anchor[likelihood.model.admissible.kept]
+            )
         if branch := (model := self._played.models[0]).branch:
             criterion = criterion_for(model, likelihood.criterion.counts)
             return geometry_of(criterion, branch.anchor[model.admissible.kept])
@@ -110,8 +114,10 @@ class Fit(Posterior):
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc fit --json`` prints."""
+        simulation = self._pointwise.likelihood.criterion.simulation
         return {
             **super().to_dict(),
+            **({"simulation": simulation.to_dict(self._names)} if simulation else {}),
             **({"equilibria": rows} if (rows := self.equilibria.to_dict("records")) else {}),
             **(self.types.to_dict() if self.model._primitives.types > 1 else {}),
         }
@@ -231,10 +237,17 @@ class Fit(Posterior):
         if not likelihood.method.pseudo:
             del options["first_stage"]
         record = self._record(", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]))
+        if simulation := likelihood.criterion.simulation:
+            pairs = zip(self._names, simulation.error, simulation.bias, strict=True)
+            record["Simulation error (and bias)"] = "; ".join(
+                f"{k}: {e:.2g} ({b:.2g})" for k, e, b in pairs
+            )
         return render(self, self._marked(), self._failed, findings, record)
 
     def _more(self) -> dict[str, pd.DataFrame]:
         more = {"Equilibria": table} if len(table := self.equilibria) else {}
+        if simulation := self._pointwise.likelihood.criterion.simulation:
+            more["Forward simulation"] = simulation.to_frame(self._names)
         return more | ({"Types": self.types.summary()} if self.model._primitives.types > 1 else {})
 
     def _heading(self) -> list[str]:

@@ -1,6 +1,7 @@
 """A saved fit: ArviZ's groups, and one more that holds the rest. See docs/formats.md."""
 
 import hashlib
+import io
 import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -12,10 +13,12 @@ import xarray as xr
 
 from bayesddc.api.files import Place
 from bayesddc.data.histories import tally
+from bayesddc.data.observed import observed
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.branches import rebuilt
+from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.latent import criterion_for
 from bayesddc.estimation.likelihood import Likelihood
@@ -57,7 +60,7 @@ def to_tree(parts: Parts) -> xr.DataTree:
     }
     for k, numbers in enumerate(rows.measured.values()):
         arrays[f"measured_{k}"] = ("row", numbers)
-    if likelihood.criterion.ahead is not None:
+    if likelihood.criterion.ahead is not None or likelihood.criterion.simulation:
         values = likelihood.model.payoffs
         arrays["choice_offset"] = ("pair", values.offset)
         arrays["choice_slope"] = (("entry", "pair"), values.jacobian(likelihood.anchor))
@@ -94,6 +97,7 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "noun": rows.noun,
         "measured": list(rows.measured),
         "ahead": likelihood.criterion.ahead,
+        "simulation": likelihood.criterion.simulation,
     }
     groups = {name: node.to_dataset() for name, node in to_arviz(pointwise).children.items()}
     groups.pop("log_likelihood", None)
@@ -126,7 +130,9 @@ def _digest(tree: xr.DataTree) -> str:
 def write_tree(path: Path, tree: xr.DataTree) -> None:
     """Save a fit of any kind. It is made in memory, since HDF5 does not survive a full disk."""
     tree[GROUP].attrs["sha256"] = _digest(tree)
-    path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+    # Not through xarray's own memoryview: Python 3.12 can crash when it collects one in a cycle.
+    tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+    path.write_bytes(buffer.getvalue())
 
 
 def read[T](place: Place, restore: Callable[[xr.DataTree], T]) -> T:
@@ -173,7 +179,12 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     said = tuple(told["warnings"]), tuple(told.get("reading", ()))
     panel = Panel(rows, told["source"], told["checksum"], dropped, *said)
     policy = arrays.get("policy", np.empty(0))
-    criterion = criterion_for(primitives, tally(rows, primitives), policy=policy)
+    if simulation := about.get("simulation"):
+        seen = observed(rows, primitives)
+        solver = static(seen.static, arrays["choice_offset"], arrays["choice_slope"].T)
+        criterion = Criterion(solver, seen.counts, simulation=SimulationError(*simulation))
+    else:
+        criterion = criterion_for(primitives, tally(rows, primitives), policy=policy)
     primitives = criterion.solver.primitives
     if (ahead := about.get("ahead")) is not None:
         solver = static(primitives, arrays["choice_offset"], arrays["choice_slope"].T)

@@ -123,6 +123,7 @@ def short_panel(
             "A short panel assumes a 'horizon', so that payoffs and laws may change with 't'. "
             "Without one the future is like the sample: use identify or payoffs."
         )
+    primitives.require_named("A short panel's count of unknown payoffs")
     require_frequencies(primitives, "A short panel's count of unknown payoffs")
     require_known(primitives)
     pairs = normalising_pairs(primitives, action)
@@ -231,6 +232,7 @@ def extrapolate(
     """
     check_prob(prob, draws)
     require_frequencies(primitives_of(model), "Extrapolation")
+    model._primitives.require_named("Extrapolation")
     terms, data = texts(terms), panel
     by_state, panel = terms_by_state(primitives_of(model), terms), panel_for(model, data)
     values = by_state[panel._rows.by_player().state]

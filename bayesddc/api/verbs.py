@@ -17,7 +17,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
 from bayesddc.estimation.least_squares import Search, least_squares
-from bayesddc.estimation.method import Method, check_count, require_admissible
+from bayesddc.estimation.method import Method, check_count, default_method, require_admissible
 from bayesddc.estimation.regression import Design
 from bayesddc.estimation.revealed import Revealed
 from bayesddc.model.counterfactual import changes_of
@@ -30,8 +30,8 @@ from bayesddc.workers.seam import Executor, on_executor
 type Data = Panel | pd.DataFrame | Place | None
 
 
-def primitives_of(model: object) -> Primitives:
-    """A model's primitives, or an error for something that is no model."""
+def primitives_of(model: object, listed: bool = True) -> Primitives:
+    """A model's primitives, or an error for what is no model, or is not ``listed`` as needed."""
     if isinstance(model, Described) and not isinstance(model, Model):
         raise InputError(
             f"This is a model of {model._description['kind']} goods, which has no table of states "
@@ -41,6 +41,8 @@ def primitives_of(model: object) -> Primitives:
     if not isinstance(model, Model):
         kind = type(model).__name__
         raise InputError(f"A Model is needed, not a {kind}. Make one with Model or load_model.")
+    if listed:
+        model._primitives.require_listed()
     return model._primitives
 
 
@@ -82,7 +84,7 @@ def read_panel(
     'not meeting year >= 2000'
     """
     given = {k: v for k, v in locals().items() if k not in ("data", "model") and v is not None}
-    primitives, keys = primitives_of(model), model._description.get("data", {})
+    primitives, keys = primitives_of(model, listed=False), model._description.get("data", {})
     panel = reading.read(table_for(data, model, given), primitives, keys, given)
     panel = replace(panel, warnings=panel.warnings + tally(panel._rows, primitives).warnings)
     warn(panel.warnings)
@@ -91,7 +93,7 @@ def read_panel(
 
 def panel_for(model: Model, data: Data) -> Panel:
     """A panel as it is, or else read by the model's ``[data]``."""
-    primitives_of(model)
+    primitives_of(model, listed=False)
     return data if isinstance(data, Panel) else read_panel(data, model)
 
 
@@ -215,12 +217,13 @@ def maximize(
     model: Model,
     panel: Data = None,
     *,
-    method: str = "full",
+    method: str | None = None,
     first_stage: str = "auto",
     degree: int | None = None,
     steps: int | None = None,
     update: str | None = None,
     weighting: str | None = None,
+    paths: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
     executor: Executor = None,
@@ -233,7 +236,8 @@ def maximize(
     Parameters
     ----------
     method
-        One of those of ``fit``, or ``"least-squares"``, which also profiles the discount factor.
+        One of those of ``fit``; ``"least-squares"``, which also profiles the discount factor; or
+        ``"bbl"``, the inequalities of Bajari, Benkard and Levin.
     draws, seed
         For ``least-squares``: the bootstrap behind its standard errors, by default 200 and 0.
 
@@ -250,7 +254,8 @@ def maximize(
     >>> round(estimate.estimates["entry_cost"], 2), estimate.binding
     (63.77, ('increasing(profit)',))
     """
-    chosen = Method(method, first_stage, degree, steps, None, update, weighting)
+    method = default_method(primitives_of(model, listed=False), method)
+    chosen = Method(method, first_stage, degree, steps, None, update, weighting, paths=paths)
     panel = panel_for(model, panel)
     if method == "least-squares":
         require_admissible(primitives := primitives_of(model))
@@ -263,6 +268,6 @@ def maximize(
     elif draws is not None or seed is not None:
         raise InputError(f"'draws' and 'seed' are for the method 'least-squares', not '{method}'.")
     else:
-        result = estimate(primitives_of(model), panel, chosen)
+        result = estimate(model._primitives, panel, chosen)
     warn_of_new(result.warnings, panel)
     return result

@@ -23,20 +23,13 @@ Draws = Annotated[
     int | None, Option(help="Draws for each chain. By default 1000, or more if mixing is slow.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
-Method = Annotated[
-    str,
-    Option(
-        help="full, ccp, npl, finite-dependence, minimum-distance or constrained; for maximize, "
-        "also least-squares."
-    ),
-]
+_METHODS = "full, ccp, npl, finite-dependence, minimum-distance, constrained or forward"
+Method = Annotated[str, Option(help=f"{_METHODS}.")]
+PointMethod = Annotated[str | None, Option(help=f"{_METHODS}; or least-squares or bbl.")]
 FitMethod = Annotated[
-    str | None,
-    Option(
-        help="full, the default; ccp, npl, finite-dependence, minimum-distance or constrained. For "
-        "a storable good, three-step or full."
-    ),
+    str | None, Option(help=f"{_METHODS}. For a storable good, three-step or full.")
 ]
+Paths = Annotated[int | None, Option(help="For forward simulation: paths a choice.")]
 FirstStage = Annotated[str, Option(help="For a two-step method: auto, frequency or logit.")]
 Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
 Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]

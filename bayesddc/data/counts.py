@@ -5,7 +5,7 @@ then each entry of each law that holds free parameters, and then the cells of ``
 log-likelihood is the sum over cells of the count times the log-probability.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -98,23 +98,22 @@ def count(rows: Rows, model: Primitives) -> Counts:
     require_frequencies(model, "This")
     require_space(rows, model)
     market, each = model.market, rows.by_player()
+    if model.crowd:
+        each = replace(each, space=model.space, state=model.crowd.census.seen(rows.state).ravel())
     pair = narrow(model.pair_at)[each.state, each.action]
-    if len(wrong := np.flatnonzero(pair < 0)):
-        action = model.space.actions[each.action[wrong[0]]]
-        raise DataError(
-            f"The action in {each.at(wrong[0])} is '{action}', which [allowed] forbids where "
-            f"{model.space.describe(each.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
-            "all). Correct the data, or relax the rule."
-        )
-    before, after = _consecutive(rows)
+    require_allowed(each, pair)
+    before, after = consecutive_rows(rows)
     warnings = oddities(rows, market, before, after)
 
     blocks, shared = [model.pairs.states], []
-    chooser = np.repeat(narrow(np.arange(len(rows.state))), model.chosen.shape[1])
+    chooser = np.repeat(narrow(np.arange(len(rows.state))), max(len(rows.space.players), 1))
     entries = [(chooser, pair, each.weight)]
     for law in model.laws.values():
         start, free = sum(map(len, blocks)), not law.chances.constant
         once = law.common and free
+        if not free and model.crowd:
+            warnings += _impossible_for_any(rows, each, market, law, (before, after))
+            continue
         if not free and _all_possible(rows, market, law, before, after):
             continue
         origin, reached, found = moves_of(rows, market, law, (before, after))
@@ -145,14 +144,8 @@ def count(rows: Rows, model: Primitives) -> Counts:
     row, cell, weight = (
         map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
     )
-    if rows.unit is not None:
-        shape, repeats = (len(rows.units), len(block)), np.ones(len(rows.units))
-        groups = scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape=shape)
-    elif model.joint:  # an observation is all the players' choices in a market
-        played, group = np.unique(market.pair_at[rows.state, rows.action], return_inverse=True)
-        cells, repeats = model.chosen[played], np.bincount(group, rows.weight)
-        listed = (np.ones(cells.size), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1]))
-        groups = scipy.sparse.csr_array(listed, shape=(len(played), len(block)))
+    if rows.unit is not None or model.joint:
+        groups, repeats = grouped(rows, (row, cell, weight), len(block))
     else:
         totals = np.bincount(cell, weight, len(block))
         groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
@@ -165,7 +158,48 @@ def count(rows: Rows, model: Primitives) -> Counts:
     )
 
 
-def _consecutive(rows: Rows) -> tuple[Indices, Indices]:
+def require_allowed(each: Rows, pair: Indices) -> None:
+    """Refuse choices that have no pair."""
+    if len(wrong := np.flatnonzero(pair < 0)):
+        action = each.space.actions[each.action[wrong[0]]]
+        raise DataError(
+            f"The action in {each.at(wrong[0])} is '{action}', which [allowed] forbids where "
+            f"{each.space.describe(each.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
+            "all). Correct the data, or relax the rule."
+        )
+
+
+def grouped(
+    rows: Rows, entries: tuple[Indices, Indices, Floats], cells: int
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """Rows, cells and weights as counts by unit; or else by distinct row, with their repeats."""
+    row, cell, weight = entries
+    if rows.unit is not None:
+        shape, repeats = (len(rows.units), cells), np.ones(len(rows.units))
+        return scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape), repeats
+    first, group = rows.distinct()
+    kept = first[group[row]] == row
+    listed = (np.ones(kept.sum()), (group[row[kept]], cell[kept]))
+    return scipy.sparse.csr_array(listed, (len(first), cells)), np.bincount(group, rows.weight)
+
+
+def _impossible_for_any(
+    rows: Rows, each: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
+) -> list[str]:
+    """In a symmetric game, ``impossible`` for the first player whose moves give a warning."""
+    assert market.crowd is not None
+    n, census = len(rows.space.players), market.crowd.census
+    for who in range(n if law.name in census.own.grids else law.name not in census.grids):
+        own = replace(
+            rows, space=market.space, state=each.state[who::n], action=each.action[who::n]
+        )
+        origin, reached, found = moves_of(own, market, law, consecutive)
+        if notes := impossible(own, law, origin[found < 0], reached[found < 0], False):
+            return notes
+    return []
+
+
+def consecutive_rows(rows: Rows) -> tuple[Indices, Indices]:
     """Rows of one unit in one period and in the next."""
     if rows.unit is None or rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
@@ -192,23 +226,29 @@ def moves_of(
 ) -> tuple[Indices, Indices, Indices]:
     """A state's observed moves: the rows before and after, and the law's entry, or -1 if none."""
     contexts = model.contexts(law)
+    if model.crowd and rows.space == model.full:  # a shared state moves alike for every player
+        state, action = (
+            model.crowd.census.seen(rows.state)[:, 0],
+            rows.space.action_of(rows.action, 0),
+        )
+        rows = replace(rows, space=model.space, state=state, action=action)
     if law.common and not law.chances.constant:
-        origin, reached = _common_moves(rows, model, law)
+        origin, reached = common_moves(rows, law)
         contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
     else:
-        origin, reached = consecutive or _consecutive(rows)
+        origin, reached = consecutive or consecutive_rows(rows)
     contexts = contexts[model.pair_at[rows.state[origin], rows.action[origin]]]
     origin, reached, contexts = (part[contexts >= 0] for part in (origin, reached, contexts))
     return origin, reached, law.find(contexts, model.space.places(law.name, rows.state[reached]))
 
 
-def _common_moves(rows: Rows, model: Primitives, law: Law) -> tuple[Indices, Indices]:
+def common_moves(rows: Rows, law: Law) -> tuple[Indices, Indices]:
     """One row for each of two consecutive periods."""
     if rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     periods, first, period = np.unique(rows.time, return_index=True, return_inverse=True)
-    for name in {law.name} | (law.reads & model.space.grids.keys()):
-        places = model.space.places(name, rows.state)
+    for name in {law.name} | (law.reads & rows.space.grids.keys()):
+        places = rows.space.places(name, rows.state)
         for k in np.flatnonzero(places != places[first][period])[:1]:
             raise DataError(
                 f"'{law.name}' is common, so all units must share '{name}' in a period, but "
@@ -250,7 +290,7 @@ def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> 
                 "exit, leave them out with 'keep'."
             )
     if model.horizon:
-        t = model.space.places("t", rows.state)
+        t = rows.space.places("t", rows.state)
         if len(off := after[t[after] != t[before] + 1]):
             warnings.append(
                 "'t' does not rise by 1 from a unit's previous period in "

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from bayesddc.data.counts import Counts, count, impossible, moves_of, oddities, require_space
+from bayesddc.data.observed import observed
 from bayesddc.data.panel import Rows
 from bayesddc.data.trellis import IMPOSSIBLE, Layout, Sums, Tables, Trellis, joined
 from bayesddc.errors import DataError, counted
@@ -427,6 +428,8 @@ def histories(rows: Rows, model: Primitives) -> Histories:
 
 def tally(rows: Rows, model: Primitives) -> Counts:
     """A panel's counts or, if the model has something unseen, its histories."""
+    if not model.listed:
+        return observed(rows, model).counts
     return histories(rows, model) if model.latent else count(rows, model)
 
 

@@ -71,6 +71,12 @@ class Rows:
             line=self.line[row],
         )
 
+    def distinct(self) -> tuple[Indices, Indices]:
+        """A row with each distinct state and action, and each row's place among those."""
+        states, actions = (pd.factorize(part, sort=True)[0] for part in (self.state, self.action))
+        keys = states * (actions.max(initial=0) + 1) + actions
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
     def unit_weights(self) -> Floats | None:
         """How many identical units each one stands for: the mean weight of its rows."""
         if self.unit is None:

@@ -90,7 +90,7 @@ def read(
     for name, source in states.items():
         if len(wrong := used[held["state", name] == UNKNOWN]):
             _refuse_place(columns, source, wrong, name, space.grids[name])
-        state += space.strides[name] * held.pop(("state", name))
+        state += np.int64(space.strides[name]) * held.pop(("state", name))
     for k, action in enumerate(actions):
         if len(wrong := used[held[k] == UNKNOWN]):
             refuse_action(columns, action, wrong, space.actions)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from bayesddc.errors import warn
+from bayesddc.errors import InputError, warn
 from bayesddc.estimation.branches import rebuilt, with_draws
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.latent import criterion_for, peopled
@@ -78,6 +78,11 @@ class Pointwise:
 
     def played(self, model: Primitives) -> "Played":
         """The draws of a model's own parameters, which come first, each with its equilibrium."""
+        if self.likelihood.criterion.simulation:
+            raise InputError(
+                "Forward simulation never solves the model, and this needs it solved. If the "
+                "states can be listed, fit by 'ccp' or 'full'."
+            )
         model = peopled(model, self.likelihood.criterion.counts)
         size, models = len(model.parameters.names), [model]
         if model.joint:

@@ -1,11 +1,12 @@
 """The log-likelihood or pseudo-likelihood as plain numbers, for searches that need no graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesddc.data.counts import Counts
 from bayesddc.estimation.climb import Objective, Slopes, difference_hessian
@@ -19,6 +20,25 @@ class Errors(NamedTuple):
 
     covariance: Floats
     step: Floats
+
+
+class SimulationError(NamedTuple):
+    """What forward simulation used, and its standard error and its bias in each entry of θ."""
+
+    paths: int
+    degree: int
+    error: list[float]
+    bias: list[float]
+
+    def to_frame(self, names: Sequence[str]) -> pd.DataFrame:
+        """By parameter."""
+        columns = {"simulation_error": self.error, "simulation_bias": self.bias}
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+        """For JSON."""
+        by_name = {k: dict(zip(names, getattr(self, k), strict=True)) for k in ("error", "bias")}
+        return self._asdict() | by_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +58,7 @@ class Criterion:
     starts: tuple[Floats, ...] = ()  # points of its own branch that may be other maxima
     errors: Callable[["Criterion", Floats], Errors] | None = None  # if the curvature misleads
     radius: float | None = None  # of a game's NPL mapping, after the first step
+    simulation: SimulationError | None = None  # if the solver is a static one, in observed states
 
     @property
     def admissible(self) -> Admissible:

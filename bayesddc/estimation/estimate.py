@@ -10,7 +10,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
 from bayesddc.estimation.branches import rival_notes, solver_of
-from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import contact, information, standard_errors
 from bayesddc.estimation.latent import LatentCriterion
@@ -53,6 +53,7 @@ class Estimate(Displayed):
     profile: DiscountProfile | None = None
     spectral_radius: float | None = None
     npl_spectral_radius: float | None = None
+    _simulation: SimulationError | None = None
 
     @property
     def _unidentified(self) -> pd.Index:
@@ -78,7 +79,7 @@ class Estimate(Displayed):
         return self._table_of["standard_error"].to_dict()
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates and their standard errors."""
+        """The estimates and their standard errors; and any simulation's error and bias."""
         return self._table_of.copy()
 
     def to_dict(self) -> dict[str, Any]:
@@ -89,6 +90,7 @@ class Estimate(Displayed):
             "spectral_radius": self.spectral_radius,
             "npl_spectral_radius": self.npl_spectral_radius,
             "profile": self.profile and self.profile.to_dict(),
+            "simulation": self._simulation and self._simulation.to_dict(list(self._table_of.index)),
         }
         return {key: getattr(self, key) for key in keys} | {
             k: v for k, v in extras.items() if v is not None
@@ -116,6 +118,7 @@ class Estimate(Displayed):
         kind = "pseudo-likelihood" if self.method in PSEUDO else "likelihood"
         title = f"Maximum {kind} ({in_words(self.method, self.periods_ahead)})"
         title = "Minimum distance" if self.method == "minimum-distance" else title
+        title = "Inequalities of Bajari, Benkard and Levin" if self.method == "bbl" else title
         return [
             f"{title}, from {number(self.observations)} choices",
             f"Log {kind}: {self.log_likelihood:.4f}",
@@ -169,13 +172,15 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
     else:
         criterion.solver.require(x, criterion.policy)
     radius = None
-    if model.joint:
+    if criterion.solver.primitives.joint:
         radius = spectral_radius(solver_of(criterion), criterion.solve(admissible.theta(x)))
         notes += rival_notes(criterion) + fragility(criterion, x)
     table = pd.DataFrame(
         {"estimate": admissible.theta(x), "standard_error": errors},
         index=pd.Index(parameters.names, name="parameter"),
     )
+    if criterion.simulation:
+        table = table.join(criterion.simulation.to_frame(parameters.names))
     return Estimate(
         table,
         Criterion.value(criterion, x),
@@ -186,4 +191,5 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
         criterion.ahead,
         spectral_radius=radius,
         npl_spectral_radius=criterion.radius,
+        _simulation=criterion.simulation,
     )

@@ -36,8 +36,8 @@ class Logit:
         expected = self.counts.sum(axis=1, keepdims=True) * chances
         gradient = (features.T @ (self.counts - expected)).ravel() - self.ridge * x
         spread = expected[:, :, None] * (np.eye(chances.shape[1]) - chances[:, None, :])
-        products = features[:, :, None] * features[:, None, :]
-        curvature = np.tensordot(products, spread, (0, 0)).transpose(0, 2, 1, 3)
+        blocks = [[(features.T * each) @ features for each in row] for row in spread.T]
+        curvature = np.transpose(blocks, (2, 0, 3, 1))
         curvature = curvature.reshape(len(x), len(x)) + self.ridge * np.eye(len(x))
         return Slopes(gradient, curvature, np.diag(curvature))
 

@@ -15,6 +15,7 @@ from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
 from bayesddc.estimation.first_stage import first_stage, iterate
+from bayesddc.estimation.forward.estimator import BATCHES, simulated
 from bayesddc.estimation.latent import LatentCriterion, criterion_for
 from bayesddc.estimation.latent_search import located
 from bayesddc.estimation.latent_steps import stepped
@@ -25,7 +26,8 @@ from bayesddc.model.factored import FactoredSolver
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 
-PSEUDO = ("ccp", "npl", "finite-dependence", "minimum-distance")
+SIMULATED = ("forward", "bbl")
+PSEUDO = ("ccp", "npl", "finite-dependence", "minimum-distance", *SIMULATED)
 METHODS = ("full", *PSEUDO, "constrained", "least-squares")
 FIRST_STAGES = ("auto", "frequency", "logit")
 
@@ -48,6 +50,7 @@ class Method:
     update: str | None = None
     weighting: str | None = None
     types: str | None = None
+    paths: int | None = None
 
     def __post_init__(self) -> None:
         for noun, given, known in (
@@ -67,6 +70,7 @@ class Method:
             ("update", self.update is not None, ("npl",)),
             ("weighting", self.weighting is not None, ("minimum-distance",)),
             ("types", self.types == "gibbs", ("full",)),
+            ("paths", self.paths is not None, SIMULATED),
         ]
         for option, used, methods in options:
             if used and self.name not in methods:
@@ -74,6 +78,15 @@ class Method:
                 raise InputError(f"'{option}' is for the method {wanted}, not '{self.name}'.")
         if self.degree is not None:
             check_count("degree", self.degree, 0)
+        if self.paths is not None:
+            check_count("paths", self.paths, BATCHES)
+            if self.paths % BATCHES:
+                raise InputError(f"'paths' is {self.paths}. Give a multiple of {BATCHES}.")
+        if self.name in SIMULATED and self.first_stage == "frequency":
+            raise InputError(
+                "Simulated paths reach states that have no frequencies. Use the first stage 'auto' "
+                "or 'logit'."
+            )
         if self.steps is not None:
             check_count("steps", self.steps)
         if not isinstance(self.tolerance, str | None) and not 0 < self.tolerance < 1e6:
@@ -90,6 +103,11 @@ class Method:
     def pseudo(self) -> bool:
         """Whether it is a pseudo-likelihood."""
         return self.name in PSEUDO
+
+
+def default_method(model: Primitives, name: str | None) -> str:
+    """The one that is named, or else the best that the model can take."""
+    return ("full" if model.listed else "forward") if name is None else name
 
 
 def in_words(name: str, ahead: int | None) -> str:
@@ -138,10 +156,24 @@ def prepare(
 ) -> tuple[Criterion, list[str]]:
     """The method's criterion, and warnings. A first stage for a posterior is ``penalised``."""
     require_admissible(model)
-    if method.name == "least-squares":
+    if method.name == "least-squares" or (method.name == "bbl" and penalised):
+        other = "forward" if method.name == "bbl" else "ccp"
         raise InputError(
-            "'least-squares' is no likelihood, so it is for maximize alone. Try 'ccp'."
+            f"'{method.name}' is no likelihood, so it is for maximize alone. Try '{other}'."
         )
+
+    def maximise(given: Criterion, start: Floats | None) -> Floats:
+        if not model.parameters.names:
+            return model.admissible.probes[0]
+        return summits(given, penalised, start)[0].x
+
+    if method.name in SIMULATED:
+        degree = method.degree if method.first_stage == "auto" else method.order
+        given, more = simulated(
+            model, panel._rows, method.name == "bbl", degree, method.paths, maximise
+        )
+        return given, list(dict.fromkeys([*panel.warnings, *more]))
+    model.require_listed()
     if method.name in ("constrained", "minimum-distance"):
         require_frequencies(model, f"The method '{method.name}'")
     if method.types == "gibbs" and not (model.latent and model.latent.typed):
@@ -162,11 +194,6 @@ def prepare(
         options = method.name, method.first_stage, method.order, steps, method.update or "auto"
         given, more = stepped(criterion, penalised, *options)
         return given, notes + more
-
-    def maximise(given: Criterion, start: Floats | None) -> Floats:
-        if not model.parameters.names:
-            return model.admissible.probes[0]
-        return summits(given, penalised, start)[0].x
 
     stage = first_stage(method.first_stage, method.order, criterion, maximise)
     seen = np.bincount(model.pairs.states, criterion.counts.choices) > 0

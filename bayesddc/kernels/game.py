@@ -8,7 +8,8 @@ market pair seen by one player: play m·N + i is player i's in pair m.
     o   the rivals' chance of their part of a profile, one a play
     Q = u + β f V,      q = Σ o Q,      V = Σ P q + σ·surplus(P),      Ψ(z) = the indices of q
 
-After an action that ends a player's problem, its f V is zero. The market goes on.
+After an action that ends a player's problem, its f V is zero. The market goes on. A symmetric
+game has one player, and its o comes from ``crowd``.
 
 ``numbers`` holds u by play, f by move, β by player, σ by seat, and the terminal values by player.
 """
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesddc.kernels import lu
+from bayesddc.kernels import crowd, lu
 from bayesddc.kernels.bellman import (
     BAD_DISCOUNT,
     BAD_PAYOFF,
@@ -40,6 +41,7 @@ class Roster(NamedTuple):
     first: Indices  # each seat's first choice
     choice: Indices  # of each play
     same: Indices  # for each pair, the first one whose moves are the same
+    crowd: Indices  # empty, unless the game is symmetric
     stays: Indices  # for each choice, 1 unless it ends the problem
 
 
@@ -78,28 +80,31 @@ class Work(NamedTuple):
     weights: Floats  # by player and pair: its chance, or zero if the player leaves
     spare: Floats  # scratch space: three rows by choice, and then one each by value and by play
     factor: Floats
+    room: Floats  # see ``crowd``
 
 
 def pack(roster: Roster, market: Indices) -> Indices:
     """One array for the kernels, from a roster and a packed pattern."""
-    header = [roster.players, roster.relative, len(market)]
+    header = [roster.players, roster.relative, len(market), len(roster.crowd)]
     return np.concatenate([header, market, *roster[2:]], dtype=np.uint32, casting="unsafe")
 
 
 @kernel
 def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Roster, Numbers, Work]:
     """Name the parts of a packed game, of its numbers and of a work array."""
-    first = 3 + np.int64(packed[2])
-    shape, n = unpack(packed[3:first]), np.int64(packed[0])
+    first = 4 + np.int64(packed[2])
+    shape, n = unpack(packed[4:first]), np.int64(packed[0])
     seats, plays = n * shape.states, n * shape.pairs
     choice = first + seats + 1
-    stays = choice + plays + shape.pairs
+    rivals = choice + plays + shape.pairs
+    stays = rivals + np.int64(packed[3])
     roster = Roster(
         n,  # type: ignore[arg-type]
         packed[1] == 1,
         packed[first:choice],
         packed[choice : choice + plays],
-        packed[choice + plays : stays],
+        packed[choice + plays : rivals],
+        packed[rivals:stays],
         packed[stays:],
     )
     discount = plays + len(shape.target)
@@ -115,6 +120,7 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
     level = 10 * c + seats
     others = level + n + seats + n * shape.terminals
     factor = others + 5 * plays + 3 * c + seats + n * shape.terminals
+    room = factor + n * lu.factor_size(shape)
     work = Work(
         array[:5],
         rest[:c],
@@ -129,7 +135,8 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
         rest[others + 2 * plays : others + 3 * plays],
         rest[others + 3 * plays : others + 4 * plays],
         rest[others + 4 * plays : factor],
-        rest[factor:],
+        rest[factor:room],
+        rest[room:],
     )
     return shape, roster, given, work
 
@@ -139,7 +146,8 @@ def new_work(packed: Indices) -> Floats:
     """An empty work array."""
     shape, roster, _, _ = views(packed, np.empty(0), np.empty(0))
     each = 1 + 3 * shape.states + 2 * shape.terminals + 5 * shape.pairs + lu.factor_size(shape)
-    array = np.empty(5 + 13 * len(roster.stays) + roster.players * each)
+    room = crowd.room_size(roster.crowd, len(roster.stays), shape.pairs)
+    array = np.empty(5 + 13 * len(roster.stays) + roster.players * each + room)
     for k in range(5):
         array[k] = 0.0
     return array
@@ -277,7 +285,11 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
         shared &= given.discount[i] == given.discount[0]
     work.header[SHARED] = shared
 
-    for m in range(pairs):
+    if len(roster.crowd):
+        crowd.weigh(roster.crowd, roster.first, shape.first, belief, others, work.room)
+        for m in range(pairs):
+            q[choice[m]] += others[m] * given.payoffs[m]
+    for m in range(pairs - pairs if len(roster.crowd) else pairs):
         before = after = 1.0
         for k in range(m * n, m * n + n):
             others[k] = before
@@ -320,6 +332,10 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
         for i in range(n):
             k, p = m * n + i, choice[m * n + i]
             later = given.discount[i] * roster.stays[p] * work.future[like + i]
-            work.worth[k] = others[k] * (given.payoffs[k] + later)
-            q[p] += work.worth[k]
+            work.worth[k] = given.payoffs[k] + later
+            q[p] += others[k] * work.worth[k]
+    if len(roster.crowd):
+        crowd.tilt(roster.crowd, roster.first, shape.first, work.worth, work.room)
+    for k in range(len(others)):
+        work.worth[k] *= others[k]
     to_indices(roster, given.scale, q)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bayesddc.kernels import shocks
+from bayesddc.kernels import crowd, shocks
 from bayesddc.kernels.bellman import SOLVED
 from bayesddc.kernels.game import (
     SETTLED,
@@ -118,7 +118,9 @@ def _push(
         d_log[p], dq[p] = dz[p], 0.0
     clear(dv)
     _through_shocks(shape, roster, work.belief, d_log, len(dz) < 0)
-    for m in range(pairs):
+    if len(roster.crowd):
+        crowd.react(roster.crowd, roster.first, work.room, dq, d_log, len(dz) < 0)
+    for m in range(pairs - pairs if len(roster.crowd) else pairs):
         total = 0.0
         for k in range(m * n, m * n + n):
             total += d_log[roster.choice[k]]
@@ -136,6 +138,9 @@ def _pull(
     by_q = work.spare[c : 2 * c]
     _gather(shape, roster, given, work, by_index, by_q, work.spare[3 * c : -len(work.future)])
     clear(by_log)
+    if len(roster.crowd):
+        crowd.react(roster.crowd, roster.first, work.room, by_q, by_log, c > 0)
+        return
     for m in range(pairs):
         total = 0.0
         for k in range(m * n, m * n + n):

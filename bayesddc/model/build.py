@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Indices, Mask
+from bayesddc.kernels.jit import Mask
+from bayesddc.model import symmetry
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
-from bayesddc.model.arrays import read_values
 from bayesddc.model.assets import asset_source, is_asset, read_asset
+from bayesddc.model.crowd import Crowd
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
 from bayesddc.model.expression import parse
-from bayesddc.model.grid import Grid
 from bayesddc.model.latent_keys import ordering, read_latent
-from bayesddc.model.laws import Law, read_law
+from bayesddc.model.laws import Law
 from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import declare
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.ranges import Ranges
+from bayesddc.model.rules import Rules
 from bayesddc.model.schema import (
     FORMAT_VERSION,
     CounterfactualTable,
     Mistakes,
     ModelTable,
-    StateTable,
 )
 from bayesddc.model.situations import Situations, names_in
 from bayesddc.model.term import Term, assemble, stack
@@ -65,11 +65,23 @@ def build(
     admissible = _admissible(table, everywhere, mistakes)
     ranges = Ranges(admissible if own_priors else None)
 
-    allowed = _allowed(table, everywhere, mistakes)
-    states, actions = np.nonzero(allowed)
-    pairs = market = plays = replace(everywhere, states=states, actions=actions)
+    rules, census, crowd = Rules(table, declared.tables, everywhere), declared.census, None
+    if table.symmetric:
+        symmetry.require_alike(rules, mistakes)
+    allowed = rules.allowed(everywhere, mistakes)
+    rows, actions = np.nonzero(allowed)
+    pairs = market = replace(everywhere, states=everywhere.states[rows], actions=actions)
+    if census:
+        mistakes.check()
+        with Mistakes.raised("symmetric"):
+            crowd = Crowd.of(census, allowed, symmetry.only_actions_matter(rules))
+        market = rules.market(*crowd.in_full())
+    elif space.players:
+        market = _profiles(rules, allowed)
+    plays = market
     if space.players:
-        market, plays = _plays(everywhere, allowed)
+        own, who = np.divmod(np.arange(len(market) * (n := 1 if crowd else len(space.players))), n)
+        plays = replace(market.take(own), who=who)
     discount = scale = terminal = Term(np.empty(0))
     patience = None
     with mistakes.at("discount"):
@@ -79,26 +91,27 @@ def build(
                 # The kernels take one factor, so the types' own ride on the moves.
                 discount, patience = Term.full(1, 0.5), discount.scaled(2.0)
     with mistakes.at("scale"):
-        scale = everywhere.term(everywhere.read(table.scale))
-        ranges.positive(scale, "the scale", everywhere)
+        scale = rules.scale(everywhere, ranges)
     with mistakes.at("terminal"):
         if table.terminal is not None and "horizon" not in bad:
-            terminal = _terminal(table, everywhere, ranges)
-    payoffs = _payoffs(table, plays, ranges, mistakes) if "payoffs" not in bad else discount
+            terminal = _terminal(rules, ranges)
+    payoffs = rules.payoffs(plays, ranges, mistakes) if "payoffs" not in bad else discount
+    if crowd and not mistakes.lines:
+        symmetry.require_anonymous(rules, plays, mistakes)
     if table.shocks == "probit" and len(space.actions) > 2:
         mistakes.add("shocks", "Probit shocks are for two actions. Use logit shocks for more.")
 
-    ends = np.array([action in table.ends for action in space.actions], dtype=bool)
-    moving = _moving(table, pairs, ends, terminal)
     # A player who leaves for good is replaced, so a game's market goes on.
-    stops = np.zeros(market.space.width, bool) if space.players else ends
-    onward = _moving(table, market, stops, terminal)
-    laws = _laws(declared.tables, market.take(onward), ranges, mistakes)
+    moving = np.flatnonzero(~rules.ends[actions] & _not_last(table, pairs, terminal))
+    onward = np.flatnonzero(_not_last(table, market, terminal)) if space.players else moving
+    laws = _laws(rules, market.take(onward), crowd is not None, ranges, mistakes)
     measurements = {}
     for name, given in table.measurements.items():
         with mistakes.at(f"measurements.{name}"):
             measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
-    states_alone = replace(everywhere, space=space.market, states=np.arange(space.market.size))
+    states_alone = replace(
+        everywhere, space=space.market, states=everywhere.states[: space.market.size]
+    )
     latent = read_latent(declared.types, declared.tables, states_alone, ranges, mistakes)
     if latent and table.measurements:
         mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
@@ -110,12 +123,17 @@ def build(
     mistakes.check()
     assert admissible is not None
     probit = table.shocks == "probit"
+    if crowd:
+        market = crowd.market(market)
+        pairs = replace(pairs, space=market.space.seats, states=rows)
+        with Mistakes.raised("symmetric"):
+            laws = crowd.laws(laws, onward, market)
     model = Primitives(
         pairs,
         moving,
         table.horizon,
         probit,
-        ends,
+        rules.ends,
         payoffs,
         discount,
         scale,
@@ -123,45 +141,51 @@ def build(
         laws,
         admissible,
         measurements,
+        rules,
         latent,
         patience,
+        crowd=crowd,
+        listed=table.enumerate,
     )
     if space.players:
-        each = terminal.take(np.arange(len(terminal) // len(space.players)))
+        each = terminal.take(np.arange(len(terminal) // len(pairs.space.players)))
+        stops = np.zeros(market.space.width if table.enumerate else 0, bool)
         joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
         model = replace(model, joint=joint)
     return _with_assets(model, table, everywhere, mistakes)
 
 
-def _plays(everywhere: Situations, allowed: Mask) -> tuple[Situations, Situations]:
-    """A game's states with their allowed profiles, and the same once for each player."""
-    space, n = everywhere.space.market, len(everywhere.space.players)
+def _profiles(rules: Rules, allowed: Mask) -> Situations:
+    """A game's states with their allowed profiles or, in a sample, with a few."""
+    space = rules.space
+    allowed = allowed.reshape(len(space.players), -1, len(space.actions))
+    if not rules.table.enumerate:
+        taken = (allowed * np.random.default_rng(0).random(allowed.shape)).argmax(axis=2)
+        digits = len(space.actions) ** np.arange(len(space.players))[::-1]
+        return rules.market(rules.everywhere.states[: allowed.shape[1]], digits @ taken)
     table = np.ones((space.size, space.width), bool)
-    for who, own in enumerate(allowed.reshape(n, space.size, -1)):
+    for who, own in enumerate(allowed):
         table &= own[:, space.action_of(np.arange(space.width), who)]
-    states, profiles = np.nonzero(table)
-    market = replace(everywhere, space=space, states=states, actions=profiles)
-    rows, players = np.divmod(np.arange(n * len(market)), n)
-    return market, replace(market.take(rows), who=players)
+    return rules.market(*np.nonzero(table))
 
 
-def _moving(table: ModelTable, pairs: Situations, ends: Mask, terminal: Term) -> Indices:
-    goes_on = ~ends[pairs.actions]
+def _not_last(table: ModelTable, pairs: Situations, terminal: Term) -> Mask:
     if "t" in pairs.space.grids and table.horizon and not len(terminal):
-        goes_on &= pairs.space.places("t", pairs.states) < table.horizon - 1
-    return np.flatnonzero(goes_on)
+        return pairs.space.places("t", pairs.states) < table.horizon - 1
+    return np.ones(len(pairs), bool)
 
 
 def _laws(
-    tables: Mapping[str, StateTable], moving: Situations, ranges: Ranges, mistakes: Mistakes
+    rules: Rules, moving: Situations, symmetric: bool, ranges: Ranges, mistakes: Mistakes
 ) -> dict[str, Law]:
-    laws, private = {}, [name for name, state in tables.items() if not state.common]
-    for name, state in tables.items():
+    """In a symmetric game, the first player's alone."""
+    laws, private = {}, [name for name, state in rules.tables.items() if not state.common]
+    for name, state in rules.tables.items():
         with mistakes.at(f"states.{name}"):
-            for who, copy in enumerate(moving.space.copies(name)):
-                own = replace(moving, who=np.full(len(moving), who)) if state.per_player else moving
-                laws[copy] = read_law(copy, state, own, mistakes)
-                ranges.law(laws[copy])
+            for copy in moving.space.copies(name)[: 1 if symmetric else None]:
+                laws[copy] = rules.law(copy, moving, ranges, mistakes)
+            if symmetric:
+                symmetry.require_simple(laws[copy], state.per_player, moving.space)
             if state.common and (moved_by := laws[name].reads.intersection(private)):
                 raise InputError(
                     f"All units share '{name}', so it cannot move with their own "
@@ -176,6 +200,7 @@ def _with_assets(
     restrictions = list(model.admissible.restrictions)
     for text in filter(is_asset, table.restrictions):
         with mistakes.at(f"restrictions, '{text}'"):
+            model.require_listed()
             if model.joint or model.patience is not None:
                 raise InputError(
                     "asset() is for a single agent with one discount factor. Write the "
@@ -230,28 +255,6 @@ def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -
     return None
 
 
-def _allowed(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Mask:
-    """Where each action may be taken. One whose rule has a mistake is not looked at again."""
-    space, before = everywhere.space, len(mistakes.lines)
-    allowed = np.ones((space.size, len(space.actions)), bool)
-    for k, action in enumerate(space.actions):
-        if action in table.allowed:
-            allowed[:, k] = False
-            with mistakes.at(f"allowed.{action}"):
-                rule = everywhere.read(table.allowed[action])
-                everywhere.cells(rule)
-                truth = everywhere.term(rule).offset
-                for state in np.flatnonzero(np.isnan(truth))[:1]:
-                    raise InputError(f"It is neither true nor false {everywhere.describe(state)}.")
-                allowed[:, k] = truth != 0
-    if len(mistakes.lines) == before and not everywhere.broken:
-        for state in np.flatnonzero(~allowed.any(axis=1))[:1]:
-            mistakes.add(
-                "allowed", f"No action is allowed {everywhere.describe(state)}. Allow one."
-            )
-    return allowed
-
-
 def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
     space, source = everywhere.space, everywhere.read(table.discount)
     by_type = table.types is not None and "type" in names_in(source)
@@ -275,27 +278,14 @@ def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: 
     return discount
 
 
-def _terminal(table: ModelTable, everywhere: Situations, ranges: Ranges) -> Term:
-    if table.horizon is None:
+def _terminal(rules: Rules, ranges: Ranges) -> Term:
+    if rules.table.horizon is None:
         raise InputError("A terminal value needs a 'horizon'. Add one, or take this out.")
-    space = replace(everywhere.space, grids={**everywhere.space.grids, "t": Grid((table.horizon,))})
-    after = replace(everywhere, space=space, states=np.arange(space.size))
-    terminal = read_values(table.terminal, after)
-    ranges.finite(terminal, "terminal value", after)
+    where = rules.everywhere
+    if rules.table.enumerate:
+        where = where.take(np.flatnonzero(where.space.places("t", where.states) == 0))
+    terminal = rules.terminal(where, ranges)
     return Term(np.empty(0)) if terminal.constant and not terminal.offset.any() else terminal
-
-
-def _payoffs(table: ModelTable, pairs: Situations, ranges: Ranges, mistakes: Mistakes) -> Term:
-    pieces = []
-    for k, action in enumerate(pairs.space.actions):
-        with mistakes.at(f"payoffs.{action}"):
-            if action not in table.payoffs:
-                raise InputError(f'Every action needs a payoff. For none, write {action} = "0".')
-            rows = np.flatnonzero(pairs.own_actions == k)
-            payoff = read_values(table.payoffs[action], pairs.take(rows))
-            ranges.finite(payoff, "payoff", pairs.take(rows))
-            pieces.append((rows, payoff))
-    return assemble(pieces, len(pairs))
 
 
 def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mistakes) -> None:

@@ -107,6 +107,14 @@ def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
     if table.all_equilibria and not baseline.joint:
         raise ModelError(f"counterfactuals.{name}.all_equilibria: It is for games. Take it out.")
     for scenario in found if baseline.joint else ():
+        if (
+            len(scenario.model.payoffs) != len((scenario.unchanged or baseline).payoffs)
+            and baseline.crowd
+        ):
+            raise ModelError(
+                f"counterfactuals.{name}: It changes which actions are allowed, or whether it "
+                "matters which rivals take one. Write the same terms into the model, times 0."
+            )
         if not np.array_equal(scenario.model.pair_at, (scenario.unchanged or baseline).pair_at):
             raise ModelError(
                 f"counterfactuals.{name}: It changes which actions are allowed, so no branch leads "

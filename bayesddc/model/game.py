@@ -50,6 +50,7 @@ class GameSolver(Solver):
                 np.searchsorted(model.pairs.states, np.arange(model.space.size + 1)),
                 model.chosen.ravel(),
                 _firsts(clock + 0 * market.actions, *contexts),
+                model.crowd.packed if model.crowd else np.empty(0, int),
                 ~model.ends[model.actions],
             )
         return _ROSTERS[market]
@@ -258,6 +259,8 @@ class GameSolver(Solver):
         chosen = self.primitives.chosen
         each = chances[chosen]
         others = [np.delete(each, i, axis=1).prod(axis=1) for i in range(chosen.shape[1])]
+        if crowd := self.primitives.crowd:
+            others = list(crowd.others(np.log(np.maximum(chances, LEAST_CHANCE))[None]))
         entries = (np.transpose(others).ravel(), (chosen.ravel(), np.arange(chosen.size)))
         return scipy.sparse.csr_array(entries, shape=(len(chances), chosen.size))
 

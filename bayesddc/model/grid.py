@@ -123,8 +123,12 @@ def _whole(numbers: Cells) -> bool:
 
 def check_size(states: int) -> None:
     """Refuse a state space that would exhaust the memory, before it does."""
-    fact = f"That makes {{}} states, which need {gigabytes(1200 * states)}"
-    Limit.STATES.check(states, fact, "Use coarser grids, or one index in place of several states")
+    fact = "That makes {} states" + f", which need {gigabytes(1200 * states)}" * (states > 10**5)
+    Limit.STATES.check(
+        states,
+        fact,
+        "Use coarser grids, one index in place of several states, or enumerate = false",
+    )
 
 
 def _spaced(table: dict[str, Any]) -> object:

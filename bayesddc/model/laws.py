@@ -16,7 +16,7 @@ import scipy.special
 from bayesddc.errors import InputError, listing
 from bayesddc.kernels.bellman import LAW_TOLERANCE
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.limits import Limit
+from bayesddc.limits import MOST_NUMBERED, Limit
 from bayesddc.model.expression import is_number
 from bayesddc.model.grid import Grid, label, read_grid
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
@@ -125,7 +125,13 @@ def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]
         key += space.places(name, moving.states) * space.strides[name]
     if moving.actions is not None and names & {*space.actions, "action"} - space.grids.keys():
         own = moving.who is not None and "rivals" not in names
-        key = key * space.width + (moving.own_actions if own else moving.actions)
+        taken, width = (
+            (moving.own_actions, len(space.actions)) if own else (moving.actions, space.width)
+        )
+        if space.size * width > MOST_NUMBERED:
+            key, taken = (np.unique(part, return_inverse=True)[1] for part in (key, taken))
+            width = len(moving)
+        key = key * width + taken
     _, first, context = np.unique(key, return_index=True, return_inverse=True)
     return context, moving.take(first)
 

@@ -43,6 +43,8 @@ class Model(Described):
         self,
         *,
         players: Sequence[str] | None = None,
+        symmetric: bool | None = None,
+        enumerate: bool | None = None,
         actions: Sequence[str] | None = None,
         discount: float | str | None = None,
         payoffs: Mapping[str, Any] | None = None,
@@ -74,7 +76,7 @@ class Model(Described):
     @property
     def players(self) -> tuple[str, ...]:
         """The players' names, or none for a single agent."""
-        return self._primitives.space.players
+        return self._primitives.full.players
 
     @property
     def actions(self) -> tuple[str, ...]:
@@ -84,7 +86,7 @@ class Model(Described):
     @property
     def states(self) -> dict[str, tuple[Any, ...]]:
         """The values of each state, and first of ``t`` where the horizon is finite."""
-        return {name: grid.values for name, grid in self._primitives.market.space.grids.items()}
+        return {name: grid.values for name, grid in self._primitives.full.grids.items()}
 
     @property
     def _parameters(self) -> Parameters:
@@ -96,7 +98,8 @@ class Model(Described):
         periods = counted(primitives.horizon, "period") if primitives.horizon else "No last period"
         return [
             self.title or "A dynamic discrete choice model",
-            *[f"Players: {', '.join(self.players)}"] * bool(self.players),
+            *[f"Players{', all alike' * bool(primitives.crowd)}: {', '.join(self.players)}"]
+            * bool(self.players),
             f"Actions: {', '.join(self.actions)}",
             f"{counted(primitives.space.size, 'state')} ({states or 'no state variable'})",
             f"{periods}; discount factor {self._description['discount']}; "

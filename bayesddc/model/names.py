@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesddc.errors import InputError, listing, suggestion
-from bayesddc.limits import Limit
+from bayesddc.kernels.jit import Indices
+from bayesddc.limits import MOST_NUMBERED, Limit, gigabytes
+from bayesddc.model.census import Census
 from bayesddc.model.expression import CONNECTIVES
 from bayesddc.model.grid import Grid, check_size, read_grid
 from bayesddc.model.parameters import Parameters, read_parameter
@@ -17,15 +19,21 @@ from bayesddc.model.space import Space
 
 # ArviZ gives its own dimensions these names, and a parameter cannot share a dimension's name.
 _DIMENSIONS = ("chain", "draw")
+_SAMPLED = 300  # states in which a model is checked, if it is not enumerated
 
 
 @dataclass(frozen=True)
 class Declarations:
-    """Every state, with no action yet, and the table of each state whose keys are right."""
+    """Every state, with no action yet, and the table of each state whose keys are right.
+
+    A symmetric game has one example of each state of its ``census``, and a model that is not to be
+    enumerated has a sample.
+    """
 
     everywhere: Situations
     tables: Mapping[str, StateTable]
     types: TypesTable | None
+    census: Census | None
 
 
 def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declarations:
@@ -78,17 +86,53 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
     space = replace(space, grids=listed)
     if players:
         _check_game(table, space, mistakes)
+    _check_reduction(table, space, tables, mistakes)
+    census = Census(space.market) if table.symmetric and table.enumerate else None
     try:
-        check_size(space.size)
-        pairs = space.size * len(actions)
-        Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
+        states = _states(table, space, census)
     except InputError as error:
         mistakes.add("states", str(error))
-        space, tables = replace(space, grids={}), {}
+        if players:
+            mistakes.check()
+        space, tables, states = replace(space, grids={}), {}, np.zeros(1, int)
     broken = {*grids, *table.parameters} - {*space.grids, *space.own, *declared}
-    states = np.arange(space.size)
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
-    return Declarations(everywhere, tables, types)
+    return Declarations(everywhere, tables, types, census)
+
+
+def _states(table: ModelTable, space: Space, census: Census | None) -> Indices:
+    """Those in which the model is compiled."""
+    if not table.enumerate:
+        some = np.unique(np.random.default_rng(0).integers(space.market.size, size=_SAMPLED))
+        return np.add.outer(np.arange(0, space.size, space.market.size), some).ravel()
+    check_size(size := census.count * census.base.size if census else space.size)
+    pairs = size * len(space.actions)
+    Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
+    return census.examples if census else np.arange(size)
+
+
+def _check_reduction(
+    table: ModelTable, space: Space, tables: Mapping[str, StateTable], mistakes: Mistakes
+) -> None:
+    """Refuse what cannot go with ``symmetric = true`` or with ``enumerate = false``."""
+    if not table.symmetric and table.enumerate:
+        return
+    before, key = len(mistakes.lines), "symmetric" if table.enumerate else "enumerate"
+    if table.symmetric and len(space.players) < 2:
+        mistakes.add("symmetric", "It is for a game. Give two or more 'players', or take it out.")
+    if table.types is not None or any(state.hidden for state in tables.values()):
+        mistakes.add(key, "It cannot go with types or hidden states. Take out one or the other.")
+    for part in () if table.enumerate else ("measurements", "counterfactuals"):
+        if getattr(table, part):
+            mistakes.add(part, "They need the model solved, which enumerate = false rules out.")
+    if (most := max(space.size, space.market.width)) > MOST_NUMBERED:
+        mistakes.add(
+            key,
+            f"Even so, each state and profile of actions needs a number, and there are "
+            f"{_count(most)}, past 2^62. Use fewer players or coarser grids.",
+        )
+    if len(mistakes.lines) > before:
+        mistakes.check()
 
 
 def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
@@ -104,14 +148,16 @@ def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
         mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
     if table.measurements:
         mistakes.add("measurements", "They are for a single agent. Take them out.")
-    if space.size * market.width > Limit.PAYOFFS.most or space.size > Limit.STATES.most:
+    vast = space.size * market.width > Limit.PAYOFFS.most or space.size > Limit.STATES.most
+    if vast and table.enumerate and not table.symmetric:
         mistakes.add(
             "players",
             f"{len(players)} players with {_count(market.size)} states and {_count(market.width)} "
             f"profiles of actions make {_count(space.size * market.width)} payoffs, too many to "
-            f"enumerate: the limit is {Limit.PAYOFFS.most:,}, or {Limit.STATES.most:,} states "
-            "over all players. "
-            "Use fewer players, as by merging the fringe into a state, or coarser grids; or raise "
+            f"enumerate ({gigabytes(200 * space.size * market.width)}): the limit is "
+            f"{Limit.PAYOFFS.most:,}, or {Limit.STATES.most:,} states over all players. "
+            "If the players are alike, set symmetric = true. Otherwise set enumerate = false, for "
+            "forward simulation; use fewer players or coarser grids; or raise "
             f"{Limit.PAYOFFS.variable} and {Limit.STATES.variable}.",
         )
     if len(mistakes.lines) > before:

@@ -6,12 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
+from bayesddc.model.crowd import Crowd
 from bayesddc.model.latent import Latent
 from bayesddc.model.laws import Law
 from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters import Parameters
+from bayesddc.model.rules import Rules
 from bayesddc.model.situations import Situations
 from bayesddc.model.space import Space
 from bayesddc.model.term import Term
@@ -39,6 +42,8 @@ class Primitives:
 
     In a game these states include the player, and the actions are its own. The laws belong to the
     ``market``, whose pairs are states with profiles, and each player has a payoff in each of those.
+    A symmetric game has one player and a ``crowd``. A model that is not ``listed`` holds only a
+    sample of its pairs, in which it was checked.
     """
 
     pairs: Situations
@@ -53,6 +58,7 @@ class Primitives:
     laws: Mapping[str, Law]
     admissible: Admissible
     measurements: Mapping[str, Measurement]
+    rules: Rules
     latent: Latent | None = None  # what the data lack
     # Where the discount factor differs by type: each type's, divided by the constant ``discount``.
     patience: Term | None = None
@@ -60,6 +66,30 @@ class Primitives:
     branch: Branch | None = None  # the equilibrium that is played
     # For a changed game: the baseline, and the baseline with this model's states.
     origin: "tuple[Primitives, Primitives] | None" = None
+    crowd: Crowd | None = None
+    listed: bool = True
+    evidence: tuple[
+        Law, ...
+    ] = ()  # free laws whose moves are observed, though nothing follows them
+
+    def require_listed(self) -> None:
+        """Refuse a model whose states were never listed."""
+        if not self.listed:
+            raise InputError(
+                "This needs the model solved in every state, and with enumerate = false they are "
+                "never listed. Such a model goes to check, and to fit and maximize by the method "
+                "'forward' or 'bbl'."
+            )
+
+    def require_named(self, what: str) -> None:
+        """Refuse a symmetric game, for what tells the rivals apart."""
+        if self.crowd:
+            raise InputError(f"{what} follows each rival by name. Take out 'symmetric'.")
+
+    @property
+    def full(self) -> Space:
+        """The market's states, with every player's copies even in a symmetric game."""
+        return self.crowd.census.full if self.crowd else self.market.space
 
     @property
     def market(self) -> "Primitives":
@@ -69,7 +99,7 @@ class Primitives:
     @property
     def shown(self) -> Space:
         """The market's states that the data hold."""
-        return self.latent.shown if self.latent else self.market.space
+        return self.latent.shown if self.latent else self.full
 
     @property
     def types(self) -> int:
@@ -94,6 +124,16 @@ class Primitives:
         market, who = self.joint, np.arange(len(self.space.players))
         seats = who * market.space.size + market.pairs.states[:, None]
         return self.pair_at[seats, market.space.action_of(market.actions[:, None], who)]
+
+    def joint_chances(self, logs: Floats) -> Floats:
+        """The chance of each of the market's pairs, from log P. Later rows are derivatives."""
+        rows = logs[:, self.chosen].sum(axis=2)
+        rows[0] = np.exp(rows[0])
+        rows[1:] *= rows[0]
+        if not self.crowd:
+            return rows
+        others = self.crowd.others(logs)
+        return np.vstack([rows[0] * others[0], rows[1:] * others[0] + rows[0] * others[1:]])
 
     def same_states(self, other: "Primitives") -> Indices:
         """This model's state for each of another's, which may repeat them once a period."""
@@ -123,6 +163,7 @@ class Primitives:
     @cached_property
     def pair_at(self) -> Indices:
         """The pair for each state and action, or -1 where the action is not allowed."""
+        self.require_listed()
         table = np.full((self.space.size, self.space.width), -1)
         table[self.pairs.states, self.actions] = np.arange(len(self.pairs))
         return table
@@ -130,7 +171,7 @@ class Primitives:
     @cached_property
     def free_laws(self) -> list[Law]:
         """The laws that hold free parameters. Their observed moves are evidence."""
-        return [law for law in self.laws.values() if not law.chances.constant]
+        return [law for law in (*self.laws.values(), *self.evidence) if not law.chances.constant]
 
     @cached_property
     def linear(self) -> frozenset[int]:

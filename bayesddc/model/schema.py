@@ -32,6 +32,8 @@ class ModelTable(Table):
     format_version: int = Field(FORMAT_VERSION, ge=1)
     title: str = ""
     players: list[str] = []
+    symmetric: bool = False
+    enumerate: bool = True
     actions: list[str] = Field(min_length=2)
     discount: Any
     scale: Any = 1
@@ -156,6 +158,14 @@ class Mistakes:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+
+    @classmethod
+    @contextmanager
+    def raised(cls, key: str) -> Iterator["Mistakes"]:
+        """Raise at once the mistakes of a block, with a ``key`` for those that have none."""
+        with (mistakes := cls()).at(key):
+            yield mistakes
+        mistakes.check()
 
     def add(self, key: str, message: str) -> None:
         """Record one mistake."""

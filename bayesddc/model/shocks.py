@@ -13,7 +13,8 @@ from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.primitives import Primitives
 
 
-def _density(chances: Floats) -> Floats:
+def density(chances: Floats) -> Floats:
+    """The normal density at the quantile of each probability."""
     return np.exp(-0.5 * scipy.special.ndtri(chances) ** 2) / np.sqrt(2 * np.pi)
 
 
@@ -21,7 +22,7 @@ def surplus(model: Primitives, chances: Floats) -> Floats:
     """Each state's mean shock of the chosen action: Σ P ψ."""
     if model.probit:
         rarer = np.minimum(chances, model.state_totals(chances) - chances)
-        return np.bincount(model.pairs.states, _density(rarer) / 2)
+        return np.bincount(model.pairs.states, density(rarer) / 2)
     return np.bincount(model.pairs.states, scipy.special.entr(chances))
 
 
@@ -30,7 +31,7 @@ def shortfalls(model: Primitives, chances: Floats) -> Floats:
     """ψ by pair. It is infinite where a probability is zero."""
     if not model.probit:
         return -np.log(chances)
-    gaps = _density(chances) - scipy.special.ndtri(chances) * (1 - chances)
+    gaps = density(chances) - scipy.special.ndtri(chances) * (1 - chances)
     return np.where(chances == 1, 0.0, gaps)
 
 
@@ -39,7 +40,7 @@ def shortfall_slopes(model: Primitives, chances: Floats) -> Floats:
     """The derivative of each ψ in its own probability."""
     if not model.probit:
         return -1 / chances
-    return np.where(chances == 1, 0.0, (chances - 1) / _density(chances))
+    return np.where(chances == 1, 0.0, (chances - 1) / density(chances))
 
 
 @np.errstate(all="ignore")

@@ -86,8 +86,16 @@ class Situations:
             parts.append(f"the {verb} {self.space.action_words(self.actions[row])}")
         return "where " + " and ".join(parts) if parts else "in the only state"
 
+    @cached_property
+    def _in_full(self) -> "Situations | None":
+        """In a symmetric game, the same with each rival spelled out."""
+        space, states = self.space.in_full(self.states)
+        return None if space is self.space else replace(self, space=space, states=states)
+
     def read(self, given: object, *also: str) -> Source:
         """Parse an expression, or accept a function, if every name in it is known here."""
+        if self._in_full is not None:
+            return self._in_full.read(given, *also)
         players = self.space.players
         source = (
             given if callable(given) else parse(given, GAME_FUNCTIONS if players else FUNCTIONS)
@@ -126,6 +134,8 @@ class Situations:
 
     def term(self, source: Source) -> Term:
         """Numbers that may depend on free parameters, one for each situation."""
+        if self._in_full is not None:
+            return self._in_full.term(source)
         if callable(source):
             whole = self.call(source, (len(self),))
             self._require_elementwise(source, whole)
@@ -148,6 +158,8 @@ class Situations:
 
     def cells(self, source: Source) -> Cells:
         """Numbers or text that no free parameter may change."""
+        if self._in_full is not None:
+            return self._in_full.cells(source)
         entries = self.parameters.entries
         if free := [n for n in names_in(source) if n in entries and not entries[n].term.constant]:
             raise InputError(

@@ -249,6 +249,7 @@ def solver_for(primitives: Primitives) -> Solver:
     from bayesddc.model.factored import FactoredSolver
     from bayesddc.model.game import GameSolver
 
+    primitives.require_listed()
     if (market := primitives.market) not in _FACTORED:
         _FACTORED[market] = _better_factored(market)
     kind = FactoredSolver if _FACTORED[market] else GameSolver if primitives.joint else Solver
@@ -276,7 +277,7 @@ def _better_factored(model: Primitives) -> bool:
 
 def _way_out(model: Primitives) -> str:
     if model.space.players:
-        return "Use fewer players or coarser grids"
+        return "Use fewer players, coarser grids, symmetric = true or enumerate = false"
     if model.patience is not None:
         return "Give all types one discount factor, so that the laws can stay factored"
     if len(model.laws) == 1:

@@ -112,6 +112,10 @@ class Space:
         columns = self.action_columns("", np.array([action]))
         return ", ".join(str(words[0]) for words in columns.values())
 
+    def in_full(self, states: Indices) -> tuple["Space", Indices]:
+        """The space in which formulas are evaluated, and the same states there."""
+        return self, states
+
     def view(self, states: Indices) -> dict[str, Cells]:
         """The states as the one who decides sees them: its own copies, and its rivals' totals."""
         copies = {copy for name in self.own for copy in self.copies(name)}

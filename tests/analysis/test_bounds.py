@@ -246,9 +246,9 @@ def test_each_draws_set_is_the_set_of_its_own_counts(drawn):
 @pytest.mark.parametrize("design", [1, 4])
 def test_draws_taken_together_are_those_of_the_full_search(design, monkeypatch):
     data = counts(DESIGNS[design], firms=150)
-    quick = bd.bounds(industry(), data, draws=100, seed=2)._draws
+    quick, corners = bd.bounds(industry(), data, draws=100, seed=2)._draws, together.corners
     monkeypatch.setattr(together, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
-    monkeypatch.setattr(together, "corners", lambda *_: np.nan)
+    monkeypatch.setattr(together, "corners", lambda *given: np.nan * corners(*given))
     np.testing.assert_allclose(
         quick, bd.bounds(industry(), data, draws=100, seed=2)._draws, atol=5e-3
     )

@@ -148,7 +148,7 @@ def test_run_recovers_the_truth_and_its_fit_is_saved_and_tabled(tmp_path, capsys
                 "--seed",
                 "1",
                 "--draws",
-                "300",
+                "600",
                 "--json",
             ]
         )

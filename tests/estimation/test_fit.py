@@ -31,7 +31,8 @@ def truth():
 
 @pytest.mark.parametrize("method", ["full", "ccp", "npl", "constrained"])
 def test_each_likelihood_gives_the_posterior_found_by_brute_force(method, truth):
-    fit = bd.fit(machine(), panel_of(COUNTS, machine()), method=method, seed=1, progress=False)
+    panel = panel_of(COUNTS, machine())
+    fit = bd.fit(machine(), panel, method=method, draws=4000, seed=1, progress=False)
     assert_moments(fit, *truth)
 
 

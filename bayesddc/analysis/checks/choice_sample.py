@@ -60,6 +60,8 @@ class ChoiceSample(Sample):
     @cached_property
     def _measured(self) -> tuple[int, list[tuple[Outcome, Floats]]]:
         """The step between the draws that are used, and each outcome with its values in them."""
+        if self.pointwise.likelihood.criterion.simulation:
+            return 1, []
         listed = outcomes_of(self.played.models[0], changes_of(self.model))
         rows, places = sum(len(one.labels) for one in listed), np.arange(self.theta[..., 0].size)
         step = max(
@@ -120,6 +122,8 @@ class ChoiceSample(Sample):
 
     def outcomes_at(self, theta: Floats) -> Floats:
         """They are NaN where the model cannot be solved."""
+        if not self.outcomes:
+            return theta[:, :0]
         own = np.ascontiguousarray(theta[:, : len(self.model.free_parameters)])
         played = Played.of(own, self.played.models[0])
         return np.hstack([own[:, :0], *over(self.outcomes, played, lenient=True)])
@@ -152,6 +156,8 @@ class ChoiceSample(Sample):
         bounded, ends = np.zeros(len(self.names), bool), np.full((len(self.names), 2), np.nan)
         if not (self.geometry and self.geometry.flat):
             return bounded, ends
+        if self.pointwise.likelihood.criterion.simulation:
+            return np.isin(self.names, self.geometry.unidentified), ends
         model, n = self.model._primitives, len(self.model.free_parameters)
         quantities = sum((one.quantities for one in self.outcomes), of_parameters(model.parameters))
         rows = np.delete(np.arange(len(self.names)), np.s_[n : self.theta.shape[2]])

@@ -148,6 +148,11 @@ def _require_comparable(fits: Mapping[str, Contender]) -> list[str]:
                 "scores add up different things. Give both the same 'initial' under [types], with "
                 "count = 1 for a model without types, or use panels without gaps."
             )
+    for name in (k for k, one in fits.items() if one.pointwise.likelihood.criterion.simulation):
+        raise InputError(
+            f"The fit '{name}' is by forward simulation, whose noise would enter its score. Fit by "
+            "the method 'full'."
+        )
     pseudo = [name for name, one in fits.items() if one.pointwise.likelihood.method.pseudo]
     if 0 < len(pseudo) < len(fits):
         raise InputError(
@@ -207,9 +212,9 @@ def _scores(contender: Contender, loo: Any, known: Floats) -> tuple[Floats, Floa
         order = np.argsort(rows.units)
         return (each + np.bincount(rows.unit, known))[order], np.ones(len(order))
     counts, order = likelihood.criterion.counts, _order(rows)
-    pair = likelihood.model.market.pair_at[rows.state, rows.action][order]
     if likelihood.model.joint:
-        return each[np.unique(pair, return_inverse=True)[1]], rows.weight[order]
+        return each[rows.distinct()[1][order]], rows.weight[order]
+    pair = likelihood.model.pair_at[rows.state, rows.action][order]
     cells, repeats, first = [pair], [rows.weight[order]], counts.discrete
     for part in counts.measured:
         taken, _, own = part.of(

@@ -105,12 +105,12 @@ def predictive(
 ) -> Predictive:
     """Simulate a panel at each draw of θ."""
     shape, random = Shape.of(draws.models[0], rows), np.random.default_rng(seed)
-    summaries = Summaries(as_seen(rows))
-    found, notes = [summaries(as_seen(rows))], list(notes)
+    summaries = Summaries(seen := as_seen(rows, shape.model))
+    found, notes = [summaries(seen)], list(notes)
     for theta, label in zip(draws.theta, draws.labels, strict=True):
         with contextlib.suppress(*[ConvergenceError] * bool(shape.model.joint)):
             drawn = replace(shape, model=draws.models[label]).draw(theta, random)
-            found.append(summaries(as_seen(drawn)))
+            found.append(summaries(as_seen(drawn, shape.model)))
     if (lost := len(draws.theta) + 1 - len(found)) > 0.8 * len(draws.theta):
         raise ConvergenceError(
             "At most draws the data's equilibrium does not exist. Fit by 'full'."

@@ -8,11 +8,12 @@ runs on unseen through its gaps.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from bayesddc.analysis.stepper import Stepper
+from bayesddc.analysis.stepper import Stepper, stepper_for
 from bayesddc.analysis.unseen import with_unseen
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
@@ -65,20 +66,24 @@ class Shape:
             missed[(length.cumsum() - length - rows.time[heads])[rows.unit] + rows.time] = False
             spell = np.repeat(np.arange(len(length)), length)[missed]
             gaps = spell, np.flatnonzero(missed) - (length.cumsum() - length)[spell]
-        if rows.unit is not None and rows.time is not None:
+        if rows.unit is not None and rows.time is not None and not whole.joint:
             ended = model.ends[rows.action[tails]]
             ended &= np.append(np.diff(rows.unit[heads]) != 0, True)
             length = np.where(ended, rows.time.max() - rows.time[heads] + 1, length)
         if model.horizon:
-            length = np.minimum(length, model.horizon - model.space.places("t", rows.state[heads]))
-        copies, long = np.maximum(np.ceil(weight - 1e-9), 1), length > 1
+            length = np.minimum(length, model.horizon - model.full.places("t", rows.state[heads]))
+        copies, long = np.maximum(np.ceil(weight - 1e-9), 1), (length > 1) | bool(model.crowd)
         if (total := copies[long] @ length[long]) > MOST_ROWS:
             copies[long] = np.ceil(copies[long] * MOST_ROWS / total)
         periods, at = np.unique([] if rows.time is None else rows.time, return_index=True)
-        pair = model.pair_at[rows.state, rows.action]
         taken = {
             name: rows.weight[~np.isnan(rows.measured[name])].sum()
-            / max(rows.weight[np.isin(pair, measurement.pairs)].sum(), 1e-300)
+            / max(
+                rows.weight[
+                    np.isin(model.pair_at[rows.state, rows.action], measurement.pairs)
+                ].sum(),
+                1e-300,
+            )
             for name, measurement in model.measurements.items()
         }
         return cls(
@@ -104,7 +109,7 @@ class Shape:
     ) -> Self:
         """Units that start together in some states, and are followed for some periods."""
         ones = np.ones(len(state), np.int64)
-        left = model.horizon - model.market.space.places("t", state) if model.horizon else periods
+        left = model.horizon - model.full.places("t", state) if model.horizon else periods
         taken = dict.fromkeys(model.measurements, 1.0)
         spans = 0 * ones, np.minimum(periods * ones, left)
         return cls(
@@ -127,9 +132,10 @@ class Shape:
 
     def draw(self, theta: Floats, random: np.random.Generator, held: bool = True) -> Rows:
         """A panel at θ. Common states keep their observed path, if ``held``."""
-        model, stepper = self.model.market, Stepper(self.model, theta)
+        model, stepper = self.model.market, stepper_for(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
-        together = (self.length == 1) & (self.copies > 1) & (not (self.measured or model.latent))
+        simple = not (self.measured or model.latent or model.crowd)
+        together = (self.length == 1) & (self.copies > 1) & simple
         alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
         common = _Common(self, stepper, random, held)
         who, state, records = np.arange(len(alone)), self.state[alone], list[tuple]()
@@ -143,38 +149,37 @@ class Shape:
             )
         for age in range(self.length.max()):
             state = common.put(state, alone[who], age)
-            pair = stepper.choose(state, random.random(len(who)))
-            records.append((who, alone[who], np.full(len(who), age), pair, np.ones(len(who))))
-            goes_on = stepper.moving[pair] & (self.length[alone[who]] > age + 1)
-            who, pair, state = who[goes_on], pair[goes_on], state[goes_on]
+            action = stepper.choose(state, partial(random.random, len(who)))  # type: ignore[arg-type]
+            ages, ones = np.full(len(who), age), np.ones(len(who))
+            records.append((who, alone[who], ages, state, action, ones))
+            goes_on = stepper.goes_on(state, action) & (self.length[alone[who]] > age + 1)
+            who, old, action = who[goes_on], state[goes_on], action[goes_on]
             if not len(who):
                 break
-            state = self._ticked(state)
-            for law in model.laws.values():
-                places = stepper.move(law, pair, random.random(len(who)))
-                state += places * model.space.strides[law.name]
+            state = stepper.ticked(old)
+            for name in stepper.common:
+                state += stepper.move(name, old, action, random.random(len(who)))
         if len(many := np.flatnonzero(together)):
             state = common.put(self.state[many], many, 0)
             chances = model.by_state(stepper.chances)[state]
             counts = random.multinomial(self.copies[many], chances / chances.sum(1, keepdims=True))
             k, action = np.nonzero(counts)
-            units, pair = len(alone) + np.arange(len(k)), model.pair_at[state[k], action]
-            records.append((units, many[k], 0 * k, pair, counts[k, action]))
-        unit, spell, ages, pair, number = map(np.concatenate, zip(*records, strict=True))
+            units = len(alone) + np.arange(len(k))
+            records.append((units, many[k], 0 * k, state[k], action, counts[k, action]))
+        unit, spell, ages, states, action, number = map(np.concatenate, zip(*records, strict=True))
         measured = {
-            name: np.where(random.random(len(pair)) < self.measured[name], values, np.nan)
-            for name, values in stepper.measure(pair, random).items()
+            name: np.where(random.random(len(unit)) < self.measured[name], values, np.nan)
+            for name, values in stepper.measure(states, action, random).items()
         }
-        states = model.pairs.states[pair]
         rows = Rows(
             space=model.shown,
             state=latent.parts[0][states] if latent else states,
-            action=model.actions[pair],
+            action=action,
             weight=self.weight[spell] * number,
             unit=unit if self.linked else None,
             units=tuple(map(str, range(unit.max() + 1))) if self.linked else (),
             time=None if self.start is None else self.start[spell] + ages,
-            line=np.arange(len(pair)),
+            line=np.arange(len(unit)),
             noun="simulated row",
             measured=measured | {name: values[spell] for name, values in self.traits.items()},
         )
@@ -183,13 +188,6 @@ class Shape:
         span = self.length.max()
         return rows.take(
             np.flatnonzero(~np.isin(spell * span + ages, self.gaps[0] * span + self.gaps[1]))
-        )
-
-    def _ticked(self, state: Indices) -> Indices:
-        """The part of the next joint state that ``t`` gives."""
-        space = self.model.market.space
-        return (
-            (space.places("t", state) + 1) * space.strides["t"] if self.model.horizon else 0 * state
         )
 
 
@@ -206,16 +204,12 @@ class _Common:
         spans = np.unique([shape.start, shape.length], axis=1).T
         self.times = np.unique(np.concatenate([start + np.arange(n) for start, n in spans]))
         observed = dict(zip(shape.periods.tolist(), shape.shared.tolist(), strict=True))
-        onward = np.where(stepper.moving[model.pair_at], model.pair_at, -1).max(axis=1)
         self.path, state = np.zeros(len(self.times), np.int64), shape.shared[:1]
         for k, time in enumerate(self.times.tolist()):
-            follows = k > 0 and time == self.times[k - 1] + 1 and onward[state[0]] >= 0
+            action = stepper.onward(state)
+            follows = k > 0 and time == self.times[k - 1] + 1 and action[0] >= 0
             if follows and not (held and time in observed):
-                moves = (
-                    stepper.move(law, onward[state], random.random(1))
-                    * model.space.strides[law.name]
-                    for law in self.laws
-                )
+                moves = (stepper.move(w.name, state, action, random.random(1)) for w in self.laws)
                 self.path[k] = sum(moves)[0]  # type: ignore[index]
             else:
                 self.path[k] = self._part(np.array([observed.get(time, state[0])]))[0]
@@ -223,7 +217,7 @@ class _Common:
             state += self.path[k] - self._part(state)
 
     def _part(self, state: Indices) -> Indices:
-        space = self.shape.model.market.space
+        space = self.shape.model.full
         return np.sum([space.places(w.name, state) * space.strides[w.name] for w in self.laws], 0)
 
     def put(self, state: Indices, spell: Indices, age: int) -> Indices:

@@ -12,6 +12,7 @@ from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.grid import Grid
+from bayesddc.model.primitives import Primitives
 from bayesddc.model.space import Space
 
 CHECKS = {
@@ -56,7 +57,7 @@ def _runs(rows: Rows) -> tuple[Indices, Indices, Indices]:
     return order[later], order[later - 1], duration[later - 1]
 
 
-def as_seen(rows: Rows) -> Rows:
+def as_seen(rows: Rows, model: Primitives) -> Rows:
     """A game's rows by player, with the states as that player sees them, and its rivals' actions.
 
     Players choose independently, so the last shows a common cause that the model lacks.
@@ -64,6 +65,8 @@ def as_seen(rows: Rows) -> Rows:
     if not rows.space.players:
         return rows
     each, n = rows.by_player(), len(rows.space.players)
+    if model.crowd:
+        each = replace(each, space=model.space, state=model.crowd.census.seen(rows.state).ravel())
     grids, places = {}, []
     for name, cells in each.space.view(np.arange(each.space.size)).items():
         values, place = np.unique(cells, return_inverse=True)

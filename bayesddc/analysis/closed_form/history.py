@@ -43,6 +43,7 @@ def _part(space: Space, name: str, states: Indices) -> Indices:
 
 def recorders(model: Primitives) -> dict[str, Indices]:
     """The states that record the last action, each with the place of every action on its grid."""
+    model.require_named("This closed form")
     market, found = model.market, {}
     for name in market.space.own if model.joint else model.laws:
         first, *rest = (

@@ -202,6 +202,7 @@ class Payoffs(Drawn):
         normalisation, model = self._normalisation, self._normalisation.revealed.model
         if not model.joint:
             raise InputError("A single agent has no rivals.")
+        model.require_named("A payoff for each profile")
         pairs = np.setdiff1d(np.flatnonzero(normalisation.known), normalisation.pairs)
         draws = [(r.chances, normalisation.payoffs(r)[pairs]) for r in self._readings]
         labels, numbers, notes = by_rivals(model, pairs, draws)

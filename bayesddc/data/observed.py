@@ -1,0 +1,96 @@
+"""A panel's counts in the states that it shows, with the others never listed."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesddc.data.counts import (
+    Counts,
+    common_moves,
+    consecutive_rows,
+    grouped,
+    impossible,
+    oddities,
+    require_allowed,
+    require_space,
+)
+from bayesddc.data.panel import Rows
+from bayesddc.kernels.jit import Indices
+from bayesddc.model.grid import Grid
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.ranges import Ranges
+from bayesddc.model.schema import Mistakes
+from bayesddc.model.space import Space
+from bayesddc.model.term import Term
+
+
+class Observed(NamedTuple):
+    """The distinct ``seats`` are the states of a ``static`` model, with no future or payoffs."""
+
+    seats: Indices
+    static: Primitives
+    counts: Counts
+
+
+def _static(model: Primitives, seats: Indices) -> Primitives:
+    with Mistakes.raised("allowed") as mistakes:
+        states, actions = np.nonzero(model.rules.allowed(model.rules.seats(seats), mistakes))
+    space = Space({"observed state": Grid(tuple(range(len(seats))))}, model.space.actions)
+    return Primitives(
+        pairs=replace(model.rules.everywhere, space=space, states=states, actions=actions),
+        moving=np.empty(0, int),
+        horizon=None,
+        probit=model.probit,
+        ends=model.ends,
+        payoffs=Term.full(len(states), 0.0),
+        discount=Term.full(1, 0.0),
+        scale=Term.full(len(seats), 1.0),
+        terminal=Term(np.empty(0)),
+        laws={},
+        admissible=model.admissible,
+        measurements={},
+        rules=model.rules,
+    )
+
+
+def observed(rows: Rows, model: Primitives) -> Observed:
+    """Count the choices and the moves, and refuse any that the model cannot have produced."""
+    require_space(rows, model)
+    each, rules = rows.by_player(), model.rules
+    seats, place = np.unique(each.state, return_inverse=True)
+    static = _static(model, seats)
+    require_allowed(each, pair := static.pair_at[place, each.action])
+    consecutive = consecutive_rows(rows)
+    warnings = oddities(rows, model.market, *consecutive)
+    goes_on = np.ones(len(rows.state), bool) if model.joint else ~model.ends[rows.action]
+    if model.horizon:
+        goes_on &= rows.space.places("t", rows.state) < model.horizon - 1
+    moving, contexts = rules.market(rows.state[goes_on], rows.action[goes_on]), goes_on - 1
+    entries = [(np.arange(len(pair)) // max(len(rows.space.players), 1), pair, each.weight)]
+    blocks, shared, evidence = [static.pairs.states], [np.empty(0, int)], []
+    for name in rules.copies if len(moving) else ():
+        with Mistakes.raised(f"states.{name}") as mistakes:
+            law = rules.law(name, moving, Ranges(None), mistakes)
+        contexts[goes_on], start, free = (
+            law.context,
+            sum(map(len, blocks)),
+            not law.chances.constant,
+        )
+        origin, reached = common_moves(rows, law) if law.common and free else consecutive
+        origin, reached = origin[goes_on[origin]], reached[goes_on[origin]]
+        found = law.find(contexts[origin], rows.space.places(name, rows.state[reached]))
+        warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
+        if free:
+            evidence.append(law)
+            blocks.append(blocks[-1][-1] + 1 + law.origin)
+        if free and law.common:
+            shared.append(start + found)
+        elif free:
+            entries.append((reached, start + found, rows.weight[[origin, reached]].min(axis=0)))
+    block = np.concatenate(blocks)
+    row, cell, weight = map(np.concatenate, zip(*entries, strict=True))
+    groups, repeats = grouped(rows, (row, cell, weight), len(block))
+    common = np.bincount(np.concatenate(shared), minlength=len(block)).astype(float)
+    counts = Counts(groups, repeats, common, block, len(static.pairs), (), tuple(warnings))
+    return Observed(seats, replace(static, evidence=tuple(evidence)), counts)

@@ -1,0 +1,1 @@
+"""Estimation by forward simulation, for models too large to solve."""

@@ -1,0 +1,89 @@
+"""Bajari, Benkard and Levin's (2007) criterion: no perturbed policy may beat the observed one.
+
+A policy is perturbed for one period, by adding δ to an action's contrast. If no such deviation
+pays, no lasting one does. With the choice values q, the observed policy's lead is
+
+    g = Σ (P̂ - P') q + surplus(P̂) - surplus(P')
+
+The criterion is -Σ w min(g, 0)² / 2. Its weights make each size of δ count alike, and put it on the
+scale of a likelihood. A free law's moves add their log-likelihood.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc.estimation.climb import Slopes
+from bayesddc.estimation.criterion import Criterion
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.shocks import contrasts, log_chances, surplus
+from bayesddc.model.term import Term, stack
+
+_SIZES = (1e-5, 0.1, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Deviations(Criterion):
+    """The solver is a static one, whose payoffs are the simulated contrasts."""
+
+    observed: Floats = field(kw_only=True)  # P̂
+
+    @cached_property
+    def _leads(self) -> tuple[Floats, Floats]:
+        """√w g as an offset and slopes in x, by size of δ. The smallest comes first."""
+        model, parts = self.solver.primitives, list[Term]()
+        chances = np.maximum(self.observed, 1e-12)
+        chances /= model.state_totals(chances)
+        index, states, pairs = (
+            contrasts(model, chances),
+            model.pairs.states,
+            np.arange(len(chances)),
+        )
+        weights = np.sqrt(model.state_totals(self.counts.choices) / len(_SIZES))
+        weights /= np.sqrt(np.maximum(chances * (1 - chances), 1e-12))
+        for step in (sign * size for size in _SIZES for sign in (1, -1)):
+            for action in range(1, len(model.space.actions)):
+                moved = (model.actions == action) & (model.first_pair != pairs)
+                other = np.exp(log_chances(model, index + step * moved))
+                lead = model.payoffs.mixed(
+                    scipy.sparse.csr_array((chances - other, (states, pairs)))
+                )
+                lead += Term(surplus(model, chances) - surplus(model, other))
+                parts.append(lead.take(states[moved]).scaled(weights[moved] / abs(step)))
+        whole, admissible = stack(parts), self.admissible
+        return whole.value(admissible.origin), admissible.basis.T @ whole.jacobian(
+            admissible.origin
+        )
+
+    @cached_property
+    def _moves(self) -> Criterion:
+        cells = self.counts.cells * (np.arange(len(self.counts.cells)) >= self.counts.pairs)
+        return Criterion(self.solver, self.counts, redrawn=cells)
+
+    def value(self, x: Floats) -> float:
+        """Minus half the squared shortfalls, with the moves' log-likelihood."""
+        short = np.minimum(self._leads[0] + x @ self._leads[1], 0)
+        return float(-short @ short / 2) + self._moves.value(x)
+
+    def scoring(self, x: Floats) -> Slopes:
+        """Of the smallest deviation and its opposite, one is as good as always short."""
+        offset, slopes = self._leads
+        short = np.minimum(offset + x @ slopes, 0)
+        counted = np.where(np.arange(len(short)) < len(short) / len(_SIZES), 0.5, short < 0)
+        gradient, curvature = -slopes @ short, (slopes * counted) @ slopes.T
+        if len(self._moves.exposed):
+            moves = self._moves.scoring(x)
+            gradient, curvature = gradient + moves.gradient, curvature + moves.curvature
+        return Slopes(
+            gradient, curvature, np.maximum(np.diag(curvature), 1e-10 / self.admissible.spread**2)
+        )
+
+    def slopes(self, x: Floats, exact: bool) -> Slopes:
+        """The same, since differences would straddle the kinks."""
+        return self.scoring(x)
+
+    def gradient(self, x: Floats) -> Floats:
+        """The gradient."""
+        return self.scoring(x).gradient

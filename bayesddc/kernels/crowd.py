@@ -1,0 +1,98 @@
+"""The rivals' chances in a symmetric game, in the terms of ``model.crowd``.
+
+The packed crowd holds the numbers of slots, actions and players; each state's first split; by state
+and slot, the rival's choice and then the size of its kind; and for each split, its outcome's first
+pair and its counts.
+
+``room`` holds, by choice and slot, the derivative of q in that rival's log P; then the same for the
+chance of each outcome, in its first pair; and then a table of powers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bayesddc.kernels.jit import Floats, Indices, apart, inner
+
+
+@inner
+def room_size(crowd: Indices, choices: int, pairs: int) -> int:
+    """The length of ``room``."""
+    return np.int64(crowd[0]) * (choices + pairs + np.int64(crowd[2])) if len(crowd) else 0  # type: ignore[return-value]
+
+
+@inner
+def _places(crowd: Indices, first: Indices) -> tuple[Any, Any, Any, Any]:
+    """The numbers of slots and of states, and where the rivals' choices and the splits start."""
+    slots, states = np.uint64(crowd[0]), np.uint64(len(first) - 1)
+    choices = np.uint64(4) + states
+    return slots, states, choices, choices + np.uint64(2) * states * slots
+
+
+@apart
+def weigh(
+    crowd: Indices, first: Indices, pair: Indices, belief: Floats, others: Floats, room: Floats
+) -> None:
+    """Fill in the chance of each pair's outcome. A state's choices start at ``first``, and its
+    pairs at ``pair``.
+    """
+    (slots, states, choices, splits), n, one = (
+        _places(crowd, first),
+        np.uint64(crowd[2]),
+        np.uint64(1),
+    )
+    tilts, powers = room[len(belief) * np.int64(slots) :], room[len(room) - np.int64(slots * n) :]
+    for k in range(len(room)):
+        room[k] = 0.0
+    for m in range(len(others)):
+        others[m] = 0.0
+    for s in range(states):
+        for slot in range(slots):
+            chance = belief[crowd[choices + s * slots + slot]]
+            size, power = crowd[choices + (states + s) * slots + slot], 1.0
+            for count in range(size if slot % crowd[1] == 0 else 0):
+                power *= count + 1
+            for count in range(np.uint64(size) + one):
+                powers[slot * n + count] = power
+                power *= chance / (count + one)
+        for split in range(crowd[3:][s], crowd[4:][s]):
+            at, weight = splits + split * (slots + one) + one, 1.0
+            for slot in range(slots):
+                weight *= powers[slot * n + crowd[at + slot]]
+            head = crowd[at - one]
+            others[head] += weight
+            for slot in range(slots):
+                tilts[head * slots + slot] += weight * crowd[at + slot]
+        own = np.int64(first[s + one]) - np.int64(first[s])
+        for m in range(np.int64(pair[s]), np.int64(pair[s + one]), own):
+            for j in range(1, own):
+                others[m + j] = others[m]
+
+
+@apart
+def tilt(crowd: Indices, first: Indices, pair: Indices, worth: Floats, room: Floats) -> None:
+    """Fill in the derivatives of q, from Q by pair."""
+    slots = np.int64(crowd[0])
+    tilts = room[np.int64(first[-1]) * slots :]
+    for s in range(len(first) - 1):
+        low, own = np.int64(first[s]), np.int64(first[s + 1]) - np.int64(first[s])
+        for m in range(np.int64(pair[s]), np.int64(pair[s + 1]), own):
+            for j in range(own):
+                for slot in range(slots):
+                    room[(low + j) * slots + slot] += worth[m + j] * tilts[m * slots + slot]
+
+
+@apart
+def react(
+    crowd: Indices, first: Indices, room: Floats, q: Floats, log_p: Floats, back: bool
+) -> None:
+    """Add to q the effect of a change in the rivals' log P or, going ``back``, the transpose."""
+    slots, states, choices, _ = _places(crowd, first)
+    for s in range(states):
+        for p in range(first[s], first[1:][s]):
+            for slot in range(slots):
+                rival = crowd[choices + s * slots + slot]
+                if back:
+                    log_p[rival] += room[p * slots + slot] * q[p]
+                else:
+                    q[p] += room[p * slots + slot] * log_p[rival]
