@@ -96,11 +96,19 @@ def in_order(unit: Indices, time: Floats | Indices) -> tuple[Indices | slice, In
     """
     same, order = unit[1:] == unit[:-1], slice(None)
     if not ((unit[1:] > unit[:-1]) | (same & (time[1:] >= time[:-1]))).all():
-        ranks = pd.factorize(time, sort=True)[0]
-        ranks += 1 + unit.astype(np.int64) * (ranks.max() + 2)
-        order = narrow(np.argsort(ranks))  # type: ignore[assignment]
+        ranks, periods = pd.factorize(time, sort=True, use_na_sentinel=False)
+        ranks += (unit + np.int64(1)) * len(periods)
+        if (bits := len(unit).bit_length()) + int(ranks.max()).bit_length() < 63:
+            # With the row in its low bits, a plain sort does, and that is several times faster.
+            ranks <<= bits
+            ranks |= np.arange(len(unit), dtype=np.int32 if bits < 32 else np.int64)
+            ranks.sort()
+            order = narrow(ranks & (2**bits - 1))  # type: ignore[assignment]
+            ranks >>= bits
+        else:
+            ranks = ranks[order := np.argsort(ranks, kind="stable")]  # type: ignore[assignment]
+        unit, time = narrow(ranks // len(periods)), periods[ranks % len(periods)]
         del ranks
-        unit, time = unit[order], time[order]
         same = unit[1:] == unit[:-1]
     steps = np.minimum(gaps := np.diff(time), 2, out=gaps)
     steps[~(same & (steps >= 0))] = -1

@@ -19,12 +19,14 @@ from bayesddc.kernels import equilibrium, game_slopes
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import newton_matrix
 from bayesddc.model.game import GameSolver
+from bayesddc.model.primitives import Branch
 from bayesddc.model.solver import NONE
 from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
 from bayesddc.ops.linking import by_address, link
 
 _TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
+_MOST_BENT = 8  # parameters
 _MOST_GUIDED = 400  # unknowns, beyond which a dense product costs more than the steps that it saves
 
 
@@ -132,6 +134,16 @@ def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
     return gradient, CACHE_VERSION
 
 
+def _bends(solver: GameSolver, branch: Branch) -> Floats:
+    """Half of the indices' second derivatives in θ, which bring a guess closer. By differences."""
+    bends = np.zeros((len(branch.anchor), *branch.slopes.shape))
+    for k, unit in enumerate(np.eye(len(branch.anchor))):
+        step = 1e-4 / max(np.abs(branch.slopes[k]).max(), 1.0)
+        if not (near := solver.solve(theta := branch.anchor + step * unit)).failure:
+            bends[k] = (solver.index_slopes(theta, near, True)[0] - branch.slopes) / (2 * step)
+    return np.nan_to_num(bends).reshape(-1, len(branch.index)).T.copy()
+
+
 def game_graph(solver: GameSolver, theta: Tensor, policy: Floats = NONE) -> Tensor:
     """log P as a graph in θ: on the model's branch or, given a policy, under Ψ."""
     payoffs, *rest = (term.tensor(theta) for term in solver.terms)
@@ -143,6 +155,9 @@ def game_graph(solver: GameSolver, theta: Tensor, policy: Floats = NONE) -> Tens
     branch = solver.primitives.branch
     assert branch is not None
     guess = branch.index + pt.dot(np.ascontiguousarray(branch.slopes.T), theta - branch.anchor)
+    if len(branch.anchor) <= _MOST_BENT:
+        step = theta - branch.anchor
+        guess += pt.dot(_bends(solver, branch), pt.outer(step, step).ravel())
     guides = [NONE, NONE]
     if 16 < len(branch.index) - solver.primitives.space.size <= _MOST_GUIDED:
         inverse = np.linalg.pinv(newton_matrix(solver, solver.require(branch.anchor)))

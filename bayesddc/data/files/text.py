@@ -94,11 +94,8 @@ class _Text:
         if not self.body or self.delimiter == " ":
             return None
         first, places = self.head[self.start + 1][0], list(map(str, range(len(self.names))))
-        # A column of varied decimals stays text, since a search for its repeats would not pay.
-        varied = [
-            2 * len({cell for cell in cells if "." in cell or "," in cell}) > HEAD
-            for cells in itertools.zip_longest(*self.body, fillvalue="")
-        ]
+        # A varied column stays text, since a search for its repeats in each block would not pay.
+        varied = [2 * len(set(cells)) > HEAD for cells in itertools.zip_longest(*self.body)]
         kinds = [pa.string() if one else pa.dictionary(pa.int32(), pa.string()) for one in varied]
         try:
             table = pyarrow.csv.read_csv(
