@@ -25,6 +25,7 @@ from bayesddc.api.examples import example_file
 from bayesddc.model.solver import solver_for
 from bayesddc.model.term import interpreted
 from bayesddc.ops.bellman import solution_graph
+from bayesddc.workers.seam import gathered
 
 THETA = np.array([2.0, 1.0, 4.0])
 ENTRY = {"fixed": -1, "size": 0.6, "competition": 0.8, "entry_cost": 2}
@@ -110,7 +111,7 @@ def symmetric() -> None:
     """The 30 firms' posterior against the club stores', as commands and in a warm process."""
     names = ("clubs", "many_firms")
     fits = {k: partial(bd.fit, bd.example(k), seed=1, progress=False) for k in names}
-    times = race({k: lambda k=k: print(fits[k]().summary()) for k in names}, rounds=1)
+    times = race({k: lambda k=k: print(k, fits[k]().summary()["r_hat"].max()) for k in names}, rounds=1)
     verdict(f"30 firms over the clubs, warm {times}", times[names[1]] / times[names[0]], most=20)
     command = [COMMAND, "fit", "--seed", "1"]
     times = race({k: partial(process, *command, str(example_file(k))) for k in names}, rounds=1)
@@ -156,8 +157,7 @@ def _covered(seed: int) -> list[list[bool]]:
 
 def coverage() -> None:
     """Of 95% intervals by forward simulation, for 8 firms in 60 markets over 8 periods."""
-    with warnings.catch_warnings(action="ignore"):
-        covered = np.mean([_covered(seed) for seed in range(100)], axis=0)
+    covered = np.mean(gathered(_covered, range(100)), axis=0)
     print(pd.DataFrame(covered, ["forward", "bbl"], list(ENTRY)))
 
 

@@ -88,7 +88,7 @@ def main() -> None:
     with threadpool_limits(1):
         seconds = race(contenders, rounds=21)
     print({name: f"{1e6 * value / len(points):.0f} µs" for name, value in seconds.items()})
-    verdict("Stock PyTensor over bayesddc", seconds["stock"] / seconds["ours"], least=20)
+    verdict("Stock PyTensor over bayesddc", seconds["stock"] / seconds["ours"], least=30)
     verdict("100 times the rows", seconds["long"] / seconds["ours"], most=1.1)
     memory = {n: float(process(sys.executable, __file__, str(n))[0]) for n in (90, 900, 9000)}
     print({f"{n} states": f"{size / 2**20:.2f} MB" for n, size in memory.items()})

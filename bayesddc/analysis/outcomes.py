@@ -239,6 +239,11 @@ def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
     """The share in each state. One that is left out starts uniformly, except ``t``, at 0."""
     space, within, given = model.space, np.ones(model.space.size, bool), {}
     for name, value in {**({"t": 0} if model.horizon else {}), **space.by_copy(initial)}.items():
+        if model.crowd and name not in (known := model.crowd.census.base.grids):
+            raise InputError(
+                f"In a symmetric game's path all players start alike, so 'initial' cannot name "
+                f"'{name}'. {suggestion(name, known)}"
+            )
         if name not in space.grids:
             raise InputError(
                 f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}"

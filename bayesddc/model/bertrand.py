@@ -6,6 +6,7 @@ outside good's share exp(-d), demand says that  log S + 1 + y = ω - d.  The sha
 """
 
 import numpy as np
+import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import expit, log_expit
 
@@ -22,9 +23,12 @@ def _log_odds(net: Floats) -> Floats:
 
 def bertrand_profits(indices: Floats) -> Floats:
     """y for the first firm in each row. An index of minus infinity is a firm that is out."""
-    rows, inverse = np.unique(np.maximum(indices, -1000.0), axis=0, return_inverse=True)
-    if not len(rows):
+    if not len(indices):
         return np.empty(0)
+    table = pd.DataFrame(np.maximum(indices, -1000.0))
+    inverse = table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
+    rows = np.empty((inverse.max() + 1, table.shape[1]))
+    rows[inverse] = table
 
     def excess(d: Floats, *each: Floats) -> Floats:
         return sum(expit(_log_odds(own - d)) for own in each) + np.expm1(-d)

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.grid import Cells, Grid, check_size
 from bayesddc.model.space import Space
@@ -150,11 +149,6 @@ class Census:
 
     def shares(self, given: Mapping[str, int]) -> Floats:
         """Each viewed state's share, if every copy of a state is at its given place or uniform."""
-        if unknown := given.keys() - self.base.grids.keys():
-            raise InputError(
-                f"In a symmetric game all players start alike. Give the own states in 'initial', "
-                f"and not '{min(unknown)}'."
-            )
         within = np.ones(self.base.size, bool)
         for name, place in given.items():
             within &= self.base.places(name, np.arange(self.base.size)) == place

@@ -95,7 +95,8 @@ class Situations:
     def read(self, given: object, *also: str) -> Source:
         """Parse an expression, or accept a function, if every name in it is known here."""
         if self._in_full is not None:
-            return self._in_full.read(given, *also)
+            require_unnamed(source := self._in_full.read(given, *also), self._in_full.space)
+            return source
         players = self.space.players
         source = (
             given if callable(given) else parse(given, GAME_FUNCTIONS if players else FUNCTIONS)
@@ -280,6 +281,17 @@ def names_in(source: Source) -> tuple[str, ...]:
         if argument.default is argument.empty
         and argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
     )
+
+
+def require_unnamed(source: Source, space: Space) -> None:
+    """Refuse, for a symmetric game, whatever names a player."""
+    nodes = () if callable(source) else ast.walk(source.tree)
+    indexed = {getattr(node.value, "id", "") for node in nodes if isinstance(node, ast.Subscript)}
+    if "player" in names_in(source) or indexed & {*space.own, *space.actions, "action"}:
+        raise InputError(
+            "In a symmetric game all players are alike, so nothing can name one. Use rivals(...), "
+            "or take out 'symmetric'."
+        )
 
 
 def looks_around(source: Source, space: Space) -> bool:

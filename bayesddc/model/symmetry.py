@@ -12,7 +12,7 @@ from bayesddc.model.expression import OVER_PLAYERS
 from bayesddc.model.laws import Law
 from bayesddc.model.rules import Rules
 from bayesddc.model.schema import Mistakes
-from bayesddc.model.situations import Situations, Source, names_in
+from bayesddc.model.situations import Situations, Source, names_in, require_unnamed
 from bayesddc.model.space import Space
 
 _ALIKE = "In a symmetric game all players are alike"
@@ -44,14 +44,9 @@ def _sources(rules: Rules) -> Iterator[tuple[str, Source]]:
 
 def require_alike(rules: Rules, mistakes: Mistakes) -> None:
     """Refuse whatever names a player."""
-    space = rules.space
     for key, source in _sources(rules):
-        nodes = () if callable(source) else ast.walk(source.tree)
-        indexed = {getattr(n.value, "id", "") for n in nodes if isinstance(n, ast.Subscript)}
-        if "player" in names_in(source) or indexed & {*space.own, *space.actions, "action"}:
-            mistakes.add(
-                key, f"{_ALIKE}, so nothing can name one. Use rivals(...), or take out 'symmetric'."
-            )
+        with mistakes.at(key):
+            require_unnamed(source, rules.space)
     arrays = {f"payoffs.{k}": v for k, v in getattr(rules.table, "payoffs", {}).items()}
     for key, given in (arrays | {"terminal": rules.table.terminal}).items():
         if isinstance(given, list):

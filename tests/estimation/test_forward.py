@@ -16,6 +16,7 @@ from bayesddc.estimation.forward.policy import Policy
 from bayesddc.model.description import to_toml
 from bayesddc.model.solver import solver_for
 from tests import slow
+from tests.machines import machine
 from tests.model.test_symmetric import TRUTH, entry, random_game
 
 
@@ -148,3 +149,16 @@ def test_a_poor_first_stage_and_too_few_paths_are_warned_of():
 def test_what_needs_the_states_is_refused(crowded, call, message):
     with pytest.raises(bd.InputError, match=message):
         call(unlisted(), crowded)
+
+
+def test_the_inequalities_say_when_the_first_stages_form_decides():
+    model = machine(enumerate=False)
+    frame = bd.simulate(machine(), {"price": 4, "upkeep": 1.5}, units=500, seed=1)
+    with pytest.warns(bd.BayesDDCWarning) as caught:
+        bd.maximize(model, frame, method="bbl", degree=0, paths=10)
+    assert any("and not the choices" in str(one.message) for one in caught)
+    with pytest.raises(bd.InputError, match="'replace' is never chosen"):
+        bd.maximize(model, frame[["wear"]].assign(action="keep"), method="bbl")
+    patient = {"beta": "Beta(5, 2)", "price": 4, "upkeep": 1.5}
+    with pytest.raises(bd.InputError, match="Fix the discount factor"):
+        bd.maximize(machine(discount="beta", parameters=patient), frame, method="bbl")

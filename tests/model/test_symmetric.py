@@ -198,3 +198,7 @@ def test_what_is_not_symmetric_is_refused(changes, message):
 def test_tools_that_tell_rivals_apart_are_refused(frame):
     with pytest.raises(bd.InputError, match="follows each rival by name"):
         bd.switching_costs(entry(3).with_parameters(stay=0.7), frame)
+    with pytest.raises(bd.InputError, match="nothing can name one"):
+        bd.identify(entry(3), observed="was[f1] == 1")
+    with pytest.raises(bd.InputError, match="all players start alike"):
+        bd.counterfactual(entry(3), frame, set={"size": "1"}, initial={"rivals(was)": 1}, draws=0)

@@ -15,13 +15,31 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from bayesddc.data.observed import Observed
+from bayesddc.errors import InputError
 from bayesddc.estimation.climb import Slopes
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats
+from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import contrasts, log_chances, surplus
 from bayesddc.model.term import Term, stack
 
 _SIZES = (1e-5, 0.1, 1.0)
+
+
+def require_suitable(model: Primitives, seen: Observed) -> None:
+    """Refuse cases in which the first stage's form, and not the data, would decide."""
+    if not model.discount.constant:
+        raise InputError(
+            "'bbl' fits the first stage's logit, which a discount factor of 0 can match exactly, "
+            "whatever the truth. Fix the discount factor, or use the method 'forward'."
+        )
+    chosen = np.bincount(seen.static.actions, seen.counts.choices)
+    if len(never := np.setdiff1d(seen.static.actions, np.flatnonzero(chosen))):
+        raise InputError(
+            f"'{model.space.actions[never[0]]}' is never chosen, so the data show no policy for "
+            "'bbl' to perturb. Use the method 'forward'."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from bayesddc.data.panel import Rows
 from bayesddc.errors import ConvergenceError, InputError
 from bayesddc.estimation.criterion import Criterion, Errors, SimulationError
 from bayesddc.estimation.first_stage import Maximiser
-from bayesddc.estimation.forward.deviations import Deviations
+from bayesddc.estimation.forward.deviations import Deviations, require_suitable
 from bayesddc.estimation.forward.paths import MOST_PERIODS, Paths, Simulated
 from bayesddc.estimation.forward.policy import Policy
 from bayesddc.estimation.lookahead import static
@@ -122,7 +122,9 @@ def _through_first_stage(
     found: _Simulation, x: Floats, moves: Criterion | None, laws_x: Floats
 ) -> Floats:
     """How the gradient at x depends on the count of each cell, by way of the paths."""
-    errors, by_counts = _errors_of(paths := replace(found.paths, depth=_DEPTH), moves, laws_x)
+    errors, by_counts = _errors_of(
+        paths := replace(found.paths, depth=min(found.paths.depth, _DEPTH)), moves, laws_x
+    )
     base, responses = paths(0).contrasts, np.zeros((len(errors), len(x)))
     for k, contrasts in spread(partial(_shifted, paths), errors, len(errors)):
         nudged = found.whole + _NUDGE * (contrasts - base) / errors[k][0]
@@ -199,6 +201,8 @@ def simulated(
         )
     model.parameters.require_free()
     seen, admissible = observed(rows, model), model.admissible
+    if inequalities:
+        require_suitable(model, seen)
     policy, notes = Policy.chosen(model.rules.space, seen, degree, model.rules.table.symmetric)
     moves = _moves_alone(model, seen)
     laws_x = admissible.probes[0] if moves is None else maximise(moves, None)
@@ -216,12 +220,25 @@ def simulated(
         noise = found.noise(x)
     sandwich = partial(_sandwich, _through_first_stage(found, x, moves, laws_x), noise.variance)
     covariance = admissible.basis @ sandwich(found.criterion, x).covariance @ admissible.basis.T
-    notes += _warnings(found, noise, np.sqrt(np.abs(np.diag(covariance))))
+    notes += _warnings(found, noise, errors := np.sqrt(np.abs(np.diag(covariance))))
+    notes += _against_choices(found.criterion, x, errors, maximise) if inequalities else []
     told = SimulationError(
         BATCHES * int(found.paths.depth), policy.degree, noise.error.tolist(), noise.bias.tolist()
     )
     criterion = replace(found.criterion, errors=sandwich, simulation=told)
     return criterion, [*seen.counts.warnings, *notes]
+
+
+def _against_choices(bbl: Criterion, x: Floats, errors: Floats, maximise: Maximiser) -> list[str]:
+    """A warning if the same paths give another answer when set against the choices themselves."""
+    admissible, other = bbl.admissible, maximise(Criterion(bbl.solver, bbl.counts), x)
+    apart = np.abs(admissible.basis @ (other - x)) > 1.5 * errors + 1e-6
+    note = (
+        f"'bbl' fits the first stage's logit, and not the choices. For "
+        f"{admissible.parameters.named(np.flatnonzero(apart))} that moves the estimate by over 1.5 "
+        "standard errors. Raise the 'degree', or use the method 'forward'."
+    )
+    return [note] if apart.any() else []
 
 
 def _warnings(found: _Simulation, noise: _Noise, errors: Floats) -> list[str]:
