@@ -111,7 +111,9 @@ def symmetric() -> None:
     """The 30 firms' posterior against the club stores', as commands and in a warm process."""
     names = ("clubs", "many_firms")
     fits = {k: partial(bd.fit, bd.example(k), seed=1, progress=False) for k in names}
-    times = race({k: lambda k=k: print(k, fits[k]().summary()["r_hat"].max()) for k in names}, rounds=1)
+    times = race(
+        {k: lambda k=k: print(k, fits[k]().summary()["r_hat"].max()) for k in names}, rounds=1
+    )
     verdict(f"30 firms over the clubs, warm {times}", times[names[1]] / times[names[0]], most=20)
     command = [COMMAND, "fit", "--seed", "1"]
     times = race({k: partial(process, *command, str(example_file(k))) for k in names}, rounds=1)

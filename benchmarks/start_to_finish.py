@@ -50,7 +50,7 @@ def main(python: str) -> None:
         process(*fit, NUMBA_CACHE_DIR=f"{folder}/n", PYTENSOR_FLAGS=f"base_compiledir={folder}/p")
         cold = time.perf_counter() - start
     print(f"fit {seconds['fit']:.1f} s warm and {cold:.1f} s cold; econirl {baseline:.1f} s")
-    verdict("fit over econirl's point estimate", seconds["fit"] / baseline, most=1 / 3)
+    verdict("fit over econirl's point estimate", seconds["fit"] / baseline, most=1 / 5)
 
 
 if __name__ == "__main__":
