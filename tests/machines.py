@@ -43,7 +43,7 @@ def panel_of(counts, model):
     return bd.read_panel(pd.DataFrame(rows, columns=["wear", "action", "n"]), model, weight="n")
 
 
-def posterior_on_a_grid(counts, prices, upkeeps, log_prior):
+def posterior_on_a_grid(counts, prices, upkeeps, log_prior, chances=chances):
     """Means and standard deviations by brute force."""
     points = np.array([(price, upkeep) for price in prices for upkeep in upkeeps])
     logs = np.array([log_prior(*p) + (counts * np.log(chances(*p))).sum() for p in points])

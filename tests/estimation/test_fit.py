@@ -3,11 +3,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import scipy.optimize
 import scipy.stats
 from scipy.special import expit, logsumexp
 
 import bayesddc as bd
 from tests import machines as toy
+from tests import slow
 from tests.machines import machine, panel_of
 
 COUNTS = np.array([[40, 3], [45, 9], [25, 12], [10, 14]])
@@ -29,11 +31,25 @@ def truth():
     return toy.posterior_on_a_grid(COUNTS, PRICES, UPKEEPS, log_prior)
 
 
+@pytest.fixture(scope="module")
+def pseudo_truth():
+    """With so few choices, Ψ at the mode's policy has a posterior a tenth of a deviation away."""
+    mode = scipy.optimize.minimize(
+        lambda x: -log_prior(*x) - (COUNTS * np.log(toy.chances(*x))).sum(), [3, 0.5]
+    )
+    policy = toy.chances(*mode.x)
+
+    def response(price, upkeep):
+        payoffs = np.column_stack([-upkeep * toy.WEAR, np.full(4, -price)])
+        return slow.best_response(payoffs, toy.LAWS, 0.9, policy)
+
+    return toy.posterior_on_a_grid(COUNTS, PRICES, UPKEEPS, log_prior, response)
+
+
 @pytest.mark.parametrize("method", ["full", "ccp", "npl", "constrained"])
-def test_each_likelihood_gives_the_posterior_found_by_brute_force(method, truth):
-    panel = panel_of(COUNTS, machine())
-    fit = bd.fit(machine(), panel, method=method, draws=4000, seed=1, progress=False)
-    assert_moments(fit, *truth)
+def test_each_likelihood_gives_the_posterior_found_by_brute_force(method, truth, pseudo_truth):
+    fit = bd.fit(machine(), panel_of(COUNTS, machine()), method=method, seed=1, progress=False)
+    assert_moments(fit, *(pseudo_truth if method in ("ccp", "npl") else truth))
 
 
 def test_a_binding_restriction_cuts_the_posterior_without_a_divergence():
