@@ -33,8 +33,7 @@ class Stepper:
 
     @cached_property
     def _choices(self) -> Ragged:
-        first = np.searchsorted(self.model.pairs.states, np.arange(self.model.space.size + 1))
-        return Ragged(self.chances, first)
+        return Ragged(self.chances, self.model.starts)
 
     @cached_property
     def _laws(self) -> dict[str, tuple[Ragged, Indices]]:
@@ -104,16 +103,16 @@ class _Symmetric(Stepper):
     def _motions(self) -> dict[str, Motion]:
         return {name: Motion(self.model.rules, name, self.theta) for name in self.common}
 
+    @cached_property
+    def _choices(self) -> Ragged:
+        return Ragged(np.exp(self.solved.log_p), self.whole.starts)
+
     def choose(self, states: Indices, uniform: Callable[[], Floats]) -> Indices:
-        model, profiles = self.whole, np.zeros(len(states), np.int64)
-        assert model.crowd is not None
-        first = np.searchsorted(model.pairs.states, np.arange(model.space.size + 1))
-        table = Ragged(np.exp(self.solved.log_p), first)
-        for seen in model.crowd.census.seen(states).T:
-            profiles = (
-                profiles * len(self.space.actions) + model.actions[table.draw(seen, uniform())]
-            )
-        return profiles
+        assert self.whole.crowd is not None
+        pairs = [
+            self._choices.draw(own, uniform()) for own in self.whole.crowd.census.seen(states).T
+        ]
+        return self.space.digits @ self.whole.actions[pairs]
 
     def goes_on(self, states: Indices, actions: Indices) -> Mask:
         return self.lasting(states) | bool(len(self.model.terminal))

@@ -97,9 +97,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
     """Count a panel's choices and moves, and refuse any that the model cannot have produced."""
     require_frequencies(model, "This")
     require_space(rows, model)
-    market, each = model.market, rows.by_player()
-    if model.crowd:
-        each = replace(each, space=model.space, state=model.crowd.census.seen(rows.state).ravel())
+    market, each = model.market, seated(rows, model)
     pair = narrow(model.pair_at)[each.state, each.action]
     require_allowed(each, pair)
     before, after = consecutive_rows(rows)
@@ -156,6 +154,14 @@ def count(rows: Rows, model: Primitives) -> Counts:
     return Counts(
         groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
     )
+
+
+def seated(rows: Rows, model: Primitives) -> Rows:
+    """A row for each player's choice, in the model's own states."""
+    if not model.crowd:
+        return rows.by_player()
+    seen = model.crowd.census.seen(rows.state).ravel()
+    return replace(rows.by_player(), space=model.space, state=seen)
 
 
 def require_allowed(each: Rows, pair: Indices) -> None:

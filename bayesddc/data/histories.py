@@ -18,7 +18,7 @@ from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.limits import Limit
 from bayesddc.model.latent import Latent, Population
-from bayesddc.model.laws import Law
+from bayesddc.model.laws import Law, runs
 from bayesddc.model.long_run import LongRun
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.term import Term
@@ -283,11 +283,6 @@ def _alike(symbols: Indices, starts: Indices, ordered: bool) -> tuple[Indices, I
     return np.unique(np.add.reduceat(marks, starts), return_index=True, return_inverse=True)[1:]
 
 
-def _runs(starts: Indices, lengths: Indices) -> Indices:
-    """The places of some runs, end to end."""
-    return np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
-
-
 def _trellis(
     layout: Layout, record: _Record, firsts: Indices, kind: Indices, never: Mask
 ) -> tuple[Trellis, Indices, Indices, Indices]:
@@ -308,7 +303,8 @@ def _trellis(
         heads = record.heads + np.arange(len(kind))
         units, history = _alike(symbols, heads, ordered=False)
         lengths = np.diff(heads, append=len(symbols))[units]
-        places = np.repeat(np.arange(len(units)), lengths), symbols[_runs(heads[units], lengths)]
+        owners, own_rows = runs(heads[units], lengths)
+        places = owners, symbols[own_rows]
         shape = len(units), len(firsts) + len(picks)
         counts = scipy.sparse.csr_array((np.ones(lengths.sum()), places), shape=shape)
         each = scipy.sparse.kron(counts, scipy.sparse.eye_array(count), format="csr")
@@ -321,7 +317,7 @@ def _trellis(
         lengths = np.ones(len(units), int)
     sizes = np.repeat(lengths, count)
     types = np.repeat(np.tile(np.arange(count), len(units)), sizes)
-    taken = steps[_runs(np.repeat(starts, count), sizes)] * count + types
+    taken = steps[runs(np.repeat(starts, count), sizes)[1]] * count + types
     last = sum(part.tables for part in parts) + np.arange(totals.tables)
     start = np.cumsum([0, *sizes, *np.ones(totals.tables, int)])
     return Trellis.of([*parts, totals], start, np.append(taken, last)), units, history, step

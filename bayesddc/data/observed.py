@@ -72,11 +72,8 @@ def observed(rows: Rows, model: Primitives) -> Observed:
     for name in rules.copies if len(moving) else ():
         with Mistakes.raised(f"states.{name}") as mistakes:
             law = rules.law(name, moving, Ranges(None), mistakes)
-        contexts[goes_on], start, free = (
-            law.context,
-            sum(map(len, blocks)),
-            not law.chances.constant,
-        )
+        contexts[goes_on] = law.context
+        start, free = sum(map(len, blocks)), not law.chances.constant
         origin, reached = common_moves(rows, law) if law.common and free else consecutive
         origin, reached = origin[goes_on[origin]], reached[goes_on[origin]]
         found = law.find(contexts[origin], rows.space.places(name, rows.state[reached]))

@@ -18,7 +18,7 @@ import scipy.sparse
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.latent import Latent
-from bayesddc.model.laws import Law, check_moves
+from bayesddc.model.laws import Law, check_moves, runs
 from bayesddc.model.primitives import Primitives
 
 IMPOSSIBLE = -1e30  # finite, so that sums and gradients stay so
@@ -166,8 +166,7 @@ class Layout:
             contexts = market.contexts(law)[pairs[rows]]
             count = np.diff(law.row)[contexts]
             check_moves(int(count.sum()))
-            old = np.repeat(np.arange(len(rows)), count)
-            entries = np.arange(len(old)) + (law.row[contexts] - count.cumsum() + count)[old]
+            old, entries = runs(law.row[contexts], count)
             rows, taken = rows[old], [*(earlier[old] for earlier in taken), entries]
             reached = reached[old] + law.target[entries] * market.space.strides[law.name]
         total = self.picked(np.full(len(rows), -1))

@@ -83,6 +83,11 @@ class Criterion:
         """How many of the exposed cells are choices. They come before the moves."""
         return int(np.searchsorted(self._cells[0], self.counts.pairs))
 
+    def of_moves(self) -> "Criterion":
+        """The likelihood of the free laws' moves, without the choices."""
+        later = np.arange(len(self.counts.cells)) >= self.counts.pairs
+        return Criterion(self.solver, self.counts, redrawn=self.counts.cells * later)
+
     def given(self, chances: Floats) -> "Criterion":
         """The pseudo-likelihood at choice probabilities by pair."""
         return replace(self, policy=self.solver.policy(chances))

@@ -29,7 +29,8 @@ from bayesddc.model.schema import (
     Mistakes,
     ModelTable,
 )
-from bayesddc.model.situations import Situations, names_in
+from bayesddc.model.situations import Situations
+from bayesddc.model.sources import names_in
 from bayesddc.model.term import Term, assemble, stack
 
 
@@ -161,8 +162,7 @@ def _profiles(rules: Rules, allowed: Mask) -> Situations:
     allowed = allowed.reshape(len(space.players), -1, len(space.actions))
     if not rules.table.enumerate:
         taken = (allowed * np.random.default_rng(0).random(allowed.shape)).argmax(axis=2)
-        digits = len(space.actions) ** np.arange(len(space.players))[::-1]
-        return rules.market(rules.everywhere.states[: allowed.shape[1]], digits @ taken)
+        return rules.market(rules.everywhere.states[: allowed.shape[1]], space.digits @ taken)
     table = np.ones((space.size, space.width), bool)
     for who, own in enumerate(allowed):
         table &= own[:, space.action_of(np.arange(space.width), who)]

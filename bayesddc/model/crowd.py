@@ -18,15 +18,9 @@ from scipy.special import gammaln
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.limits import Limit
 from bayesddc.model.census import Census
-from bayesddc.model.laws import Law, check_moves
+from bayesddc.model.laws import Law, check_moves, runs
 from bayesddc.model.situations import Situations
 from bayesddc.model.term import Term
-
-
-def _repeated(lengths: Indices) -> tuple[Indices, Indices]:
-    """Each row as often as its length, and a count from 0 within each."""
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    return rows, np.arange(len(rows)) - (lengths.cumsum() - lengths)[rows]
 
 
 def _rivals_states(census: Census, size: int) -> Indices:
@@ -53,7 +47,7 @@ def _splits(sizes: Indices, open_: Mask) -> tuple[Indices, Indices]:
             "The ways in which the rivals can choose need {} numbers or more",
             "Use fewer players or values, or enumerate = false",
         )
-        rows, taken = _repeated(lengths)
+        rows, taken = runs(0 * lengths, lengths)
         taken = np.where((may & ~later)[rows], left[rows], taken)
         state, counts = (
             state[rows],
@@ -114,7 +108,7 @@ class Crowd:
     def in_full(self) -> tuple[Indices, Indices]:
         """For each of those, a full state and profile in which the first player meets it."""
         (outcome, own), width = self._pairs, self.allowed.shape[1]
-        digits = width ** np.arange(self.census.players)[::-1]
+        digits = self.census.full.digits
         profiles = own * digits[0] + (self._slots % width @ digits[1:])[outcome]
         return self.census.examples[self.state[self.examples]][outcome], profiles
 
@@ -162,8 +156,7 @@ class Crowd:
         origin, members, chances = np.arange(len(each)), each[:, :0], np.ones(len(each))
         for rival in each.T:
             check_moves(int((lengths := np.diff(steps.indptr)[rival[origin]]).sum()))
-            rows, within = _repeated(lengths)
-            entries = steps.indptr[rival[origin[rows]]] + within
+            rows, entries = runs(steps.indptr[rival[origin]], lengths)
             members = np.column_stack([members[rows], steps.indices[entries]])
             keys = origin[rows] * self.census.count + self.census.number(members)
             keys, first, into = np.unique(keys, return_index=True, return_inverse=True)

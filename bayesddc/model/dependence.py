@@ -29,8 +29,7 @@ class Dependence:
 
 
 def _following(model: Primitives, action: int) -> Indices:
-    first = np.searchsorted(model.pairs.states, np.arange(model.space.size))
-    return np.where(model.pair_at[:, action] >= 0, model.pair_at[:, action], first)
+    return np.where(model.pair_at[:, action] >= 0, model.pair_at[:, action], model.starts[:-1])
 
 
 def dependences(solver: Solver, theta: Floats) -> list[Dependence]:

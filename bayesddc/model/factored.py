@@ -52,7 +52,7 @@ class FactoredSolver(Solver):
     @cached_property
     def _first(self) -> Indices:
         model = self.primitives
-        return np.searchsorted(model.pairs.states, np.arange(model.space.size + 1))
+        return model.starts
 
     def _totals(self, by_pair: Floats) -> Floats:
         return np.bincount(self.primitives.pairs.states, by_pair)

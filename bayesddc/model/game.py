@@ -47,7 +47,7 @@ class GameSolver(Solver):
             _ROSTERS[market] = game.Roster(
                 len(model.space.players),
                 self.pattern.relative and not model.ends.any(),
-                np.searchsorted(model.pairs.states, np.arange(model.space.size + 1)),
+                model.starts,
                 model.chosen.ravel(),
                 _firsts(clock + 0 * market.actions, *contexts),
                 model.crowd.packed if model.crowd else np.empty(0, int),

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.situations import Situations, Source
+from bayesddc.model.situations import Situations
+from bayesddc.model.sources import Source
 from bayesddc.model.space import Space
 from bayesddc.model.term import Term
 

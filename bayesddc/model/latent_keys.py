@@ -12,7 +12,8 @@ from bayesddc.model.latent import Latent
 from bayesddc.model.laws import read_chances
 from bayesddc.model.ranges import Ranges
 from bayesddc.model.schema import AlreadyReported, Mistakes, StateTable, TypesTable
-from bayesddc.model.situations import Situations, Source, names_in
+from bayesddc.model.situations import Situations
+from bayesddc.model.sources import Source, names_in
 from bayesddc.model.term import Term, assemble
 
 

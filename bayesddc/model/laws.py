@@ -20,7 +20,8 @@ from bayesddc.limits import MOST_NUMBERED, Limit
 from bayesddc.model.expression import is_number
 from bayesddc.model.grid import Grid, label, read_grid
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
-from bayesddc.model.situations import Situations, Source, looks_around, names_in
+from bayesddc.model.situations import Situations
+from bayesddc.model.sources import Source, looks_around, names_in
 from bayesddc.model.term import Term, apply, stack
 
 
@@ -151,6 +152,12 @@ def _check_common(name: str, moving: Situations, context: Indices) -> None:
             f"All units share '{name}', so no unit's action can move it. Take the action out of "
             "its law, or take out 'common'."
         )
+
+
+def runs(starts: Indices, lengths: Indices) -> tuple[Indices, Indices]:
+    """Some runs of places, end to end: the run that each belongs to, and the place."""
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    return rows, np.arange(len(rows)) + (starts - lengths.cumsum() + lengths)[rows]
 
 
 def check_moves(count: int) -> None:

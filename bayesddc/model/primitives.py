@@ -68,9 +68,8 @@ class Primitives:
     origin: "tuple[Primitives, Primitives] | None" = None
     crowd: Crowd | None = None
     listed: bool = True
-    evidence: tuple[
-        Law, ...
-    ] = ()  # free laws whose moves are observed, though nothing follows them
+    # Free laws whose moves are observed, though nothing follows them.
+    evidence: tuple[Law, ...] = ()
 
     def require_listed(self) -> None:
         """Refuse a model whose states were never listed."""
@@ -184,6 +183,11 @@ class Primitives:
         return frozenset(range(len(self.parameters.names))).difference(
             *bent, *(t.reads for t in others), self.latent.reads if self.latent else ()
         )
+
+    @cached_property
+    def starts(self) -> Indices:
+        """Where each state's pairs start, and where the last one's end."""
+        return np.searchsorted(self.pairs.states, np.arange(self.space.size + 1))
 
     @cached_property
     def first_pair(self) -> Indices:

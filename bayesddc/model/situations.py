@@ -2,7 +2,6 @@
 
 import ast
 import functools
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -20,14 +19,13 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.evaluate import Entries, RowError, Scope
-from bayesddc.model.expression import FUNCTIONS, GAME_FUNCTIONS, OVER_PLAYERS, Expression, parse
+from bayesddc.model.expression import FUNCTIONS, GAME_FUNCTIONS, Expression, parse
 from bayesddc.model.grid import Cells, Grid, label
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.schema import AlreadyReported
+from bayesddc.model.sources import Source, names_in, require_unnamed
 from bayesddc.model.space import Space
 from bayesddc.model.term import THETA, Term, interpreted
-
-type Source = Expression | Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -268,41 +266,6 @@ class Situations:
             yield
         except RowError as error:
             raise InputError(f"{error} This happens {self.describe(error.row)}.") from None
-
-
-def names_in(source: Source) -> tuple[str, ...]:
-    """The names that an expression reads, or the arguments that a function needs."""
-    if not callable(source):
-        return source.names
-    arguments = inspect.signature(source).parameters.values()
-    return tuple(
-        argument.name
-        for argument in arguments
-        if argument.default is argument.empty
-        and argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
-    )
-
-
-def require_unnamed(source: Source, space: Space) -> None:
-    """Refuse, for a symmetric game, whatever names a player."""
-    nodes = () if callable(source) else ast.walk(source.tree)
-    indexed = {getattr(node.value, "id", "") for node in nodes if isinstance(node, ast.Subscript)}
-    if "player" in names_in(source) or indexed & {*space.own, *space.actions, "action"}:
-        raise InputError(
-            "In a symmetric game all players are alike, so nothing can name one. Use rivals(...), "
-            "or take out 'symmetric'."
-        )
-
-
-def looks_around(source: Source, space: Space) -> bool:
-    """Whether it may read another player's state or action."""
-    if callable(source):
-        return "rivals" in names_in(source)
-    return any(
-        (isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS)
-        or getattr(getattr(node, "value", None), "id", "") in (*space.own, *space.actions, "action")
-        for node in ast.walk(source.tree)
-    )
 
 
 @dataclass(frozen=True)

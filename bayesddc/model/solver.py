@@ -15,6 +15,7 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
 from bayesddc.limits import Limit, gigabytes
+from bayesddc.model.laws import runs
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import surplus
 from bayesddc.model.term import Term
@@ -305,9 +306,7 @@ def _formed(model: Primitives, most_entries: int | None) -> Joint:
     if model.horizon:
         target += (space.places("t", model.pairs.states[model.moving]) + 1) * space.strides["t"]
     for law, length in zip(model.laws.values(), lengths, strict=True):
-        each = length[source]
-        old = np.repeat(np.arange(len(source)), each)
-        entries = np.arange(len(old)) + (law.row[law.context[source]] - each.cumsum() + each)[old]
+        old, entries = runs(law.row[law.context[source]], length[source])
         source, known = source[old], known[old]
         target = target[old] + law.target[entries] * space.strides[law.name]
         factors = [(chances, earlier[old]) for chances, earlier in factors]
@@ -330,7 +329,7 @@ def _formed(model: Primitives, most_entries: int | None) -> Joint:
         probit=model.probit,
         relative=model.endless and model.patience is None,
         discounted=model.patience is not None,
-        first=np.searchsorted(model.pairs.states, np.arange(n + 1)),
+        first=model.starts,
         row=np.searchsorted(model.moving[source], np.arange(len(model.pairs) + 1)),
         target=target,
         order=empty,

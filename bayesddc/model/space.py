@@ -95,6 +95,11 @@ class Space:
         grid = self.grids[self.copies(name)[0]]
         return grid.cells[states // strides[who] % len(grid)]
 
+    @property
+    def digits(self) -> Indices:
+        """What each player's action is multiplied by in a profile's number."""
+        return len(self.actions) ** np.arange(max(len(self.players), 1))[::-1]
+
     def action_of(self, profiles: Indices, who: Indices | int) -> Indices:
         """A player's action in each profile. The last player's changes fastest."""
         return profiles // len(self.actions) ** (len(self.players) - 1 - who) % len(self.actions)

@@ -12,7 +12,8 @@ from bayesddc.model.expression import OVER_PLAYERS
 from bayesddc.model.laws import Law
 from bayesddc.model.rules import Rules
 from bayesddc.model.schema import Mistakes
-from bayesddc.model.situations import Situations, Source, names_in, require_unnamed
+from bayesddc.model.situations import Situations
+from bayesddc.model.sources import Source, names_in, require_unnamed
 from bayesddc.model.space import Space
 
 _ALIKE = "In a symmetric game all players are alike"
@@ -64,7 +65,7 @@ def _shuffled(plays: Situations) -> Situations:
         states += strides @ (places[order, rows] - places[1:])
     if actions is not None:
         taken = space.action_of(actions, np.arange(n)[:, None])
-        actions += len(space.actions) ** np.arange(n - 1)[::-1] @ (taken[order, rows] - taken[1:])
+        actions += space.digits[1:] @ (taken[order, rows] - taken[1:])
     return replace(plays, states=states, actions=actions)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks.replicas import spells
+from bayesddc.data.counts import seated
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.grid import Grid
@@ -64,9 +65,7 @@ def as_seen(rows: Rows, model: Primitives) -> Rows:
     """
     if not rows.space.players:
         return rows
-    each, n = rows.by_player(), len(rows.space.players)
-    if model.crowd:
-        each = replace(each, space=model.space, state=model.crowd.census.seen(rows.state).ravel())
+    each, n = seated(rows, model), len(rows.space.players)
     grids, places = {}, []
     for name, cells in each.space.view(np.arange(each.space.size)).items():
         values, place = np.unique(cells, return_inverse=True)

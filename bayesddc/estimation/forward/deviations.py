@@ -77,8 +77,7 @@ class Deviations(Criterion):
 
     @cached_property
     def _moves(self) -> Criterion:
-        cells = self.counts.cells * (np.arange(len(self.counts.cells)) >= self.counts.pairs)
-        return Criterion(self.solver, self.counts, redrawn=cells)
+        return self.of_moves()
 
     def value(self, x: Floats) -> float:
         """Minus half the squared shortfalls, with the moves' log-likelihood."""

@@ -122,10 +122,12 @@ def _through_first_stage(
     found: _Simulation, x: Floats, moves: Criterion | None, laws_x: Floats
 ) -> Floats:
     """How the gradient at x depends on the count of each cell, by way of the paths."""
-    errors, by_counts = _errors_of(
-        paths := replace(found.paths, depth=min(found.paths.depth, _DEPTH)), moves, laws_x
-    )
-    base, responses = paths(0).contrasts, np.zeros((len(errors), len(x)))
+    paths, base = found.paths, found.parts[0].contrasts
+    if paths.depth > _DEPTH:
+        paths = replace(paths, depth=_DEPTH)
+        base = paths(0).contrasts
+    errors, by_counts = _errors_of(paths, moves, laws_x)
+    responses = np.zeros((len(errors), len(x)))
     for k, contrasts in spread(partial(_shifted, paths), errors, len(errors)):
         nudged = found.whole + _NUDGE * (contrasts - base) / errors[k][0]
         responses[k] = found.given(nudged, paths.policy.moved(_NUDGE * errors[k][1])).gradient(x)
@@ -135,12 +137,11 @@ def _through_first_stage(
 def _moves_alone(model: Primitives, seen: Observed) -> Criterion | None:
     """The likelihood of the free laws' moves, if there are any such laws."""
     counts, nothing = seen.counts, np.zeros((seen.counts.pairs, len(model.parameters.names)))
-    cells = counts.cells * (np.arange(len(counts.cells)) >= counts.pairs)
     if not (reads := frozenset().union(*(law.chances.reads for law in model.free_laws))):
         return None
-    moves = Criterion(static(seen.static, nothing[:, 0], nothing), counts, redrawn=cells)
+    moves = Criterion(static(seen.static, nothing[:, 0], nothing), counts).of_moves()
     kept, x = model.admissible.kept, model.admissible.probes[0]
-    told = np.abs(moves.scores(x)[0]).sum(axis=1) > 0 if cells.any() else kept < 0
+    told = np.abs(moves.scores(x)[0]).sum(axis=1) > 0 if len(moves.exposed) else kept < 0
     if lacking := reads.intersection(kept[~told]):
         raise InputError(
             f"Forward simulation takes the laws from the observed moves, and none shows "

@@ -165,7 +165,6 @@ class _Walk:
         who, states = np.divmod(np.repeat(seats, 2), space.size)
         discount = self._rows(model.discount)[who % len(model.discount)]
         self.curved |= not model.discount.constant
-        digits = len(space.actions) ** np.arange(self.players)[::-1]
 
         def earn(paths: Indices, flows: Floats, period: int) -> None:
             beta = discount[paths, :1]
@@ -186,7 +185,7 @@ class _Walk:
             taken = (chances[:-1].cumsum(axis=0) * (1 + 1e-15) <= draws).sum(axis=0)
             if not period:
                 taken[own, rows] = first.ravel()
-            profiles = digits @ taken
+            profiles = space.digits @ taken
             with Mistakes.raised("payoffs") as mistakes:
                 payoffs = rules.payoffs(rules.market(states, profiles, own), _ANY, mistakes)
             if period:
