@@ -24,6 +24,12 @@ TITLES = {
     "path": "path over time",
     "value": "change in the agent's value",
 }
+_MEASURES = {
+    "choices": "probability",
+    "shares": "share, or number",
+    "path": "share, number or mean",
+    "value": "change in value",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +114,7 @@ class Counterfactuals(Displayed):
             rows, title = rows[rows["action"] == action].drop(columns="action"), f"P({action})"
         along = "period" if outcome == "path" else self._along[name]
         labels = [column for column in rows if column not in NUMBERS]
-        return draw(rows, labels, along, f"{title} under {name}", self.prob)
+        return draw(rows, labels, along, _MEASURES[outcome], f"{title} under {name}", self.prob)
 
     def _heading(self) -> list[str]:
         def verdicts(own: dict[str, bool]) -> str:

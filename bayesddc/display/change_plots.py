@@ -3,24 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import (
-    ACCENT,
-    INK,
-    MUTED,
-    PALE,
-    Picture,
-    legend,
-    literal,
-    panels,
-    words,
-)
+from bayesddc.display.figure import Picture, legend, literal, panels, words
+from bayesddc.display.style import MUTED, accent, colour, ink, pale, styled
 
 _MOST_PANELS, _MOST_ROWS = 24, 40
 _ENDS = ["set_lower", "set_upper", "lower", "upper"]
 
 
+@styled
 def draw(
-    rows: pd.DataFrame, labels: list[str], along: str | None, title: str, prob: float
+    rows: pd.DataFrame, labels: list[str], along: str | None, measure: str, title: str, prob: float
 ) -> Picture:
     """The picture that suits a table: by normalisation, along a range, or a line for each row."""
     rows = rows.copy()
@@ -33,7 +25,11 @@ def draw(
     others = [name for name in labels if name not in (along, "normalization")]
     if "normalization" in labels:
         return _effects(rows, others, along, title)
-    return _bands(rows, others, along, title, prob) if along else _shifts(rows, others, title, prob)
+    if along:
+        (figure := _bands(rows, others, along, title, prob)).supylabel(measure)
+    else:
+        (figure := _shifts(rows, others, title, prob)).axes[0].set_xlabel(measure)
+    return figure
 
 
 def _name(labels: list[str], values: tuple) -> str:
@@ -41,9 +37,7 @@ def _name(labels: list[str], values: tuple) -> str:
 
 
 def _cut(figure: Picture, title: str, shown: int, total: int) -> None:
-    figure.suptitle(
-        literal(title) + f" ({shown} of {total:,} shown)" * (shown < total), fontsize=11
-    )
+    figure.suptitle(literal(title) + f" ({shown} of {total:,} shown)" * (shown < total))
 
 
 def _groups(rows: pd.DataFrame, labels: list[str]) -> tuple[list, int]:
@@ -56,17 +50,17 @@ def _bands(rows: pd.DataFrame, labels: list[str], along: str, title: str, prob: 
     figure, axes = panels(len(shown))
     for one, (values, own) in zip(axes, shown, strict=True):
         handles = {
-            "baseline": one.plot(own[along], own["baseline"], ":", color=ACCENT, zorder=3)[0]
+            "baseline": one.plot(own[along], own["baseline"], ":", color=accent(), zorder=3)[0]
         }
         if "lower" in own:
             handles[f"{prob:.0%} region"] = one.fill_between(
-                own[along], own["lower"], own["upper"], color=PALE
+                own[along], own["lower"], own["upper"], color=pale()
             )
         handles["identified set"] = one.fill_between(
-            own[along], own["set_lower"], own["set_upper"], color=INK
+            own[along], own["set_lower"], own["set_upper"], color=ink()
         )
-        one.set_title(_name(labels, values), fontsize=8)
-        one.set_xlabel(literal(along), fontsize=9)
+        one.set_title(_name(labels, values))
+        one.set_xlabel(literal(along))
     _cut(figure, title, len(shown), total)
     legend(figure, list(handles.values()), list(handles))
     return figure
@@ -78,13 +72,13 @@ def _shifts(rows: pd.DataFrame, labels: list[str], title: str, prob: float) -> P
     y, handles = -np.arange(len(shown)), {}
     if "lower" in shown:
         handles[f"{prob:.0%} region"] = axes.hlines(
-            y, shown["lower"], shown["upper"], color=PALE, linewidth=8
+            y, shown["lower"], shown["upper"], color=pale(), linewidth=8
         )
     handles["identified set"] = axes.hlines(
-        y, shown["set_lower"], shown["set_upper"], color=INK, linewidth=4
+        y, shown["set_lower"], shown["set_upper"], color=ink(), linewidth=4
     )
-    axes.scatter(shown[["set_lower", "set_upper"]].T, [y, y], marker="|", color=INK, zorder=3)
-    handles["baseline"] = axes.scatter(shown["baseline"], y, s=18, color=ACCENT, zorder=3)
+    axes.scatter(shown[["set_lower", "set_upper"]].T, [y, y], marker="|", color=ink(), zorder=3)
+    handles["baseline"] = axes.scatter(shown["baseline"], y, s=18, color=accent(), zorder=3)
     axes.set_yticks(
         y, [_name(labels, values) for values in shown[labels].astype(object).to_numpy()]
     )
@@ -105,15 +99,15 @@ def _effects(rows: pd.DataFrame, labels: list[str], along: str | None, title: st
             numeric = pd.api.types.is_numeric_dtype(own[along])
             x, style = own[along] if numeric else own[along].map(literal), "-" if numeric else "o"
             low, high = (own[end] - own["baseline"] for end in _ENDS[:2])
-            colour, name = (INK, "no normalisation") if k == 0 else (f"C{k}", name)
-            (handles[name],) = one.plot(x, low, style, color=colour)
-            one.plot(x, high, style, color=colour)
-            (one.fill_between if numeric else one.vlines)(x, low, high, color=colour, alpha=0.25)
+            tone, name = (ink(), "no normalisation") if k == 0 else (colour(k), name)
+            (handles[name],) = one.plot(x, low, style, color=tone)
+            one.plot(x, high, style, color=tone)
+            (one.fill_between if numeric else one.vlines)(x, low, high, color=tone, alpha=0.25)
         if not numeric:
             one.tick_params("x", labelrotation=90)
-        one.set_title(_name(labels, values), fontsize=9)
-        one.set_xlabel(literal(along), fontsize=9)
-    figure.supylabel("change from the baseline", fontsize=9)
+        one.set_title(_name(labels, values))
+        one.set_xlabel(literal(along))
+    figure.supylabel("change from the baseline")
     _cut(figure, title, len(shown), total)
     legend(figure, list(handles.values()), list(handles))
     return figure

@@ -1,12 +1,14 @@
 """Plots of predictive checks, prior sensitivity, rankings and calibration."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc.display.figure import ACCENT, INK, MUTED, PALE, Picture, legend, literal, panels
+from bayesddc.display.figure import Picture, legend, literal, panels
+from bayesddc.display.style import MUTED, accent, ink, pale, styled
 
 _MOST_PANELS = 24
 _TITLES = {
@@ -17,6 +19,7 @@ _TITLES = {
 }
 
 
+@styled
 def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
     """Observed shares against simulated ones, a panel for each check, grouping and action."""
     actions = table.loc[table["check"].isin(["choices", "time"]), "action"].unique()
@@ -26,15 +29,16 @@ def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
     figure, axes = panels(min(len(groups), _MOST_PANELS), 2, size=(4.2, 2.3))
     for one, ((check, by, action), rows) in zip(axes, groups, strict=False):
         x = np.arange(len(rows))
-        bars = one.vlines(x, rows["lower"], rows["upper"], color=PALE, linewidth=6)
-        middles = one.scatter(x, rows["simulated"], marker="_", s=60, color=INK, zorder=2)
-        dots = one.scatter(x, rows["observed"], s=14, color=ACCENT, zorder=3)
+        bars = one.vlines(x, rows["lower"], rows["upper"], color=pale(), linewidth=6)
+        middles = one.scatter(x, rows["simulated"], marker="_", s=60, color=ink(), zorder=2)
+        dots = one.scatter(x, rows["observed"], s=14, color=accent(), zorder=3)
         room = max(44 // (rows["value"].str.len().max() + 3), 2)
         ticks = x[:: -(-len(x) // room)]
         one.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
         one.set_xlim(-0.5, len(x) - 0.5)
-        one.set_xlabel(literal(by), fontsize=9)
-        one.set_title(literal(_TITLES[check].format(action)), fontsize=9)
+        one.set_xlabel(literal(by))
+        one.set_title(literal(_TITLES[check].format(action)))
+    figure.supylabel("share")
     legend(figure, [dots, middles, bars], ["observed", f"{kind} median", f"{prob:.0%} of panels"])
     _say_hidden(figure, len(groups))
     return figure
@@ -42,9 +46,10 @@ def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
 
 def _say_hidden(figure: Picture, count: int) -> None:
     if count > _MOST_PANELS:
-        figure.suptitle(f"The first {_MOST_PANELS} of {count:,}", fontsize=9)
+        figure.suptitle(f"The first {_MOST_PANELS} of {count:,}")
 
 
+@styled
 def under_priors(table: pd.DataFrame, rows: pd.DataFrame, prob: float) -> Picture:
     """Each quantity's mean and interval under each prior, and its range if it is only bounded."""
     priors = list(table.index.unique("alternative"))
@@ -52,7 +57,7 @@ def under_priors(table: pd.DataFrame, rows: pd.DataFrame, prob: float) -> Pictur
     shown: dict[str, Any] = {}
     for k, (one, (name, row)) in enumerate(zip(axes, rows.iterrows(), strict=False)):
         own, y = table.xs(name, level="quantity").reindex(priors), np.arange(len(priors))
-        colours = [ACCENT, *[INK] * (len(priors) - 1)]
+        colours = [accent(), *[ink()] * (len(priors) - 1)]
         one.hlines(y, own["lower"], own["upper"], color=colours)
         shown[f"mean and {prob:.0%} interval"] = one.scatter(own["mean"], y, s=16, c=colours)
         one.axvline(row["mean"], color=MUTED, linewidth=0.6, zorder=0)
@@ -63,19 +68,20 @@ def under_priors(table: pd.DataFrame, rows: pd.DataFrame, prob: float) -> Pictur
             limits = one.get_xlim()
             span = np.where(np.isfinite(ends), ends, limits)
             shown["means that some prior gives"] = one.axvspan(
-                *span, color=PALE, alpha=0.5, zorder=0
+                *span, color=pale(), alpha=0.5, zorder=0
             )
             one.set_xlim(
                 *(end if np.isinf(e) else None for end, e in zip(limits, ends, strict=True))
             )
         one.set_yticks(y, [literal(word) * (k % 3 == 0) for word in priors])
         one.set_ylim(len(priors) - 0.5, -0.5)
-        one.set_title(literal(name), fontsize=9, wrap=True)
+        one.set_xlabel(literal(textwrap.fill(name, 36)))
     legend(figure, list(shown.values()), list(shown))
     _say_hidden(figure, len(rows))
     return figure
 
 
+@styled
 def sweeps(table: pd.DataFrame, names: list[str], prob: float) -> Picture:
     """Each quantity's mean and interval along each swept number, and then the log-likelihood."""
     listed: list[tuple[str, str, pd.DataFrame]] = []
@@ -85,31 +91,32 @@ def sweeps(table: pd.DataFrame, names: list[str], prob: float) -> Picture:
             :_MOST_PANELS
         ]
         fit = rows.groupby(["swept", "value"])["log_likelihood"].first()
-        listed.append((str(swept), "Mean log-likelihood", fit.to_frame("mean")))
+        listed.append((str(swept), "mean log-likelihood", fit.to_frame("mean")))
     figure, axes = panels(len(listed))
     for one, (swept, name, rows) in zip(axes, listed, strict=True):
         x = rows.index.get_level_values("value")
-        lines = one.plot(x, rows["mean"], "o-", color=INK, markersize=4)
+        lines = one.plot(x, rows["mean"], "o-", color=ink(), markersize=4)
         if "lower" in rows:
-            one.fill_between(x, rows["lower"], rows["upper"], color=PALE)
-        one.set_title(literal(name), fontsize=9, wrap=True)
-        one.set_xlabel(literal(swept), fontsize=9)
+            one.fill_between(x, rows["lower"], rows["upper"], color=pale())
+        one.set(xlabel=literal(swept), ylabel=literal(textwrap.fill(name, 28)))
     legend(figure, lines, [f"posterior mean, with its {prob:.0%} interval"])
     return figure
 
 
+@styled
 def ranking(table: pd.DataFrame) -> Picture:
     """Each fit's difference from the best."""
     figure, (one,) = panels(1, size=(6.0, 0.8 + 0.35 * len(table)))
     y = np.arange(len(table))
-    one.errorbar(table["difference"], y, xerr=2 * table["difference_se"], fmt="o", color=INK)
+    one.errorbar(table["difference"], y, xerr=2 * table["difference_se"], fmt="o", color=ink())
     one.axvline(0, color=MUTED, linewidth=0.6)
     one.set_yticks(y, [literal(name) for name in table.index])
     one.set_ylim(len(table) - 0.5, -0.5)
-    one.set_xlabel("Score less the best, with two standard errors", fontsize=9)
+    one.set_xlabel("score less the best, with two standard errors")
     return figure
 
 
+@styled
 def ranks(tree: xr.DataTree, coverage: bool) -> Picture:
     """ArviZ's plot of how far ranks are from uniform, drawn on our own axes."""
     import arviz as az
@@ -128,11 +135,10 @@ def ranks(tree: xr.DataTree, coverage: bool) -> Picture:
         coverage=coverage,
         plot_collection=az.PlotCollection(data, canvas, backend="matplotlib"),
         backend="matplotlib",
-        visuals={"ecdf_lines": {"color": INK}, "remove_axis": False},
+        visuals={"ecdf_lines": {"color": ink()}, "remove_axis": False},
     )
     for one in axes:
-        one.title.set_fontsize(10)
-        one.set_xlabel("Interval's probability, %" if coverage else "Rank of the truth", fontsize=9)
-    axes[0].set_ylabel("Excess over uniform", fontsize=9)
+        one.set_xlabel("interval's probability, %" if coverage else "rank of the truth")
+    figure.supylabel("excess over uniform")
     _say_hidden(figure, len(names))
     return figure

@@ -6,9 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib as mpl
 from matplotlib.figure import Figure
-
-INK, ACCENT, MUTED, PALE = "#1f4e79", "#c8552b", "#8a97a5", "#b4c7da"
 
 
 class Picture(Figure):
@@ -18,7 +17,7 @@ class Picture(Figure):
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
-            self.savefig(buffer, format="png", dpi=120)
+            self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 
@@ -39,13 +38,13 @@ def panels(
     """A figure with a grid of plain axes."""
     across = max(min(count, across), 1)
     down = max(math.ceil(count / across), 1)
+    zoom = max(mpl.rcParams["font.size"] / 9, 1.0)  # larger words need more room
     figure = Picture(
-        figsize=(max(size[0] * across, 4.5), size[1] * down + 0.3), layout="constrained"
+        figsize=(max(size[0] * across, 4.5) * zoom, (size[1] * down + 0.3) * zoom),
+        layout="constrained",
     )
     axes = [figure.add_subplot(down, across, k + 1) for k in range(count)]
     for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
-        one.tick_params(labelsize=8)
         one.locator_params(nbins=5)
     return figure, axes
 
@@ -54,6 +53,4 @@ def legend(figure: Picture, handles: list[Any], labels: list[str]) -> None:
     """One legend under all panels."""
     across = 2 if max(map(len, labels)) > 24 else 4
     labels = [literal(label) for label in labels]
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize=8
-    )
+    figure.legend(handles, labels, loc="outside lower center", ncols=across)

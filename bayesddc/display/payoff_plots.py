@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
+from bayesddc.display.figure import Picture, legend, literal, panels, words
+from bayesddc.display.style import MUTED, accent, colour, ink, styled
 
 _MOST_LINES, _MOST_PANELS = 8, 24
 _NUMBERS = ("estimate", "lower", "upper")
@@ -26,6 +27,7 @@ def line(axes: Any, x: pd.Series, rows: pd.DataFrame, **style: Any) -> Any:
     return drawn
 
 
+@styled
 def curves(table: pd.DataFrame, apart: list[str], noun: str) -> Picture:
     """A panel for each value of ``apart``, along the state with most values."""
     states = [name for name in table if name not in (*apart, *_NUMBERS)]
@@ -39,52 +41,53 @@ def curves(table: pd.DataFrame, apart: list[str], noun: str) -> Picture:
         for key, rows in part.groupby(others, sort=False) if others else [((), part)]:
             if key in shown:
                 x = rows[along] if along else pd.Series([""])
-                handles[words(others, key)] = line(one, x, rows, color=f"C{shown.index(key)}")
+                handles[words(others, key)] = line(one, x, rows, color=colour(shown.index(key)))
         if np.abs(part["estimate"]).max() < 1e-9:
             one.set_ylim(-1, 1)
-        one.set_title(literal(", ".join(map(str, title))), fontsize=9)
-        one.set_xlabel(literal(along or ""), fontsize=9)
-    figure.supylabel(noun, fontsize=9)
+        one.set_title(literal(", ".join(map(str, title))))
+        one.set_xlabel(literal(along or ""))
+    figure.supylabel(noun)
     if others:
         legend(figure, list(handles.values()), list(handles))
     cut = [f"{len(shown)} of {len(every):,} lines"] * (len(shown) < len(every))
     cut += [f"{len(axes)} of {len(parts):,} panels"] * (len(axes) < len(parts))
     if cut:
-        figure.suptitle(", ".join(cut), fontsize=9)
+        figure.suptitle(", ".join(cut))
     return figure
 
 
+@styled
 def distributions(table: pd.DataFrame, prob: float) -> Picture:
     """Each kind of agent's distribution of shocks, against its best-fitting logit."""
     kinds = list(table.groupby("agents", sort=False))
     figure, axes = panels(len(kinds), size=(3.6, 3.0))
     for one, (kind, rows) in zip(axes, kinds, strict=True):
-        free = line(one, rows["shock"], rows, color=INK)
-        (logit,) = one.plot(rows["shock"], rows["logit"], "--", color=ACCENT)
+        free = line(one, rows["shock"], rows, color=ink())
+        (logit,) = one.plot(rows["shock"], rows["logit"], "--", color=accent())
         one.set(xlabel="shock, in the profit's units", ylabel="share below", ylim=(0, 1))
-        one.set_title(literal(kind), fontsize=10)
+        one.set_title(literal(kind))
     band = f", with {prob:.0%} band" * ("lower" in table)
     legend(figure, [free, logit], [f"estimate{band}", "best-fitting logit"])
     return figure
 
 
+@styled
 def discount_profile(curve: pd.DataFrame, minima: pd.DataFrame, payoffs: int) -> Picture:
     """The criterion, and beside it the rank and the least singular value."""
     figure, (left, middle, right) = panels(3, size=(3.2, 2.8))
-    left.plot(curve["discount"], curve["criterion"], color=INK)
+    left.plot(curve["discount"], curve["criterion"], color=ink())
     dots = left.scatter(
-        minima["discount"], minima["criterion"], color=ACCENT, zorder=3, clip_on=False
+        minima["discount"], minima["criterion"], color=accent(), zorder=3, clip_on=False
     )
     finite = curve["criterion"][np.isfinite(curve["criterion"])]
-    left.set(title="Length of the residual", ylim=(0, max(1.05 * finite.max(), 1e-4)))
-    middle.plot(curve["discount"], curve["rank"], color=INK)
+    left.set(ylabel="length of the residual", ylim=(0, max(1.05 * finite.max(), 1e-4)))
+    middle.plot(curve["discount"], curve["rank"], color=ink())
     full = middle.axhline(payoffs, color=MUTED, linestyle=":")
-    middle.set(title="Rank of the payoffs", ylim=(0, payoffs + 1))
+    middle.set(ylabel="rank of the payoffs", ylim=(0, payoffs + 1))
     middle.locator_params("y", integer=True)
-    right.plot(curve["discount"], curve["least_singular_value"], color=INK)
-    right.set(title="Least singular value", ylim=(0, None))
+    right.plot(curve["discount"], curve["least_singular_value"], color=ink())
+    right.set(ylabel="least singular value", ylim=(0, None))
     for one in (left, middle, right):
-        one.set_xlabel("discount factor", fontsize=9)
-        one.title.set_fontsize(10)
+        one.set_xlabel("discount factor")
     legend(figure, [dots, full], ["local minimum", "full rank"])
     return figure

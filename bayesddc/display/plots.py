@@ -5,55 +5,62 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels, words
+from bayesddc.display.figure import Picture, legend, literal, panels, words
 from bayesddc.display.result import number as number_of
+from bayesddc.display.style import MUTED, accent, ink, styled
 from bayesddc.errors import listing
 
 _MOST_LINES = 8
 
 
+@styled
 def intervals(middle: pd.Series, lower: pd.Series, upper: pd.Series) -> Picture:
     """A point and an interval for each parameter, each on its own scale."""
     figure, axes = panels(len(middle), across=1, size=(6.0, 0.6))
     for one, name in zip(axes, middle.index, strict=True):
-        one.plot([lower[name], upper[name]], [0, 0], color=INK, linewidth=2)
+        one.plot([lower[name], upper[name]], [0, 0], color=ink(), linewidth=2)
         if np.isnan(lower[name]):  # a bare dot would look like the most precise of all
             one.text(
                 0.5, 0.5, f"{middle[name]:.4g}", color=MUTED, ha="center", transform=one.transAxes
             )
             one.set_xticks([])
         else:
-            one.plot(middle[name], 0, "o", color=INK)
-        one.set_yticks([0], [literal(name)], fontsize=9)
+            one.plot(middle[name], 0, "o", color=ink())
+        one.set_yticks([0], [literal(name)])
         one.spines["left"].set_visible(False)
+    figure.supxlabel("estimate, with 1.96 standard errors on either side")
     return figure
 
 
+@styled
 def densities(draws: dict[str, np.ndarray], prob: float = 0.95) -> Picture:
     """A histogram of each parameter's draws, with its central interval."""
     figure, axes = panels(len(draws))
     for one, (name, values) in zip(axes, draws.items(), strict=True):
         ends = np.quantile(values, [0.001, (1 - prob) / 2, (1 + prob) / 2, 0.999])
-        one.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=INK, alpha=0.55)
+        one.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=ink(), alpha=0.55)
         bar = one.plot(
-            ends[1:3], [0, 0], color=ACCENT, linewidth=5, solid_capstyle="butt", clip_on=False
+            ends[1:3], [0, 0], color=accent(), linewidth=5, solid_capstyle="butt", clip_on=False
         )
-        one.set_title(literal(name), fontsize=10)
-        one.set_yticks([])
+        one.set(xlabel=literal(name), yticks=[])
         one.spines["left"].set_visible(False)
     legend(figure, bar, [f"{prob:.0%} interval"])
     return figure
 
 
+@styled
 def traces(draws: dict[str, np.ndarray]) -> Picture:
     """Each parameter's draws in order, a colour a chain."""
     figure, axes = panels(len(draws), size=(3.0, 1.7))
     for one, (name, values) in zip(axes, draws.items(), strict=True):
         one.plot(values.T, linewidth=0.3, alpha=0.7)
-        one.set_title(literal(name), fontsize=10)
+        one.set_title(literal(name))
+    figure.supxlabel("draw")
+    figure.supylabel("value")
     return figure
 
 
+@styled
 def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
     """Each action's probability along the state with most values, a line for the other states."""
     actions = [name for name in table.columns if name not in states]
@@ -68,16 +75,15 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
             x = rows[along] if along else pd.Series([""])
             x = x if pd.api.types.is_numeric_dtype(x) else x.map(literal)
             lines += one.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
-        one.set(xlabel=literal(along or ""), title=literal(f"P({action})"))
+        one.set(xlabel=literal(along or ""), ylabel=literal(f"P({action})"))
     if others:
         legend(figure, lines, [words(others, groups[k][0]) for k in chosen])
     if len(chosen) < len(groups):
-        figure.suptitle(
-            f"{len(chosen)} of {len(groups):,} combinations of the other states", fontsize=9
-        )
+        figure.suptitle(f"{len(chosen)} of {len(groups):,} combinations of the other states")
     return figure
 
 
+@styled
 def equilibrium_probabilities(
     table: pd.DataFrame, states: list[str], radii: Sequence[float]
 ) -> Picture:
@@ -96,9 +102,13 @@ def equilibrium_probabilities(
         one.set_xticks(
             ticks, [literal(", ".join(map(number_of, row))) for row in values], rotation=90
         )
-        one.set_title(literal(f"{player}: P({action})"), fontsize=10)
-        one.set_xlabel(literal(listing(states, 3)), fontsize=9)
-    names = [f"{k} ({'stable' if radius < 1 else 'unstable'})" for k, radius in enumerate(radii)]
+        one.set(title=literal(player), ylabel=literal(f"P({action})"))
+        one.set_xlabel(literal(listing(states, 3)))
+    names = [
+        f"equilibrium {k} ({'stable' if radius < 1 else 'unstable'})"
+        for k, radius in enumerate(radii)
+    ]
     legend(figure, lines, names[: len(lines)])
-    figure.suptitle(f"Equilibria: {len(lines)} of {len(radii)} shown", fontsize=9)
+    if len(lines) < len(radii):
+        figure.suptitle(f"The first {len(lines)} of {len(radii)} equilibria")
     return figure

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.figure import ACCENT, INK, PALE, Picture, legend, literal, panels
+from bayesddc.display.figure import Picture, legend, literal, panels
+from bayesddc.display.style import accent, colour, ink, pale, styled
 
 _MOST_PANELS = 24
 
@@ -23,66 +24,70 @@ def _bar(axes: Any, y: float, ends: Any, limits: Any, **style: Any) -> Any:
     return line
 
 
+@styled
 def side_by_side(bounds: pd.DataFrame, others: Mapping[str, pd.DataFrame], prob: float) -> Picture:
     """For each quantity: the set, its region, and other estimates with their intervals."""
     figure, axes = panels(min(len(bounds), _MOST_PANELS), size=(3.0, 1.45))
     handles = {}
     for one, (name, row) in zip(axes, bounds.iterrows(), strict=False):
-        bars = {"identified set": (row[["set_lower", "set_upper"]], None, INK, 7)}
+        bars = {"identified set": (row[["set_lower", "set_upper"]], None, ink(), 7)}
         if "region_lower" in row:
             bars[f"{prob:.0%} region for the set"] = (
                 row[["region_lower", "region_upper"]],
                 None,
-                PALE,
+                pale(),
                 7,
             )
-        for (kind, table), colour in zip(others.items(), (ACCENT, "#3c8d5a"), strict=False):
+        for (kind, table), tone in zip(others.items(), (accent(), colour(2)), strict=False):
             if name in table.index:
                 other = table.loc[name]
                 point = other.get("mean", other.get("estimate"))
                 bars[kind] = (
                     [other.get("lower", point), other.get("upper", point)],
                     point,
-                    colour,
+                    tone,
                     2,
                 )
         finite = [end for bar in bars.values() for end in bar[0] if np.isfinite(end)] or [0.0]
         margin = 0.15 * (np.ptp(finite) or max(abs(finite[0]), 1.0))
         limits = (min(finite) - margin, max(finite) + margin)
-        for y, (kind, (ends, point, colour, width)) in enumerate(bars.items()):
+        for y, (kind, (ends, point, tone, width)) in enumerate(bars.items()):
             handles[kind] = _bar(
-                one, -y, np.array(ends, float), limits, color=colour, linewidth=width
+                one, -y, np.array(ends, float), limits, color=tone, linewidth=width
             )
             if point is not None:
-                one.plot(point, -y, "o", color=colour)
+                one.plot(point, -y, "o", color=tone)
         one.set(xlim=limits, ylim=(0.4 - len(bars), 0.6), yticks=[])
-        one.set_title(literal(name), fontsize=10)
+        one.set_xlabel(literal(name))
         one.spines["left"].set_visible(False)
     legend(figure, list(handles.values()), list(handles))
     return figure
 
 
+@styled
 def pair(points: pd.DataFrame, region: pd.DataFrame | None, star: Any, prob: float) -> Picture:
     """Points of the set in a plane, within a polygon."""
     figure, (axes,) = panels(1, size=(5.0, 4.0))
-    handles = {"identified set": axes.scatter(*points.to_numpy().T, s=8, color=INK, zorder=2)}
+    handles = {"identified set": axes.scatter(*points.to_numpy().T, s=8, color=ink(), zorder=2)}
     if region is not None:
-        handles[f"{prob:.0%} region for the set"] = axes.fill(*region.to_numpy().T, color=PALE)[0]
+        handles[f"{prob:.0%} region for the set"] = axes.fill(*region.to_numpy().T, color=pale())[0]
     if star:
-        handles["extrapolation"] = axes.scatter(*star, marker="*", s=160, color=ACCENT, zorder=3)
+        handles["extrapolation"] = axes.scatter(*star, marker="*", s=160, color=accent(), zorder=3)
     axes.set(xlabel=literal(points.columns[0]), ylabel=literal(points.columns[1]))
     legend(figure, list(handles.values()), list(handles))
     return figure
 
 
+@styled
 def profiles(tables: Sequence[pd.DataFrame], sets: Mapping[str, tuple[float, float]]) -> Picture:
     """Each profile log-likelihood, less its maximum, with the set shaded."""
     figure, axes = panels(len(tables))
     for one, table in zip(axes, tables, strict=True):
         name, (x, y) = table.columns[0], table.to_numpy().T
-        (line,) = one.plot(x, y - y.max(), color=INK)
-        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=PALE, linewidth=2)
+        (line,) = one.plot(x, y - y.max(), color=ink())
+        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=pale(), linewidth=2)
         one.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
-        one.set_title(literal(name), fontsize=10)
+        one.set_xlabel(literal(name))
+    figure.supylabel("log-likelihood, less its maximum")
     legend(figure, [line, band], ["profile log-likelihood", "identified set"])
     return figure

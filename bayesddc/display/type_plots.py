@@ -2,30 +2,28 @@
 
 from collections.abc import Mapping
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from bayesddc.display.figure import ACCENT, INK, MUTED, Picture, legend, literal, panels
+from bayesddc.display.figure import Picture, legend, literal, panels
+from bayesddc.display.style import MUTED, accent, ink, shades, styled
 
 
-def _colours(count: int) -> np.ndarray:
-    return mpl.colormaps["cividis"](np.linspace(0.05, 0.9, count))
-
-
+@styled
 def memberships(shares: np.ndarray, sizes: np.ndarray) -> Picture:
     """Each unit's probability of each type, stacked, in order of its expected type."""
     figure, (axes,) = panels(1, size=(6.0, 2.8))
     order = np.argsort(shares @ np.arange(shares.shape[1]), kind="stable")
     edges = np.append(0, sizes[order].cumsum())
     layers = shares[np.append(order, order[-1])].T
-    bands = axes.stackplot(edges, layers, step="post", colors=_colours(len(layers)), linewidth=0)
+    bands = axes.stackplot(edges, layers, step="post", linewidth=0)
     axes.set(xlim=(0, edges[-1]), ylim=(0, 1), xlabel="units, sorted", ylabel="probability")
     legend(figure, bands, [f"type {k}" for k in range(len(layers))])
     return figure
 
 
+@styled
 def smoothed(units: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]) -> Picture:
     """For each unit, a hidden state's probabilities over time, under a strip for each choice."""
     figure, axes = panels(len(units), across=1, size=(6.5, 1.7))
@@ -35,28 +33,29 @@ def smoothed(units: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]) -> Picture:
         table = table.reindex(range(table.index.min(), table.index.max() + 1))
         size, periods = table.shape[1], np.append(table.index, table.index[-1] + 1) - 0.5
         cells = one.pcolormesh(
-            periods, np.arange(size + 1) - 0.5, table.T, cmap="Blues", vmin=0, vmax=1
+            periods, np.arange(size + 1) - 0.5, table.T, cmap=shades(), vmin=0, vmax=1
         )
         for k, (_, column) in enumerate(taken.items()):
             for name, own in column.groupby(column):
                 height = np.full(len(own), size - 0.5 + size * 0.12 * (k + 1))
-                style = {"color": ACCENT if names.index(name) else MUTED, "markersize": 3.5}
+                style = {"color": accent() if names.index(name) else MUTED, "markersize": 3.5}
                 (handles[name],) = one.plot(own.index, height, marks[name], **style)
         ticks = np.unique(np.linspace(0, size - 1, 5).round().astype(int))
         one.set_yticks(ticks, [literal(table.columns[k]) for k in ticks])
         one.xaxis.set_major_locator(MaxNLocator(integer=True))
-        one.set_title(literal(f"unit {unit}"), fontsize=9, loc="left")
-        one.set_ylabel(literal(table.columns.name), fontsize=9)
-    axes[-1].set_xlabel("period", fontsize=9)
+        one.set_title(literal(f"unit {unit}"), loc="left")
+        one.set_ylabel(literal(table.columns.name))
+    axes[-1].set_xlabel("period")
     figure.colorbar(cells, ax=axes, label="probability", shrink=0.7)
     legend(figure, list(handles.values()), list(map(str, handles)))
     return figure
 
 
+@styled
 def rank_p_values(p_values: pd.Series, level: float) -> Picture:
     """The p-value of each rank, against the level of the test."""
     figure, (axes,) = panels(1, size=(4.5, 2.6))
-    axes.plot(p_values.index, p_values, "o", color=INK)
-    axes.axhline(level, color=ACCENT, linewidth=1)
+    axes.plot(p_values.index, p_values, "o", color=ink())
+    axes.axhline(level, color=accent(), linewidth=1)
     axes.set(xticks=p_values.index, xlabel="types", ylabel="p-value", yscale="log")
     return figure
