@@ -28,6 +28,8 @@ class Extrapolation(Displayed):
 
     _table_of: pd.DataFrame
     terms: tuple[str, ...]
+    prob: float
+    seed: int
     warnings: tuple[str, ...]
 
     @property
@@ -40,8 +42,10 @@ class Extrapolation(Displayed):
         return self._table_of.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """The same, by name."""
-        return self._table_of.to_dict("index")
+        """What ``bayesddc extrapolate --json`` prints."""
+        keys = ("estimates", "terms", "seed", "warnings")
+        rows = self._table_of.reset_index().to_dict("records")
+        return {key: getattr(self, key) for key in keys} | {"rows": rows}
 
     def _heading(self) -> list[str]:
         return [f"Extrapolation by a logit in {listing(self.terms)}"]
@@ -135,4 +139,4 @@ def extrapolation(
         notes.append(f"The extrapolated point breaks {listing(broken)}.")
     if given:
         notes.append(f"{listing(given)} is held at its maximum-likelihood estimate.")
-    return Extrapolation(table, tuple(terms), tuple(notes))
+    return Extrapolation(table, tuple(terms), prob, seed, tuple(notes))

@@ -48,6 +48,10 @@ class HiddenStates(Displayed):
             columns |= {} if grid.text else {f"mean {name}": chances @ grid.cells}
         return pd.DataFrame(columns, self._index)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The rows of ``to_frame``."""
+        return {"rows": self.to_frame().reset_index().to_dict("records")}
+
     def plot(self, units: Sequence[Any] | None = None, state: str | None = None) -> Any:
         """One state's probabilities over time, for some units: by default the first four."""
         from bayesddc.display.type_plots import smoothed

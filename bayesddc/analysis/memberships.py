@@ -54,7 +54,7 @@ class Types(Displayed):
         columns = {"share": self._shares.mean(axis=0), "lower": lower, "upper": upper, "sure": sure}
         return pd.DataFrame(columns).rename_axis("type")
 
-    def to_xarray(self) -> xr.Dataset:
+    def _dataset(self) -> xr.Dataset:
         """``membership`` and, unless they are vast, the draws as ``unit_type``."""
         table = self._memberships
         variables: dict[str, Any] = {"membership": (("unit", "type"), table.to_numpy(copy=True))}

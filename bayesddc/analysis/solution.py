@@ -81,22 +81,24 @@ class Solution(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc solve --json`` prints."""
-        found = {"equilibria": self.equilibria, "probabilities": self.to_frame().to_dict("records")}
-        game = {
-            "spectral_radii": self.spectral_radii,
-            "note": f"{_NO_PROOF}.",
+        found = {
+            "equilibria": self.equilibria,
+            "probabilities": self.to_frame().to_dict("records"),
             "warnings": self.warnings,
         }
+        game = {"spectral_radii": self.spectral_radii, "note": f"{_NO_PROOF}."}
         return found | (game if self._model.joint else {})
 
     def plot(self) -> Any:
         """The choice probabilities, as a matplotlib figure."""
         from bayesddc.display.plots import choice_probabilities, equilibrium_probabilities
 
-        states = list(self._model.market.space.grids)
-        if self._model.joint:
-            return equilibrium_probabilities(self.to_frame(), states, self.spectral_radii)
-        return choice_probabilities(self.to_frame(), states)
+        states, table = list(self._model.market.space.grids), self.to_frame()
+        if self._model.crowd and self.equilibria == 1:  # its states count the rivals
+            table = table.drop(columns=["equilibrium", "player"])
+        elif self._model.joint:
+            return equilibrium_probabilities(table, states, self.spectral_radii)
+        return choice_probabilities(table, states)
 
     def _heading(self) -> list[str]:
         title = f"Choice probabilities in {counted(self._model.market.space.size, 'state')}"

@@ -61,7 +61,8 @@ class Posterior(Displayed):
     def _write(self, path: Path) -> None: ...
 
     @property
-    def _failed(self) -> int:
+    def failed_solves(self) -> int:
+        """The number of points at which the model could not be solved, and that were rejected."""
         return int(self._draws.statistics["failed_solves"].sum())
 
     @property
@@ -107,7 +108,7 @@ class Posterior(Displayed):
         return {
             "posterior": self.summary().to_dict("index"),
             "divergences": self.divergences,
-            "failed_solves": self._failed,
+            "failed_solves": self.failed_solves,
             "partial": self.partial,
             "method": self.method,
             "seed": self.seed,

@@ -48,7 +48,7 @@ def prior_predictive(
     model: Model,
     panel: Data = None,
     *,
-    draws: int = 400,
+    panels: int = 400,
     prob: float = 0.95,
     seed: int | None = None,
 ) -> Predictive:
@@ -61,12 +61,12 @@ def prior_predictive(
     True
     """
     check_prob(prob)
-    check_count("draws", draws, 100)
+    check_count("panels", panels, 100)
     require_proper((primitives := primitives_of(model)).parameters, "A prior predictive check")
     require_admissible(primitives)
     seed, rows = seed_or_new(seed), panel_for(model, panel)._rows
     tally(rows, primitives)
-    theta, notes = solvable_draws(primitives, draws, seed)
+    theta, notes = solvable_draws(primitives, panels, seed)
     result = predictive(rows, Played.of(theta, primitives), "prior", prob, seed, notes)
     warn(result.warnings)
     return result
@@ -114,6 +114,7 @@ def calibrate(
     tolerance: float | str | None = None,
     update: str | None = None,
     weighting: str | None = None,
+    paths: int | None = None,
     draws: int = 600,
     prob: float = 0.95,
     seed: int | None = None,
@@ -151,7 +152,7 @@ def calibrate(
     'fixed'
     """
     chosen, source = (
-        Method(method, first_stage, degree, steps, tolerance, update, weighting),
+        Method(method, first_stage, degree, steps, tolerance, update, weighting, paths=paths),
         truth or model,
     )
     check_prob(prob)

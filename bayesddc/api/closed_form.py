@@ -73,7 +73,7 @@ def entry_costs(
     panel: Data = None,
     *,
     profit: float | str | None = None,
-    out: str | None = None,
+    exit_action: str | None = None,
     time_to_build: bool = False,
     state: str | None = None,
     first_stage: str = "frequency",
@@ -89,7 +89,7 @@ def entry_costs(
     profit
         An active firm's known variable profit: a number, or an expression in the states. In a
         game it is needed, and may hold ``rivals(...)``.
-    out
+    exit_action
         The action of leaving or staying out. It need not be given if it is final, or if it is
         listed first and recorded as 0.
     time_to_build
@@ -116,7 +116,7 @@ def entry_costs(
     result = entry(
         revealed,
         history,
-        history.leaving(out),
+        history.leaving(exit_action),
         profit,
         time_to_build,
         draws,

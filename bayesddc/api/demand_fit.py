@@ -197,7 +197,7 @@ class DemandFit(Posterior):
         return DemandFindings(found, missing, self.warnings)
 
     def _page(self, findings: DemandFindings) -> str:
-        return render(self, self._marked(), self._failed, findings, self._record(self.method))
+        return render(self, self._marked(), findings, self._record(self.method))
 
     def _write(self, path: Path) -> None:
         saved.write_tree(path, self._tree())

@@ -58,10 +58,10 @@ def gather(fit: "Fit") -> Findings:
         sets,
         outcomes,
         attempt("The prior's sensitivity", fit.sensitivity),
-        attempt("The posterior predictive check", lambda: fit.predictive(draws=panels)),
+        attempt("The posterior predictive check", lambda: fit.predictive(panels=panels)),
         attempt(
             "The prior predictive check",
-            lambda: prior_predictive(model, panel, draws=max(panels // 2, 100), seed=seed),
+            lambda: prior_predictive(model, panel, panels=max(panels // 2, 100), seed=seed),
         ),
         missing,
         fit.warnings,

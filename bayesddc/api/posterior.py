@@ -74,7 +74,7 @@ class Fit(Posterior):
         """ArviZ data: ``posterior``, ``sample_stats``, ``log_likelihood`` and any ``types``."""
         tree = to_arviz(self._pointwise)
         if (latent := self.model._primitives.latent) and latent.typed:
-            tree["types"] = self.types.to_xarray()
+            tree["types"] = self.types._dataset()
         tree["posterior"].attrs["not_identified"] = ", ".join(self._unidentified)
         return tree
 
@@ -200,12 +200,12 @@ class Fit(Posterior):
         return ChoiceSample(*parts, self._geometry, self._estimated)
 
     def predictive(
-        self, *, draws: int = 400, prob: float = 0.95, seed: int | None = None
+        self, *, panels: int = 400, prob: float = 0.95, seed: int | None = None
     ) -> Predictive:
         """The data against panels of the same shape, each simulated at a posterior draw."""
         check_prob(prob)
-        check_count("draws", draws, 100)
-        some = self._played.take(np.linspace(0, len(self._played.theta) - 1, draws).astype(int))
+        check_count("panels", panels, 100)
+        some = self._played.take(np.linspace(0, len(self._played.theta) - 1, panels).astype(int))
         result = predictive(self.panel._rows, some, "posterior", prob, self._seed(seed))
         warn(result.warnings)
         return result
@@ -242,7 +242,7 @@ class Fit(Posterior):
             record["Simulation error (and bias)"] = "; ".join(
                 f"{k}: {e:.2g} ({b:.2g})" for k, e, b in pairs
             )
-        return render(self, self._marked(), self._failed, findings, record)
+        return render(self, self._marked(), findings, record)
 
     def _more(self) -> dict[str, pd.DataFrame]:
         more = {"Equilibria": table} if len(table := self.equilibria) else {}

@@ -143,6 +143,10 @@ class Table(Displayed):
         head = [self.title or "parameter", *(f"{key} {kind}".strip() for key, kind in frame)]
         return markup.spreadsheet([head, *frame.astype(object).itertuples()])
 
+    def to_dict(self) -> dict[str, Any]:
+        """What ``bayesddc table --json`` prints."""
+        return {"latex": self.to_latex(), "markdown": self.to_markdown(), "csv": self.to_csv()}
+
     def save(self, path: Place) -> None:
         """Write the table in the format of the name's ending: ``.tex``, ``.md`` or ``.csv``."""
         if (ending := Path(path).suffix.lower()) not in _FORMATS:

@@ -1,4 +1,4 @@
-"""Commands that check a posterior, compare fits, and make tables of them."""
+"""Commands that check a posterior, compare fits, and make tables and reports of them."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import bayesddc as bd
-from bayesddc.api.files import as_json
+from bayesddc.api.files import as_json, check_writable
 from bayesddc.cli import options as o
-from bayesddc.cli.program import app, load, show
+from bayesddc.cli.program import command, load, show, verb
 
 Source = Annotated[
     Path, typer.Argument(metavar="MODEL.toml", help="The model file, or a saved fit (.nc).")
@@ -19,16 +19,14 @@ Fits = Annotated[
 
 
 def _posterior(
-    file: Path,
-    data: Path | None,
-    settings: list[str] | None,
-    scheduler: str | None,
-    **options: Any,
-) -> "bd.Fit":
+    file: Path, data: Path | None, settings: list[str] | None, options: dict[str, Any]
+) -> Any:
+    """A saved fit, or a new one. It takes from ``options`` those that only fitting needs."""
+    shared = {name: options[name] for name in ("seed", "executor") if name in options}
+    own = {name: options.pop(name) for name in o.FIT if name in options and name not in shared}
     if file.suffix.lower() != ".nc":
-        return bd.fit(load(file, settings), data, **options, executor=scheduler)
-    defaults = {"first_stage": "auto"}
-    if data or settings or any(v != defaults.get(k) for k, v in options.items() if k != "seed"):
+        return bd.fit(load(file, settings), data, **own, **shared)
+    if data or settings or own:
         raise bd.InputError(f"{file} is fitted already. To change how, give the model file.")
     return bd.load_fit(file)
 
@@ -45,185 +43,129 @@ def _saved(texts: list[str]) -> dict[str, "bd.Fit"]:
     return {name: bd.load_fit(path) for name, (_, path) in zip(names, split, strict=True)}
 
 
-@app.command()
+def _swept(option: str, texts: list[str]) -> dict[str, Any]:
+    return {
+        name: [o.value_of(part) for part in given.split(",")] if isinstance(given, str) else given
+        for name, given in o.assignments(option, texts).items()
+    }
+
+
+@command(
+    priors=o.pairs("--prior", "NAME=PRIOR;...", "An alternative.", o.by_label),
+    sweep=o.pairs("--sweep", "NAME=A,B,...", "Refit at each value of a fixed number.", _swept),
+    refit=o.flag("--refit/--no-refit", "Refit where reweighting is unreliable, as by default."),
+    prob=o.Prob,
+    **o.FIT,
+)
 def sensitivity(
     model: Source,
     data: o.DataFile = None,
     settings: o.Settings = None,
-    priors: Annotated[
-        list[str] | None,
-        typer.Option("--prior", metavar="NAME=PRIOR;...", help="An alternative. Repeatable."),
-    ] = None,
-    sweep: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=A,B,...", help="Refit at each value of a fixed number. Repeatable."
-        ),
-    ] = None,
-    refit: Annotated[bool, typer.Option(help="Refit where reweighting is unreliable.")] = True,
-    method: o.FitMethod = None,
-    first_stage: o.FirstStage = "auto",
-    draws: o.Draws = None,
-    seed: o.Seed = None,
     plot: o.Plot = None,
-    scheduler: o.Scheduler = None,
     json: o.Json = False,
+    **options: Any,
 ) -> None:
     """How much the prior matters."""
-    others = {text: o.assignments("--prior", text.split(";")) for text in priors or ()}
-    values = {
-        name: [o.value_of(part) for part in given.split(",")] if isinstance(given, str) else given
-        for name, given in o.assignments("--sweep", sweep).items()
-    }
-    options = {"method": method, "first_stage": first_stage, "draws": draws, "seed": seed}
-    posterior = _posterior(model, data, settings, scheduler, **options)
-    found = posterior.sensitivity(
-        priors=others, sweep=values, refit=refit, seed=seed, executor=scheduler
-    )
-    show(found, json, plot)
+    posterior = _posterior(model, data, settings, options)
+    show(posterior.sensitivity(**options), json, plot)
 
 
-@app.command()
+@command(panels=o.whole("How many to simulate. By default 400."), prob=o.Prob, **o.FIT)
 def predictive(
     model: Source,
     data: o.DataFile = None,
     settings: o.Settings = None,
     prior: Annotated[bool, typer.Option("--prior", help="Simulate from the priors.")] = False,
-    panels: Annotated[int, typer.Option(help="How many to simulate.")] = 400,
-    method: o.FitMethod = None,
-    first_stage: o.FirstStage = "auto",
-    draws: o.Draws = None,
-    seed: o.Seed = None,
     plot: o.Plot = None,
-    scheduler: o.Scheduler = None,
     json: o.Json = False,
+    **options: Any,
 ) -> None:
     """The data against panels simulated from the posterior, or from the priors."""
+    own = {name: options[name] for name in ("panels", "prob", "seed") if name in options}
     if prior and model.suffix.lower() != ".nc":
-        return show(
-            bd.prior_predictive(load(model, settings), data, draws=panels, seed=seed), json, plot
-        )
-    options = {"method": method, "first_stage": first_stage, "draws": draws, "seed": seed}
-    fit = _posterior(model, data, settings, scheduler, **options)
-    if isinstance(fit, bd.DemandFit) and not prior:
-        return show(fit.checks(seed=seed), json, plot)
+        return show(bd.prior_predictive(load(model, settings), data, **own), json, plot)
+    fit = _posterior(model, data, settings, options)
     if prior:
-        return show(bd.prior_predictive(fit.model, fit.panel, draws=panels, seed=seed), json, plot)
-    return show(fit.predictive(draws=panels, seed=seed), json, plot)
+        return show(bd.prior_predictive(fit.model, fit.panel, **own), json, plot)
+    if isinstance(fit, bd.DemandFit):
+        if own.keys() - {"seed"}:
+            raise bd.InputError("The checks of a model of demand take no --panels or --prob.")
+        return show(fit.checks(**own), json, plot)
+    return show(fit.predictive(**own), json, plot)
 
 
-@app.command()
+@command()
 def compare(fits: Fits, plot: o.Plot = None, json: o.Json = False) -> None:
     """Rank saved fits of one panel by cross-validation."""
     show(bd.compare(_saved(fits)), json, plot)
 
 
-@app.command()
-def calibrate(
-    model: o.ModelFile,
-    data: o.DataFile = None,
-    settings: o.Settings = None,
-    at: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE", help="A true value, for a Monte Carlo study. Repeatable."
-        ),
-    ] = None,
-    truth: Annotated[Path | None, typer.Option(help="Another model file to simulate from.")] = None,
-    units: Annotated[int | None, typer.Option(help="In place of data: how many units.")] = None,
-    periods: Annotated[int | None, typer.Option(help="In place of data: how many periods.")] = None,
-    initial: o.Initial = None,
-    equilibrium: o.Equilibrium = None,
-    replications: Annotated[int, typer.Option(help="How many panels to fit.")] = 200,
-    method: o.Method = "full",
-    first_stage: o.FirstStage = "auto",
-    degree: o.Degree = None,
-    steps: o.Steps = None,
-    update: o.Update = None,
-    weighting: o.Weighting = None,
-    tolerance: o.Tolerance = None,
-    draws: Annotated[int, typer.Option(help="Draws for each of two chains.")] = 600,
-    seed: o.Seed = None,
-    checkpoint: Annotated[
+verb(
+    "calibrate",
+    "Fit many simulated panels, to measure bias, spread and coverage.",
+    at=o.pairs("--at", "NAME=VALUE", "A true value, for a Monte Carlo study."),
+    truth=Annotated[
+        Path | None,
+        typer.Option(help="Another model file to simulate from."),
+        lambda file: bd.load_model(file),
+    ],
+    units=o.whole("In place of data: how many units."),
+    periods=o.whole("In place of data: how many periods."),
+    initial=o.Initial,
+    equilibrium=o.Equilibrium,
+    replications=o.whole("How many panels to fit. By default 200."),
+    **o.LIKELIHOOD | {"method": o.text(f"{o.METHODS}.")},
+    tolerance=o.Tolerance,
+    draws=o.whole("Draws for each of two chains. By default 600."),
+    prob=o.Prob,
+    seed=o.Seed,
+    checkpoint=Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Keep replications there, and resume.")
-    ] = None,
-    plot: o.Plot = None,
-    scheduler: o.Scheduler = None,
-    json: o.Json = False,
-) -> None:
-    """Fit many simulated panels, to measure bias, spread and coverage."""
-    result = bd.calibrate(
-        load(model, settings),
-        data,
-        at=o.assignments("--at", at) or None,
-        truth=bd.load_model(truth) if truth else None,
-        units=units,
-        periods=periods,
-        initial=o.assignments("--initial", initial) or None,
-        equilibrium=equilibrium,
-        replications=replications,
-        method=method,
-        first_stage=first_stage,
-        degree=degree,
-        steps=steps,
-        update=update,
-        weighting=weighting,
-        tolerance=tolerance and o.value_of(tolerance),
-        draws=draws,
-        seed=seed,
-        checkpoint=checkpoint,
-        executor=scheduler,
-    )
-    show(result, json, plot)
+    ],
+    executor=o.Executor,
+)
+verb(
+    "count_types",
+    "How many unobserved types: a lower bound, and each count's cross-validation.",
+    most=o.whole("Fit 1 to this many, by default 3. With 0, only the bound."),
+    draws=o.Draws,
+    seed=o.Seed,
+    executor=o.Executor,
+)
 
 
-@app.command()
+@command(
+    title=o.text("The caption."),
+    labels=o.pairs("--label", "NAME=WORDS", "A parameter's label.", o.words),
+    digits=o.whole("Decimal places. By default 3."),
+    intervals=o.flag("--intervals", "Show intervals."),
+    prob=o.Prob,
+)
 def table(
     fits: Fits,
     out: Annotated[
         Path | None, typer.Option(help="A .tex, .md or .csv file. By default Markdown is printed.")
     ] = None,
-    title: Annotated[str, typer.Option(help="The caption.")] = "",
-    labels: Annotated[
-        list[str] | None,
-        typer.Option("--label", metavar="NAME=WORDS", help="A parameter's label. Repeatable."),
-    ] = None,
-    digits: Annotated[int, typer.Option(help="Decimal places.")] = 3,
-    intervals: Annotated[bool, typer.Option("--intervals", help="Show 95% intervals.")] = False,
     json: o.Json = False,
+    **options: Any,
 ) -> None:
     """A table for a paper, with saved fits side by side."""
-    words = o.assignments("--label", labels, str)
-    made = bd.table(_saved(fits), title=title, labels=words, digits=digits, intervals=intervals)
+    made = bd.table(_saved(fits), **options)
     if out is not None:
         made.save(out)
     if json:
-        print(
-            as_json(
-                {"latex": made.to_latex(), "markdown": made.to_markdown(), "csv": made.to_csv()}
-            )
-        )
+        print(as_json(made.to_dict()))
     else:
         print(made.to_markdown().rstrip() if out is None else f"Wrote {out}.")
 
 
-@app.command()
-def count_types(
-    model: o.ModelFile,
-    data: o.DataFile = None,
-    settings: o.Settings = None,
-    most: Annotated[int, typer.Option(help="Fit 1 to this many. With 0, only the bound.")] = 3,
-    draws: o.Draws = None,
-    seed: o.Seed = None,
-    plot: o.Plot = None,
-    scheduler: o.Scheduler = None,
+@command()
+def report(
+    fit: Annotated[Path, typer.Argument(metavar="FIT.nc", help="A saved fit.")],
+    out: Annotated[Path | None, typer.Option(help="The page. By default, FIT.html.")] = None,
     json: o.Json = False,
 ) -> None:
-    """How many unobserved types: a lower bound, and each count's cross-validation."""
-    show(
-        bd.count_types(
-            load(model, settings), data, most=most, draws=draws, seed=seed, executor=scheduler
-        ),
-        json,
-        plot,
-    )
+    """The report of a saved fit."""
+    check_writable(out := out or fit.with_suffix(".html"))
+    bd.load_fit(fit).report(out)
+    print(as_json({"file": str(out)}) if json else f"Wrote {out}.")

@@ -1,133 +1,61 @@
 """Commands that read payoffs, costs and shocks off the choice probabilities."""
 
-from typing import Annotated
-
-import typer
+from typing import Any
 
 import bayesddc as bd
 from bayesddc.cli import options as o
-from bayesddc.cli.program import app, load, show
+from bayesddc.cli.program import command, load, show, verb
 
-Stage = Annotated[str, typer.Option(help="frequency, logit, or auto to shrink one to the other.")]
-Recorder = Annotated[str | None, typer.Option(help="The state that records the last action.")]
+Recorder = o.text("The state that records the last action.")
+_REVEALED = {
+    "first_stage": o.text("frequency, the default; logit; or auto, to shrink one to the other."),
+    "degree": o.Degree,
+    **o.BOOTSTRAP,
+}
 
-
-@app.command()
-def payoffs(
-    model: o.ModelFile,
-    data: o.DataFile = None,
-    settings: o.Settings = None,
-    action: o.Action = None,
-    value: Annotated[
-        str, typer.Option(help="That action's payoff: a number or an expression.")
-    ] = "0",
-    first_stage: Stage = "frequency",
-    degree: o.Degree = None,
-    draws: o.Bootstrap = 1000,
-    seed: o.Seed = None,
-    plot: o.Plot = None,
-    json: o.Json = False,
-) -> None:
-    """Payoffs from choice probabilities, under a normalisation."""
-    result = bd.payoffs(
-        load(model, settings),
-        data,
-        action=action,
-        value=value,
-        first_stage=first_stage,
-        degree=degree,
-        draws=draws,
-        seed=seed,
-    )
-    show(result, json, plot)
+verb(
+    "payoffs",
+    "Payoffs from choice probabilities, under a normalisation.",
+    action=o.Action,
+    value=o.text("That action's payoff: a number or an expression. By default 0."),
+    **_REVEALED,
+)
+verb(
+    "entry_costs",
+    "What is identified of entry cost, fixed cost and scrap value.",
+    profit=o.text("The known variable profit."),
+    exit_action=o.text("The action of leaving or staying out."),
+    time_to_build=o.flag("--time-to-build", "Choices take a period."),
+    state=Recorder,
+    **_REVEALED,
+)
 
 
-@app.command()
-def entry_costs(
-    model: o.ModelFile,
-    data: o.DataFile = None,
-    settings: o.Settings = None,
-    profit: Annotated[str | None, typer.Option(help="The known variable profit.")] = None,
-    out: Annotated[str | None, typer.Option("--out-action", help="The action of leaving.")] = None,
-    time_to_build: Annotated[
-        bool, typer.Option("--time-to-build", help="Choices take a period.")
-    ] = False,
-    state: Recorder = None,
-    first_stage: Stage = "frequency",
-    degree: o.Degree = None,
-    draws: o.Bootstrap = 1000,
-    seed: o.Seed = None,
-    plot: o.Plot = None,
-    json: o.Json = False,
-) -> None:
-    """What is identified of entry cost, fixed cost and scrap value."""
-    result = bd.entry_costs(
-        load(model, settings),
-        data,
-        profit=profit,
-        out=out,
-        time_to_build=time_to_build,
-        state=state,
-        first_stage=first_stage,
-        degree=degree,
-        draws=draws,
-        seed=seed,
-    )
-    show(result, json, plot)
-
-
-@app.command()
+@command(
+    symmetric=o.flag("--symmetric", "Both directions cost the same."),
+    known=o.pairs("--known", "ACTION=COST", "A known cost of switching to it."),
+    state=Recorder,
+    **_REVEALED,
+    compare_methods=o.flag("--compare-methods", "Add methods A and B, and their test."),
+)
 def switching_costs(
     model: o.ModelFile,
     data: o.DataFile = None,
     settings: o.Settings = None,
-    symmetric: Annotated[
-        bool, typer.Option("--symmetric", help="Both directions cost the same.")
-    ] = False,
-    known: Annotated[
-        str | None, typer.Option(metavar="ACTION=COST", help="A known cost of switching to it.")
-    ] = None,
-    compare: Annotated[
-        bool, typer.Option("--compare", help="Add methods A and B, and their test.")
-    ] = False,
-    state: Recorder = None,
-    first_stage: Stage = "frequency",
-    degree: o.Degree = None,
-    draws: o.Bootstrap = 1000,
-    seed: o.Seed = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Sunk and switching costs, with no discount factor needed."""
-    costs = o.assignments("--known", [known]) if known else None
-    result = bd.switching_costs(
-        load(model, settings),
-        data,
-        symmetric=symmetric,
-        known=costs,
-        state=state,
-        first_stage=first_stage,
-        degree=degree,
-        draws=draws,
-        seed=seed,
-    )
-    show(result, json, plot, methods=result.compare_methods() if compare else None)
+    both = options.pop("compare_methods", False)
+    result = bd.switching_costs(load(model, settings), data, **options)
+    show(result, json, plot, methods=result.compare_methods() if both else None)
 
 
-@app.command()
-def shock_distribution(
-    model: o.ModelFile,
-    profit: Annotated[str, typer.Option(help="An expression in the states that one action earns.")],
-    data: o.DataFile = None,
-    settings: o.Settings = None,
-    by: Annotated[str | None, typer.Option(help="A state by which agents differ.")] = None,
-    draws: o.Bootstrap = 400,
-    seed: o.Seed = None,
-    plot: o.Plot = None,
-    json: o.Json = False,
-) -> None:
-    """The distribution of the shocks, against a logit."""
-    result = bd.shock_distribution(
-        load(model, settings), data, profit=profit, by=by, draws=draws, seed=seed
-    )
-    show(result, json, plot)
+verb(
+    "shock_distribution",
+    "The distribution of the shocks, against a logit.",
+    profit=o.required(o.text("An expression in the states that one action earns.")),
+    by=o.text("A state by which agents differ."),
+    **o.BOOTSTRAP,
+)

@@ -1,74 +1,19 @@
-"""The arguments and options that commands share."""
+"""The arguments and options that commands share.
+
+An option's default is None, which leaves the verb's own default in force. A function after its
+``Option`` turns the text into what the verb takes.
+"""
 
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from bayesddc.api.files import check_writable
 from bayesddc.errors import InputError
-
-ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model file.")]
-DataFile = Annotated[
-    Path | None, Option("--data", metavar="FILE", help="Data, in place of those the model names.")
-]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Fix a parameter, or change its prior. Repeatable."),
-]
-Seed = Annotated[int | None, Option(help="The same seed gives the same draws.")]
-Draws = Annotated[
-    int | None, Option(help="Draws for each chain. By default 1000, or more if mixing is slow.")
-]
-Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
-_METHODS = "full, ccp, npl, finite-dependence, minimum-distance, constrained or forward"
-Method = Annotated[str, Option(help=f"{_METHODS}.")]
-PointMethod = Annotated[str | None, Option(help=f"{_METHODS}; or least-squares or bbl.")]
-FitMethod = Annotated[
-    str | None, Option(help=f"{_METHODS}. For a storable good, three-step or full.")
-]
-Paths = Annotated[int | None, Option(help="For forward simulation: paths a choice.")]
-FirstStage = Annotated[str, Option(help="For a two-step method: auto, frequency or logit.")]
-Degree = Annotated[int | None, Option(help="The degree of the first stage's logit, by default 1.")]
-Steps = Annotated[int | None, Option(help="For npl: how many steps. By default, until it settles.")]
-Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior.")]
-Update = Annotated[str | None, Option(help="For npl in a game: plain, modified or newton.")]
-Weighting = Annotated[str | None, Option(help="For minimum-distance: optimal or identity.")]
-Types = Annotated[str | None, Option(help="With types: marginal, the default, or gibbs.")]
-Equilibrium = Annotated[
-    int | None, Option(help="In a game: which one is played, as solve numbers them.")
-]
-Scheduler = Annotated[
-    str | None,
-    Option(metavar="ADDRESS", help="A Dask scheduler, in place of this machine's cores."),
-]
-TargetAccept = Annotated[float, Option(help="Raise it towards 1 against divergences.")]
-Bootstrap = Annotated[int, Option(help="Bootstrap draws. With 0 there are no intervals.")]
-Action = Annotated[
-    str | None, Option(help="The action that is normalised, or an expression for it.")
-]
-Initial = Annotated[
-    list[str] | None,
-    Option(metavar="STATE=VALUE", help="Where a state starts. By default, anywhere."),
-]
-
-
-def _picture(path: Path | None) -> Path | None:
-    if path is not None:
-        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"--plot {path}: end the name with .png, .pdf or .svg.")
-        check_writable(path)
-    return path
-
-
-Plot = Annotated[
-    Path | None, Option(metavar="FILE", callback=_picture, help="Draw the result there.")
-]
-# Every command takes these, so that one line of options serves them all.
-UnusedFile = Annotated[Path | None, Option(hidden=True)]
-UnusedCount = Annotated[int | None, Option(hidden=True)]
 
 
 def value_of(text: str) -> Any:
@@ -95,3 +40,114 @@ def assignments(
             raise InputError(f"{option} gives '{name.strip()}' twice. Give it once.")
         found[name.strip()] = read(value)
     return found
+
+
+def by_label(option: str, texts: list[str]) -> dict[str, dict[str, Any]]:
+    """The values of a repeated NAME=VALUE;... option, each set of them under its own text."""
+    return {text: assignments(option, text.split(";")) for text in texts}
+
+
+def _picture(path: Path | None) -> Path | None:
+    if path is not None:
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"--plot {path}: end the name with .png, .pdf or .svg.")
+        check_writable(path)
+    return path
+
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model file.")]
+DataFile = Annotated[
+    Path | None, Option("--data", metavar="FILE", help="Data, in place of those the model names.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Fix a parameter, or change its prior. Repeatable."),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+Plot = Annotated[
+    Path | None, Option(metavar="FILE", callback=_picture, help="Draw the result there.")
+]
+
+
+def words(option: str, texts: list[str]) -> dict[str, str]:
+    """The values of a repeated NAME=TEXT option, as they were typed."""
+    return assignments(option, texts, str)
+
+
+def whole(meaning: str) -> Any:
+    """An option that takes a whole number."""
+    return Annotated[int | None, Option(help=meaning)]
+
+
+def text(meaning: str) -> Any:
+    """An option that takes a word or an expression."""
+    return Annotated[str | None, Option(help=meaning)]
+
+
+def flag(name: str, meaning: str) -> Any:
+    """An option that takes nothing."""
+    return Annotated[bool | None, Option(name, help=meaning)]
+
+
+def several(name: str, meaning: str) -> Any:
+    """An option that makes a list. Its name is the singular of the verb's argument."""
+    return Annotated[list[str] | None, Option(name, help=f"{meaning} Repeatable.")]
+
+
+def pairs(name: str, form: str, meaning: str, read: Callable[..., Any] = assignments) -> Any:
+    """An option that makes a table."""
+    option = Option(name, metavar=form, help=f"{meaning} Repeatable.")
+    return Annotated[list[str] | None, option, partial(read, name)]
+
+
+def required(option: Any) -> Any:
+    """An option that must be given."""
+    return Annotated[get_args(option.__origin__)[0], *option.__metadata__]
+
+
+Seed = whole("The same seed gives the same draws.")
+Draws = whole("Draws for each chain. By default 1000, or more if mixing is slow.")
+Prob = Annotated[float | None, Option(help="The intervals' probability. By default 0.95.")]
+Degree = whole("The degree of the first stage's logit. By default 1.")
+Equilibrium = whole("In a game: which one is played, as solve numbers them.")
+Action = text("The action that is normalised, or an expression for it.")
+Initial = pairs("--initial", "STATE=VALUE", "Where a state starts. By default, anywhere.")
+Executor = Annotated[
+    str | None,
+    Option(
+        "--executor",
+        "--scheduler",
+        metavar="CORES|ADDRESS",
+        help="A number of this machine's cores, or a Dask scheduler's address.",
+    ),
+    lambda given: int(given) if given.isdecimal() else given,
+]
+
+METHODS = "full, ccp, npl, finite-dependence, minimum-distance, constrained or forward"
+LIKELIHOOD = {
+    "method": text(f"{METHODS}. For a storable good, three-step or full."),
+    "first_stage": text("For a two-step method: auto, the default; frequency; or logit."),
+    "degree": Degree,
+    "steps": whole("For npl: how many steps. By default, until it settles."),
+    "update": text("For npl in a game: plain, modified or newton."),
+    "weighting": text("For minimum-distance: optimal or identity."),
+    "paths": whole("For forward simulation: paths a choice."),
+}
+Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a prior."), value_of]
+FIT = LIKELIHOOD | {
+    "tolerance": Tolerance,
+    "types": text("With types: marginal, the default, or gibbs."),
+    "draws": Draws,
+    "tune": whole("Tuning steps for each chain. By default 400."),
+    "chains": whole("By default 4."),
+    "target_accept": Annotated[
+        float | None, Option(help="By default 0.85. Raise it towards 1 against divergences.")
+    ],
+    "seed": Seed,
+    "executor": Executor,
+}
+BOOTSTRAP = {
+    "draws": whole("Bootstrap draws. With 0 there are no intervals."),
+    "prob": Prob,
+    "seed": Seed,
+}

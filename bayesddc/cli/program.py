@@ -1,10 +1,12 @@
-"""The program, and how its commands print."""
+"""The program: how a command is declared, and how it prints."""
 
 import gc
+import inspect
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -35,14 +37,72 @@ def show(result: Any, json: bool, plot: Path | None = None, **more: Any) -> None
         print(as_json(result.to_dict() | {key: other.to_dict() for key, other in more.items()}))
     else:
         print("\n\n".join(one._text((), most_rows=None) for one in (result, *more.values())))
-    if plot is not None:
-        with replacing(plot) as temporary:
-            (getattr(result, "profile", None) or result).plot().savefig(temporary)
+    draw(lambda: result.plot(), plot)
+
+
+def draw(picture: Callable[[], Any], file: Path | None) -> None:
+    """Save a figure, if one was asked for."""
+    if file is not None:
+        with replacing(file) as temporary:
+            picture().savefig(temporary)
 
 
 def load(file: Path, settings: list[str] | None) -> "bd.Model":
     """A model file, with the changes of --set."""
     return bd.load_model(file, set=o.assignments("--set", settings))
+
+
+def _keyword(name: str, kind: Any) -> inspect.Parameter:
+    default = None if type(None) in get_args(kind.__origin__) else inspect.Parameter.empty
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+
+
+def command(**passed: Any) -> Callable[[Callable[..., None]], None]:
+    """Add a function to the program. Those of ``passed`` that are given reach its ``**options``.
+
+    They are named as the verb's arguments are, so the two interfaces cannot drift apart.
+    """
+
+    def add(function: Callable[..., None]) -> None:
+        declared = inspect.signature(function).parameters
+        own = {k: one for k, one in declared.items() if one.kind is not one.VAR_KEYWORD}
+        # One line of options serves every command on a model, whether it needs them or not.
+        spare = [k for k in ("data", "seed", "draws") if "model" in own and k not in own | passed]
+
+        def called(**given: Any) -> None:
+            options = {name: given[name] for name in passed if given[name] is not None}
+            for name in options:
+                for read in passed[name].__metadata__[1:]:
+                    options[name] = read(options[name])
+            function(**{name: given[name] for name in own}, **options)
+
+        listed = [
+            *own.values(),
+            *(_keyword(name, kind) for name, kind in passed.items()),
+            *(_keyword(name, Annotated[str | None, typer.Option(hidden=True)]) for name in spare),
+        ]
+        vars(called)["__signature__"] = inspect.Signature(listed)
+        called.__annotations__ = {one.name: one.annotation for one in listed}
+        app.command(function.__name__.replace("_", "-"), help=function.__doc__)(called)
+
+    return add
+
+
+def verb(name: str, meaning: str, plots: bool = True, **passed: Any) -> None:
+    """Add a command that only shows ``bayesddc.NAME(model, data, **options)``."""
+
+    def shown(
+        model: o.ModelFile,
+        data: o.DataFile = None,
+        settings: o.Settings = None,
+        json: o.Json = False,
+        **options: Any,
+    ) -> None:
+        plot = options.pop("plot", None)
+        show(getattr(bd, name)(load(model, settings), data, **options), json, plot)
+
+    shown.__name__, shown.__doc__ = name, meaning
+    command(**passed, **({"plot": o.Plot} if plots else {}))(shown)
 
 
 def _version(asked: bool) -> None:
@@ -54,7 +114,7 @@ def _version(asked: bool) -> None:
 @app.callback()
 def _before(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Print it.")
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
     ] = False,
 ) -> None:
     pass

@@ -44,7 +44,7 @@ class DemandFindings:
         return prior | merged | posterior | {"missing": self.missing, "warnings": self.warnings}
 
 
-def _answers(posterior: Any, findings: DemandFindings, failed: int) -> list[Answer]:
+def _answers(posterior: Any, findings: DemandFindings) -> list[Answer]:
     summary, (prior, checks) = (
         posterior.summary(),
         map(findings.parts.get, ("sensitivity", "checks")),
@@ -56,7 +56,7 @@ def _answers(posterior: Any, findings: DemandFindings, failed: int) -> list[Answ
         else "Every parameter, near the estimate."
     )
     matters = prior is None or any(prior.prior_matters.values())
-    text, well = trust(summary, posterior.divergences, failed, findings.known)
+    text, well = trust(summary, posterior.divergences, posterior.failed_solves, findings.known)
     return [
         Answer("What is identified?", identified, "posterior", not loose),
         Answer(
@@ -78,7 +78,6 @@ def _answers(posterior: Any, findings: DemandFindings, failed: int) -> list[Answ
 def render(
     posterior: Any,
     draws: Mapping[str, np.ndarray],
-    failed: int,
     findings: DemandFindings,
     record: Mapping[str, object],
 ) -> str:
@@ -101,9 +100,8 @@ def render(
         "demand.html",
         posterior,
         draws,
-        failed,
         record,
-        answers=_answers(posterior, findings, failed),
+        answers=_answers(posterior, findings),
         warnings=findings.warnings,
         missing=findings.missing,
         posterior=page.table(posterior.summary()[["mean", "sd", "lower", "upper", "identified"]]),

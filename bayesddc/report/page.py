@@ -104,7 +104,6 @@ def _check(check: Predictive) -> dict[str, Any]:
 def render(
     posterior: Any,
     draws: Mapping[str, np.ndarray],
-    failed_solves: int,
     findings: Findings,
     record: Mapping[str, object],
 ) -> str:
@@ -118,9 +117,8 @@ def render(
         "page.html",
         posterior,
         draws,
-        failed_solves,
         record,
-        answers=opening(findings, summary, posterior.divergences, failed_solves),
+        answers=opening(findings, summary, posterior.divergences, posterior.failed_solves),
         warnings=findings.warnings,
         missing=findings.missing,
         posterior=table(rows),
@@ -145,7 +143,6 @@ def filled(
     template: str,
     fit: Any,
     draws: Mapping[str, np.ndarray],
-    failed_solves: int,
     record: Mapping[str, object],
     **own: Any,
 ) -> str:
@@ -166,7 +163,7 @@ def filled(
         heading=fit._heading(),
         densities=figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
         diagnostics=table(summary[["r_hat", "ess_bulk", "ess_tail"]]),
-        sampler={"Divergences": fit.divergences, "Failed solves": failed_solves},
+        sampler={"Divergences": fit.divergences, "Failed solves": fit.failed_solves},
         traces=figure(
             f"The draws in order, a colour a chain.{hidden}", lambda: plots.traces(shown)
         ),

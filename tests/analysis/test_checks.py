@@ -36,7 +36,7 @@ def test_units_that_differ_are_caught_by_the_hazards():
 def test_hazards_do_not_cross_a_gap_or_a_unit():
     rows = [(1, 0, 0), (1, 1, 0), (1, 2, 1), (1, 4, 0), (1, 5, 1), (2, 6, 0), (2, 7, 0)]
     frame = pd.DataFrame(rows, columns=["unit", "period", "action"]).assign(wear=0)
-    table = bd.prior_predictive(machine(), frame, draws=100, seed=1).to_frame("hazards")
+    table = bd.prior_predictive(machine(), frame, panels=100, seed=1).to_frame("hazards")
     assert table["size"].tolist() == [3, 1]
     assert table["observed"].tolist() == pytest.approx([1 / 3, 1])
 

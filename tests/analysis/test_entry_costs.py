@@ -266,7 +266,7 @@ def test_the_action_of_leaving_is_asked_for_where_the_model_is_ambiguous():
     with pytest.raises(bd.InputError, match="Which of 'active' and 'out'"):
         bd.entry_costs(turned, draws=0)
     one, other = (
-        bd.entry_costs(m, out="out", draws=0).to_frame() for m in (turned, bd.Model(**keys))
+        bd.entry_costs(m, exit_action="out", draws=0).to_frame() for m in (turned, bd.Model(**keys))
     )
     pd.testing.assert_frame_equal(one, other)
 

@@ -92,15 +92,16 @@ def test_help_does_not_import_the_numerical_libraries():
 
 def test_bounds_answers_expressions_claims_and_extrapolation_in_json(call):
     call("example growing_industry")
-    extras = "--expression 2*profit[1] --claim profit[3]>0 --unseen"
-    extras += " --extrapolate demand --extrapolate incumbent"
+    extras = "--expression 2*profit[1] --probability profit[3]>0 --unseen --plot set.png"
     answer, _ = call(f"bounds growing_industry.toml --draws 40 --seed 1 {extras} --json")
     assert answer["set"]["2*profit[1]"] == pytest.approx(
         [2 * end for end in answer["set"]["profit[1]"]]
     )
-    assert answer["claims"] == {"profit[3]>0": [1, 1]}
-    assert len(answer["unseen_probabilities"]) == 4
-    assert "lower" in answer["extrapolation"]["entry_cost"]
+    assert answer["probability"] == {"profit[3]>0": [1, 1]}
+    assert len(answer["unseen"]) == 4
+    line = "extrapolate growing_industry.toml --term demand --term incumbent --draws 40 --json"
+    assert "lower" in call(line)[0]["rows"][0]
+    call("extrapolate growing_industry.toml", status=2)
     assert "region" not in call("bounds growing_industry.toml --draws 0 --json")[0]
     assert call("identify growing_industry.toml --json")[0]["flat_directions"] == 1
 
@@ -116,10 +117,11 @@ def test_run_adds_the_bounds_where_something_is_not_identified(call, tmp_path):
 def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
     for name in ("no_reentry", "investment", "last_season", "smoking"):
         call(f"example {name}")
+    both = "--compare-methods"
     for line, key in {
         "payoffs no_reentry.toml --action out --value incumbent*price": "rows",
         "entry-costs no_reentry.toml --profit 1.1": "meanings",
-        "switching-costs investment.toml --set beta=0.7 --known none=0 --compare": "methods",
+        f"switching-costs investment.toml --set beta=0.7 --known none=0 {both}": "methods",
         "shock-distribution last_season.toml --profit profit": "tests",
         "maximize investment.toml --method least-squares": "profile",
         "counterfactual smoking.toml --outcome value --initial ill=0": "better_cure",
@@ -134,7 +136,9 @@ def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
 def test_saved_fits_are_checked_compared_and_tabulated(call, tmp_path):
     call("example training")
     call("fit training.toml --seed 1 --out free.nc")
-    call("fit training.toml --seed 1 --set pension=0 --out none.nc")
+    call("fit training.toml --seed 1 --set pension=0 --out none.nc --executor 1 --plot none.png")
+    assert call("report none.nc --json")[0] == {"file": "none.html"}
+    assert "What is identified?" in (tmp_path / "none.html").read_text("utf-8")
     answer, _ = call("sensitivity free.nc --prior fee=Normal(1,2) --json")
     assert answer["sensitivity"]["success"]["prior_matters"] is False
     assert answer["sensitivity"]["pension"]["prior_matters"] is True

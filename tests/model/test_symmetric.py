@@ -140,7 +140,7 @@ def test_a_posterior_is_checked_saved_and_reported(frame, tmp_path):
     table = fit.summary()
     assert ((table["mean"] - pd.Series(TRUTH)).abs() < 3 * table["sd"]).all()
     again = bd.load_fit(tmp_path / "fit.nc")
-    assert again.predictive(draws=100).fits
+    assert again.predictive(panels=100).fits
     assert json.loads((tmp_path / "results.json").read_text())["missing"] == {}
     assert bd.check(model, frame).to_dict()["states"] == 12
 

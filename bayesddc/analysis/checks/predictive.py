@@ -37,7 +37,7 @@ class Predictive(Displayed):
     _shares: pd.DataFrame
     kind: str
     p_values: dict[str, float]
-    draws: int
+    panels: int
     prob: float
     seed: int
     warnings: tuple[str, ...]
@@ -72,7 +72,7 @@ class Predictive(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What ``bayesddc predictive --json`` prints."""
-        keys = ("kind", "fits", "verdict", "p_values", "draws", "seed", "warnings")
+        keys = ("kind", "fits", "verdict", "p_values", "panels", "seed", "warnings")
         return {key: getattr(self, key) for key in keys} | {"rows": self._shares.to_dict("records")}
 
     def plot(self, check: str | None = None) -> Any:
@@ -91,7 +91,7 @@ class Predictive(Displayed):
         return table.assign(p_value=pd.Series(self.p_values).round(3)).rename(index=CHECKS)
 
     def _heading(self) -> list[str]:
-        title = f"{self.kind.capitalize()} predictive check, from {counted(self.draws, 'panel')}"
+        title = f"{self.kind.capitalize()} predictive check, from {counted(self.panels, 'panel')}"
         return [title, self.verdict]
 
 

@@ -180,5 +180,5 @@ class History:
             return 0
         raise InputError(
             f"Which of '{actions[0]}' and '{actions[1]}' is leaving, or staying out? Say so with "
-            "'out', or --out-action."
+            "'exit_action', or --exit-action."
         )

@@ -45,7 +45,7 @@ class TwoMethods(Displayed):
         return self.a.to_frame().add_suffix("_a").join(self.b.to_frame().add_suffix("_b"))
 
     def to_dict(self) -> dict[str, Any]:
-        """The key ``methods`` of ``bayesddc switching-costs --compare --json``."""
+        """The key ``methods`` of ``bayesddc switching-costs --compare-methods --json``."""
         return {
             "a": self.a.to_dict(),
             "b": self.b.to_dict(),
