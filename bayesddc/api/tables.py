@@ -71,6 +71,7 @@ class Table(Displayed):
     title: str
     _digits: int
     _intervals: bool
+    warnings: tuple[str, ...]
 
     def _number(self, value: float, scale: float) -> str:
         # More digits are shown where the usual ones would round an uncertainty to nothing.
@@ -205,6 +206,6 @@ def table(
     shown = free if parameters is None else texts(parameters)
     for name in (name for name in [*shown, *(labels or {})] if name not in known):
         raise InputError(f"Unknown parameter '{name}'. {suggestion(str(name), known)}")
-    warn(f"In {key}: {note}" for key, result in given.items() for note in result.warnings)
+    warn(notes := tuple(f"In {key}: {note}" for key, one in given.items() for note in one.warnings))
     words = {name: str((labels or {}).get(name, name)) for name in shown}
-    return Table(columns, words, str(title), digits, intervals)
+    return Table(columns, words, str(title), digits, intervals, notes)

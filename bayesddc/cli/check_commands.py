@@ -8,8 +8,9 @@ import typer
 import bayesddc as bd
 from bayesddc.api.files import as_json, check_writable
 from bayesddc.cli import options as o
-from bayesddc.cli.program import command, load, show, verb
+from bayesddc.cli.program import Group, load, show
 
+group = Group("Check and publish")
 Source = Annotated[
     Path, typer.Argument(metavar="MODEL.toml", help="The model file, or a saved fit (.nc).")
 ]
@@ -50,7 +51,7 @@ def _swept(option: str, texts: list[str]) -> dict[str, Any]:
     }
 
 
-@command(
+@group.command(
     priors=o.pairs("--prior", "NAME=PRIOR;...", "An alternative.", o.by_label),
     sweep=o.pairs("--sweep", "NAME=A,B,...", "Refit at each value of a fixed number.", _swept),
     refit=o.flag("--refit/--no-refit", "Refit where reweighting is unreliable, as by default."),
@@ -70,7 +71,7 @@ def sensitivity(
     show(posterior.sensitivity(**options), json, plot)
 
 
-@command(panels=o.whole("How many to simulate. By default 400."), prob=o.Prob, **o.FIT)
+@group.command(panels=o.whole("How many to simulate. By default 400."), prob=o.Prob, **o.FIT)
 def predictive(
     model: Source,
     data: o.DataFile = None,
@@ -94,13 +95,13 @@ def predictive(
     return show(fit.predictive(**own), json, plot)
 
 
-@command()
+@group.command()
 def compare(fits: Fits, plot: o.Plot = None, json: o.Json = False) -> None:
     """Rank saved fits of one panel by cross-validation."""
     show(bd.compare(_saved(fits)), json, plot)
 
 
-verb(
+group.verb(
     "calibrate",
     "Fit many simulated panels, to measure bias, spread and coverage.",
     at=o.pairs("--at", "NAME=VALUE", "A true value, for a Monte Carlo study."),
@@ -124,7 +125,7 @@ verb(
     ],
     executor=o.Executor,
 )
-verb(
+group.verb(
     "count_types",
     "How many unobserved types: a lower bound, and each count's cross-validation.",
     most=o.whole("Fit 1 to this many, by default 3. With 0, only the bound."),
@@ -134,7 +135,7 @@ verb(
 )
 
 
-@command(
+@group.command(
     title=o.text("The caption."),
     labels=o.pairs("--label", "NAME=WORDS", "A parameter's label.", o.words),
     digits=o.whole("Decimal places. By default 3."),
@@ -159,7 +160,7 @@ def table(
         print(made.to_markdown().rstrip() if out is None else f"Wrote {out}.")
 
 
-@command()
+@group.command()
 def report(
     fit: Annotated[Path, typer.Argument(metavar="FIT.nc", help="A saved fit.")],
     out: Annotated[Path | None, typer.Option(help="The page. By default, FIT.html.")] = None,

@@ -4,8 +4,9 @@ from typing import Any
 
 import bayesddc as bd
 from bayesddc.cli import options as o
-from bayesddc.cli.program import command, load, show, verb
+from bayesddc.cli.program import Group, load, show
 
+group = Group("Closed forms")
 Recorder = o.text("The state that records the last action.")
 _REVEALED = {
     "first_stage": o.text("frequency, the default; logit; or auto, to shrink one to the other."),
@@ -13,14 +14,14 @@ _REVEALED = {
     **o.BOOTSTRAP,
 }
 
-verb(
+group.verb(
     "payoffs",
     "Payoffs from choice probabilities, under a normalisation.",
     action=o.Action,
     value=o.text("That action's payoff: a number or an expression. By default 0."),
     **_REVEALED,
 )
-verb(
+group.verb(
     "entry_costs",
     "What is identified of entry cost, fixed cost and scrap value.",
     profit=o.text("The known variable profit."),
@@ -31,7 +32,7 @@ verb(
 )
 
 
-@command(
+@group.command(
     symmetric=o.flag("--symmetric", "Both directions cost the same."),
     known=o.pairs("--known", "ACTION=COST", "A known cost of switching to it."),
     state=Recorder,
@@ -52,7 +53,7 @@ def switching_costs(
     show(result, json, plot, methods=result.compare_methods() if both else None)
 
 
-verb(
+group.verb(
     "shock_distribution",
     "The distribution of the shocks, against a logit.",
     profit=o.required(o.text("An expression in the states that one action earns.")),

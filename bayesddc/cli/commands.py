@@ -9,10 +9,12 @@ import bayesddc as bd
 from bayesddc.api.examples import example_file
 from bayesddc.api.files import as_json, check_writable, replacing
 from bayesddc.cli import options as o
-from bayesddc.cli.program import command, draw, load, say, show, verb
+from bayesddc.cli.program import Group, draw, load, say, show
+
+group = Group("Solve and estimate")
 
 
-@command(**o.FIT)
+@group.command(**o.FIT)
 def run(
     model: Annotated[
         Path | None, typer.Argument(metavar="[MODEL.toml]", help="The model file.")
@@ -36,7 +38,7 @@ def run(
     say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
 
 
-@command()
+@group.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="The one to copy.")] = None,
     json: o.Json = False,
@@ -52,14 +54,14 @@ def example(
         print("\n".join(f"{name:{width}}  {title}" for name, title in known.items()))
 
 
-verb(
+group.verb(
     "check",
     "Validate a model and its data, and show how the file was read. Nothing is fitted.",
     plots=False,
 )
 
 
-@command(starts=o.whole("In a game: tries in a row that may bring nothing. By default 60."))
+@group.command(starts=o.whole("In a game: tries in a row that may bring nothing. By default 60."))
 def solve(
     model: o.ModelFile,
     settings: o.Settings = None,
@@ -71,7 +73,7 @@ def solve(
     show(bd.solve(load(model, settings), **options), json, plot)
 
 
-@command(
+@group.command(
     units=o.whole("How many units. By default 100."),
     periods=o.whole("By default the horizon, or else 20."),
     initial=o.Initial,
@@ -106,7 +108,7 @@ def simulate(
     print(as_json(told) if json else f"Wrote {len(frame):,} rows to {out}.")
 
 
-@command(
+@group.command(
     **o.LIKELIHOOD | {"method": o.text(f"{o.METHODS}; or least-squares or bbl.")},
     draws=o.whole("For least-squares: bootstrap draws."),
     seed=o.Seed,
@@ -127,7 +129,7 @@ def maximize(
     draw((estimate.profile or estimate).plot, plot)
 
 
-@command(**o.FIT)
+@group.command(**o.FIT)
 def fit(
     model: o.ModelFile,
     data: o.DataFile = None,

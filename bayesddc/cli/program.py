@@ -5,6 +5,7 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
@@ -14,6 +15,7 @@ import bayesddc as bd
 from bayesddc.api.files import as_json, replacing
 from bayesddc.cli import options as o
 
+_COMMON = ("data", "seed", "draws")
 app = typer.Typer(
     help="Bayesian estimation of dynamic discrete choice models.",
     add_completion=False,
@@ -57,52 +59,61 @@ def _keyword(name: str, kind: Any) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
 
 
-def command(**passed: Any) -> Callable[[Callable[..., None]], None]:
-    """Add a function to the program. Those of ``passed`` that are given reach its ``**options``.
+@dataclass(frozen=True)
+class Group:
+    """Commands that the help lists under one title."""
 
-    They are named as the verb's arguments are, so the two interfaces cannot drift apart.
-    """
+    title: str
 
-    def add(function: Callable[..., None]) -> None:
-        declared = inspect.signature(function).parameters
-        own = {k: one for k, one in declared.items() if one.kind is not one.VAR_KEYWORD}
-        # One line of options serves every command on a model, whether it needs them or not.
-        spare = [k for k in ("data", "seed", "draws") if "model" in own and k not in own | passed]
+    def command(self, **passed: Any) -> Callable[[Callable[..., None]], None]:
+        """Add a function. Those of ``passed`` that are given reach its ``**options``.
 
-        def called(**given: Any) -> None:
-            options = {name: given[name] for name in passed if given[name] is not None}
-            for name in options:
-                for read in passed[name].__metadata__[1:]:
-                    options[name] = read(options[name])
-            function(**{name: given[name] for name in own}, **options)
+        They are named as the verb's arguments are, so the two interfaces cannot drift apart.
+        """
 
-        listed = [
-            *own.values(),
-            *(_keyword(name, kind) for name, kind in passed.items()),
-            *(_keyword(name, Annotated[str | None, typer.Option(hidden=True)]) for name in spare),
-        ]
-        vars(called)["__signature__"] = inspect.Signature(listed)
-        called.__annotations__ = {one.name: one.annotation for one in listed}
-        app.command(function.__name__.replace("_", "-"), help=function.__doc__)(called)
+        def add(function: Callable[..., None]) -> None:
+            declared = inspect.signature(function).parameters
+            own = {k: one for k, one in declared.items() if one.kind is not one.VAR_KEYWORD}
+            # One line of options serves every command on a model, whether it needs them or not.
+            spare = [k for k in _COMMON if "model" in own and k not in own | passed]
 
-    return add
+            def called(**given: Any) -> None:
+                options = {name: given[name] for name in passed if given[name] is not None}
+                for name in options:
+                    for read in passed[name].__metadata__[1:]:
+                        options[name] = read(options[name])
+                function(**{name: given[name] for name in own}, **options)
 
+            listed = [
+                *own.values(),
+                *(_keyword(name, kind) for name, kind in passed.items()),
+                *(
+                    _keyword(name, Annotated[str | None, typer.Option(hidden=True)])
+                    for name in spare
+                ),
+            ]
+            vars(called)["__signature__"] = inspect.Signature(listed)
+            called.__annotations__ = {one.name: one.annotation for one in listed}
+            word = function.__name__.replace("_", "-")
+            app.command(word, help=function.__doc__, rich_help_panel=self.title)(called)
 
-def verb(name: str, meaning: str, plots: bool = True, **passed: Any) -> None:
-    """Add a command that only shows ``bayesddc.NAME(model, data, **options)``."""
+        return add
 
-    def shown(
-        model: o.ModelFile,
-        data: o.DataFile = None,
-        settings: o.Settings = None,
-        json: o.Json = False,
-        **options: Any,
-    ) -> None:
-        plot = options.pop("plot", None)
-        show(getattr(bd, name)(load(model, settings), data, **options), json, plot)
+    def verb(self, name: str, meaning: str, plots: bool = True, **passed: Any) -> None:
+        """Add a command that only shows ``bayesddc.NAME(model, data, **options)``."""
 
-    shown.__name__, shown.__doc__ = name, meaning
-    command(**passed, **({"plot": o.Plot} if plots else {}))(shown)
+        def shown(
+            model: o.ModelFile,
+            data: o.DataFile = None,
+            settings: o.Settings = None,
+            json: o.Json = False,
+            **options: Any,
+        ) -> None:
+            plot = options.pop("plot", None)
+            show(getattr(bd, name)(load(model, settings), data, **options), json, plot)
+
+        shown.__name__, shown.__doc__ = name, meaning
+        self.command(**passed, **({"plot": o.Plot} if plots else {}))(shown)
 
 
 def _version(asked: bool) -> None:

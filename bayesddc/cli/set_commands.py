@@ -7,15 +7,16 @@ import typer
 import bayesddc as bd
 from bayesddc.api.files import as_json
 from bayesddc.cli import options as o
-from bayesddc.cli.program import command, draw, load, say, show, verb
+from bayesddc.cli.program import Group, draw, load, say, show
 
+group = Group("What the data identify")
 Expressions = o.several("--expression", "An expression in the parameters.")
 _PLANNED = {
     "observed": o.text("In place of data: where states would be seen, or 1 for all."),
     "periods": o.whole("In place of data: how many would be seen."),
 }
 
-verb(
+group.verb(
     "identify",
     "What these data, or data yet to come, can tell apart.",
     plots=False,
@@ -23,7 +24,7 @@ verb(
     **_PLANNED,
     at=o.pairs("--at", "NAME=VALUE", "Without data: a plausible value."),
 )
-verb(
+group.verb(
     "short_panel",
     "What is left open if nothing is assumed after the sample.",
     plots=False,
@@ -33,7 +34,7 @@ verb(
 )
 
 
-@command(
+@group.command(
     expressions=Expressions,
     method=o.text("optimize, the default; or slice, to add slice sampling."),
     kappa=Annotated[float | None, typer.Option(help="For slice: the scale of the criterion.")],
@@ -74,7 +75,7 @@ def bounds(
     draw(result.plot, plot)
 
 
-verb(
+group.verb(
     "extrapolate",
     "The estimate that follows if a logit is right in unseen states too.",
     plots=False,
@@ -84,7 +85,7 @@ verb(
 )
 
 
-@command(
+@group.command(
     name=o.text("One of them. By default, all."),
     outcomes=o.several("--outcome", "shares, path or value."),
     initial=o.Initial,

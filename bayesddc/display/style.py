@@ -15,7 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgb
 from matplotlib.rcsetup import cycler
 
 MUTED = "#8a8a8a"
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#e69f00", "#56b4e9", "#cc79a7", MUTED)
+_COLOURS = ("#0072b2", "#d55e00", "#000000", "#56b4e9", "#e69f00", "#009e73", "#cc79a7", MUTED)
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=_COLOURS),
     "axes.spines.top": False,
