@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from timing import over, race, verdict
 
 import bayesddc as bd
-from bayesddc.data.histories import tally
+from bayesddc.data.tally import tally
 from bayesddc.estimation.coordinates import root_covariance
 from bayesddc.estimation.criterion import Penalised
 from bayesddc.estimation.density import compile_density

@@ -26,8 +26,8 @@ from bayesddc.api.checkpoint import Checkpoint, fingerprint
 from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
-from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
+from bayesddc.data.tally import tally
 from bayesddc.display.progress import progress_bar
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.arviz_data import Played

@@ -21,8 +21,8 @@ from bayesddc.api import saved
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
 from bayesddc.api.changes import solve_changes
-from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
+from bayesddc.data.tally import tally
 from bayesddc.display.result import number
 from bayesddc.errors import InputError, warn
 from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from bayesddc.api.files import Place
-from bayesddc.data.histories import tally
 from bayesddc.data.observed import observed
 from bayesddc.data.panel import Panel, Rows
+from bayesddc.data.tally import tally
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.branches import rebuilt

@@ -12,8 +12,8 @@ from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
 from bayesddc.data import reading
 from bayesddc.data.files.opening import table_for
-from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
+from bayesddc.data.tally import tally
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
 from bayesddc.estimation.least_squares import Search, least_squares

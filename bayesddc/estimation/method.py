@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesddc.data.counts import require_frequencies
-from bayesddc.data.histories import tally
 from bayesddc.data.panel import Panel
+from bayesddc.data.tally import tally
 from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
 from bayesddc.estimation import lookahead
 from bayesddc.estimation.branches import anchor_of, best_branch

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.analysis.hidden_states import smoothed
-from bayesddc.data.histories import tally
+from bayesddc.data.tally import tally
 from bayesddc.estimation.latent import criterion_for
 from bayesddc.model.term import INTERPRETED
 from tests import slow

@@ -11,8 +11,9 @@ import xarray as xr
 
 from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.counts import moves_of
-from bayesddc.data.histories import Histories, bridged, completed, telling
+from bayesddc.data.histories import Histories, completed
 from bayesddc.data.panel import Panel, Rows
+from bayesddc.data.steps import bridged, telling
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
