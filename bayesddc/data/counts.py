@@ -65,6 +65,69 @@ class Counts:
         return np.bincount(self.block, cells)[self.block]
 
 
+class Ledger:
+    """Counts in the making. It numbers the cells, and notes the rows that count in each."""
+
+    def __init__(self, rows: Rows, model: Primitives, pair: Indices, weight: Floats) -> None:
+        """Begin with the choices: a pair and a weight for each player in each row."""
+        chooser = np.repeat(narrow(np.arange(len(rows.state))), max(len(rows.space.players), 1))
+        self._rows, self._pairs = rows, len(model.pairs)
+        self._blocks = [model.pairs.states]
+        self._entries = [(chooser, pair, weight)]
+        self._common = [np.empty(0, int)]
+        self._measured: list[Measured] = []
+
+    @property
+    def _size(self) -> int:
+        return sum(map(len, self._blocks))
+
+    def add_moves(self, law: Law, origin: Indices, reached: Indices, found: Indices) -> None:
+        """A free law's cells, with its moves as ``moves_of`` gives them."""
+        cells = self._size + found
+        if law.common:
+            self._common.append(cells)
+        else:
+            self._entries.append((reached, cells, self._rows.weight[[origin, reached]].min(axis=0)))
+        self._blocks.append(self._blocks[-1][-1] + 1 + law.origin)
+
+    def add_measured(self, taken: Indices, part: Measured, cells: Indices) -> None:
+        """A measurement's cells, as ``Measured.of`` gives them. They come after every law's."""
+        self._entries.append((taken, self._size + cells, self._rows.weight[taken]))
+        self._blocks.append(max(block.max() for block in self._blocks) + 1 + part.block)
+        self._measured.append(part)
+
+    def counts(self, warnings: list[str], by_cell: bool = False) -> Counts:
+        """The totals. With ``by_cell`` each choice, move or measurement is a group of its own."""
+        block, entries = np.concatenate(self._blocks), self._entries
+        # Choices alone, which may be many millions, are not copied.
+        row, cell, weight = (
+            map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
+        )
+        if by_cell:
+            totals = np.bincount(cell, weight, len(block))
+            groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
+            repeats = totals[totals > 0]
+        else:
+            groups, repeats = _grouped(self._rows, (row, cell, weight), len(block))
+        common = np.bincount(np.concatenate(self._common), minlength=len(block)).astype(float)
+        measured = tuple(self._measured)
+        return Counts(groups, repeats, common, block, self._pairs, measured, tuple(warnings))
+
+
+def _grouped(
+    rows: Rows, entries: tuple[Indices, Indices, Floats], cells: int
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """Rows, cells and weights as counts by unit; or else by distinct row, with their repeats."""
+    row, cell, weight = entries
+    if rows.unit is not None:
+        shape, repeats = (len(rows.units), cells), np.ones(len(rows.units))
+        return scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape), repeats
+    first, group = rows.distinct()
+    kept = first[group[row]] == row
+    listed = (np.ones(kept.sum()), (group[row[kept]], cell[kept]))
+    return scipy.sparse.csr_array(listed, (len(first), cells)), np.bincount(group, rows.weight)
+
+
 def bootstrap_weights(
     random: np.random.Generator, repeats: Floats, unit_weights: Floats | None
 ) -> Floats:
@@ -103,12 +166,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
     before, after = consecutive_rows(rows)
     warnings = oddities(rows, market, before, after)
 
-    blocks, shared = [model.pairs.states], []
-    chooser = np.repeat(narrow(np.arange(len(rows.state))), max(len(rows.space.players), 1))
-    entries = [(chooser, pair, each.weight)]
+    ledger = Ledger(rows, model, pair, each.weight)
     for law in model.laws.values():
-        start, free = sum(map(len, blocks)), not law.chances.constant
-        once = law.common and free
+        free = not law.chances.constant
         if not free and model.crowd:
             warnings += _impossible_for_any(rows, each, market, law, (before, after))
             continue
@@ -118,42 +178,20 @@ def count(rows: Rows, model: Primitives) -> Counts:
         warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if not free:
             continue
-        blocks.append(blocks[-1][-1] + 1 + law.origin)
-        if once:
-            shared.append(start + found)
-        else:
-            entries.append((reached, start + found, rows.weight[[origin, reached]].min(axis=0)))
+        ledger.add_moves(law, origin, reached, found)
         if not len(found):
             needed = "'time'" if law.common else "'unit' and 'time'"
             warnings.append(
                 f"The law of '{law.name}' has free parameters, but no move of it is observed, so "
                 f"only the choices inform them. Moves need {needed}, with periods one apart."
             )
-    measured = []
     for measurement in model.measurements.values():
         taken, part, cells = Measured.of(measurement, rows, pair)
         if len(taken):
-            entries.append((taken, sum(map(len, blocks)) + cells, rows.weight[taken]))
-            blocks.append(max(block.max() for block in blocks) + 1 + part.block)
-            measured.append(part)
+            ledger.add_measured(taken, part, cells)
         else:
             warnings.append(f"The data hold no value of the measurement '{measurement.name}'.")
-    block = np.concatenate(blocks)
-    row, cell, weight = (
-        map(np.concatenate, zip(*entries, strict=True)) if entries[1:] else entries[0]
-    )
-    if rows.unit is not None or model.joint:
-        groups, repeats = grouped(rows, (row, cell, weight), len(block))
-    else:
-        totals = np.bincount(cell, weight, len(block))
-        groups = scipy.sparse.eye_array(len(block), format="csr")[np.flatnonzero(totals)]
-        repeats = totals[totals > 0]
-    common = np.bincount(np.concatenate([np.empty(0, int), *shared]), minlength=len(block)).astype(
-        float
-    )
-    return Counts(
-        groups, repeats, common, block, len(model.pairs), tuple(measured), tuple(warnings)
-    )
+    return ledger.counts(warnings, by_cell=rows.unit is None and not model.joint)
 
 
 def seated(rows: Rows, model: Primitives) -> Rows:
@@ -173,20 +211,6 @@ def require_allowed(each: Rows, pair: Indices) -> None:
             f"{each.space.describe(each.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
             "all). Correct the data, or relax the rule."
         )
-
-
-def grouped(
-    rows: Rows, entries: tuple[Indices, Indices, Floats], cells: int
-) -> tuple[scipy.sparse.csr_array, Floats]:
-    """Rows, cells and weights as counts by unit; or else by distinct row, with their repeats."""
-    row, cell, weight = entries
-    if rows.unit is not None:
-        shape, repeats = (len(rows.units), cells), np.ones(len(rows.units))
-        return scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape), repeats
-    first, group = rows.distinct()
-    kept = first[group[row]] == row
-    listed = (np.ones(kept.sum()), (group[row[kept]], cell[kept]))
-    return scipy.sparse.csr_array(listed, (len(first), cells)), np.bincount(group, rows.weight)
 
 
 def _impossible_for_any(

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesddc.data.counts import (
     Counts,
+    Ledger,
     common_moves,
     consecutive_rows,
-    grouped,
     impossible,
     oddities,
     require_allowed,
@@ -67,27 +67,17 @@ def observed(rows: Rows, model: Primitives) -> Observed:
     if model.horizon:
         goes_on &= rows.space.places("t", rows.state) < model.horizon - 1
     moving, contexts = rules.market(rows.state[goes_on], rows.action[goes_on]), goes_on - 1
-    entries = [(np.arange(len(pair)) // max(len(rows.space.players), 1), pair, each.weight)]
-    blocks, shared, evidence = [static.pairs.states], [np.empty(0, int)], []
+    ledger, evidence = Ledger(rows, static, pair, each.weight), []
     for name in rules.copies if len(moving) else ():
         with Mistakes.raised(f"states.{name}") as mistakes:
             law = rules.law(name, moving, Ranges(None), mistakes)
         contexts[goes_on] = law.context
-        start, free = sum(map(len, blocks)), not law.chances.constant
+        free = not law.chances.constant
         origin, reached = common_moves(rows, law) if law.common and free else consecutive
         origin, reached = origin[goes_on[origin]], reached[goes_on[origin]]
         found = law.find(contexts[origin], rows.space.places(name, rows.state[reached]))
         warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
         if free:
             evidence.append(law)
-            blocks.append(blocks[-1][-1] + 1 + law.origin)
-        if free and law.common:
-            shared.append(start + found)
-        elif free:
-            entries.append((reached, start + found, rows.weight[[origin, reached]].min(axis=0)))
-    block = np.concatenate(blocks)
-    row, cell, weight = map(np.concatenate, zip(*entries, strict=True))
-    groups, repeats = grouped(rows, (row, cell, weight), len(block))
-    common = np.bincount(np.concatenate(shared), minlength=len(block)).astype(float)
-    counts = Counts(groups, repeats, common, block, len(static.pairs), (), tuple(warnings))
-    return Observed(seats, replace(static, evidence=tuple(evidence)), counts)
+            ledger.add_moves(law, origin, reached, found)
+    return Observed(seats, replace(static, evidence=tuple(evidence)), ledger.counts(warnings))
