@@ -9,11 +9,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 from bayesddc.data.measured import Measured
-from bayesddc.data.panel import BLOCK, Rows, in_order, narrow
+from bayesddc.data.moves import (
+    all_possible,
+    consecutive_rows,
+    impossible,
+    impossible_for_any,
+    moves_of,
+    oddities,
+)
+from bayesddc.data.panel import Rows, narrow
 from bayesddc.errors import DataError, InputError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.laws import Law
@@ -170,9 +177,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
     for law in model.laws.values():
         free = not law.chances.constant
         if not free and model.crowd:
-            warnings += _impossible_for_any(rows, each, market, law, (before, after))
+            warnings += impossible_for_any(rows, each, market, law, (before, after))
             continue
-        if not free and _all_possible(rows, market, law, before, after):
+        if not free and all_possible(rows, market, law, before, after):
             continue
         origin, reached, found = moves_of(rows, market, law, (before, after))
         warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
@@ -211,120 +218,3 @@ def require_allowed(each: Rows, pair: Indices) -> None:
             f"{each.space.describe(each.state[wrong[0]])} ({counted(len(wrong), 'such row')} in "
             "all). Correct the data, or relax the rule."
         )
-
-
-def _impossible_for_any(
-    rows: Rows, each: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
-) -> list[str]:
-    """In a symmetric game, ``impossible`` for the first player whose moves give a warning."""
-    assert market.crowd is not None
-    n, census = len(rows.space.players), market.crowd.census
-    for who in range(n if law.name in census.own.grids else law.name not in census.grids):
-        own = replace(
-            rows, space=market.space, state=each.state[who::n], action=each.action[who::n]
-        )
-        origin, reached, found = moves_of(own, market, law, consecutive)
-        if notes := impossible(own, law, origin[found < 0], reached[found < 0], False):
-            return notes
-    return []
-
-
-def consecutive_rows(rows: Rows) -> tuple[Indices, Indices]:
-    """Rows of one unit in one period and in the next."""
-    if rows.unit is None or rows.time is None:
-        return np.empty(0, np.int64), np.empty(0, np.int64)
-    order, steps = in_order(rows.unit, rows.time)
-    places = narrow(np.arange(len(rows.unit)))[order]
-    return places[:-1][steps == 1], places[1:][steps == 1]
-
-
-def _all_possible(rows: Rows, model: Primitives, law: Law, before: Indices, after: Indices) -> bool:
-    """Whether a law allows every observed move. Each distinct one is looked at once a block."""
-    contexts, size = model.contexts(law), model.space.size
-    for start in range(0, len(before), BLOCK):
-        origin, reached = before[start : start + BLOCK], after[start : start + BLOCK]
-        pair = model.pair_at[rows.state[origin], rows.action[origin]].astype(np.int64)
-        pair, state = np.divmod(pd.unique(pair * size + rows.state[reached]), size)
-        found = law.find(contexts[pair], model.space.places(law.name, state))
-        if ((found < 0) & (contexts[pair] >= 0)).any():
-            return False
-    return True
-
-
-def moves_of(
-    rows: Rows, model: Primitives, law: Law, consecutive: tuple[Indices, Indices] | None = None
-) -> tuple[Indices, Indices, Indices]:
-    """A state's observed moves: the rows before and after, and the law's entry, or -1 if none."""
-    contexts = model.contexts(law)
-    if model.crowd and rows.space == model.full:  # a shared state moves alike for every player
-        state, action = (
-            model.crowd.census.seen(rows.state)[:, 0],
-            rows.space.action_of(rows.action, 0),
-        )
-        rows = replace(rows, space=model.space, state=state, action=action)
-    if law.common and not law.chances.constant:
-        origin, reached = common_moves(rows, law)
-        contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
-    else:
-        origin, reached = consecutive or consecutive_rows(rows)
-    contexts = contexts[model.pair_at[rows.state[origin], rows.action[origin]]]
-    origin, reached, contexts = (part[contexts >= 0] for part in (origin, reached, contexts))
-    return origin, reached, law.find(contexts, model.space.places(law.name, rows.state[reached]))
-
-
-def common_moves(rows: Rows, law: Law) -> tuple[Indices, Indices]:
-    """One row for each of two consecutive periods."""
-    if rows.time is None:
-        return np.empty(0, np.int64), np.empty(0, np.int64)
-    periods, first, period = np.unique(rows.time, return_index=True, return_inverse=True)
-    for name in {law.name} | (law.reads & rows.space.grids.keys()):
-        places = rows.space.places(name, rows.state)
-        for k in np.flatnonzero(places != places[first][period])[:1]:
-            raise DataError(
-                f"'{law.name}' is common, so all units must share '{name}' in a period, but "
-                f"{rows.at(first[period[k]])} and {rows.at(k)} differ in period {rows.time[k]}. "
-                "Correct the data, or take out 'common'."
-            )
-    consecutive = np.flatnonzero(np.diff(periods) == 1)
-    return first[consecutive], first[consecutive + 1]
-
-
-def impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: bool) -> list[str]:
-    """A warning of moves that a known law rules out. Under a free law they are an error."""
-    if not len(origin):
-        return []
-    grid, k = rows.space.grids[law.name], np.argmin(reached)
-    old, new = rows.space.places(law.name, rows.state[[origin[k], reached[k]]])
-    fact = (
-        f"The law of '{law.name}' rules out {counted(len(origin), 'observed move')}, as from "
-        f"{grid.labels[old]} in {rows.at(origin[k])} (action "
-        f"'{rows.space.action_words(rows.action[origin[k]])}') to {grid.labels[new]} in "
-        f"{rows.at(reached[k])}."
-    )
-    if free:
-        raise DataError(f"{fact} Let the law allow it, or correct the data.")
-    return [f"{fact} The choices are still used. Check the law, and how the state is measured."]
-
-
-def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
-    """Sequences that the model rules out, though each choice in them has a probability."""
-    warnings = []
-    if model.ends.any() and rows.unit is not None and rows.time is not None:
-        final = model.ends[rows.action]
-        end = np.full(len(rows.units), np.inf)
-        np.minimum.at(end, rows.unit[final], rows.time[final])
-        if len(late := np.flatnonzero(rows.time > end[rows.unit])):
-            warnings.append(
-                f"There are {counted(len(late), 'row')} after a unit's final action, the first in "
-                f"{rows.at(late[0])}. They are counted as new choices. If they only repeat the "
-                "exit, leave them out with 'keep'."
-            )
-    if model.horizon:
-        t = rows.space.places("t", rows.state)
-        if len(off := after[t[after] != t[before] + 1]):
-            warnings.append(
-                "'t' does not rise by 1 from a unit's previous period in "
-                f"{counted(len(off), 'row')}, the first in {rows.at(off[0])}. Check how it is set "
-                "under 'columns'."
-            )
-    return warnings

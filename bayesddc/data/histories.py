@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from bayesddc.data.counts import Counts, impossible, moves_of, oddities, require_space
+from bayesddc.data.counts import Counts, require_space
+from bayesddc.data.moves import impossible, moves_of, oddities
 from bayesddc.data.panel import Rows
 from bayesddc.data.record import Record, distinct_rows
 from bayesddc.data.steps import bridged, trellis_of

@@ -5,16 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesddc.data.counts import (
-    Counts,
-    Ledger,
-    common_moves,
-    consecutive_rows,
-    impossible,
-    oddities,
-    require_allowed,
-    require_space,
-)
+from bayesddc.data.counts import Counts, Ledger, require_allowed, require_space
+from bayesddc.data.moves import common_moves, consecutive_rows, impossible, oddities
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.grid import Grid

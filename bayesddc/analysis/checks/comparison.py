@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.analysis.checks.replicas import spells
-from bayesddc.data.counts import moves_of
 from bayesddc.data.histories import Histories, completed
+from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.data.steps import bridged, telling
 from bayesddc.display.result import Displayed
