@@ -11,7 +11,7 @@ from bayesddc.data.panel import Rows, layout
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing, suggestion
 from bayesddc.estimation.arviz_data import Pointwise
-from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.grid import Grid

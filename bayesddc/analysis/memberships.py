@@ -13,7 +13,7 @@ from bayesddc.data.histories import Histories
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted
 from bayesddc.estimation.arviz_data import Pointwise
-from bayesddc.estimation.gibbs import draw_types, memberships
+from bayesddc.estimation.latent.gibbs import draw_types, memberships
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.solver import NONE
 

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dgesvd
 
 from bayesddc.data.counts import Counts
 from bayesddc.data.histories import Histories
-from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.measurement import Measurement

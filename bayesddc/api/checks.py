@@ -31,9 +31,9 @@ from bayesddc.data.tally import tally
 from bayesddc.display.progress import progress_bar
 from bayesddc.errors import InputError, listing, warn
 from bayesddc.estimation.arviz_data import Played
+from bayesddc.estimation.latent.relabel import Labels
 from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
 from bayesddc.estimation.prior_draws import require_proper, solvable_draws
-from bayesddc.estimation.relabel import Labels
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import Executor, on_executor, spread

@@ -20,7 +20,7 @@ from bayesddc.estimation.arviz_data import Pointwise, to_arviz
 from bayesddc.estimation.branches import rebuilt
 from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.distance import Distance
-from bayesddc.estimation.latent import criterion_for
+from bayesddc.estimation.latent.criterion import criterion_for
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.lookahead import static
 from bayesddc.estimation.method import Method, with_tolerance

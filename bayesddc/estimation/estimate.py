@@ -13,10 +13,10 @@ from bayesddc.estimation.branches import rival_notes, solver_of
 from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import contact, information, standard_errors
-from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent.criterion import LatentCriterion
+from bayesddc.estimation.latent.type_warnings import type_warnings
 from bayesddc.estimation.method import PSEUDO, Method, in_words, prepare, summits
 from bayesddc.estimation.profile import DiscountProfile
-from bayesddc.estimation.type_warnings import type_warnings
 from bayesddc.model.equilibria import spectral_radius
 from bayesddc.model.primitives import Primitives
 

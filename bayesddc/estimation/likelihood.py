@@ -13,7 +13,7 @@ from bayesddc.estimation.branches import anchor_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.first_stage import model_free
-from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.prior_model import restrict, variables
 from bayesddc.estimation.residuals import DEFAULT_TOLERANCE, Residuals

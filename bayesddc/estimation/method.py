@@ -16,9 +16,9 @@ from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
 from bayesddc.estimation.first_stage import first_stage, iterate
 from bayesddc.estimation.forward.estimator import BATCHES, simulated
-from bayesddc.estimation.latent import LatentCriterion, criterion_for
-from bayesddc.estimation.latent_search import located
-from bayesddc.estimation.latent_steps import stepped
+from bayesddc.estimation.latent.criterion import LatentCriterion, criterion_for
+from bayesddc.estimation.latent.maxima import located
+from bayesddc.estimation.latent.pseudo import stepped
 from bayesddc.estimation.nested import UPDATES, nested
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats

@@ -14,7 +14,8 @@ import xarray as xr
 
 import bayesddc as bd
 from bayesddc.cli import main
-from bayesddc.estimation import gibbs, nuts
+from bayesddc.estimation import nuts
+from bayesddc.estimation.latent import gibbs
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import bayesddc as bd
 from bayesddc.analysis.hidden_states import smoothed
 from bayesddc.data.tally import tally
-from bayesddc.estimation.latent import criterion_for
+from bayesddc.estimation.latent.criterion import criterion_for
 from bayesddc.model.term import INTERPRETED
 from tests import slow
 from tests.unseen import Tiny, tiny_panel

@@ -18,9 +18,9 @@ from bayesddc.estimation.branches import rival_notes
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.fragility import fragility
 from bayesddc.estimation.information import information
-from bayesddc.estimation.latent_search import natural_units
+from bayesddc.estimation.latent.maxima import natural_units
+from bayesddc.estimation.latent.relabel import Labels
 from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.estimation.relabel import Labels
 from bayesddc.estimation.search import climb_from
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesddc.estimation.first_stage import model_free
-from bayesddc.estimation.latent import LEAST, LatentCriterion
+from bayesddc.estimation.latent.criterion import LEAST, LatentCriterion
 from bayesddc.kernels.jit import Floats, Indices, Mask
 
 _STARTS, _ROUNDS = 6, 60

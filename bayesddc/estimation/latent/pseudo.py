@@ -18,10 +18,10 @@ from bayesddc.errors import ConvergenceError, InputError
 from bayesddc.estimation import lookahead
 from bayesddc.estimation.criterion import Criterion, Errors, objective_of
 from bayesddc.estimation.first_stage import FirstStage, frequency_share, thin
-from bayesddc.estimation.free_mixture import FreeMixture
-from bayesddc.estimation.latent import LatentCriterion
-from bayesddc.estimation.latent_search import maxima, pooled_chances, scattered
-from bayesddc.estimation.relabel import Labels
+from bayesddc.estimation.latent.criterion import LatentCriterion
+from bayesddc.estimation.latent.free_mixture import FreeMixture
+from bayesddc.estimation.latent.maxima import maxima, pooled_chances, scattered
+from bayesddc.estimation.latent.relabel import Labels
 from bayesddc.estimation.sandwich import inverse
 from bayesddc.estimation.search import climb_from
 from bayesddc.kernels.jit import Floats

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesddc.errors import listing
 from bayesddc.estimation.climb import Slopes, climb
-from bayesddc.estimation.latent import LatentCriterion
-from bayesddc.estimation.relabel import by_type
+from bayesddc.estimation.latent.criterion import LatentCriterion
+from bayesddc.estimation.latent.relabel import by_type
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.polytope import Polytope
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc.estimation.coordinates import Coordinates, normal_approximation
 from bayesddc.estimation.density import Density
-from bayesddc.estimation.latent import LatentCriterion
+from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.nuts import Run, Settings, unbounded_density
 from bayesddc.kernels.jit import Floats, Indices

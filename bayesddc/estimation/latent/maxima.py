@@ -11,9 +11,9 @@ import numpy as np
 from bayesddc.estimation.branches import anchor_of, best_branch, rebuilt
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.first_stage import model_free
-from bayesddc.estimation.free_mixture import FreeMixture
-from bayesddc.estimation.latent import LatentCriterion
-from bayesddc.estimation.relabel import Labels
+from bayesddc.estimation.latent.criterion import LatentCriterion
+from bayesddc.estimation.latent.free_mixture import FreeMixture
+from bayesddc.estimation.latent.relabel import Labels
 from bayesddc.estimation.search import climb_from, search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.solver import solver_for
