@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing, suggestion, warn
 from bayesddc.estimation import prior_model
-from bayesddc.estimation.branches import alone, anchor_of
+from bayesddc.estimation.games.branches import alone, anchor_of
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
 from bayesddc.model.build import build

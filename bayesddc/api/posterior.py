@@ -26,7 +26,7 @@ from bayesddc.data.tally import tally
 from bayesddc.display.result import number
 from bayesddc.errors import InputError, warn
 from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
-from bayesddc.estimation.labels import branch_table
+from bayesddc.estimation.games.branch_labels import branch_table
 from bayesddc.estimation.latent.criterion import criterion_for
 from bayesddc.estimation.method import check_count, in_words
 from bayesddc.estimation.sampling import Draws

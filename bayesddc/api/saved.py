@@ -17,9 +17,9 @@ from bayesddc.data.panel import Panel, Rows
 from bayesddc.data.tally import tally
 from bayesddc.errors import InputError
 from bayesddc.estimation.arviz_data import Pointwise, to_arviz
-from bayesddc.estimation.branches import rebuilt
 from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.distance import Distance
+from bayesddc.estimation.games.branches import rebuilt
 from bayesddc.estimation.latent.criterion import criterion_for
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.lookahead import static

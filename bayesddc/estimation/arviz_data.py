@@ -9,8 +9,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from bayesddc.errors import InputError, warn
-from bayesddc.estimation.branches import rebuilt, with_draws
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.games.branches import rebuilt, with_draws
 from bayesddc.estimation.latent.criterion import criterion_for, peopled
 from bayesddc.estimation.likelihood import MOST_OBSERVATIONS, Likelihood
 from bayesddc.estimation.method import full_likelihood

@@ -9,9 +9,9 @@ import pandas as pd
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import listing
-from bayesddc.estimation.branches import rival_notes, solver_of
 from bayesddc.estimation.criterion import Criterion, SimulationError
-from bayesddc.estimation.fragility import fragility
+from bayesddc.estimation.games.branches import rival_notes, solver_of
+from bayesddc.estimation.games.fragility import fragility
 from bayesddc.estimation.information import contact, information, standard_errors
 from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.latent.type_warnings import type_warnings

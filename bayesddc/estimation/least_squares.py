@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.errors import ConvergenceError, listing
-from bayesddc.estimation.branches import on_branch
 from bayesddc.estimation.contraction import sufficient_condition
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.estimate import Estimate
 from bayesddc.estimation.first_stage import thin
-from bayesddc.estimation.fragility import fragility
+from bayesddc.estimation.games.branches import on_branch
+from bayesddc.estimation.games.fragility import fragility
 from bayesddc.estimation.profile import DiscountProfile
 from bayesddc.estimation.regression import Design, Fitted, Regression
 from bayesddc.estimation.revealed import Reading

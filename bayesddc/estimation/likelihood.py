@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesddc.errors import InputError
-from bayesddc.estimation.branches import anchor_of
 from bayesddc.estimation.criterion import Criterion
 from bayesddc.estimation.distance import Distance
 from bayesddc.estimation.first_stage import model_free
+from bayesddc.estimation.games.branches import anchor_of
 from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.prior_model import restrict, variables

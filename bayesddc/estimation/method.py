@@ -10,16 +10,16 @@ from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
 from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
 from bayesddc.estimation import lookahead
-from bayesddc.estimation.branches import anchor_of, best_branch
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
 from bayesddc.estimation.first_stage import first_stage, iterate
 from bayesddc.estimation.forward.estimator import BATCHES, simulated
+from bayesddc.estimation.games.branches import anchor_of, best_branch
+from bayesddc.estimation.games.nested import UPDATES, nested
 from bayesddc.estimation.latent.criterion import LatentCriterion, criterion_for
 from bayesddc.estimation.latent.maxima import located
 from bayesddc.estimation.latent.pseudo import stepped
-from bayesddc.estimation.nested import UPDATES, nested
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.factored import FactoredSolver

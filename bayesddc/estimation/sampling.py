@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, ModelError, listing
 from bayesddc.estimation import nuts
-from bayesddc.estimation.branches import alone, crowded
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.coordinates import (
     Coordinates,
@@ -20,7 +19,9 @@ from bayesddc.estimation.coordinates import (
 )
 from bayesddc.estimation.criterion import Criterion, Penalised
 from bayesddc.estimation.density import Compiler, compile_density
-from bayesddc.estimation.fragility import fragility
+from bayesddc.estimation.games.branches import alone, crowded
+from bayesddc.estimation.games.fragility import fragility
+from bayesddc.estimation.games.over_branches import over_branches
 from bayesddc.estimation.information import information
 from bayesddc.estimation.latent import gibbs
 from bayesddc.estimation.latent.criterion import LatentCriterion
@@ -30,7 +31,6 @@ from bayesddc.estimation.latent.type_warnings import type_warnings
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.estimation.mixing import RETRIES, diagnostics, mixed, persist, sampler_notes
-from bayesddc.estimation.mixture import over_branches
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives

@@ -21,10 +21,10 @@ from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
 from bayesddc.estimation.density import Compiler
+from bayesddc.estimation.games.nested import UNSTABLE
+from bayesddc.estimation.games.over_branches import MANY_EQUILIBRIA
 from bayesddc.estimation.method import Method
 from bayesddc.estimation.mixing import diagnostics
-from bayesddc.estimation.mixture import MANY_EQUILIBRIA
-from bayesddc.estimation.nested import UNSTABLE
 from bayesddc.estimation.nuts import Settings
 from bayesddc.estimation.sampling import OTHER_MODE, sample
 from bayesddc.kernels.jit import Floats

@@ -14,9 +14,9 @@ from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import Place, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, counted
-from bayesddc.estimation.branches import rival_notes
 from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.fragility import fragility
+from bayesddc.estimation.games.branches import rival_notes
+from bayesddc.estimation.games.fragility import fragility
 from bayesddc.estimation.information import information
 from bayesddc.estimation.latent.maxima import natural_units
 from bayesddc.estimation.latent.relabel import Labels

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesddc.estimation.branches import anchor_of, best_branch, rebuilt
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.first_stage import model_free
+from bayesddc.estimation.games.branches import anchor_of, best_branch, rebuilt
 from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.latent.free_mixture import FreeMixture
 from bayesddc.estimation.latent.relabel import Labels

@@ -15,12 +15,18 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from bayesddc.errors import ConvergenceError, in_series
-from bayesddc.estimation.branches import anchor_of, neighbours, normal_root, on_branch, solver_of
 from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.labels import branch_labels
+from bayesddc.estimation.games.branch_labels import branch_labels
+from bayesddc.estimation.games.branches import (
+    anchor_of,
+    neighbours,
+    normal_root,
+    on_branch,
+    solver_of,
+)
+from bayesddc.estimation.games.proposal import Proposal
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.nuts import FEWEST_DRAWS, Run, Settings
-from bayesddc.estimation.proposal import Proposal
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.equilibrium import search_each
 from bayesddc.kernels.jit import Floats, Indices

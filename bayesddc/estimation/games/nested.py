@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.estimation.branches import solver_of
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.first_stage import FirstStage, Maximiser, shaken
+from bayesddc.estimation.games.branches import solver_of
 from bayesddc.estimation.sandwich import Local, at_fixed_point, stepwise
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.equilibria import alike, radius_of

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from bayesddc.estimation.branches import solver_of
 from bayesddc.estimation.criterion import Criterion
+from bayesddc.estimation.games.branches import solver_of
 from bayesddc.estimation.sandwich import Local
 from bayesddc.kernels.jit import Floats
 
