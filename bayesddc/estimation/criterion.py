@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -88,7 +88,7 @@ class Criterion:
         later = np.arange(len(self.counts.cells)) >= self.counts.pairs
         return Criterion(self.solver, self.counts, redrawn=self.counts.cells * later)
 
-    def given(self, chances: Floats) -> "Criterion":
+    def given(self, chances: Floats) -> Self:
         """The pseudo-likelihood at choice probabilities by pair."""
         return replace(self, policy=self.solver.policy(chances))
 

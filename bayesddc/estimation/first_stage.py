@@ -11,17 +11,18 @@ from scipy.special import betaln
 
 from bayesddc.errors import ConvergenceError, counted, listing
 from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.logit import Logit
+from bayesddc.estimation.logit import RIDGE, Logit
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.game import GameSolver
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import Solver
 
 # Maximises a criterion from the last maximum, or from several starts if there is none yet.
 type Maximiser = Callable[[Criterion, Floats | None], Floats]
 _TARGET_ROUNDS = 3
 _MOST_ROUNDS = 200
 _FEWEST = 5  # choices of each action, below which a state is thin
-_RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choices separate
+NO_FIRST_STAGE = "The method 'full' needs no first stage."
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,11 @@ class FirstStage:
             f"that agents can reach but the data never show, such as {examples}. {remedy}"
         )
         return [note] if len(unseen) else []
+
+    def unseen_in_reach(self, solver: Solver) -> list[str]:
+        """The same for every state that can be reached from those seen."""
+        seen = np.bincount(self.model.pairs.states, self.counts) > 0
+        return self.extrapolation(solver.reached(seen), NO_FIRST_STAGE)
 
     def zeros(self) -> list[str]:
         """A warning if some action is given no chance."""
@@ -184,8 +190,8 @@ def _logit(model: Primitives, counts: Floats, degree: int) -> tuple[Floats, Call
     )
     features = np.column_stack([np.prod([np.ones(len(totals)), *term], axis=0) for term in terms])
     seen = totals > 0
-    coefficients = Logit(features[seen], allowed[seen], table[seen], _RIDGE).maximum()
-    chances = np.exp(Logit(features, allowed, table, _RIDGE).log_chances(coefficients))
+    coefficients = Logit(features[seen], allowed[seen], table[seen], RIDGE).maximum()
+    chances = np.exp(Logit(features, allowed, table, RIDGE).log_chances(coefficients))
 
     def scores() -> Floats:
         states = model.pairs.states

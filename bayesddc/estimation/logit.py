@@ -10,6 +10,8 @@ from bayesddc.estimation.climb import Slopes, climb
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.polytope import Polytope
 
+RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choices separate
+
 
 @dataclass(frozen=True, eq=False)
 class Logit:

@@ -3,8 +3,6 @@
 import numbers
 from dataclasses import dataclass
 
-import numpy as np
-
 from bayesddc.data.counts import require_frequencies
 from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
@@ -13,7 +11,7 @@ from bayesddc.estimation import lookahead
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
-from bayesddc.estimation.first_stage import first_stage, iterate
+from bayesddc.estimation.first_stage import NO_FIRST_STAGE, first_stage, iterate
 from bayesddc.estimation.forward.estimator import BATCHES, simulated
 from bayesddc.estimation.games.branches import anchor_of, best_branch
 from bayesddc.estimation.games.nested import UPDATES, nested
@@ -196,8 +194,6 @@ def prepare(
         return given, notes + more
 
     stage = first_stage(method.first_stage, method.order, criterion, maximise)
-    seen = np.bincount(model.pairs.states, criterion.counts.choices) > 0
-    remedy = "The method 'full' needs no first stage."
     forced = method.name == "finite-dependence"
     joint = not isinstance(criterion.solver, FactoredSolver)  # the shortcut needs that matrix
     if forced or (method.name == "ccp" and method.first_stage != "logit" and joint):
@@ -208,10 +204,10 @@ def prepare(
                 raise
         else:
             if forced or lookahead.as_precise(short, criterion.given(stage.chances)):
-                return short.criterion, notes + stage.extrapolation(needed, remedy)
+                return short.criterion, notes + stage.extrapolation(needed, NO_FIRST_STAGE)
     # At the fixed point nothing of the first stage is left.
     if method.name != "npl" or method.steps is not None or method.update == "modified":
-        notes += stage.extrapolation(criterion.solver.reached(seen), remedy) + stage.zeros()
+        notes += stage.unseen_in_reach(criterion.solver) + stage.zeros()
     given, steps = criterion.given(stage.chances), method.steps if method.name == "npl" else 1
     if method.name == "minimum-distance":
         return distance(given, stage, maximise(given, None), method.weighting or "optimal"), notes

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.stats import chi2
 
 from bayesddc.data.observed import Observed
-from bayesddc.estimation.logit import Logit
+from bayesddc.estimation.logit import RIDGE, Logit
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.space import Space
 
-_RIDGE, _MOST_DEGREE, _MOST_TERMS = 1e-2, 3, 150
+_MOST_DEGREE, _MOST_TERMS = 3, 150
 
 
 def variables(space: Space, states: Indices) -> list[Floats]:
@@ -72,7 +72,7 @@ class Policy:
                 basis = np.vstack([basis, left / np.linalg.norm(left)])
                 columns.append(column)
                 terms.append(term)
-        logit = Logit(np.transpose(columns), seen.static.pair_at >= 0, table, _RIDGE)
+        logit = Logit(np.transpose(columns), seen.static.pair_at >= 0, table, RIDGE)
         ends = np.array([values.min(axis=1), values.max(axis=1)])
         return cls(
             space, centre, spread, ends, terms, logit, logit.maximum().reshape(len(columns), -1)
@@ -117,7 +117,7 @@ class Policy:
     def directions(self) -> Floats:
         """Independent errors in the coefficients, each of one standard deviation."""
         sizes, axes = np.linalg.eigh(self.logit.slopes(self.coefficients.ravel(), False).curvature)
-        kept = sizes > 2 * _RIDGE
+        kept = sizes > 2 * RIDGE
         return (axes[:, kept] / np.sqrt(sizes[kept])).T.reshape(-1, *self.coefficients.shape)
 
     def moved(self, change: Floats) -> Self:

@@ -17,7 +17,7 @@ import numpy as np
 from bayesddc.errors import ConvergenceError, InputError
 from bayesddc.estimation import lookahead
 from bayesddc.estimation.criterion import Criterion, Errors, objective_of
-from bayesddc.estimation.first_stage import FirstStage, frequency_share, thin
+from bayesddc.estimation.first_stage import NO_FIRST_STAGE, FirstStage, frequency_share, thin
 from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.estimation.latent.free_mixture import FreeMixture
 from bayesddc.estimation.latent.maxima import maxima, pooled_chances, scattered
@@ -31,10 +31,6 @@ _MOST_ROUNDS, _MOST_EM, _REPEATED = 200, 3000, 150
 _REPLICATES, _NUDGE = 60, 0.02
 _MOST_LINEAR = 2000
 type _Top = Callable[[LatentCriterion, Floats], Floats]
-
-
-def _at(criterion: LatentCriterion, chances: Floats) -> LatentCriterion:
-    return replace(criterion, policy=criterion.solver.policy(chances))
 
 
 def _top(penalised: bool, given: LatentCriterion, x: Floats) -> Floats:
@@ -70,7 +66,7 @@ def _rounds(
 ) -> tuple[Floats, FirstStage, int]:
     """EM until it settles. The frequencies' share is chosen in the first rounds, unless given."""
     for turn in range(1, most + 1):
-        stage = _stage(given := _at(criterion, chances), x := top(given, x), share)
+        stage = _stage(given := criterion.given(chances), x := top(given, x), share)
         share = stage.share if turn >= 8 else share
         before, chances = chances, stage.chances
         if share is not None and np.abs(chances - before).max() < 1e-6:
@@ -81,7 +77,7 @@ def _rounds(
 def _updated(given: LatentCriterion, x: Floats, update: str) -> LatentCriterion:
     solver, solved = given.solver, given.solver.require(given.admissible.theta(x), given.policy)
     if not isinstance(solver, GameSolver):
-        return _at(given, np.exp(solved.log_p))
+        return given.given(np.exp(solved.log_p))
     index, old = solver.indices(solved), given.policy[: len(solved.log_p)]
     if update == "newton":
         step = solver.settle(solved, index - old)
@@ -208,14 +204,14 @@ def _first(criterion: LatentCriterion, penalised: bool, kind: str, degree: int) 
         criterion.admissible,
     )
     points = scattered(criterion)
-    points = maxima(_at(criterion, pooled), penalised, points)[:3] if len(points[0]) else points
+    points = maxima(criterion.given(pooled), penalised, points)[:3] if len(points[0]) else points
     labels, found = Labels.of(criterion.counts.model), list[tuple[float, int, _Stages]]()
     for x in points:
         if labels.interchangeable(criterion, theta := admissible.theta(x)):
             x = labels.moved(theta, labels.ascending(theta))[admissible.kept]
         x, stage, turns = _rounds(criterion, top, x, pooled, None, _MOST_ROUNDS)
         mixture = None if kind == "auto" else FreeMixture(criterion, kind, degree)
-        value = objective_of(_at(criterion, stage.chances), penalised).value(x)
+        value = objective_of(criterion.given(stage.chances), penalised).value(x)
         found.append((-round(value, 2), len(found), _Stages(criterion, x, stage, mixture, turns)))
     return min(found)[2]
 
@@ -234,7 +230,7 @@ def _shortcut(first: _Stages, penalised: bool) -> tuple[LatentCriterion, Floats,
 
     x = _top(penalised, short := ahead(given.chances), first.x)
     inner, last = (
-        _newton(_at(criterion, first.stage.chances), first.x, penalised),
+        _newton(criterion.given(first.stage.chances), first.x, penalised),
         _newton(short, x, penalised),
     )
 
@@ -257,7 +253,7 @@ def stepped(
     model, top = criterion.counts.model, partial(_top, penalised)
     first = _first(criterion, penalised, kind, degree)
     notes = _notes(first) if steps or update == "modified" else []
-    x = top(given := _at(criterion, first.chances()), first.x)
+    x = top(given := criterion.given(first.chances()), first.x)
     if name == "finite-dependence" or (name == "ccp" and kind != "logit" and len(x)):
         try:
             short, there, covariance = _shortcut(first, penalised)
@@ -292,11 +288,11 @@ def stepped(
         return given, notes
     if not steps and way != "modified":
         return replace(given, errors=_at_fixed_point), notes
-    inner = _newton(_at(criterion, first.stage.chances), first.x, penalised)
+    inner = _newton(criterion.given(first.stage.chances), first.x, penalised)
     outer, last = _newton(*start, penalised), _newton(given, x, penalised)
 
     def again(cells: Floats) -> Floats:
-        own = replace(_at(criterion, first.chances(cells, inner)), redrawn=cells)
+        own = replace(criterion.given(first.chances(cells, inner)), redrawn=cells)
         own, point, _ = _iterated(own, outer, outer(own, start[1]), way, min(turns + 1, most))
         return last(own, last(own, point))
 
@@ -310,18 +306,17 @@ def _known(covariance: Floats, given: Criterion, x: Floats) -> Errors:
 
 def _notes(first: _Stages) -> list[str]:
     criterion, model = first.criterion, first.criterion.counts.model
-    seen = np.bincount(model.pairs.states, first.stage.counts) > 0
-    remedy = "The method 'full' needs no first stage."
-    notes = first.stage.extrapolation(criterion.solver.reached(seen), remedy)
+    notes = first.stage.unseen_in_reach(criterion.solver)
     if first.free[1] == _MOST_EM - 1 if first.mixture else first.turns == _MOST_ROUNDS:
         notes.append(
             "The first stage's EM did not settle, as happens when the data barely tell the types' "
-            f"choice probabilities apart. The estimates may be far off. {remedy}"
+            f"choice probabilities apart. The estimates may be far off. {NO_FIRST_STAGE}"
         )
     choices = first.stage.counts.sum() / max(len(model.space.players), 1)
     if first.mixture and choices < 3 * criterion.weights[: len(criterion.counts.start)].sum():
         notes.append(
             "A mixture with free choice probabilities needs at least three periods a unit, and "
-            f"these data have fewer on average. It stays near the model's own estimate. {remedy}"
+            "these data have fewer on average. It stays near the model's own estimate. "
+            f"{NO_FIRST_STAGE}"
         )
     return notes
