@@ -11,7 +11,7 @@ from bayesddc.estimation import lookahead
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
 from bayesddc.estimation.distance import WEIGHTINGS, distance
-from bayesddc.estimation.first_stage import NO_FIRST_STAGE, first_stage, iterate
+from bayesddc.estimation.first_stage import NO_FIRST_STAGE, Maximiser, first_stage, iterate
 from bayesddc.estimation.forward.estimator import BATCHES, simulated
 from bayesddc.estimation.games.branches import anchor_of, best_branch
 from bayesddc.estimation.games.nested import UPDATES, nested
@@ -187,12 +187,20 @@ def prepare(
         raise InputError("'update' is for games. With a single agent, plain iteration is Newton's.")
     if not method.pseudo:
         return full_likelihood(criterion, penalised), notes
-    if isinstance(criterion, LatentCriterion):
-        steps = method.steps if method.name == "npl" else 1
-        options = method.name, method.first_stage, method.order, steps, method.update or "auto"
-        given, more = stepped(criterion, penalised, *options)
-        return given, notes + more
+    given, more = _pseudo_likelihood(criterion, method, penalised, maximise)
+    return given, notes + more
 
+
+def _pseudo_likelihood(
+    criterion: Criterion, method: Method, penalised: bool, maximise: Maximiser
+) -> tuple[Criterion, list[str]]:
+    """The method's last step, with any earlier ones taken, and the warnings that they give."""
+    model, notes = criterion.solver.primitives, list[str]()
+    steps, update = method.steps if method.name == "npl" else 1, method.update or "auto"
+    if isinstance(criterion, LatentCriterion):
+        return stepped(
+            criterion, penalised, method.name, method.first_stage, method.order, steps, update
+        )
     stage = first_stage(method.first_stage, method.order, criterion, maximise)
     forced = method.name == "finite-dependence"
     joint = not isinstance(criterion.solver, FactoredSolver)  # the shortcut needs that matrix
@@ -204,14 +212,14 @@ def prepare(
                 raise
         else:
             if forced or lookahead.as_precise(short, criterion.given(stage.chances)):
-                return short.criterion, notes + stage.extrapolation(needed, NO_FIRST_STAGE)
+                return short.criterion, stage.extrapolation(needed, NO_FIRST_STAGE)
     # At the fixed point nothing of the first stage is left.
     if method.name != "npl" or method.steps is not None or method.update == "modified":
         notes += stage.unseen_in_reach(criterion.solver) + stage.zeros()
-    given, steps = criterion.given(stage.chances), method.steps if method.name == "npl" else 1
     if method.name == "minimum-distance":
+        given = criterion.given(stage.chances)
         return distance(given, stage, maximise(given, None), method.weighting or "optimal"), notes
     if model.joint:
-        given, more = nested(criterion, stage, maximise, penalised, steps, method.update or "auto")
+        given, more = nested(criterion, stage, maximise, penalised, steps, update)
         return given, notes + more
     return criterion.given(iterate(criterion, stage.chances, maximise, steps)), notes
