@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Mask
+from bayesddc.kernels.jit import Indices, Mask
 from bayesddc.model import symmetry
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
 from bayesddc.model.assets import asset_source, is_asset, read_asset
+from bayesddc.model.census import Census
 from bayesddc.model.crowd import Crowd
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
 from bayesddc.model.expression import parse
+from bayesddc.model.latent import Latent
 from bayesddc.model.latent_keys import ordering, read_latent
 from bayesddc.model.laws import Law
 from bayesddc.model.measurement import read_measurement
-from bayesddc.model.names import declare
+from bayesddc.model.names import Declarations, declare
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.ranges import Ranges
@@ -46,14 +48,7 @@ def build(
     parameters by expressions in them, and leaves θ as it is.
     """
     mistakes = Mistakes()
-    table, bad = mistakes.read(ModelTable, "", description)
-    if table.format_version > FORMAT_VERSION:
-        mistakes.lines.clear()
-        mistakes.add("format_version", "This file is from a later bayesddc. Upgrade to read it.")
-        mistakes.check()
-    # Without names nothing else can be checked.
-    if bad & {"states", "parameters", "players", "types"} or {"actions", "payoffs"} <= bad:
-        mistakes.check()
+    table, bad = _table(description, mistakes)
     declared = declare(table, bad, mistakes)
     everywhere, space = declared.everywhere, declared.everywhere.space
     if changes:
@@ -66,23 +61,14 @@ def build(
     admissible = _admissible(table, everywhere, mistakes)
     ranges = Ranges(admissible if own_priors else None)
 
-    rules, census, crowd = Rules(table, declared.tables, everywhere), declared.census, None
+    rules = Rules(table, declared.tables, everywhere)
     if table.symmetric:
         symmetry.require_alike(rules, mistakes)
     allowed = rules.allowed(everywhere, mistakes)
     rows, actions = np.nonzero(allowed)
-    pairs = market = replace(everywhere, states=everywhere.states[rows], actions=actions)
-    if census:
-        mistakes.check()
-        with Mistakes.raised("symmetric"):
-            crowd = Crowd.of(census, allowed, symmetry.only_actions_matter(rules))
-        market = rules.market(*crowd.in_full())
-    elif space.players:
-        market = _profiles(rules, allowed)
-    plays = market
-    if space.players:
-        own, who = np.divmod(np.arange(len(market) * (n := 1 if crowd else len(space.players))), n)
-        plays = replace(market.take(own), who=who)
+    pairs = replace(everywhere, states=everywhere.states[rows], actions=actions)
+    crowd = _crowd(rules, declared.census, allowed, mistakes) if declared.census else None
+    market, plays = _market(rules, allowed, crowd) if space.players else (pairs, pairs)
     discount = scale = terminal = Term(np.empty(0))
     patience = None
     with mistakes.at("discount"):
@@ -110,50 +96,89 @@ def build(
     for name, given in table.measurements.items():
         with mistakes.at(f"measurements.{name}"):
             measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
-    states_alone = replace(
-        everywhere, space=space.market, states=everywhere.states[: space.market.size]
-    )
-    latent = read_latent(declared.types, declared.tables, states_alone, ranges, mistakes)
-    if latent and table.measurements:
-        mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
-    if table.data is not None:
-        shown = latent.shown if latent else space.market
-        lacking = {*everywhere.broken, *(latent.traits if latent else ())}
-        read_data_table(table.data, shown, mistakes, lacking)
+    latent = _latent_and_data(table, declared, everywhere, ranges, mistakes)
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
-    probit = table.shocks == "probit"
     if crowd:
         market = crowd.market(market)
         pairs = replace(pairs, space=market.space.seats, states=rows)
         with Mistakes.raised("symmetric"):
             laws = crowd.laws(laws, onward, market)
     model = Primitives(
-        pairs,
-        moving,
-        table.horizon,
-        probit,
-        rules.ends,
-        payoffs,
-        discount,
-        scale,
-        terminal,
-        laws,
-        admissible,
-        measurements,
-        rules,
-        latent,
-        patience,
+        pairs=pairs,
+        moving=moving,
+        horizon=table.horizon,
+        probit=table.shocks == "probit",
+        ends=rules.ends,
+        payoffs=payoffs,
+        discount=discount,
+        scale=scale,
+        terminal=terminal,
+        laws=laws,
+        admissible=admissible,
+        measurements=measurements,
+        rules=rules,
+        latent=latent,
+        patience=patience,
         crowd=crowd,
         listed=table.enumerate,
     )
-    if space.players:
-        each = terminal.take(np.arange(len(terminal) // len(pairs.space.players)))
-        stops = np.zeros(market.space.width if table.enumerate else 0, bool)
-        joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
-        model = replace(model, joint=joint)
+    model = _with_market(model, market, onward) if space.players else model
     return _with_assets(model, table, everywhere, mistakes)
+
+
+def _table(description: Mapping[str, Any], mistakes: Mistakes) -> tuple[ModelTable, set[str]]:
+    """The description's keys, and those of them that could not be read."""
+    table, bad = mistakes.read(ModelTable, "", description)
+    if table.format_version > FORMAT_VERSION:
+        mistakes.lines.clear()
+        mistakes.add("format_version", "This file is from a later bayesddc. Upgrade to read it.")
+        mistakes.check()
+    # Without names nothing else can be checked.
+    if bad & {"states", "parameters", "players", "types"} or {"actions", "payoffs"} <= bad:
+        mistakes.check()
+    return table, bad
+
+
+def _crowd(rules: Rules, census: Census, allowed: Mask, mistakes: Mistakes) -> Crowd:
+    mistakes.check()
+    with Mistakes.raised("symmetric"):
+        return Crowd.of(census, allowed, symmetry.only_actions_matter(rules))
+
+
+def _market(rules: Rules, allowed: Mask, crowd: Crowd | None) -> tuple[Situations, Situations]:
+    """A game's pairs of a state and a profile, and the same for each player who has a payoff."""
+    market = rules.market(*crowd.in_full()) if crowd else _profiles(rules, allowed)
+    players = 1 if crowd else len(rules.space.players)
+    own, who = np.divmod(np.arange(len(market) * players), players)
+    return market, replace(market.take(own), who=who)
+
+
+def _with_market(model: Primitives, market: Situations, onward: Indices) -> Primitives:
+    each = model.terminal.take(np.arange(len(model.terminal) // len(model.space.players)))
+    stops = np.zeros(market.space.width if model.listed else 0, bool)
+    joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
+    return replace(model, joint=joint)
+
+
+def _latent_and_data(
+    table: ModelTable,
+    declared: Declarations,
+    everywhere: Situations,
+    ranges: Ranges,
+    mistakes: Mistakes,
+) -> Latent | None:
+    """What the data lack, with ``[data]`` checked against the states that are left."""
+    space = everywhere.space.market
+    states_alone = replace(everywhere, space=space, states=everywhere.states[: space.size])
+    latent = read_latent(declared.types, declared.tables, states_alone, ranges, mistakes)
+    if latent and table.measurements:
+        mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
+    if table.data is not None:
+        lacking = {*everywhere.broken, *(latent.traits if latent else ())}
+        read_data_table(table.data, latent.shown if latent else space, mistakes, lacking)
+    return latent
 
 
 def _profiles(rules: Rules, allowed: Mask) -> Situations:
