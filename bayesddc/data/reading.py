@@ -52,24 +52,7 @@ def read(
     sieve = _Sieve(columns)
     for expression in [*states.values(), *([columns.read("keep", keys.keep)] if keys.keep else [])]:
         sieve.warnings += columns.absent_words(expression)
-    if keys.keep is not None:
-        keep = columns.read("keep", keys.keep)
-        sieve.present(keep, np.isnan(columns.numbers(keep, sieve.rows)))
-        sieve.drop(columns.numbers(keep, sieve.rows) == 0, f"not meeting {keys.keep}")
-    if keys.weight is not None:
-        weight = columns.read("weight", keys.weight)
-        sieve.present(weight, np.isnan(columns.numbers(weight, sieve.rows)))
-        sieve.held["weight"] = _weights(columns, weight, sieve.rows)
-        sieve.drop(sieve.held["weight"] == 0, "with a weight of 0")
-    if keys.unit is not None:
-        sieve.held["unit"] = columns.units[0][sieve.rows]
-        sieve.drop(sieve.held["unit"] < 0, f"with no value in column '{keys.unit}'", warn=True)
-    if keys.time is not None:
-        sieve.held["time"] = columns.times(sieve.rows)
-        sieve.present(columns.read("time", keys.time), np.isnan(sieve.held["time"]))
-        if keys.unit is not None:
-            columns.refuse_repeats(sieve.rows, sieve.held["time"])
-        sieve.held["time"] = sieve.held["time"].astype(np.int64)
+    _sift_by_keys(sieve, keys)
     for k, action in enumerate(actions):
         sieve.held[k] = actions_in(columns, action, sieve.rows, space.actions)
         sieve.present(action, sieve.held[k] == ABSENT)
@@ -86,16 +69,7 @@ def read(
             f"No row of {table.source} is left to use{': ' * bool(reasons)}{reasons}.{notes}"
         )
 
-    state, profile = np.zeros(len(used), np.int64), np.zeros(len(used), np.int64)
-    for name, source in states.items():
-        if len(wrong := used[held["state", name] == UNKNOWN]):
-            _refuse_place(columns, source, wrong, name, space.grids[name])
-        state += np.int64(space.strides[name]) * held.pop(("state", name))
-    for k, action in enumerate(actions):
-        if len(wrong := used[held[k] == UNKNOWN]):
-            refuse_action(columns, action, wrong, space.actions)
-        profile *= len(space.actions)
-        profile += held.pop(k)
+    state, profile = _numbered(sieve, space, states, actions)
     codes, units = None, ()
     if keys.unit is not None:
         codes, present = pd.factorize(held.pop("unit"))
@@ -208,6 +182,47 @@ class _Sieve:
     def present(self, expression: Expression, absent: Mask) -> None:
         for reason, rows in self.columns.why_missing(expression, self.rows[absent]).items():
             self.drop(np.isin(self.rows, rows), reason, warn=True)
+
+
+def _sift_by_keys(sieve: _Sieve, keys: DataTable) -> None:
+    """Apply ``keep``, and hold the weight, unit and time of each row that has them."""
+    columns = sieve.columns
+    if keys.keep is not None:
+        keep = columns.read("keep", keys.keep)
+        sieve.present(keep, np.isnan(columns.numbers(keep, sieve.rows)))
+        sieve.drop(columns.numbers(keep, sieve.rows) == 0, f"not meeting {keys.keep}")
+    if keys.weight is not None:
+        weight = columns.read("weight", keys.weight)
+        sieve.present(weight, np.isnan(columns.numbers(weight, sieve.rows)))
+        sieve.held["weight"] = _weights(columns, weight, sieve.rows)
+        sieve.drop(sieve.held["weight"] == 0, "with a weight of 0")
+    if keys.unit is not None:
+        sieve.held["unit"] = columns.units[0][sieve.rows]
+        sieve.drop(sieve.held["unit"] < 0, f"with no value in column '{keys.unit}'", warn=True)
+    if keys.time is not None:
+        sieve.held["time"] = columns.times(sieve.rows)
+        sieve.present(columns.read("time", keys.time), np.isnan(sieve.held["time"]))
+        if keys.unit is not None:
+            columns.refuse_repeats(sieve.rows, sieve.held["time"])
+        sieve.held["time"] = sieve.held["time"].astype(np.int64)
+
+
+def _numbered(
+    sieve: _Sieve, space: Space, states: Mapping[str, Expression], actions: list[Expression]
+) -> tuple[Indices, Indices]:
+    """Each row's state and profile, taken out of the sieve. Refuse a value that the model lacks."""
+    columns, used, held = sieve.columns, sieve.rows, sieve.held
+    state, profile = np.zeros(len(used), np.int64), np.zeros(len(used), np.int64)
+    for name, source in states.items():
+        if len(wrong := used[held["state", name] == UNKNOWN]):
+            _refuse_place(columns, source, wrong, name, space.grids[name])
+        state += np.int64(space.strides[name]) * held.pop(("state", name))
+    for k, action in enumerate(actions):
+        if len(wrong := used[held[k] == UNKNOWN]):
+            refuse_action(columns, action, wrong, space.actions)
+        profile *= len(space.actions)
+        profile += held.pop(k)
+    return state, profile
 
 
 def _weights(columns: Columns, expression: Expression, rows: Indices) -> Floats:

@@ -5,7 +5,7 @@ payoff reads. A *group* is the households that share every trait which the dynam
 *spell* is a household's run of weeks without a gap.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -168,6 +168,53 @@ def _chosen(model: Any, sheet: Sheet, offered: list[tuple[int, int]], where: Any
     return np.where(bought, table[brand, size], -1)
 
 
+def _offered(model: Any, table: Table) -> list[tuple[int, int]]:
+    """The products that have a price: each one's brand and size."""
+    brands, sizes = model._keys.brands, model._keys.sizes
+    every = [(b, x) for x in range(len(sizes)) for b in range(len(brands))]
+    offered = [(b, x) for b, x in every if _source(model, table, "price", brands[b], sizes[x])]
+    for x in set(range(len(sizes))) - {x for _, x in offered}:
+        raise DataError(
+            f"{table.source} has no price of the size {sizes[x]}. Give each product a column such "
+            f"as price_{brands[0]}_{sizes[x]}, or its pattern under [data.columns]."
+        )
+    return offered
+
+
+def _groups(
+    sheet: Sheet, grouping: Mapping[str, Cells], heads: Indices, where: Callable[[int], str]
+) -> tuple[Indices, Indices]:
+    """Each row's group, and a row of each. ``heads`` are the first rows of the rows' households."""
+    for name, own in grouping.items():
+        for k in np.flatnonzero(own != own[heads])[:1]:
+            raise DataError(
+                f"{sheet.at(k)}: '{name}' changes{where(k)}. Only 'purchase' can read what "
+                "changes; the rest of the model reads traits that stay the same."
+            )
+    group, members = distinct(list(grouping.values()), len(heads))
+    if len(members) > _MOST_GROUPS:
+        raise ModelError(
+            f"{listing(grouping)}: These make {len(members):,} groups, each with a problem to "
+            f"solve, and the limit is {_MOST_GROUPS}. Bin them under [data.columns]."
+        )
+    return group, members
+
+
+def _notes(purchases: Purchases, offered: list[tuple[int, int]]) -> list[str]:
+    """Warnings of missing weeks, and of products without a price."""
+    brands, sizes, notes = purchases.model._keys.brands, purchases.model._keys.sizes, []
+    if gaps := len(purchases.starts) - 1 - len(purchases.households):
+        notes.append(
+            f"The households' weeks have {counted(gaps, 'gap')}. After each, the stock is drawn "
+            "anew from its long-run distribution. A week without a purchase is no gap: give it a "
+            "row."
+        )
+    every = [(b, x) for x in range(len(sizes)) for b in range(len(brands))]
+    if absent := [f"{brands[b]} {sizes[x]}" for b, x in every if (b, x) not in offered]:
+        notes.append(f"There is no price of {listing(absent)}, so that is taken not to be sold.")
+    return notes
+
+
 def read_purchases(
     model: Any, table: Table, observed: bool = True
 ) -> tuple[Purchases, DemandPanel]:
@@ -188,13 +235,7 @@ def read_purchases(
         raise DataError(
             f"{sheet.at(k)}: there is a second row{where(k)}. Merge the week's purchases."
         )
-    every = [(b, x) for x in range(len(sizes)) for b in range(len(brands))]
-    offered = [(b, x) for b, x in every if _source(model, table, "price", brands[b], sizes[x])]
-    for x in set(range(len(sizes))) - {x for _, x in offered}:
-        raise DataError(
-            f"{table.source} has no price of the size {sizes[x]}. Give each product a column such "
-            f"as price_{brands[0]}_{sizes[x]}, or its pattern under [data.columns]."
-        )
+    offered = _offered(model, table)
     labelled = {
         name: sheet.labels("columns", name) for name in model._indexing if name != "household"
     }
@@ -220,25 +261,13 @@ def read_purchases(
         for name in (*model._reads(*dynamic), *model._keys.groups)
         if name not in built_in
     }
-    for name, own in grouping.items():
-        for k in np.flatnonzero(own != own[firsts][household])[:1]:
-            raise DataError(
-                f"{sheet.at(k)}: '{name}' changes{where(k)}. Only 'purchase' can read what "
-                "changes; the rest of the model reads traits that stay the same."
-            )
-    group, members = distinct(list(grouping.values()), n)
-    if len(members) > _MOST_GROUPS:
-        raise ModelError(
-            f"{listing(grouping)}: These make {len(members):,} groups, each with a problem to "
-            f"solve, and the limit is {_MOST_GROUPS}. Bin them under [data.columns]."
-        )
+    group, members = _groups(sheet, grouping, firsts[household], where)
     fixed = {
         name: (own == own[firsts][household]).all() and (own == own[:, :1]).all()
         for name, own in columns.items()
     }
-    shelf = distinct([one for name, own in columns.items() if not fixed[name] for one in own.T], n)[
-        0
-    ]
+    varying = [one for name, own in columns.items() if not fixed[name] for one in own.T]
+    shelf = distinct(varying, n)[0]
     situation, seen = distinct([group, *(one for own in columns.values() for one in own.T)], n)
     traits = grouping | {name: own[:, 0] for name, own in columns.items() if fixed[name]}
     purchases = Purchases(
@@ -262,16 +291,7 @@ def read_purchases(
         raise DataError(f"{sheet.at(k)}: a price is zero or less{where(k)}. Give the shelf price.")
     if observed:
         purchases = replace(purchases, product=_chosen(model, sheet, offered, where))
-    if gaps := len(purchases.starts) - 1 - len(households):
-        sheet.notes.append(
-            f"The households' weeks have {counted(gaps, 'gap')}. After each, the stock is drawn "
-            "anew from its long-run distribution. A week without a purchase is no gap: give it a "
-            "row."
-        )
-    if absent := [f"{brands[b]} {sizes[x]}" for b, x in every if (b, x) not in offered]:
-        sheet.notes.append(
-            f"There is no price of {listing(absent)}, so that is taken not to be sold."
-        )
+    sheet.notes.extend(_notes(purchases, offered))
     lines = [
         f"{counted(n, 'week')} of {counted(len(households), 'household')} from {table.source}",
         f"{counted(int((purchases.product >= 0).sum()), 'purchase')} of "
