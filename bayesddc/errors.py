@@ -1,6 +1,7 @@
 """The errors and the warning that bayesddc raises, and the wording that they share."""
 
 import difflib
+import numbers
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -81,3 +82,9 @@ def in_a_line(error: Exception) -> str:
     if isinstance(error, BayesDDCError):
         return str(error)
     return f"That is a fault in bayesddc ({type(error).__name__}: {error})."
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least ``least``."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"'{name}' is {value!r}. Give a whole number, at least {least}.")

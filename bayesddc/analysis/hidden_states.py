@@ -15,7 +15,6 @@ from bayesddc.estimation.latent.criterion import LatentCriterion
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.grid import Grid
-from bayesddc.model.solver import NONE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,10 +91,8 @@ def hidden_states(pointwise: Pointwise, rows: Rows, draws: int) -> HiddenStates:
     assert rows.unit is not None
     picks, total = np.unique(np.linspace(0, np.prod(shape) - 1, draws).astype(int)), np.zeros(1)
     for at in zip(*np.unravel_index(picks, shape), strict=True):
-        theta = likelihood.moved(sampled.theta[at])
-        solved = likelihood.solve(
-            theta, NONE, NONE if sampled.indices is None else sampled.indices[at]
-        )
+        theta, z, index = sampled.at(at)
+        solved = likelihood.solve(theta := likelihood.moved(theta), z, index)
         total = total + smoothed(criterion, theta, solved.log_p, rows) / len(picks)
     space, names = likelihood.model.market.space, criterion.counts.layout.latent.names
     time = 0 * rows.unit if rows.time is None else rows.time

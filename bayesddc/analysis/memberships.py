@@ -15,7 +15,6 @@ from bayesddc.errors import counted
 from bayesddc.estimation.arviz_data import Pointwise
 from bayesddc.estimation.latent.gibbs import draw_types, memberships
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.solver import NONE
 
 _SURE = 0.9
 _MOST_DRAWN = 200_000_000
@@ -96,9 +95,7 @@ def types_of(pointwise: Pointwise, seed: int) -> Types:
 
     def each() -> Iterator[Floats]:
         for at in np.ndindex(draws.theta.shape[:2]):
-            yield memberships(
-                likelihood, draws.theta[at], NONE if draws.indices is None else draws.indices[at]
-            )
+            yield memberships(likelihood, *draws.at(at))
 
     def draw() -> Indices:
         if draws.types is not None:

@@ -205,8 +205,7 @@ def long_run_shares(
     if not (settles(solver_for(baseline)) and settles(solver_for(model))):
         reason = "where agents end up depends on where they start"
         if model.horizon or model.market.ends.any():
-            temporary = model.horizon and not baseline.horizon
-            reason = "the change is temporary" if temporary else "the problem comes to an end"
+            reason = "the problem comes to an end"
         raise InputError(
             f"Long-run shares assume one long-run distribution, but {where} {reason}. Ask for a "
             "counterfactual's outcome 'path' instead."

@@ -9,8 +9,7 @@ import pandas as pd
 from bayesddc.analysis.behaviour import Behaviour
 from bayesddc.analysis.outcomes import long_run_shares
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted
-from bayesddc.estimation.method import check_count
+from bayesddc.errors import InputError, check_count, counted
 from bayesddc.model.equilibria import STARTS, equilibria
 from bayesddc.model.game import game_solver
 from bayesddc.model.primitives import Primitives

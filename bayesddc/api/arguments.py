@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc.errors import InputError
-from bayesddc.estimation.method import check_count
+from bayesddc.errors import InputError, check_count
 from bayesddc.model.expression import is_number
 
 

@@ -29,10 +29,10 @@ from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_o
 from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
 from bayesddc.display.progress import progress_bar
-from bayesddc.errors import InputError, listing, warn
+from bayesddc.errors import InputError, check_count, listing, warn
 from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.latent.relabel import Labels
-from bayesddc.estimation.method import Method, check_count, require_admissible, with_tolerance
+from bayesddc.estimation.method import Method, require_admissible, with_tolerance
 from bayesddc.estimation.prior_draws import require_proper, solvable_draws
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives

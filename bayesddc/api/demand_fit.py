@@ -23,8 +23,7 @@ from bayesddc.demand.sheet import DemandPanel
 from bayesddc.demand.storable import responses as storable
 from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import evidence
-from bayesddc.errors import BayesDDCWarning, InputError, in_a_line, warn
-from bayesddc.estimation.method import check_count
+from bayesddc.errors import BayesDDCWarning, InputError, check_count, in_a_line, warn
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.expression import is_number
 from bayesddc.report.demand_page import DemandFindings, render

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 
 _BOOTSTRAP = 1000
 _SIMULATED_ROWS = 40_000_000  # in all the panels of one predictive check
+_NEED_SOLVING = (
+    "The identification",
+    "Each counterfactual",
+    "The posterior predictive check",
+    "The prior predictive check",
+)
 
 
 def gather(fit: "Fit") -> Findings:
@@ -34,7 +40,10 @@ def gather(fit: "Fit") -> Findings:
             return None
 
     if fit._pointwise.likelihood.criterion.simulation:
-        missing["Each part that solves the model"] = "Forward simulation never solves it."
+        missing |= dict.fromkeys(_NEED_SOLVING, "Forward simulation never solves the model.")
+        missing["The identification"] += " The posterior's table marks what its paths identify."
+        if not model._description.get("counterfactuals"):
+            del missing["Each counterfactual"]
         prior = attempt("The prior's sensitivity", fit.sensitivity)
         return Findings(None, None, None, None, prior, None, None, missing, fit.warnings)
     changes = changes_of(model)

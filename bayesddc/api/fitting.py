@@ -14,10 +14,10 @@ from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.data.files.opening import table_for
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel
-from bayesddc.errors import InputError, warn
+from bayesddc.errors import InputError, check_count, warn
 from bayesddc.estimation.arviz_data import Pointwise
 from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.method import Method, check_count, default_method, with_tolerance
+from bayesddc.estimation.method import Method, default_method, with_tolerance
 from bayesddc.estimation.nuts import FEWEST_DRAWS, Settings
 from bayesddc.estimation.sampling import sample
 from bayesddc.model.described import Described

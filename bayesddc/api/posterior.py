@@ -23,12 +23,11 @@ from bayesddc.api.arguments import check_prob
 from bayesddc.api.changes import solve_changes
 from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
-from bayesddc.display.result import number
-from bayesddc.errors import InputError, warn
+from bayesddc.errors import InputError, check_count, counted, warn
 from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
 from bayesddc.estimation.games.branch_labels import branch_table
 from bayesddc.estimation.latent.criterion import criterion_for
-from bayesddc.estimation.method import check_count, in_words
+from bayesddc.estimation.method import in_words
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -253,7 +252,7 @@ class Fit(Posterior):
     def _heading(self) -> list[str]:
         method = in_words(f"'{self.method}'", self._pointwise.likelihood.criterion.ahead)
         return [
-            f"Posterior by the method {method}, from {number(self.panel.observations)} choices",
+            f"Posterior by the method {method}, from {counted(self.panel.observations, 'choice')}",
             self._sampled(),
         ]
 

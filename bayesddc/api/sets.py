@@ -19,8 +19,8 @@ from bayesddc.data.counts import require_frequencies
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
-from bayesddc.errors import InputError, suggestion, warn
-from bayesddc.estimation.method import Method, check_count, prepare, summits
+from bayesddc.errors import InputError, check_count, suggestion, warn
+from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor

@@ -17,9 +17,8 @@ from bayesddc.api.files import Place, replacing
 from bayesddc.display import markup
 from bayesddc.display.markup import Cell
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, suggestion, warn
+from bayesddc.errors import InputError, check_count, suggestion, warn
 from bayesddc.estimation.estimate import Estimate
-from bayesddc.estimation.method import check_count
 
 _FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
 

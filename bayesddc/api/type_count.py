@@ -14,8 +14,7 @@ from bayesddc.api.fitting import fit
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.display.result import Displayed
-from bayesddc.errors import BayesDDCWarning, DataError, counted
-from bayesddc.estimation.method import check_count
+from bayesddc.errors import BayesDDCWarning, DataError, check_count, counted
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 

@@ -14,10 +14,10 @@ from bayesddc.data import reading
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
-from bayesddc.errors import InputError, listing, warn
+from bayesddc.errors import InputError, check_count, listing, warn
 from bayesddc.estimation.estimate import Estimate, estimate
 from bayesddc.estimation.least_squares import Search, least_squares
-from bayesddc.estimation.method import Method, check_count, default_method, require_admissible
+from bayesddc.estimation.method import Method, default_method, require_admissible
 from bayesddc.estimation.regression import Design
 from bayesddc.estimation.revealed import Revealed
 from bayesddc.model.counterfactual import changes_of

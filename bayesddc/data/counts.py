@@ -183,15 +183,9 @@ def count(rows: Rows, model: Primitives) -> Counts:
             continue
         origin, reached, found = moves_of(rows, market, law, (before, after))
         warnings += impossible(rows, law, origin[found < 0], reached[found < 0], free)
-        if not free:
-            continue
-        ledger.add_moves(law, origin, reached, found)
-        if not len(found):
-            needed = "'time'" if law.common else "'unit' and 'time'"
-            warnings.append(
-                f"The law of '{law.name}' has free parameters, but no move of it is observed, so "
-                f"only the choices inform them. Moves need {needed}, with periods one apart."
-            )
+        if free:
+            ledger.add_moves(law, origin, reached, found)
+            warnings += unmoved(law, found)
     for measurement in model.measurements.values():
         taken, part, cells = Measured.of(measurement, rows, pair)
         if len(taken):
@@ -199,6 +193,16 @@ def count(rows: Rows, model: Primitives) -> Counts:
         else:
             warnings.append(f"The data hold no value of the measurement '{measurement.name}'.")
     return ledger.counts(warnings, by_cell=rows.unit is None and not model.joint)
+
+
+def unmoved(law: Law, found: Indices) -> list[str]:
+    """A warning if no move of a free law was found."""
+    needed = "'time'" if law.common else "'unit' and 'time'"
+    note = (
+        f"The law of '{law.name}' has free parameters, but no move of it is observed, so only the "
+        f"choices inform them. Moves need {needed}, with periods one apart."
+    )
+    return [] if len(found) else [note]
 
 
 def seated(rows: Rows, model: Primitives) -> Rows:

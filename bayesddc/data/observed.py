@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesddc.data.counts import Counts, Ledger, require_allowed, require_space
+from bayesddc.data.counts import Counts, Ledger, require_allowed, require_space, unmoved
 from bayesddc.data.moves import common_moves, consecutive_rows, impossible, oddities
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Indices
@@ -72,4 +72,5 @@ def observed(rows: Rows, model: Primitives) -> Observed:
         if free:
             evidence.append(law)
             ledger.add_moves(law, origin, reached, found)
+            warnings += unmoved(law, found)
     return Observed(seats, replace(static, evidence=tuple(evidence)), ledger.counts(warnings))

@@ -19,7 +19,6 @@ from bayesddc.estimation.sampling import Draws
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.parameters import Parameters
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.solver import NONE
 
 _SAMPLE = ("chain", "draw")
 
@@ -54,9 +53,8 @@ class Pointwise:
         likelihood, theta = self.likelihood, self.draws.theta
         result = np.empty((*theta.shape[:2], len(likelihood.observed)))
         for at in np.ndindex(theta.shape[:2]):
-            moved = likelihood.moved(theta[at])
-            index = NONE if self.draws.indices is None else self.draws.indices[at]
-            solved = likelihood.solve(moved, self.draws.latent[at], index)
+            drawn, z, index = self.draws.at(at)
+            solved = likelihood.solve(moved := likelihood.moved(drawn), z, index)
             result[at] = likelihood.criterion.log_cells(moved, solved)[likelihood.observed]
         return result
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.data.panel import Panel
-from bayesddc.display.result import Displayed, number
-from bayesddc.errors import listing
+from bayesddc.display.result import Displayed
+from bayesddc.errors import counted, listing
 from bayesddc.estimation.criterion import Criterion, SimulationError
 from bayesddc.estimation.games.branches import rival_notes, solver_of
 from bayesddc.estimation.games.fragility import fragility
@@ -112,16 +112,18 @@ class Estimate(Displayed):
         if (radius := self.spectral_radius) is not None:
             verdict = "stable" if radius < 1 else "unstable"
             stability = [f"The equilibrium is {verdict}, with a spectral radius of {radius:.3f}"]
+        choices = counted(self.observations, "choice")
         if self.method == "least-squares":
-            title = f"Least squares on value differences, from {number(self.observations)} choices"
+            title = f"Least squares on value differences, from {choices}"
             return [title, *stability, *(self.profile._heading() if self.profile else [])]
         kind = "pseudo-likelihood" if self.method in PSEUDO else "likelihood"
         title = f"Maximum {kind} ({in_words(self.method, self.periods_ahead)})"
         title = "Minimum distance" if self.method == "minimum-distance" else title
         title = "Inequalities of Bajari, Benkard and Levin" if self.method == "bbl" else title
+        there = " at that estimate" * (self.method in ("bbl", "minimum-distance"))
         return [
-            f"{title}, from {number(self.observations)} choices",
-            f"Log {kind}: {self.log_likelihood:.4f}",
+            f"{title}, from {choices}",
+            f"Log {kind}{there}: {self.log_likelihood:.4f}",
             *stability,
         ]
 

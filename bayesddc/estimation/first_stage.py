@@ -30,13 +30,14 @@ class FirstStage:
     """P̂ = share × frequencies + (1 - share) × target, by pair.
 
     ``scores`` are the derivatives of the target's log in its own parameters, one a row.
+    They are None where the first stage's error is found by running it again.
     """
 
     model: Primitives
     counts: Floats
     share: Floats
     target: Floats
-    scores: Callable[[], Floats]
+    scores: Callable[[], Floats] | None
     filler: str  # the target, in words
 
     @cached_property
@@ -54,6 +55,7 @@ class FirstStage:
 
     def influence(self, by_chances: Floats) -> Floats:
         """Gradients in P̂, one a row, as gradients in the counts with each state's total held."""
+        assert self.scores is not None
         scores = self.scores()
         scores = scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
         information = (scores * self._totals * self.target) @ scores.T

@@ -94,6 +94,8 @@ class Likelihood:
         """The latent probabilities of ``constrained``."""
         if self.method.name != "constrained":
             return None
+        if self.model.latent:
+            return Residuals.everywhere(self.model)
         counts = self.criterion.counts.choices
         if self.model.joint:  # so that they mean the same on every branch
             return Residuals.around(
@@ -119,10 +121,18 @@ class Likelihood:
             solved.log_p[latent.pairs[latent.pairs >= 0]] = table[latent.pairs.ravel() >= 0]
         return solved
 
+    def _loosened(self, log_p: Any, z: Any, theta: Any) -> Any:
+        """log P by pair with any residuals, where every state has one."""
+        if not (latent := self.residuals):
+            return log_p
+        table, _ = latent.apply(log_p, z.reshape(latent.shape), self._tolerance(theta))
+        return table[np.flatnonzero(latent.pairs >= 0)]
+
     def totals(self, theta: Floats, log_p: Floats, z: Floats) -> Floats:
         """A game's log-likelihood in some equilibria, one a row, with z's extra log-density."""
         if isinstance(self.criterion, LatentCriterion):
-            return np.array([self.criterion.level(theta, one) for one in log_p])
+            each = (self._loosened(one, z, theta) for one in log_p)
+            return np.array([self.criterion.level(theta, one) for one in each])
         counts, chosen = (
             self.criterion.counts,
             self.observed[self.observed < self.criterion.counts.pairs],
@@ -156,7 +166,7 @@ class Likelihood:
         criterion, counts, observed = self.criterion, self.criterion.counts, self.observed
         exact, values = self._solution(theta)
         if isinstance(criterion, LatentCriterion):
-            return exact, criterion.cells_graph(theta, exact), 0.0
+            return exact, criterion.cells_graph(theta, self._loosened(exact, z, theta)), 0.0
         log_p, chosen, correction = exact, observed[observed < counts.pairs], 0.0
         if self.residuals:
             log_p, correction = self.residuals.apply(exact, z, self._tolerance(theta))
@@ -194,7 +204,7 @@ class Likelihood:
         if self.method.types == "gibbs" and isinstance(self.criterion, LatentCriterion):
             return self._with_types(name, theta, self.criterion)
         log_p, cells, correction = self._graph(self.moved(theta), z)
-        if self.residuals:
+        if self.residuals and not self.model.latent:
             pm.Potential(f"{name}_fixed_point", correction)
         if self.adjustment:
             pm.Potential(f"{name}_first_stage", self.adjustment.gain(theta))

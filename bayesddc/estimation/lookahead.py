@@ -45,8 +45,8 @@ def dependence_of(solver: Solver, stage: FirstStage) -> tuple[Dependence, Mask]:
     model = solver.primitives
     if model.joint:
         raise InputError(
-            "'finite-dependence' assumes a single agent: rivals' reactions keep a choice alive. "
-            "Use 'ccp' or 'full'."
+            "'finite-dependence' assumes a single agent: until a player leaves for good, rivals' "
+            "reactions keep its choice alive. Use 'ccp', which needs no such shortcut, or 'full'."
         )
     shares = model.latent.reads - model.payoffs.reads if model.latent else ()
     if model.measurements or not 0 < len(model.linear) == len(model.parameters.names) - len(shares):

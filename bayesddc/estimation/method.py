@@ -1,12 +1,11 @@
 """The choice of likelihood, and the criterion that it leads to."""
 
-import numbers
 from dataclasses import dataclass
 
 from bayesddc.data.counts import require_frequencies
 from bayesddc.data.panel import Panel
 from bayesddc.data.tally import tally
-from bayesddc.errors import InputError, ModelError, counted, listing, suggestion
+from bayesddc.errors import InputError, ModelError, check_count, counted, listing, suggestion
 from bayesddc.estimation import lookahead
 from bayesddc.estimation.climb import Summit
 from bayesddc.estimation.criterion import Criterion, objective_of
@@ -28,12 +27,6 @@ SIMULATED = ("forward", "bbl")
 PSEUDO = ("ccp", "npl", "finite-dependence", "minimum-distance", *SIMULATED)
 METHODS = ("full", *PSEUDO, "constrained", "least-squares")
 FIRST_STAGES = ("auto", "frequency", "logit")
-
-
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse an argument that is not a whole number of at least ``least``."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"'{name}' is {value!r}. Give a whole number, at least {least}.")
 
 
 @dataclass(frozen=True)
@@ -172,7 +165,7 @@ def prepare(
         )
         return given, list(dict.fromkeys([*panel.warnings, *more]))
     model.require_listed()
-    if method.name in ("constrained", "minimum-distance"):
+    if method.name == "minimum-distance":
         require_frequencies(model, f"The method '{method.name}'")
     if method.types == "gibbs" and not (model.latent and model.latent.typed):
         raise InputError("'gibbs' draws each unit's type, and the model has no [types].")

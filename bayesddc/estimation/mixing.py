@@ -97,7 +97,9 @@ def sampler_notes(admissible: Admissible, run: nuts.Run, table: pd.DataFrame) ->
     total = run.statistics["diverging"].size
     notes = [f"{PARTIAL}, with {counted(total, 'draw')} in all. Fit again before you publish."]
     notes *= run.partial
-    if len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
+    if len(run.points) == 1:
+        notes.append("One chain cannot show whether the sampler has settled. Run two or more.")
+    elif len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
         notes.append(
             f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "
             f"where {MOST_R_HAT} is the most to accept). Take more draws before using these "

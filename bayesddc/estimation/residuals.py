@@ -10,6 +10,9 @@ are many. So r = Qρ is turned onto the axes of the state's information H = Q di
 
 where y is the data's own residual. Then z is close to standard normal at any tolerance. Being
 only a change of variables, this leaves the posterior as it is.
+
+With types or hidden states any state may be the one that a unit is in, so every state has a
+residual. None has counts of its own, so h = 0 and z is the residual in units of its prior.
 """
 
 from dataclasses import dataclass
@@ -38,7 +41,7 @@ class Residuals:
     def around(cls, model: Primitives, counts: Floats, chances: Floats) -> Self:
         """The change of variables for some counts, given plausible choice probabilities."""
         table, guess = model.by_state(counts), model.by_state(np.maximum(chances, 1e-12))
-        states = np.flatnonzero(table.sum(axis=1))
+        states = np.arange(len(table)) if model.latent else np.flatnonzero(table.sum(axis=1))
         pairs, actions = model.pair_at[states], table.shape[1]
         totals = table[states].sum(axis=1, keepdims=True)
         smooth = (table[states] + guess[states]) / (totals + 1)
@@ -49,6 +52,12 @@ class Residuals:
             h, turn = np.linalg.eigh(contrasts.T @ (np.diag(p) - np.outer(p, p)) @ contrasts)
             axes[k, allowed, : len(h)], strength[k, : len(h)] = contrasts @ turn, totals[k] * abs(h)
         return cls(pairs, axes, strength, np.log(np.where(pairs >= 0, smooth, 1.0)))
+
+    @classmethod
+    def everywhere(cls, model: Primitives) -> Self:
+        """For a model whose states are not all seen. The axes are the same for every type."""
+        even = 1 / model.state_totals(np.ones(len(model.pairs)))
+        return cls.around(model, 0 * even, even)
 
     @property
     def shape(self) -> tuple[int, ...]:

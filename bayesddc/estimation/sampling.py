@@ -34,6 +34,7 @@ from bayesddc.estimation.mixing import RETRIES, diagnostics, mixed, persist, sam
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.solver import NONE
 
 OTHER_MODE = "The posterior has another mode"
 
@@ -47,6 +48,11 @@ class Draws:
     statistics: xr.Dataset
     indices: Floats | None = None  # of each draw's equilibrium, where a game has several
     types: Indices | None = None  # of each unit, if the sampler drew them
+
+    def at(self, place: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:
+        """One draw's θ, latent variables and equilibrium. Either of the last may be empty."""
+        index = NONE if self.indices is None else self.indices[place]
+        return self.theta[place], self.latent[place], index
 
 
 def sample(
@@ -140,7 +146,8 @@ def relabelled(likelihood: Likelihood, run: nuts.Run) -> nuts.Run:
     labels, admissible = Labels.of(model), model.admissible
     if likelihood.method.pseudo or not labels.interchangeable(criterion, anchor):
         return run
-    theta = admissible.origin + run.points.reshape(-1, len(admissible.kept)) @ admissible.basis.T
+    x, z = np.hsplit(run.points.reshape(-1, run.points.shape[-1]), [len(admissible.kept)])
+    theta = admissible.origin + x @ admissible.basis.T
     orders = labels.aligning(theta, anchor, natural_units(criterion, anchor[admissible.kept]))
     x = np.array([labels.moved(*one) for one in zip(theta, orders, strict=True)])[
         :, admissible.kept
@@ -156,7 +163,11 @@ def relabelled(likelihood: Likelihood, run: nuts.Run) -> nuts.Run:
     if types is not None:
         new = np.argsort(orders).astype(types.dtype).reshape(*types.shape[:2], -1)
         types = np.take_along_axis(new, types, axis=2)
-    return replace(run, points=x.reshape(run.points.shape), types=types)
+    if z.size:  # the residuals of `constrained`, by state
+        by_state = z.reshape(len(z), model.space.size, -1)
+        z = np.array([one[labels.moved_states(k)] for one, k in zip(by_state, orders, strict=True)])
+    points = np.hstack([x, z.reshape(len(x), z[0].size)])
+    return replace(run, points=points.reshape(run.points.shape), types=types)
 
 
 def _chains_apart(run: nuts.Run, theta: Floats) -> list[str]:

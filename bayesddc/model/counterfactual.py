@@ -104,6 +104,12 @@ def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
         kept = {key: value for key, value in model._description.items() if key not in dropped}
         same = baseline.joint and build(kept | {"horizon": table.lasts, "terminal": 1}, False)
         found = [Scenario(s.at, replace(s.model, terminal=_resumed(baseline)), same) for s in found]
+    if "shares" in table.outcomes and (table.lasts or baseline.horizon):
+        reason = "the change is temporary" if table.lasts else "the problem comes to an end"
+        raise ModelError(
+            f"counterfactuals.{name}.outcomes: Long-run shares assume one long-run distribution, "
+            f"but {reason}. Ask for 'path' instead."
+        )
     if table.all_equilibria and not baseline.joint:
         raise ModelError(f"counterfactuals.{name}.all_equilibria: It is for games. Take it out.")
     for scenario in found if baseline.joint else ():

@@ -271,7 +271,34 @@ def test_mistakes_in_the_description_are_named(changes, words):
         habits(**changes)
 
 
-@pytest.mark.parametrize("method", ["constrained", "minimum-distance", "least-squares"])
+@pytest.mark.parametrize("method", ["minimum-distance", "least-squares"])
 def test_what_needs_choice_frequencies_is_refused(buyers, method):
     with pytest.raises(bd.InputError, match="choice frequencies"):
         bd.maximize(habits(), buyers, method=method)
+
+
+def test_constrained_with_types_gives_the_posterior_of_quadrature():
+    model = bd.Model(
+        actions=["no", "yes"],
+        discount=0,
+        parameters={"taste": "Normal(0, 1)"},
+        types={"count": 2, "weights": [0.5, 0.5]},
+        payoffs={"no": 0, "yes": "taste + 2 * type"},
+    )
+    yeses = np.repeat([0, 1, 2, 3, 4], [9, 6, 3, 5, 17])
+    rows = [(unit, t, int(t < count)) for unit, count in enumerate(yeses) for t in range(4)]
+    frame = pd.DataFrame(rows, columns=["unit", "period", "action"])
+    fit = quietly(bd.fit, model, frame, method="constrained", tolerance=0.7, **QUIET)
+
+    taste, first, second = np.meshgrid(*[np.linspace(-4, 4, 61)] * 3, indexing="ij")
+    chances = 1 / (1 + np.exp(-np.array([taste + 0.7 * first, taste + 2 + 0.7 * second])))
+    each = np.array([chances**count * (1 - chances) ** (4 - count) for count in range(5)])
+    logs = np.log(each.sum(axis=1))[yeses].sum(axis=0) - (taste**2 + first**2 + second**2) / 2
+    weights = softmax(logs)
+    mean = (weights * taste).sum()
+    sd = np.sqrt((weights * (taste - mean) ** 2).sum())
+    assert fit.summary().loc["taste", ["mean", "sd"]].tolist() == pytest.approx(
+        [mean, sd], abs=0.1 * sd
+    )
+    undecided = (weights * each[2, 1] / each[2].sum(axis=0)).sum()
+    assert fit.types.to_frame().iloc[15, 1] == pytest.approx(undecided, abs=0.02)

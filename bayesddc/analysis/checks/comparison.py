@@ -79,6 +79,8 @@ class Comparison(Displayed):
         if not len(close):
             return f"'{self.best}' predicts clearly best."
         rivals = listing(f"'{name}'" for name in close)
+        if (-rest.loc[close, "difference"] < 0.05).all():
+            return f"'{self.best}' and {rivals} predict equally well."
         return f"'{self.best}' predicts best, but these data cannot tell it from {rivals}."
 
     def to_frame(self) -> pd.DataFrame:
@@ -269,9 +271,9 @@ def comparison(fits: Mapping[str, Contender]) -> Comparison:
     for name, loo in loos.items():
         if bad := int((loo.pareto_k > loo.good_k).sum()):
             notes.append(
-                f"In '{name}', leaving out any of {counted(bad, noun)} moves the posterior too far "
-                f"to be approximated (Pareto k up to {float(loo.pareto_k.max()):.2f}), so its "
-                "score is too kind."
+                f"In '{name}', leaving out {'any of ' * (bad > 1)}{counted(bad, noun)} moves the "
+                "posterior too far to be approximated (Pareto k up to "
+                f"{float(loo.pareto_k.max()):.2f}), so its score is too kind."
             )
     table = pd.DataFrame(columns, pd.Index(list(fits), name="fit"))
     return Comparison(table.sort_values("elpd", ascending=False, kind="stable"), noun, tuple(notes))

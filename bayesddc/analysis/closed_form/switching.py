@@ -21,8 +21,7 @@ from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.payoffs import in_states, unknown_reason
 from bayesddc.analysis.closed_form.two_methods import TwoMethods, two_methods
-from bayesddc.errors import InputError, counted, suggestion, warn
-from bayesddc.estimation.method import check_count
+from bayesddc.errors import InputError, check_count, counted, suggestion, warn
 from bayesddc.estimation.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats
 

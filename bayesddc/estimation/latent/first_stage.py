@@ -47,7 +47,7 @@ def _stage(given: LatentCriterion, x: Floats, share: Floats | None) -> FirstStag
     if share is None:
         share = frequency_share(model, counts, target)
         share = np.where(thin(model, counts), share, 1.0) if model.joint else share
-    return FirstStage(model, counts, share, target, np.empty, "the model's own best response")  # type: ignore[arg-type]
+    return FirstStage(model, counts, share, target, None, "the model's own best response")
 
 
 def _rounds(

@@ -32,11 +32,13 @@ _STATISTICS = {
 }
 
 
-def memberships(likelihood: Likelihood, theta: Floats, index: Floats = NONE) -> Floats:
+def memberships(
+    likelihood: Likelihood, theta: Floats, z: Floats = NONE, index: Floats = NONE
+) -> Floats:
     """The probability of each type given θ, a row for each distinct history."""
     criterion, theta = likelihood.criterion, likelihood.moved(theta)
     assert isinstance(criterion, LatentCriterion)
-    logs = criterion.logs(theta, likelihood.solve(theta, NONE, index).log_p)
+    logs = criterion.logs(theta, likelihood.solve(theta, z, index).log_p)
     return criterion.filtered(logs).shares[: len(criterion.counts.start)]
 
 

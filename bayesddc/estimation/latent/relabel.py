@@ -54,12 +54,16 @@ class Labels:
         moved[self.places] = theta[self.places[order]]
         return moved
 
+    def moved_states(self, order: Indices) -> Indices:
+        """For each state under the new labels, the old one."""
+        space = self.model.space
+        types = space.places("type", states := np.arange(space.size))
+        return states + (order[types] - types) * space.strides["type"]
+
     def moved_pairs(self, by_pair: Floats, order: Indices) -> Floats:
-        """The same for numbers by pair."""
+        """Numbers by pair, with the types in another order."""
         model = self.model
-        types = model.space.places("type", model.pairs.states)
-        states = model.pairs.states + (order[types] - types) * model.space.strides["type"]
-        return by_pair[model.pair_at[states, model.actions]]
+        return by_pair[model.pair_at[self.moved_states(order)[model.pairs.states], model.actions]]
 
     def interchangeable(self, criterion: Criterion, theta: Floats) -> bool:
         """Whether nothing tells the labels apart: no restriction, no prior and no expression."""
