@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.continuation import fold_notes, intervals, over_equilibria, taylor_columns
-from bayesddc.analysis.counterfactuals import NUMBERS, TITLES, Counterfactuals
-from bayesddc.analysis.outcomes import Outcome, outcomes_of, over
+from bayesddc.analysis.counterfactuals import NUMBERS, TITLES, Asked, Counterfactuals
+from bayesddc.analysis.outcomes import Outcome, outcomes_of, over, uniform_at_start
 from bayesddc.analysis.quantities import Quantities, of_term
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.regions import shortest_covers
@@ -77,7 +77,11 @@ def counterfactuals(
             "there is one point of a set that fits equally well, so report the set. "
             + " ".join(f"'{name}' {reason}" for name, reason in reasons.items())
         )
-    return Counterfactuals(tables, ranges, reasons, prob, tuple(dict.fromkeys(notes)), folded)
+    asked = {
+        change.name: Asked(ranges[change.name], change.differences, uniform_at_start(model, change))
+        for change in changes
+    }
+    return Counterfactuals(tables, asked, reasons, prob, tuple(dict.fromkeys(notes)), folded)
 
 
 def _table(known: Any, points: Floats, ends: Floats, covers: Floats) -> pd.DataFrame:
@@ -151,7 +155,8 @@ def _in_game(
         for table, own in zip(tables, values, strict=True) if posterior else ():
             _overlay(table, own, prob)
     known = tables[0]["identified"].to_numpy() | alone
-    tables[0] = tables[0].join(taylor_columns(listed[0], theta, draws, known, prob))
+    if not listed[0].change.differences:
+        tables[0] = tables[0].join(taylor_columns(listed[0], theta, draws, known, prob))
     if listed[0].change.all_equilibria:
         ranges, more = over_equilibria(listed, theta)
         tables = [table.join(own) for table, own in zip(tables, ranges, strict=True)]
@@ -228,5 +233,5 @@ def side_by_side(
         if note not in own.warnings
     ]
     return Counterfactuals(
-        tables, own._along, own.reasons, own.prob, (*own.warnings, *notes, *theirs), own.folded
+        tables, own._asked, own.reasons, own.prob, (*own.warnings, *notes, *theirs), own.folded
     )

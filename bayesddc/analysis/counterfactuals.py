@@ -1,7 +1,7 @@
 """The outcomes of some changes, as a result: points if identified, and otherwise bounds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -32,6 +32,21 @@ _MEASURES = {
 }
 
 
+class Asked(NamedTuple):
+    """How to read a change's tables."""
+
+    along: str | None  # the column in which it has a range
+    differences: bool
+    uniform: list[str]  # the states over which its path starts evenly
+
+    @property
+    def remarks(self) -> list[str]:
+        """The same in words, where it is not plain from the tables."""
+        start = f"The path starts evenly over {listing(self.uniform)}, which 'initial' leaves out"
+        less = "Every number is a difference from the baseline"
+        return [less] * self.differences + [start] * bool(self.uniform)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactuals(Displayed):
     """The outcomes of each change. ``counterfactual`` makes one.
@@ -50,7 +65,7 @@ class Counterfactuals(Displayed):
     """
 
     _tables: dict[str, dict[str, pd.DataFrame]]  # by change and kind of outcome
-    _along: dict[str, str | None]  # the column in which a change has a range
+    _asked: dict[str, Asked]
     reasons: dict[str, str]
     prob: float
     warnings: tuple[str, ...]
@@ -88,8 +103,9 @@ class Counterfactuals(Displayed):
                 for row in rows:
                     row["set"] = [row.pop("set_lower"), row.pop("set_upper")]
                 parts[kind] = {"identified": self.outcomes[name][kind], "rows": rows}
-            about = {"reason": self.reasons.get(name), "warnings": self.warnings}
-            about |= {"folded": self.folded[name]} if name in self.folded else {}  # type: ignore[dict-item]
+            about: dict[str, Any] = {"reason": self.reasons.get(name), "warnings": self.warnings}
+            about["differences"] = self._asked[name].differences
+            about |= {"folded": self.folded[name]} if name in self.folded else {}
             result[name] = parts.pop("choices") | parts | about
         return result
 
@@ -112,9 +128,18 @@ class Counterfactuals(Displayed):
             if (action := actions[-1] if action is None else action) not in actions:
                 raise InputError(f"Unknown action '{action}'. {suggestion(action, actions)}")
             rows, title = rows[rows["action"] == action].drop(columns="action"), f"P({action})"
-        along = "period" if outcome == "path" else self._along[name]
+        if outcome == "path" and len(self._first_action(name)):
+            rows = rows[~rows["quantity"].str.endswith(self._first_action(name))]
+        along = "period" if outcome == "path" else self._asked[name].along
         labels = [column for column in rows if column not in NUMBERS]
-        return draw(rows, labels, along, _MEASURES[outcome], f"{title} under {name}", self.prob)
+        less = self._asked[name].differences and outcome != "value"
+        measure = _MEASURES[outcome] + ", less the baseline's" * less
+        return draw(rows, labels, along, measure, f"{title} under {name}", self.prob)
+
+    def _first_action(self, name: str) -> tuple[str, ...]:
+        """How the quantities end that count the first of two actions, which mirrors the other."""
+        actions = self._tables[name]["choices"]["action"].unique()
+        return (f"] = {actions[0]}", f"players taking {actions[0]}") if len(actions) == 2 else ()
 
     def _heading(self) -> list[str]:
         def verdicts(own: dict[str, bool]) -> str:
@@ -126,7 +151,8 @@ class Counterfactuals(Displayed):
         for k, (name, own) in enumerate(self._tables.items()):
             if own["choices"]["estimate"].isna().all():
                 lines[k] = f"{name}: the data's equilibrium folds on the way"
-        return ["Counterfactuals", *lines]
+        remarks = (f"{name}: {line}" for name, own in self._asked.items() for line in own.remarks)
+        return ["Counterfactuals", *lines, *remarks]
 
     def _more(self) -> dict[str, pd.DataFrame]:
         kinds = dict.fromkeys(kind for own in self._tables.values() for kind in own)

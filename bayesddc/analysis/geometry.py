@@ -153,6 +153,15 @@ class Geometry:
         rows = right[sizes < WEAK * sizes.max(initial=0)]
         return [self.directions(np.where(np.abs(row) > 0.01, row, 0)[:, None])[0] for row in rows]
 
+    @property
+    def weakest(self) -> list[str]:
+        """The parameters that make up most of those directions."""
+        _, sizes, right, _ = self.parts[0]
+        rows = np.abs(right[sizes < WEAK * sizes.max(initial=0)])
+        main = np.flatnonzero((rows > 0.2 * rows.max(axis=1, keepdims=True, initial=0)).any(axis=0))
+        admissible = self.form.admissible
+        return [admissible.parameters.names[k] for k in admissible.kept[main]]
+
     def posterior_warnings(self) -> list[str]:
         """What the reader of a posterior must know."""
         if not self.unidentified:
@@ -166,11 +175,12 @@ class Geometry:
 
     def weak_warnings(self) -> list[str]:
         """A warning if any direction is weak."""
-        names = dict.fromkeys(name for direction in self.weak for name in direction)
+        names = self.weakest
         weak = (
             f"Only weakly identified: a combination of {listing(names, 20)}. It moves the observed "
             "probabilities over a thousand times less than other changes do, so what is learnt "
-            "about it may rest on the functional form, or on the edges of a grid."
+            "about it may rest on the functional form, or on the edges of a grid. However narrow "
+            "its interval, see whether it survives another form or a wider grid."
         )
         return [weak] if names else []
 

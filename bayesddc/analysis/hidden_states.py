@@ -58,7 +58,9 @@ class HiddenStates(Displayed):
         known = self._index.unique(0)
         wanted = known[:4] if units is None else [str(unit) for unit in np.atleast_1d(units)]
         if absent := [unit for unit in wanted if unit not in known]:
-            raise InputError(f"There is no unit {listing(absent)}.")
+            raise InputError(
+                f"There is no unit {listing(absent)}. The data have {listing(known, 3)}."
+            )
         table = self.probabilities(state)
         return smoothed({unit: (table.loc[unit], self._actions.loc[unit]) for unit in wanted})
 

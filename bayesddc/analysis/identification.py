@@ -60,6 +60,9 @@ class Identification(Displayed):
         that erase it when repeated, each with the number of periods that takes.
     unseen
         The states that the data never show, as a frame.
+    only_unseen
+        The parameters that enter payoffs only there. What the data say of them comes through the
+        agents' foresight, and so rests on the form of the other payoffs.
     """
 
     rank: int
@@ -75,6 +78,7 @@ class Identification(Displayed):
     renewal_actions: tuple[str, ...]
     finite_dependence: dict[str, int]
     unseen: pd.DataFrame
+    only_unseen: tuple[str, ...]
     warnings: tuple[str, ...]
 
     @property
@@ -139,7 +143,15 @@ class Identification(Displayed):
             *(f"Weak: {in_words(direction)}" for direction in self.weak[:5]),
             *self._structure(),
             f"{counted(len(self.unseen), 'unseen state')}{shown}",
+            *[self._foreseen] * bool(self.only_unseen),
         ]
+
+    @property
+    def _foreseen(self) -> str:
+        return (
+            f"No observed state's payoff has {listing(self.only_unseen)}. What is learnt there "
+            "comes through the agents' foresight, and rests on the form of the other payoffs"
+        )
 
 
 def planned_geometry(
@@ -198,6 +210,16 @@ def _planned_histories(
     return form_of(solver_for(counts.model), counts)
 
 
+def _only_unseen(model: Primitives, seen: Mask) -> tuple[str, ...]:
+    """The linear parameters that are in some payoff, but in none of an observed state."""
+    states = model.market.pairs.states
+    shown = np.repeat(seen[states], len(model.payoffs) // len(states))
+    elsewhere = [model.terminal, *(part.mean for part in model.measurements.values())]
+    known = (term.reads for term in (model.payoffs.take(np.flatnonzero(shown)), *elsewhere))
+    places = (model.linear & model.payoffs.reads).difference(*known)
+    return tuple(model.parameters.names[k] for k in sorted(places))
+
+
 def identification(
     geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[str]
 ) -> Identification:
@@ -239,5 +261,6 @@ def identification(
         ),
         finite_dependence=erasing,
         unseen=market.frame(np.flatnonzero(~geometry.form.seen[: market.size])),
+        only_unseen=_only_unseen(model, geometry.form.seen),
         warnings=(*notes, *geometry.weak_warnings()),
     )

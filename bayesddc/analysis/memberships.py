@@ -26,7 +26,7 @@ class Types(Displayed):
 
     _memberships: pd.DataFrame
     _sizes: Floats  # how many units each one stands for
-    _shares: Floats  # by draw and type: the expected share of these units
+    _shares: Floats  # by draw and type: the share of these units
     _draw: Callable[[], Indices]
 
     def to_frame(self) -> pd.DataFrame:
@@ -47,10 +47,14 @@ class Types(Displayed):
         )
 
     def summary(self) -> pd.DataFrame:
-        """Each type's share of these units, and how many are surely of it."""
+        """Each type's share of these very units, and how many are surely of it.
+
+        The share in the population is the model's ``weights``, and has a wider interval.
+        """
         lower, upper = np.quantile(self._shares, [0.025, 0.975], axis=0)
+        share = self._sizes @ self._memberships.to_numpy() / self._sizes.sum()
         sure = self._sizes @ (self._memberships.to_numpy() >= _SURE)
-        columns = {"share": self._shares.mean(axis=0), "lower": lower, "upper": upper, "sure": sure}
+        columns = {"share": share, "lower": lower, "upper": upper, "sure": sure}
         return pd.DataFrame(columns).rename_axis("type")
 
     def _dataset(self) -> xr.Dataset:
@@ -105,9 +109,10 @@ def types_of(pointwise: Pointwise, seed: int) -> Types:
         return np.reshape(drawn, (*draws.theta.shape[:2], -1))
 
     sizes, total, shares = counts.cells[: len(counts.start)], np.zeros(1), []
+    random, whole = np.random.default_rng(seed), np.ceil(sizes).astype(int).clip(1)
     for own in each():
         total = total + own
-        shares.append(sizes @ own / sizes.sum())
+        shares.append(sizes / whole @ random.multinomial(whole, own) / sizes.sum())
     table = pd.DataFrame(
         (total / len(shares))[counts.history], pd.Index(likelihood.units, name="unit")
     )

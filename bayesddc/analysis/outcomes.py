@@ -17,9 +17,9 @@ from bayesddc.estimation.arviz_data import Played
 from bayesddc.estimation.warm_start import WarmStart
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.counterfactual import Change, Scenario
-from bayesddc.model.grid import label
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE, Solver, solver_for
+from bayesddc.model.start import starting_shares
 
 # From the baseline, solved on demand, and the changed model, to values above their derivatives.
 type _Measure = Callable[[Callable[[], Behaviour], Behaviour], Floats]
@@ -150,8 +150,18 @@ def outcome(baseline: Primitives, change: Change, scenario: Scenario, kind: str)
     """Compile one outcome, of a scenario that is ``on`` the baseline."""
     makers = {"choices": _choices, "shares": _shares, "path": _path, "value": _value}
     labels, measure = makers[kind](baseline, change, scenario.model)
+    if change.differences and kind != "value":  # which is one already
+        measure = functools.partial(_less_baseline, measure)
     solvers = solver_for(baseline), solver_for(scenario.model)
     return Outcome(change, scenario, kind, labels, *solvers, measure)
+
+
+def _less_baseline(
+    measure: _Measure, before: Callable[[], Behaviour], changed: Behaviour
+) -> Floats:
+    new, old = measure(before, changed), measure(before, before())
+    # Where the two cancel, what is left is rounding, and no sign of a dependence.
+    return np.where(np.abs(new - old) > 1e-10 * np.abs(old), new - old, 0.0)
 
 
 def _choices(
@@ -215,6 +225,12 @@ def long_run_shares(
     names = [f"{name} = {word}" for name, grid in grids.items() for word in grid.labels]
     margins = [(space.places(k, np.arange(space.size)), len(grid)) for k, grid in grids.items()]
 
+    # The other states are left for good, and rounding must not put anyone back in them.
+    lasting = {
+        one: np.isin(np.arange(space.size), np.concatenate(solver_for(one).recurrent()))
+        for one in (baseline, model)
+    }
+
     def within(changed: Behaviour, shares: Floats) -> Floats:
         states = ([np.bincount(at, row, size) for row in shares] for at, size in margins)
         return np.hstack(
@@ -222,7 +238,8 @@ def long_run_shares(
         )
 
     def measure(changed: Behaviour) -> Floats:
-        return np.hstack([within(changed, s) for s in split(baseline, changed, changed.long_run())])
+        shares = changed.long_run() * lasting[changed.solver.primitives]
+        return np.hstack([within(changed, s) for s in split(baseline, changed, shares)])
 
     return by_type(baseline, pd.DataFrame({"quantity": tallies.names + names})), measure
 
@@ -235,24 +252,27 @@ def _shares(
 
 
 def start_shares(model: Primitives, initial: Mapping[str, Any]) -> Floats:
-    """The share in each state. One that is left out starts uniformly, except ``t``, at 0."""
-    space, within, given = model.space, np.ones(model.space.size, bool), {}
-    for name, value in {**({"t": 0} if model.horizon else {}), **space.by_copy(initial)}.items():
-        if model.crowd and name not in (known := model.crowd.census.base.grids):
-            raise InputError(
-                f"In a symmetric game's path all players start alike, so 'initial' cannot name "
-                f"'{name}'. {suggestion(name, known)}"
-            )
+    """The share in each state. One that is left out starts uniformly, but ``t`` at its first."""
+    space = model.crowd.census.base if model.crowd else model.space
+    first = {"t": space.grids["t"].values[0]} if model.horizon else {}
+    weights = np.ones(space.size)
+    for name, value in (first | model.space.by_copy(initial)).items():
         if name not in space.grids:
-            raise InputError(
-                f"'initial' names '{name}', not a state. {suggestion(name, space.grids)}"
-            )
-        grid = space.grids[name]
-        if np.ndim(value) or (place := grid.locate(np.array([value], dtype=object))[0]) < 0:
-            raise InputError(f"'{name}' cannot start at {label(value)}: its values are {grid}.")
-        within &= space.places(name, np.arange(space.size)) == place
-        given[name] = int(place)
-    return model.crowd.census.shares(given) if model.crowd else within / within.sum()
+            fault = f"'initial' names '{name}', not a state."
+            if model.crowd:
+                fault = f"Here all players start alike, so 'initial' cannot name '{name}'."
+            raise InputError(f"{fault} {suggestion(name, space.grids)}")
+        shares = starting_shares(name, space.grids[name], value)
+        weights *= shares[space.places(name, np.arange(space.size))]
+    return model.crowd.census.shares(weights) if model.crowd else weights / weights.sum()
+
+
+def uniform_at_start(baseline: Primitives, change: Change) -> list[str]:
+    """The states of which a change's path was told nothing."""
+    space = baseline.crowd.census.base if baseline.crowd else baseline.market.space
+    given = {"t", "type", *baseline.market.space.by_copy(change.initial)}
+    left = [name for name, grid in space.grids.items() if name not in given and len(grid) > 1]
+    return left * ("path" in change.outcomes)
 
 
 def _path(baseline: Primitives, change: Change, model: Primitives) -> tuple[pd.DataFrame, _Measure]:

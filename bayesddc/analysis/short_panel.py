@@ -22,6 +22,7 @@ from bayesddc.analysis.geometry import Geometry
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.description import plain
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.solver import Solver
 
@@ -84,32 +85,37 @@ class ShortPanel(Displayed):
             if not needed & set(places) and model.terminal.reads & set(places)
         }
         parameters = {
-            k: _cut(v, self.periods)
+            k: _cut(v, self._sampled)
             for k, v in old.get("parameters", {}).items()
             if k not in only_later
         }
-        changes = {"horizon": self.periods, "terminal": f"{name}[{states}]" if states else name}
+        span = self._sampled if self._sampled.start else self.periods
+        changes = {"horizon": plain(span), "terminal": f"{name}[{states}]" if states else name}
         return model_from(
             old | changes | {"parameters": parameters | {name: later}}, self._source._folder
         )
 
+    @property
+    def _sampled(self) -> range:
+        return self._source._primitives.rules.table.periods[: self.periods]
+
     def _heading(self) -> list[str]:
         return [
-            f"Under-identification, with nothing assumed of life after t = {self.periods - 1}",
+            f"Under-identification, with nothing assumed of life after t = {self._sampled[-1]}",
             f"'normalized' takes the payoff of {self.action} as known; 'true' does not",
             "A degree of 0 means that the payoffs are identified",
         ]
 
 
-def _cut(parameter: Any, periods: int) -> Any:
+def _cut(parameter: Any, periods: range) -> Any:
     if not isinstance(parameter, dict) or parameter.get("over") != "t":
         return parameter
     cut = dict(parameter)
     for key, part in parameter.items():
         if key == "value" and isinstance(part, list):
-            cut[key] = part[:periods]
+            cut[key] = part[: len(periods)]
         elif isinstance(part, dict):
-            cut[key] = {t: value for t, value in part.items() if float(t) < periods}
+            cut[key] = {t: value for t, value in part.items() if float(t) in periods}
     return cut
 
 

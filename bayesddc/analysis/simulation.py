@@ -11,9 +11,9 @@ from bayesddc.analysis.unseen import traits_of, with_unseen
 from bayesddc.data.panel import layout
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
-from bayesddc.model.grid import label
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.solver import NONE
+from bayesddc.model.start import starting_places, starting_shares
 
 _MOST_ROWS = 200_000_000
 
@@ -72,7 +72,7 @@ def simulate(
 def first_states(
     model: Primitives, units: int, initial: Mapping[str, Any], random: np.random.Generator
 ) -> Indices:
-    """Each unit's first state. A variable that is not given is uniform, but ``t`` is 0."""
+    """Each unit's first state. A variable that is not given is uniform, but ``t`` is first."""
     space, state = model.full, np.zeros(units, np.int64)
     traits = model.latent.traits if model.latent else ()
     initial = space.by_copy({name: value for name, value in initial.items() if name not in traits})
@@ -81,15 +81,17 @@ def first_states(
     for name, grid in space.grids.items():
         common = name in model.laws and model.laws[name].common
         places = random.integers(1 if name == "t" else len(grid), size=1 if common else units)
-        if name in initial:
+        if isinstance(initial.get(name), Mapping):
+            shares = starting_shares(name, grid, initial[name])
+            places = random.choice(len(grid), len(places), p=shares / shares.sum())
+        elif name in initial:
             values = np.atleast_1d(np.asarray(initial[name], dtype=object))
             if values.shape not in ((1,), (units,)):
-                raise InputError(f"Give the initial '{name}' as one value, or one for each unit.")
-            places = grid.locate(values)
-            for k in np.flatnonzero(places < 0)[:1]:
                 raise InputError(
-                    f"'{name}' cannot start at {label(values[k])}: its values are {grid}."
+                    f"Give the initial '{name}' as one value, one for each unit, or a table of "
+                    "shares by value."
                 )
+            places = starting_places(name, grid, values.tolist())
             if common and np.ptp(places):
                 raise InputError(f"All units share '{name}', so give it one initial value.")
         state += places * space.strides[name]

@@ -79,7 +79,7 @@ class Tallies:
             self._matrices[market] = self._matrix(market)
         totals = (self._matrices[market] @ flows.T).T
         if self.leaving:
-            at_risk = np.maximum(totals[0, -2:], 1e-300)
+            at_risk = np.where(totals[0, -2:] > 1e-150, totals[0, -2:], np.inf)
             rates = totals[:, -4:-2] / at_risk
             rates[1:] -= rates[0] * totals[1:, -2:] / at_risk
             totals[:, -2:] = rates

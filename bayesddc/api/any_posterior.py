@@ -12,12 +12,15 @@ from bayesddc.analysis.checks.prior_influence import sensitivity
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.checks.variants import Variants
-from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values
+from bayesddc.analysis.quantities import expression
+from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values, texts
 from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, warn
 from bayesddc.estimation.mixing import PARTIAL, diagnostics
 from bayesddc.estimation.sampling import Draws
+from bayesddc.model.term import Term, stack
+from bayesddc.report.opening import Answer
 from bayesddc.workers.seam import Executor, on_executor
 
 
@@ -51,8 +54,19 @@ class Posterior(Displayed):
     def _sample(self) -> Sample: ...
 
     @abstractmethod
-    def _findings(self) -> Any:
+    def _findings(self, progress: bool) -> Any:
         """The rest of a report. It has ``warnings``, and ``to_dict`` to add to the fit's own."""
+
+    @abstractmethod
+    def _answers(self, findings: Any) -> list[Answer]: ...
+
+    def _verdicts(self, expressions: list[str]) -> list[bool]:
+        """Whether some expressions are identified: here, if all that they read is."""
+        loose = {k for k, name in enumerate(self._names) if name in self._unidentified}
+        return [not self._term(text).reads & loose for text in expressions]
+
+    def _term(self, text: str) -> Term:
+        return expression(text, self._sample().admissible.parameters)
 
     @abstractmethod
     def _page(self, findings: Any) -> str: ...
@@ -78,16 +92,22 @@ class Posterior(Displayed):
     def _by_name(self) -> dict[str, np.ndarray]:
         return dict(zip(self._names, np.moveaxis(self._draws.theta, -1, 0), strict=True))
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, deviation, equal-tailed interval, diagnostics and verdict."""
+    def summary(self, prob: float = 0.95, *, expressions: Sequence[str] = ()) -> pd.DataFrame:
+        """Each parameter's mean, deviation, equal-tailed interval, diagnostics and verdict.
+
+        Each of some ``expressions`` in the parameters gets a row too.
+        """
         check_prob(prob)
-        draws = self.draws()
+        draws, verdicts = self.draws(), [name not in self._unidentified for name in self._names]
+        if more := [text for text in texts(expressions) if text not in draws]:
+            term, verdicts = stack(list(map(self._term, more))), verdicts + self._verdicts(more)
+            draws[more] = np.array([term.value(theta) for theta in draws.to_numpy(copy=True)])
         lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         )
-        checks = diagnostics(self._draws.theta, tuple(draws.columns))
-        table = table.join(checks).assign(identified=~table.index.isin(self._unidentified))
+        by_chain = draws.to_numpy().reshape(*self._draws.theta.shape[:2], -1)
+        table = table.join(diagnostics(by_chain, tuple(draws))).assign(identified=verdicts)
         return table.rename_axis("parameter")
 
     def draws(self) -> pd.DataFrame:
@@ -164,10 +184,10 @@ class Posterior(Displayed):
 
         return densities(self._marked())
 
-    def report(self, path: Place) -> None:
+    def report(self, path: Place, *, progress: bool = True) -> None:
         """Write one HTML page that needs no other file and no network."""
         with replacing(path) as temporary:
-            temporary.write_text(self._page(self._findings()), "utf-8")
+            temporary.write_text(self._page(self._findings(progress)), "utf-8")
 
     def save(self, path: Place) -> None:
         """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""

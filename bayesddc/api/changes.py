@@ -34,6 +34,7 @@ def counterfactual(
     initial: Mapping[str, Any] | None = None,
     periods: int | None = None,
     all_equilibria: bool | None = None,
+    differences: bool | None = None,
     normalizations: Mapping[str, Mapping[str, Any]] | None = None,
     draws: int = 1000,
     prob: float = 0.95,
@@ -51,9 +52,11 @@ def counterfactual(
     outcomes
         Any of ``"shares"``, ``"path"`` and ``"value"``, besides the choice probabilities.
     initial, periods
-        Where the path starts, and its length.
+        Where the path starts, each state at one value or in shares by value; and its length.
     all_equilibria
         In a game, whether to add the range over every equilibrium that is found after the change.
+    differences
+        Whether to give each outcome less its baseline, with that effect's verdict and interval.
     normalizations
         By name, values at which to fix some parameters, as ``{"no scrap": {"scrap": 0}}``. Each
         is estimated afresh, without the restrictions on payoffs, and shown beside the model.
@@ -68,7 +71,7 @@ def counterfactual(
     """
     change = {"set": set, "discount": discount, "payoffs": payoffs, "states": states, "over": over}
     change |= {"lasts": lasts, "outcomes": outcomes, "initial": initial, "periods": periods}  # type: ignore[dict-item]
-    change |= {"all_equilibria": all_equilibria}
+    change |= {"all_equilibria": all_equilibria, "differences": differences}
     primitives_of(model)
     return solve_changes(model, panel, name, change, normalizations, draws, prob, seed, None)
 

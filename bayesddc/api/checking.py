@@ -85,7 +85,10 @@ class Check(Displayed):
         if isinstance(self.panel, Panel):
             space, unseen, count = self._unseen()
             some = "; ".join(space.describe(state) for state in unseen[:8])
-            if count and len(space.grids) <= _MOST_NAMED:
+            table = self.to_frame()
+            if values := [f"{name} = {word}" for name, word in table.index[table["rows"] == 0]]:
+                lines.append(f"Values that are never seen: {listing(values)}")
+            elif count and len(space.grids) <= _MOST_NAMED:
                 lines.append(f"Never seen: {some}" + f"; and {count - 8:,} more" * (count > 8))
         return lines
 

@@ -1,6 +1,5 @@
 """The posterior of a model of demand, as a result."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ from bayesddc.analysis.hidden_states import HiddenStates
 from bayesddc.api import saved, saved_demand
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
+from bayesddc.api.findings import Attempts
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.durable import responses as durable
 from bayesddc.demand.problem import Sampled
@@ -23,10 +23,11 @@ from bayesddc.demand.sheet import DemandPanel
 from bayesddc.demand.storable import responses as storable
 from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import evidence
-from bayesddc.errors import BayesDDCWarning, InputError, check_count, in_a_line, warn
+from bayesddc.errors import InputError, check_count, warn
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.expression import is_number
-from bayesddc.report.demand_page import DemandFindings, render
+from bayesddc.report.demand_page import DemandFindings, answers, render
+from bayesddc.report.opening import Answer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,8 +177,8 @@ class DemandFit(Posterior):
         groups = saved_demand.arviz_groups(sampled) | {"log_likelihood": logs}
         return az.loo(xr.DataTree.from_dict(groups), pointwise=True)
 
-    def _findings(self) -> DemandFindings:
-        problem, found, missing = self._sample().problem, {}, {}
+    def _findings(self, progress: bool) -> DemandFindings:
+        problem, attempt = self._sample().problem, Attempts(progress)
         parts: dict[str, Callable[[], Any]] = {
             "elasticities": self.elasticities,
             "adoption": self.adoption,
@@ -187,13 +188,12 @@ class DemandFit(Posterior):
             parts = {"evidence": lambda: evidence(problem.data, 0.05), **parts}
             parts |= {"sale": self.sale, "inventory": self.inventory}
         parts |= {"checks": self.checks, "sensitivity": self.sensitivity}
-        for name, part in parts.items():
-            try:
-                with warnings.catch_warnings(action="ignore", category=BayesDDCWarning):
-                    found[name] = part()
-            except Exception as error:  # even a fault of ours must not cost the rest
-                missing[name] = in_a_line(error)
-        return DemandFindings(found, missing, self.warnings)
+        tried = {name: attempt(name, part) for name, part in parts.items()}
+        found = {name: result for name, result in tried.items() if result is not None}
+        return DemandFindings(found, attempt.missing, self.warnings)
+
+    def _answers(self, findings: DemandFindings) -> list[Answer]:
+        return answers(self, findings)
 
     def _page(self, findings: DemandFindings) -> str:
         return render(self, self._marked(), findings, self._record(self.method))

@@ -10,6 +10,7 @@ from bayesddc.analysis.sets.bounding import bounds_of
 from bayesddc.api.changes import changed
 from bayesddc.api.checks import prior_predictive
 from bayesddc.api.verbs import maximize
+from bayesddc.display.progress import working_on
 from bayesddc.errors import BayesDDCWarning, in_a_line
 from bayesddc.model.counterfactual import changes_of
 from bayesddc.report.findings import Findings
@@ -27,18 +28,28 @@ _NEED_SOLVING = (
 )
 
 
-def gather(fit: "Fit") -> Findings:
-    """Run each part that applies."""
-    model, panel, seed, missing = fit.model, fit.panel, fit.seed, dict[str, str]()
+class Attempts:
+    """Runs a report's parts, and keeps in ``missing`` the reason for each that failed."""
 
-    def attempt[T](title: str, part: Callable[[], T]) -> T | None:
+    def __init__(self, progress: bool) -> None:
+        self.progress, self.missing = progress, dict[str, str]()
+
+    def __call__[T](self, title: str, part: Callable[[], T]) -> T | None:
         try:
-            with warnings.catch_warnings(action="ignore", category=BayesDDCWarning):
+            with (
+                working_on(title, self.progress),
+                warnings.catch_warnings(action="ignore", category=BayesDDCWarning),
+            ):
                 return part()
         except Exception as error:  # even a fault of ours must not cost the rest
-            missing[title] = in_a_line(error)
+            self.missing[title] = in_a_line(error)
             return None
 
+
+def gather(fit: "Fit", progress: bool) -> Findings:
+    """Run each part that applies."""
+    model, panel, seed, attempt = fit.model, fit.panel, fit.seed, Attempts(progress)
+    missing = attempt.missing
     if fit._pointwise.likelihood.criterion.simulation:
         missing |= dict.fromkeys(_NEED_SOLVING, "Forward simulation never solves the model.")
         missing["The identification"] += " The posterior's table marks what its paths identify."

@@ -16,6 +16,7 @@ from bayesddc.analysis.counterfactuals import Counterfactuals
 from bayesddc.analysis.geometry import Geometry, geometry_of
 from bayesddc.analysis.hidden_states import HiddenStates, hidden_states
 from bayesddc.analysis.memberships import Types, types_of
+from bayesddc.analysis.quantities import of_parameters
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api import saved
 from bayesddc.api.any_posterior import Posterior
@@ -31,6 +32,7 @@ from bayesddc.estimation.method import in_words
 from bayesddc.estimation.sampling import Draws
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
+from bayesddc.report.opening import Answer, opening
 from bayesddc.workers.seam import Executor, on_executor
 
 
@@ -209,10 +211,17 @@ class Fit(Posterior):
         warn(result.warnings)
         return result
 
-    def _findings(self) -> Findings:
+    def _findings(self, progress: bool) -> Findings:
         from bayesddc.api.findings import gather
 
-        return gather(self)
+        return gather(self, progress)
+
+    def _answers(self, findings: Findings) -> list[Answer]:
+        return opening(findings, self)
+
+    def _verdicts(self, expressions: list[str]) -> list[bool]:
+        quantities = of_parameters(self._geometry.form.admissible.parameters, expressions)
+        return self._geometry.identified(quantities)[-len(expressions) :].tolist()
 
     def _write(self, path: Path) -> None:
         saved.write(path, self._parts())
@@ -247,7 +256,10 @@ class Fit(Posterior):
         more = {"Equilibria": table} if len(table := self.equilibria) else {}
         if simulation := self._pointwise.likelihood.criterion.simulation:
             more["Forward simulation"] = simulation.to_frame(self._names)
-        return more | ({"Types": self.types.summary()} if self.model._primitives.types > 1 else {})
+        title = (
+            "Types among these very units; 'sure' counts those with a probability of 90% or more"
+        )
+        return more | ({title: self.types.summary()} if self.model._primitives.types > 1 else {})
 
     def _heading(self) -> list[str]:
         method = in_words(f"'{self.method}'", self._pointwise.likelihood.criterion.ahead)

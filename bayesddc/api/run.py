@@ -44,9 +44,10 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
     if posterior.partial:
         posterior._rescue(Path(out) / FILES[0])
     try:
-        findings = posterior._findings()
+        findings = posterior._findings(options.get("progress", True))
         text = posterior._page(findings)
-        summary = as_json(findings.to_dict(posterior.to_dict())) + "\n"
+        answers = {one.question: one.text for one in posterior._answers(findings)}
+        summary = as_json(findings.to_dict(posterior.to_dict() | {"findings": answers})) + "\n"
     except BaseException:
         # Under another name, since an earlier run's three files belong together.
         posterior.save(rescued := Path(out) / "fit_without_report.nc")

@@ -175,8 +175,8 @@ def simulate(
     periods
         By default the horizon, or 20 if there is none.
     initial
-        Each state's first value, for all units or for each. A state that is left out starts
-        uniformly on its values, except ``t``, which starts at 0.
+        Each state's first value, for all units or for each, or a table of shares by value. A state
+        that is left out starts uniformly on its values, except ``t``, which starts at its first.
     counterfactual
         The name of one of the model's, or a change's keys. The panel is then drawn twice from the
         same random numbers, and the column ``regime`` is "baseline" or "counterfactual".

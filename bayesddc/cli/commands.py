@@ -1,5 +1,7 @@
 """Commands that solve, simulate and estimate. Each reads arguments, calls one verb, and prints."""
 
+import textwrap
+from json import loads
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,7 +36,10 @@ def run(
     file = model or example_file(example or "")
     out = out or Path(f"{file.stem}_results")
     posterior = bd.run(load(file, settings), data, out=out, **options)
-    print((out / "results.json").read_text("utf-8").strip() if json else posterior._text((), None))
+    results = (out / "results.json").read_text("utf-8").strip()
+    print(results if json else posterior._text((), None))
+    for answer in () if json else loads(results)["findings"].items():
+        print("\n" + textwrap.fill(" ".join(answer), 100))
     say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
 
 

@@ -91,6 +91,7 @@ group.verb(
     initial=o.Initial,
     periods=o.whole("The length of the path."),
     all_equilibria=o.flag("--all-equilibria", "In a game: add the range over all found."),
+    differences=o.flag("--differences", "Give each outcome less its baseline."),
     normalizations=o.pairs(
         "--normalization", "NAME=VALUE;...", "One to show beside it.", o.by_label
     ),

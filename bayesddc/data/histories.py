@@ -166,10 +166,15 @@ def _require_possible(
     assert rows.unit is not None
     unit = f"unit {rows.units[rows.unit[wrong[0]]]}, from {rows.at(wrong[0])}"
     if latent.long_run and never[latent.states[rows.state[wrong[0]]]].all():
+        remedy = "Write initial = 'given' under [types]."
+        if latent.names:
+            remedy = (
+                "Under each hidden state give the probability of each first value, as initial = "
+                "[0.5, 0.5], and take out any 'initial' under [types]."
+            )
         raise DataError(
             f"The first state of {unit} ({rows.space.describe(rows.state[wrong[0]])}) never occurs "
-            "in the long run, so it cannot have come from that distribution. Use initial = "
-            "'given', with 'initial' probabilities for any hidden state."
+            "in the long run, so it cannot have come from that distribution. " + remedy
         )
     raise DataError(
         f"No type or path of hidden states allows the history of {unit}: the laws or [allowed] "

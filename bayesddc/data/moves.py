@@ -11,6 +11,8 @@ from bayesddc.kernels.jit import Indices
 from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
 
+_TELLING = 50  # repeats in a row, which chance would hardly give
+
 
 def consecutive_rows(rows: Rows) -> tuple[Indices, Indices]:
     """Rows of one unit in one period and in the next."""
@@ -117,6 +119,16 @@ def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> 
                 f"There are {counted(len(late), 'row')} after a unit's final action, the first in "
                 f"{rows.at(late[0])}. They are counted as new choices. If they only repeat the "
                 "exit, leave them out with 'keep'."
+            )
+    for action in np.flatnonzero(model.rules.ends) if rows.space.players else ():
+        taken = rows.space.action_of(rows.action, np.arange(len(rows.space.players))[:, None])
+        again = (taken[:, after] == action)[taken[:, before] == action]
+        if len(again) >= _TELLING and again.all():
+            name = rows.space.actions[action]
+            warnings.append(
+                f"'{name}' is in 'ends', so a new player takes that place. But it is followed by "
+                f"'{name}' all {len(again):,} times, as if the same player stayed. For a choice "
+                "that cannot be undone, take it out of 'ends', and forbid the others in [allowed]."
             )
     if model.horizon:
         t = rows.space.places("t", rows.state)

@@ -25,6 +25,12 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import DataTable, Mistakes
 from bayesddc.model.space import Space
 
+_CLOCK = (
+    "A finite horizon's period is the state 't'. If it is an age, say, then write "
+    'horizon = { from = FIRST, to = LAST } and, under [data], columns = { t = "age" }. The age '
+    "then needs no state of its own."
+)
+
 
 def read(
     table: Table, model: Primitives, in_model: Mapping[str, Any], given: Mapping[str, Any]
@@ -46,6 +52,8 @@ def read(
     }
     actions = [columns.read("action", source) for source in _each(keys.action)]
     own = {name: columns.read(f"columns.{name}", sources.get(name, name)) for name in traits}
+    if model.horizon and "t" not in sources and "t" not in table.names:
+        raise DataError(f"{table.source} has no column 't'. {_CLOCK}")
     states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}
     _refuse_shared(table, [*actions, *states.values()])
 
@@ -273,7 +281,7 @@ def _refuse_place(
     table = name.partition("[")[0]
     remedy = f"Widen [states.{table}], or bin or cap it under 'columns', with bin(...) or min(...)."
     if name == "t":
-        remedy = "'t' counts from 0 up to the horizon: set it under 'columns', as 'age - 16'."
+        remedy = _CLOCK
     others = f" The same goes for {counted(len(wrong) - 1, 'more row')}." * (len(wrong) > 1)
     raise DataError(
         f"{columns.blame(source, wrong[0])} puts '{name}' at {label(cell[0])}, but its values are "

@@ -26,6 +26,8 @@ def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
     if len(actions) == 2:  # the first is one less the second
         table = table[~(table["check"].isin(["choices", "time"]) & (table["action"] == actions[0]))]
     groups = list(table.groupby(["check", "by", "action"], sort=False))
+    shown = ["observed", "lower", "upper"]
+    groups = [one for one in groups if one[1][shown].stack().nunique() > 1] or groups
     figure, axes = panels(min(len(groups), _MOST_PANELS), 2, size=(4.2, 2.3))
     for one, ((check, by, action), rows) in zip(axes, groups, strict=False):
         x = np.arange(len(rows))

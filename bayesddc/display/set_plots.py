@@ -85,9 +85,11 @@ def profiles(tables: Sequence[pd.DataFrame], sets: Mapping[str, tuple[float, flo
     for one, table in zip(axes, tables, strict=True):
         name, (x, y) = table.columns[0], table.to_numpy().T
         (line,) = one.plot(x, y - y.max(), color=ink())
-        band = one.axvspan(*np.clip(sets[name], x.min(), x.max()), color=pale(), linewidth=2)
+        band = one.axvspan(
+            *np.clip(sets[name], x.min(), x.max()), color=pale(), alpha=0.6, linewidth=2
+        )
         one.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
-        one.set_xlabel(literal(name))
+        one.set_xlabel(literal(name) + " (unbounded)" * bool(np.isinf(sets[name]).any()))
     figure.supylabel("log-likelihood, less its maximum")
     legend(figure, [line, band], ["profile log-likelihood", "identified set"])
     return figure

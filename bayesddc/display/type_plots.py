@@ -35,9 +35,13 @@ def smoothed(units: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]) -> Picture:
         cells = one.pcolormesh(
             periods, np.arange(size + 1) - 0.5, table.T, cmap=shades(), vmin=0, vmax=1
         )
-        for k, (_, column) in enumerate(taken.items()):
+        for k, (who, column) in enumerate(taken.items()):
+            level = size - 0.5 + size * 0.16 * (k + 1)
+            if len(taken.columns) > 1:
+                player = literal(str(who).partition("[")[2][:-1])
+                one.text(periods[-1], level, f" {player}", va="center", size="x-small")
             for name, own in column.groupby(column):
-                height = np.full(len(own), size - 0.5 + size * 0.12 * (k + 1))
+                height = np.full(len(own), level)
                 style = {"color": accent() if names.index(name) else MUTED, "markersize": 3.5}
                 (handles[name],) = one.plot(own.index, height, marks[name], **style)
         ticks = np.unique(np.linspace(0, size - 1, 5).round().astype(int))

@@ -157,8 +157,8 @@ def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
         notes += type_warnings(criterion, x) if isinstance(criterion, LatentCriterion) else []
         if binding:
             notes.append(
-                f"The estimate is on the edge of what is allowed: {listing(binding)}. Standard "
-                "errors ignore that, so take intervals from fit."
+                f"The point estimate is on the edge of what is allowed: {listing(binding)}. Its "
+                "standard errors ignore that; the posterior's intervals, from fit, do not."
             )
         weights = criterion.slopes(x, False).curvature
         rivals = [

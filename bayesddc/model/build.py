@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc.errors import InputError, suggestion
+from bayesddc.errors import InputError, ModelError, suggestion
 from bayesddc.kernels.jit import Indices, Mask
 from bayesddc.model import symmetry
 from bayesddc.model.admissible import Admissible, quantity, read_restriction
@@ -130,7 +130,15 @@ def build(
 
 def _table(description: Mapping[str, Any], mistakes: Mistakes) -> tuple[ModelTable, set[str]]:
     """The description's keys, and those of them that could not be read."""
+    first = 0
+    if isinstance(span := description.get("horizon"), Mapping):
+        first, last = span.get("from", ""), span.get("to", "")
+        if len(span) != 2 or not (type(first) is type(last) is int and first <= last):
+            remedy = "or their first and last whole numbers, as { from = 55, to = 70 }"
+            raise ModelError(f"horizon: Give the number of periods, {remedy}.")
+        description = {**description, "horizon": last - first + 1}
     table, bad = mistakes.read(ModelTable, "", description)
+    table._first_period = first
     if table.format_version > FORMAT_VERSION:
         mistakes.lines.clear()
         mistakes.add("format_version", "This file is from a later bayesddc. Upgrade to read it.")

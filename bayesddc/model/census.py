@@ -6,7 +6,6 @@ their *census*, which is numbered by the combinatorial number system.
 
 import itertools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -147,14 +146,11 @@ class Census:
             inverse
         ]
 
-    def shares(self, given: Mapping[str, int]) -> Floats:
-        """Each viewed state's share, if every copy of a state is at its given place or uniform."""
-        within = np.ones(self.base.size, bool)
-        for name, place in given.items():
-            within &= self.base.places(name, np.arange(self.base.size)) == place
-        kinds = within.reshape(-1, self.own.size).any(axis=0)
-        ways = np.exp(-gammaln(self.sizes + 1).sum(axis=1)) * kinds[self.members].all(axis=1)
-        return np.outer(within, ways).ravel() / (within.sum() * ways.sum())
+    def shares(self, weights: Floats) -> Floats:
+        """Each viewed state's share, if each player's own is drawn as ``weights`` over ``base``."""
+        kinds = weights.reshape(-1, self.own.size).sum(axis=0) / weights.sum()
+        ways = np.exp(-gammaln(self.sizes + 1).sum(axis=1)) * kinds[self.members].prod(axis=1)
+        return np.outer(weights, ways).ravel() / (weights.sum() * ways.sum())
 
 
 @dataclass(frozen=True)

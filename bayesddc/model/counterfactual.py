@@ -18,7 +18,7 @@ from bayesddc.model.schema import CounterfactualTable, Mistakes
 from bayesddc.model.solver import Solver, solver_for
 from bayesddc.model.term import Term
 
-_QUESTIONS = {"outcomes", "initial", "periods", "all_equilibria"}
+_QUESTIONS = {"outcomes", "initial", "periods", "all_equilibria", "differences"}
 _LAWS = {"next", "matrix", "normal"}
 
 
@@ -52,6 +52,7 @@ class Change:
     initial: Mapping[str, Any]
     periods: int | None
     all_equilibria: bool
+    differences: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +130,8 @@ def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
     path = table.initial is not None or table.periods is not None
     asked = {"choices", *table.outcomes, *["path"] * path}
     outcomes = tuple(kind for kind in ("choices", "shares", "path", "value") if kind in asked)
-    return Change(
-        name, found, table.lasts, outcomes, table.initial or {}, table.periods, table.all_equilibria
-    )
+    asks = table.initial or {}, table.periods, table.all_equilibria, table.differences
+    return Change(name, found, table.lasts, outcomes, *asks)
 
 
 def unrestricted(model: Model) -> Model:

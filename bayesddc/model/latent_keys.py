@@ -119,6 +119,11 @@ def _start(
             "Give the probability of each value in a unit's first period. To take all from the "
             "long-run distribution, give no state an 'initial', and do not set it to 'given'."
         )
+    if state.initial in ("given", "ergodic", "conditional"):
+        raise InputError(
+            f"'{state.initial}' belongs under [types]. Here give the probability of each value in "
+            "a unit's first period, as [0.5, 0.5]."
+        )
     space, total = everywhere.space, Term.full(len(everywhere), 1.0)
     for who, copy in enumerate(space.copies(name)):
         own = replace(everywhere, who=np.full(len(everywhere), who) if state.per_player else None)

@@ -208,11 +208,15 @@ def _next(
         if "step" in names_in(rule):
             here = replace(here, extra={"step": np.full(len(here), step, steps.cells.dtype)})
         values = here.cells(rule)
+        if grid.text and getattr(rule, "text", "").strip() == "action":
+            values = np.array(here.space.actions, dtype=object)[values.astype(int)]
         places = grid.locate(values)
         for k in np.flatnonzero(places < 0)[:1]:
+            remedy = "Widen them, or keep it there with min(...) and max(...)."
+            remedy = "Give one of those, in quotes, or add this one." if grid.text else remedy
             raise InputError(
                 f"'next' takes '{name}' to {label(values[k])} {here.describe(k)}, but its values "
-                f"are {grid}. Widen them, or keep it there with min(...) and max(...)."
+                f"are {grid}. {remedy}"
             )
         pieces.append(chance.take(possible))
         origins.append(possible)

@@ -44,7 +44,8 @@ class LongRun:
         if reason and latent.names:
             raise ModelError(
                 f"states: A hidden state starts from the long-run distribution, but {reason}. Give "
-                "each hidden state its 'initial' probabilities, and any [types] initial = 'given'."
+                "each hidden state its 'initial' probabilities, as [0.5, 0.5], and take out any "
+                "'initial' under [types]."
             )
         if reason:
             raise ModelError(

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Never
 
-from bayesddc.errors import counted
+from bayesddc.errors import InputError, counted
 from bayesddc.model.build import build
 from bayesddc.model.described import Described
 from bayesddc.model.description import Description, State
@@ -41,7 +41,7 @@ class Model(Described):
 
     def __init__(
         self,
-        *,
+        *unnamed: Never,
         players: Sequence[str] | None = None,
         symmetric: bool | None = None,
         enumerate: bool | None = None,
@@ -64,7 +64,11 @@ class Model(Described):
         counterfactuals: Mapping[str, Any] | None = None,
         **other: Any,
     ) -> None:
-        given = {key: value for key, value in locals().items() if key not in ("self", "other")}
+        given = {k: v for k, v in locals().items() if k not in ("self", "unnamed", "other")}
+        if unnamed:
+            raise InputError(
+                "A Model takes its keys by name. To open a file, use load_model(path)."
+            )
         self._describe(given | other)
 
     def __setstate__(self, state: tuple[Description, Path | None]) -> None:

@@ -53,7 +53,7 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
     if table.horizon or "horizon" in bad:
         grids["t"] = None
         with mistakes.at("horizon"):
-            grids["t"] = read_grid(range(table.horizon)) if table.horizon else None
+            grids["t"] = read_grid(table.periods) if table.horizon else None
     types = None
     if table.types is not None:
         types, wrong = mistakes.read(TypesTable, "types", table.types)

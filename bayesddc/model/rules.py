@@ -94,7 +94,7 @@ class Rules:
 
     def terminal(self, where: Situations, ranges: Ranges) -> Term:
         """The value after the last period, in some states whose own ``t`` is ignored."""
-        grids = {**where.space.grids, "t": Grid((self.table.horizon,))}
+        grids = {**where.space.grids, "t": Grid((self.table.periods.stop,))}
         who, within = np.divmod(where.states, self.space.size)
         size = self.space.strides["t"]
         after = replace(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
 
 from bayesddc.errors import InputError, ModelError, suggestion
 
@@ -50,6 +50,12 @@ class ModelTable(Table):
     types: dict[str, Any] | None = None
     data: dict[str, Any] | None = None
     counterfactuals: dict[str, Any] = {}
+    _first_period: int = PrivateAttr(0)
+
+    @property
+    def periods(self) -> range:
+        """The values of ``t``."""
+        return range(self._first_period, self._first_period + (self.horizon or 0))
 
 
 class ParameterTable(Table):
@@ -147,6 +153,7 @@ class CounterfactualTable(Table):
     initial: dict[str, Any] | None = None
     periods: int | None = Field(None, ge=1)
     all_equilibria: bool = False
+    differences: bool = False
 
 
 class AlreadyReported(Exception):

@@ -44,7 +44,8 @@ class DemandFindings:
         return prior | merged | posterior | {"missing": self.missing, "warnings": self.warnings}
 
 
-def _answers(posterior: Any, findings: DemandFindings) -> list[Answer]:
+def answers(posterior: Any, findings: DemandFindings) -> list[Answer]:
+    """The questions with which the page opens."""
     summary, (prior, checks) = (
         posterior.summary(),
         map(findings.parts.get, ("sensitivity", "checks")),
@@ -101,7 +102,7 @@ def render(
         posterior,
         draws,
         record,
-        answers=_answers(posterior, findings),
+        answers=answers(posterior, findings),
         warnings=findings.warnings,
         missing=findings.missing,
         posterior=page.table(posterior.summary()[["mean", "sd", "lower", "upper", "identified"]]),

@@ -1,7 +1,8 @@
 """The findings in plain words, with which a report opens."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayesddc.display.result import number
@@ -35,8 +36,9 @@ def _identified(findings: Findings) -> tuple[str, bool]:
     else:
         text = f"The data identify {in_series(known)}." if known else "No parameter is, by itself."
         text += f" {found.statements[0]}." * bool(found.combinations)
-    if weak := list(dict.fromkeys(name for direction in found.weak for name in direction)):
-        text += f" A combination of {in_series(weak)} is only weakly identified."
+    if weak := found.weak:
+        text += " Some of that is only weak: see the warning below."
+    text += f" {found._foreseen}." * bool(found.only_unseen)
     if changes := [name for name, verdict in found.counterfactuals.items() if verdict]:
         text += f" The choices under {in_series(changes)} are identified."
     return text, not found.flat_directions and not weak
@@ -51,7 +53,7 @@ def _interval(name: str, low: float, high: float) -> str:
         return (
             f"{name} lies between {number(float(f'{low:.3g}'))} and {number(float(f'{high:.3g}'))}"
         )
-    return f"{name} is {finite[0]}" if finite else f"{name} could be anything"
+    return f"{name} is {finite[0]}"
 
 
 def _bounded(findings: Findings) -> tuple[str, bool]:
@@ -61,11 +63,15 @@ def _bounded(findings: Findings) -> tuple[str, bool]:
         return "Nothing: the data point to one value of each parameter.", True
     loose = [name for name, verdict in found.identified.items() if not verdict]
     if findings.bounds:
-        table = findings.bounds._table().loc[loose[:_MOST_NAMED]]
-        said = [_interval(*row) for row in table[["set_lower", "set_upper"]].itertuples()]
-        text = f"At the estimate, {'; '.join(said)}."
-        text += f" There are bounds on {len(loose) - len(said)} more below." * (
-            len(loose) > len(said)
+        table = findings.bounds._table().loc[loose, ["region_lower", "region_upper"]]
+        free = np.isinf(table).all(axis=1)
+        said = [_interval(*row) for row in table[~free][:_MOST_NAMED].itertuples()]
+        more = (~free).sum() - len(said)
+        text = " ".join(
+            [f"With probability 95%, each in turn: {'; '.join(said)}."] * bool(said)
+            + [f"There are bounds on {more} more below."] * bool(more)
+            + [f"Nothing bounds {in_series(list(table.index[free]))}; a restriction could."]
+            * bool(free.any())
         )
     else:
         text = f"The data leave open {in_series(loose)}, whose bounds could not be found."
@@ -109,9 +115,7 @@ def trust(
     return f"{'Yes' if well else 'Not yet'}. {'; '.join(facts)}.", bool(well)
 
 
-def opening(
-    findings: Findings, summary: pd.DataFrame, divergences: int, failed: int
-) -> list[Answer]:
+def opening(findings: Findings, fit: Any) -> list[Answer]:
     """The five questions that a referee asks first."""
     answers = [
         ("What is identified?", "identification", _identified(findings)),
@@ -125,7 +129,7 @@ def opening(
         (
             "Can the sampler be trusted?",
             "sampler",
-            trust(summary, divergences, failed, findings.known),
+            trust(fit.summary(), fit.divergences, fit.failed_solves, findings.known),
         ),
     ]
     return [Answer(question, text, section, well) for question, section, (text, well) in answers]

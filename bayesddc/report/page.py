@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bayesddc.analysis.checks.predictive import Predictive
 from bayesddc.analysis.checks.sensitivity import Sensitivity
+from bayesddc.analysis.combinations import written
 from bayesddc.analysis.counterfactuals import TITLES, Counterfactuals
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.display import plots
@@ -20,8 +22,9 @@ from bayesddc.model.description import to_toml
 from bayesddc.report.findings import Findings
 from bayesddc.report.opening import opening
 
-_MOST_PANELS = 24
+_MOST_PANELS, _MOST_ACTIONS = 24, 4
 _MOST_ROWS = 2000
+_POINT = {"estimate": "maximum likelihood", "standard_error": "its standard error"}
 _WORDY = 30  # characters, beyond which a cell may wrap
 
 
@@ -60,13 +63,16 @@ def _bounds(sets: Bounds, posterior: Any) -> dict[str, Any]:
 def _changes(changes: Counterfactuals) -> list[dict[str, Any]]:
     def part(name: str, kind: str, known: bool) -> dict[str, Any]:
         caption = f"The {TITLES[kind]}: {'identified' if known else 'not identified'}."
-        drawn = figure(caption, lambda: changes.plot(name, outcome=kind))
-        return {"figure": drawn, "table": table(changes._tables[name][kind])}
+        rows = changes._tables[name][kind]
+        actions = rows["action"].unique()[1:][:_MOST_ACTIONS] if kind == "choices" else [None]
+        drawn = [figure(caption, partial(changes.plot, name, action, kind)) for action in actions]
+        return {"figures": drawn, "table": table(rows)}
 
     return [
         {
             "name": name,
             "reason": changes.reasons.get(name),
+            "remarks": changes._asked[name].remarks,
             "parts": [part(name, *verdict) for verdict in own.items()],
         }
         for name, own in changes.outcomes.items()
@@ -85,6 +91,15 @@ def prior(found: Sensitivity) -> dict[str, Any]:
         "by_prior": table(found._own_by_prior.round(3)),
         "figure": figure("The posterior under each prior.", found.plot),
     }
+
+
+def _combinations(findings: Findings, draws: pd.DataFrame) -> dict[str, Any] | None:
+    if not (findings.identification and (listed := findings.identification.combinations)):
+        return None
+    sums = pd.DataFrame({written(own, 8): draws[list(own)] @ pd.Series(own) for own in listed})
+    ends = {"lower": sums.quantile(0.025), "upper": sums.quantile(0.975)}
+    numbers = pd.DataFrame({"mean": sums.mean(), "sd": sums.std(), **ends})
+    return table(numbers.rename_axis("combination"))
 
 
 def _types(types: Any) -> dict[str, Any]:
@@ -111,14 +126,15 @@ def render(
     model, summary = posterior.model, posterior.summary()
     rows = summary[["mean", "sd", "lower", "upper", "identified"]]
     if findings.estimate is not None:
-        point = findings.estimate.to_frame().rename(columns={"estimate": "maximum likelihood"})
+        point = findings.estimate.to_frame().rename(columns=_POINT)
         rows = rows.join(point.where(rows["identified"], axis=0))
     return filled(
         "page.html",
         posterior,
         draws,
         record,
-        answers=opening(findings, summary, posterior.divergences, posterior.failed_solves),
+        answers=opening(findings, posterior),
+        combinations=_combinations(findings, posterior.draws()),
         warnings=findings.warnings,
         missing=findings.missing,
         posterior=table(rows),

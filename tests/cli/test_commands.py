@@ -162,7 +162,7 @@ def test_check_shows_how_a_file_was_read_and_what_was_left_out(call, tmp_path):
     assert (told["rows"], told["dropped"]) == (2, {"with no value in column 'hours'": 1})
     assert told["unseen"] == [{"wear": 1}, {"wear": 3}]
     printed, _ = call("check m.toml")
-    for words in ("semicolons", "decimal comma", "header is line 2", "Never seen: wear = 1"):
+    for words in ("semicolons", "decimal comma", "header is line 2", "never seen: wear = 1"):
         assert words in printed
 
 

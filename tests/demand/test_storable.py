@@ -250,7 +250,7 @@ def test_a_saved_fit_comes_back_whole_and_has_a_report(fitted, tmp_path):
     for again in (bd.load_fit(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(again.summary(), fit.summary())
         pd.testing.assert_frame_equal(again.sale(draws=3).to_frame(), fit.sale(draws=3).to_frame())
-    findings = fit._findings()
+    findings = fit._findings(False)
     assert findings.missing == {}
     assert not findings.parts["checks"].warnings
     page = fit._page(findings)

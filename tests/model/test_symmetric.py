@@ -202,3 +202,23 @@ def test_tools_that_tell_rivals_apart_are_refused(frame):
         bd.identify(entry(3), observed="was[f1] == 1")
     with pytest.raises(bd.InputError, match="all players start alike"):
         bd.counterfactual(entry(3), frame, set={"size": "1"}, initial={"rivals(was)": 1}, draws=0)
+
+
+def test_a_symmetric_path_from_shares_is_the_full_games():
+    keys = {
+        "players": ["a", "b", "c"],
+        "actions": ["out", "active"],
+        "discount": 0.9,
+        "parameters": {"entry": "Normal(1, 1)"},
+        "states": {"was": bd.State([0, 1], next="active", per_player=True)},
+        "payoffs": {"out": 0, "active": "0.5 - 0.4 * rivals(active) - entry * (1 - was)"},
+    }
+    frame = bd.simulate(bd.Model(**keys), {"entry": 1}, units=50, periods=4, seed=1)
+    ask = {"set": {"entry": 0.5}, "initial": {"was": {0: 0.8, 1: 0.2}}, "periods": 3, "draws": 0}
+    full, alike = (
+        bd.counterfactual(bd.Model(**keys, symmetric=symmetric), frame, **ask)
+        .to_frame("path")
+        .query("quantity == 'active players'")["estimate"]
+        for symmetric in (False, True)
+    )
+    assert alike.tolist() == pytest.approx(full.tolist())

@@ -123,7 +123,8 @@ class Sensitivity(Displayed):
         if shifts.size and (most := shifts.max(axis=None)) >= _NOTABLE:
             name, other = shifts.stack().idxmax()
             clauses[-1] += (
-                f", though the alternative '{other}' moves {name} by {most:.1f} standard deviations"
+                f". That holds for priors near yours: the alternative '{other}' moves {name} by "
+                f"{most:.1f} standard deviations"
             )
         sentence = "; ".join(clauses)
         return f"{sentence[0].upper()}{sentence[1:]}."

@@ -87,6 +87,14 @@ class Summaries:
             name: _Bins.of(space.places(name, observed.state), list(grid.labels))
             for name, grid in space.grids.items()
         }
+        # Simulated panels may go where the data never do, and that is a misfit to show.
+        self.visited = {
+            name: _Bins.of(np.arange(len(grid)), list(grid.labels))
+            if len(grid) <= _MOST_GROUPS
+            else self.states[name]
+            for name, grid in space.grids.items()
+            if name != "player"
+        }
         # A model can match every margin and still miss the states' combinations.
         visits = np.bincount(observed.state, observed.weight) * (len(space.grids) > 1)
         self.busiest = np.sort(np.argsort(-visits)[: min(np.count_nonzero(visits), _MOST_GROUPS)])
@@ -139,7 +147,7 @@ class Summaries:
             yield ("hazards", "duration"), bins.words, [actions[action]], stops, totals
         if self.periods and rows.time is not None:
             yield ("time", "period"), *shares(self.periods, rows.time)
-        for name, bins in self.states.items() if self.dynamic else ():
+        for name, bins in self.visited.items() if self.dynamic else ():
             visits = np.bincount(bins(places[name]), rows.weight, len(bins.words))
             yield ("states", name), bins.words, [""], visits, np.full(len(visits), visits.sum())
 

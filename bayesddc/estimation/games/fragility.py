@@ -55,5 +55,5 @@ def fragility(criterion: Criterion, x: Floats) -> list[str]:
     return [
         f"What identifies {names} here is variation in the players' probabilities that sampling "
         "error alone could give. The estimate, its errors and any claim of identification may be "
-        "far off. Use identify, and fit with the method 'full'."
+        "far off. Only the posterior of the method 'full' allows for that."
     ]
