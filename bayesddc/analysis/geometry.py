@@ -176,8 +176,9 @@ class Geometry:
     def weak_warnings(self) -> list[str]:
         """A warning if any direction is weak."""
         names = self.weakest
+        what = "a combination of " if len(names) > 1 else ""
         weak = (
-            f"Only weakly identified: a combination of {listing(names, 20)}. It moves the observed "
+            f"Only weakly identified: {what}{listing(names, 20)}. It moves the observed "
             "probabilities over a thousand times less than other changes do, so what is learnt "
             "about it may rest on the functional form, or on the edges of a grid. However narrow "
             "its interval, see whether it survives another form or a wider grid."
