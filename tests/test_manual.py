@@ -11,10 +11,10 @@ import pytest
 import bayesddc as bd
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCKS = {
-    page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
-}
+TOPS = (".", "bayesddc")
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
+BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 FEW_DRAWS = """
 import bayesddc as bd
 bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "chains": 2})
@@ -25,6 +25,8 @@ bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "c
 def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    for file, text in re.findall(r'```toml title="(.*?)"\n(.*?)```', TEXTS[page], re.S):
+        Path(file).write_text(text, "utf-8")
     with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
         exec("\n".join(BLOCKS[page]), names)
     assert names["bd"] is bd
@@ -32,7 +34,7 @@ def test_a_pages_python_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    links = re.findall(r"\]\((?!http)([^)#]+)", TEXTS[page.name])
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
@@ -45,3 +47,23 @@ def test_a_notebook_runs_and_draws(file, public_data, tmp_path):
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize(
+    "file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.name
+)
+def test_a_notebook_is_kept_whole_with_its_figures_and_no_warning_or_path(file):
+    cells = [cell for cell in nbformat.read(file, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    figures = [output.get("data", {}).pop("image/png", None) for output in outputs]
+    assert any(figures)
+    assert [output for output in outputs if output.get("name") == "stderr"] == []
+    assert re.findall(r"/(?:home|root|tmp|work|Users)/\S*", str(outputs)) == []
+
+
+def test_the_guide_for_contributors_names_files_that_exist():
+    named = set(re.findall(r"`([\w/]+\.(?:pyi?|md))`", TEXTS["CONTRIBUTING.md"]))
+    missing = [name for name in named if not any((ROOT / top / name).exists() for top in TOPS)]
+    assert len(named) > 20
+    assert missing == []

@@ -15,7 +15,7 @@ import pandas as pd
 from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.independence import hotelling
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError
+from bayesddc.errors import InputError, counted
 from bayesddc.estimation.estimate import Estimate
 from bayesddc.estimation.least_squares import Search, least_squares
 from bayesddc.estimation.regression import Design
@@ -55,7 +55,8 @@ class TwoMethods(Displayed):
 
     def _heading(self) -> list[str]:
         statistic, freedom, p_value = self.wald.values()
-        verdict = f"Wald test: {statistic:.3g} on {freedom} degrees of freedom, p = {p_value:.2g}"
+        degrees = counted(int(freedom), "degree")
+        verdict = f"Wald test: {statistic:.3g} on {degrees} of freedom, p = {p_value:.2g}"
         return [
             "Least squares on everything (a), and given the closed form's switching costs (b)",
             verdict

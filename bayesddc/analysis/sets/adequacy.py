@@ -7,7 +7,7 @@ from scipy.special import chdtrc, xlogy
 
 from bayesddc.analysis.geometry import Geometry
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.errors import listing
+from bayesddc.errors import counted, listing
 from bayesddc.estimation.information import contact
 from bayesddc.kernels.jit import Floats, Indices
 
@@ -31,9 +31,10 @@ class Adequacy:
         if np.isnan(self.p_value):
             return "The model can match any observed frequencies, so they cannot test it"
         chance = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
+        freedom = counted(self.degrees_of_freedom, "degree")
         return (
             f"Log-likelihood {self.log_likelihood:.2f}, against {self.free_log_likelihood:.2f} "
-            f"with free probabilities ({self.degrees_of_freedom} degrees of freedom, {chance})"
+            f"with free probabilities ({freedom} of freedom, {chance})"
         )
 
     @property
