@@ -79,7 +79,7 @@ def test_a_posterior_marks_what_is_not_identified_wherever_it_is_printed(tmp_pat
     assert [name for name, row in fit.to_dict()["posterior"].items() if row["identified"]] == [
         "entry_cost"
     ]
-    assert "after[1] (not identified)" in [axes.get_title() for axes in fit.plot().axes]
+    assert "after[1] (not identified)" in [axes.get_xlabel() for axes in fit.plot().axes]
     assert "after[1]" in fit.idata["posterior"].attrs["not_identified"]
     fit.save(tmp_path / "fit.nc")
     assert repr(bd.load_fit(tmp_path / "fit.nc")) == repr(fit)

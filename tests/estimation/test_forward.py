@@ -146,6 +146,7 @@ def test_a_poor_first_stage_and_too_few_paths_are_warned_of():
         (lambda *_: unlisted(types={"count": 2}), "cannot go with types"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no move of it is observed")
 def test_what_needs_the_states_is_refused(crowded, call, message):
     with pytest.raises(bd.InputError, match=message):
         call(unlisted(), crowded)
