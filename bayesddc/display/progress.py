@@ -1,16 +1,36 @@
-"""A progress bar, on standard error."""
+"""A progress bar, on a terminal's standard error or in a notebook's cell."""
 
 import sys
 from typing import Any
+
+
+class _Cell:
+    """A line of a notebook's output that can be emptied again, as standard error cannot."""
+
+    encoding = "utf-8"
+
+    def __init__(self, display: Any) -> None:
+        self.handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def write(self, text: str) -> None:
+        self.handle.update({"text/plain": text.strip()}, raw=True)
+
+
+def _screen() -> Any:
+    """Where someone is watching, if anywhere."""
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+        return _Cell(ipython.display.display)
+    return sys.stderr if getattr(sys.stderr, "isatty", bool)() else None
 
 
 def progress_bar(title: str, total: int, wanted: bool, delay: float = 0.5, **more: Any) -> Any:
     """A tqdm bar that leaves no trace. It shows only in a terminal or a notebook."""
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    screen = _screen() if wanted else None
     return tqdm(
-        desc=title, total=total, leave=False, delay=delay, disable=not (wanted and watched), **more
+        desc=title, total=total, leave=False, delay=delay, file=screen, disable=not screen, **more
     )
 
 
