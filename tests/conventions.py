@@ -30,4 +30,5 @@ def check_conventions(result):
     assert "object at 0x" not in repr(result)
     assert "<table" in result._repr_html_()
     if hasattr(result, "plot"):
-        assert unlabelled(result.plot()) == []
+        assert unlabelled(figure := result.plot()) == []
+        assert all(one.get_window_extent().width <= figure.bbox.width for one in figure.legends)

@@ -50,7 +50,12 @@ def panels(
 
 
 def legend(figure: Picture, handles: list[Any], labels: list[str]) -> None:
-    """One legend under all panels."""
-    across = 2 if max(map(len, labels)) > 24 else 4
+    """One legend under all panels, in as many columns as fit."""
     labels = [literal(label) for label in labels]
-    figure.legend(handles, labels, loc="outside lower center", ncols=across)
+    for across in (4, 3, 2, 1):
+        drawn = figure.legend(handles, labels, loc="outside lower center", ncols=across)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            if across == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+                return
+        drawn.remove()

@@ -1,34 +1,22 @@
 """The one style of every plot, and how the user's own matplotlib settings replace it.
 
-The colours are Okabe and Ito's, which stay apart under the common kinds of colour blindness. A
-setting that the user has moved from matplotlib's default wins over ours. The first colour of
+A setting that the user has moved from matplotlib's default wins over ours. The first colour of
 ``axes.prop_cycle`` draws estimates, and the second what they are set against.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgb
-from matplotlib.rcsetup import cycler
 
 MUTED = "#8a8a8a"
-_COLOURS = ("#0072b2", "#d55e00", "#000000", "#56b4e9", "#e69f00", "#009e73", "#cc79a7", MUTED)
-_STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": cycler(color=_COLOURS),
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "font.size": 9,
-    "axes.titlesize": "medium",
-    "figure.titlesize": "medium",
-    "figure.labelsize": "medium",
-    "xtick.labelsize": "small",
-    "ytick.labelsize": "small",
-    "legend.frameon": False,
-    "figure.dpi": 120,
-}
+_STYLE = mpl.rc_params_from_file(
+    Path(__file__).parents[1] / "style.mplstyle", use_default_template=False
+)
+_COLOURS = _STYLE["axes.prop_cycle"].by_key()["color"]
 
 
 def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:

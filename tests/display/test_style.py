@@ -1,9 +1,11 @@
 import itertools
 
 import matplotlib as mpl
+import matplotlib.style
 import numpy as np
 import pytest
 from matplotlib.colors import to_hex, to_rgb
+from matplotlib.figure import Figure
 
 import bayesddc as bd
 from tests.machines import machine
@@ -38,3 +40,19 @@ def test_the_users_own_settings_win_and_are_left_alone():
         axes = drawn()
     assert axes.xaxis.label.get_fontsize() == 14
     assert to_hex(axes.lines[0].get_color()) == "#ff0000"
+
+
+def test_the_users_own_figures_can_take_the_style():
+    ours = drawn()
+    with matplotlib.style.context("bayesddc.style"):
+        (line,) = Figure().add_subplot().plot([0, 1])
+        assert to_hex(line.get_color()) == to_hex(ours.lines[0].get_color()) == "#0072b2"
+
+
+def test_a_long_legend_stays_inside_its_figure():
+    values = {"monopoly": 1.2, "competition": -2.4, "entry": -0.2}
+    figure = bd.solve(bd.example("duopoly"), values).plot()
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert len(figure.legends[0].texts) == 5
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.width
