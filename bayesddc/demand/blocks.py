@@ -15,6 +15,7 @@ from bayesddc.estimation.coordinates import Barriered, root_covariance
 from bayesddc.estimation.density import Density
 from bayesddc.estimation.mixing import persist
 from bayesddc.estimation.sampling import OTHER_MODE
+from bayesddc.estimation.tails import long_tails
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.admissible import Admissible
 from bayesddc.model.polytope import Polytope
@@ -98,7 +99,11 @@ class Block:
     def sample(self, settings: nuts.Settings, extend: bool) -> nuts.Run:
         """NUTS, started around this point."""
         once, moments = partial(nuts.run, self.density), (self.x, self.covariance)
-        return persist(once, self.admissible, self.polytope, np.asarray, moments, settings, extend)
+        tails = long_tails(self.density, self.polytope, moments, np.arange(len(self.own)))
+        run = persist(
+            once, self.admissible, self.polytope, np.asarray, moments, settings, extend, tails
+        )
+        return replace(run, missed=tuple((self.own[k], value) for k, value in run.missed))
 
     def missed(self, x: Floats) -> list[str]:
         """A warning if the search found another high mode, near which no draw fell."""

@@ -1,8 +1,8 @@
 """The sampler's coordinates: linear restrictions as a change of variables, scaled at the mode."""
 
 import contextlib
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +10,7 @@ import scipy.linalg
 from bayesddc.errors import ModelError
 from bayesddc.estimation.climb import Slopes, climb, difference_hessian
 from bayesddc.estimation.density import Density
+from bayesddc.estimation.stretch import Stretch
 from bayesddc.kernels import unbounded
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.polytope import Polytope
@@ -25,6 +26,15 @@ class Coordinates:
     limits: Floats
     origin: Floats
     axes: Floats | None
+    stretch: Stretch | None = None  # if the tables give its u
+
+    @classmethod
+    def stretched(
+        cls, stretch: Stretch | None, polytope: Polytope, mean: Floats, covariance: Floats
+    ) -> Self:
+        """As ``fitted``, for the moments of any stretch's u."""
+        within = stretch.freed(polytope) if stretch else polytope
+        return replace(cls.fitted(within, mean, covariance), stretch=stretch)
 
     @classmethod
     def fitted(cls, polytope: Polytope, mean: Floats, covariance: Floats) -> Self:
@@ -43,15 +53,21 @@ class Coordinates:
                 return cls(conditional_normal(0 * mean, np.eye(len(mean))), limits, mean, axes)
         return cls(normal, sequential_limits(polytope), mean, None)
 
-    def forward(self, z: Floats) -> tuple[Floats, float, Floats]:
+    def forward(self, z: Floats) -> tuple[Floats, float, Any]:
         """The point, the log of the Jacobian up to a constant, and a tape."""
         x, log_jacobian, tape = unbounded.forward(z, self.normal, self.limits)
         if self.axes is not None:
             x[: len(self.axes)] = self.origin + self.axes @ x[: len(self.axes)]
+        if self.stretch:
+            x, more, slopes = self.stretch.forward(x)
+            return x, log_jacobian + more, (tape, slopes)
         return x, log_jacobian, tape
 
-    def backward(self, by_x: Floats, tape: Floats) -> Floats:
+    def backward(self, by_x: Floats, tape: Any) -> Floats:
         """The gradient in z. It overwrites the gradient in x."""
+        if self.stretch:
+            tape, slopes = tape
+            self.stretch.backward(by_x, slopes)
         if self.axes is not None:
             by_x[: len(self.axes)] = by_x[: len(self.axes)] @ self.axes
         return unbounded.backward(by_x, tape, self.normal, self.limits)

@@ -1,6 +1,6 @@
 """Whether chains have mixed, another try where they have not, and the warnings that remain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,8 @@ from arviz_stats.base import array_stats
 from bayesddc.errors import counted, listing
 from bayesddc.estimation import nuts
 from bayesddc.estimation.coordinates import Coordinates
+from bayesddc.estimation.stretch import Stretch
+from bayesddc.estimation.tails import Tail
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.admissible import Admissible
@@ -52,16 +54,21 @@ def persist(
     moments: tuple[Floats, Floats],
     settings: nuts.Settings,
     extend: bool,
+    tails: Sequence[Tail] = (),
 ) -> nuts.Run:
     """Sample, and repeat a poor run with more care; for longer too, if ``extend``.
 
-    ``judged`` takes the points in the polytope to the numbers whose chains must mix.
+    ``judged`` takes the points in the polytope to the numbers whose chains must mix. Coordinates
+    with long ``tails`` are sampled on a scale that shortens them, where there is one.
     """
     n = polytope.rows.shape[1]
     run: nuts.Run | None = None
+    if stretch := Stretch.of(polytope, (tail.place for tail in tails)):
+        moments = stretch.moments(*moments)
+        settings = replace(settings, target_accept=max(settings.target_accept, 0.95))
     for attempt in range(RETRIES + 1):
         try:
-            earlier, run = run, once(Coordinates.fitted(polytope, *moments), settings)
+            earlier, run = run, once(Coordinates.stretched(stretch, polytope, *moments), settings)
         except KeyboardInterrupt:
             if run is None or not settings.keep:
                 raise
@@ -75,18 +82,23 @@ def persist(
         slow = not mixed(table) and (
             extend or not effective > 0.05 * settings.draws * settings.chains
         )
-        # Smaller steps do not help against a wall.
-        rough = run.statistics["diverging"].any() and not (admissible.curved or run.failures)
+        # Smaller steps do not help against a wall. A stretch fails only where a step ran wild.
+        walled = admissible.curved or (run.failures and not stretch)
+        rough = run.statistics["diverging"].any() and not walled
+        missed = [(tail.place, far) for tail in tails if (far := tail.missed(x)) is not None]
+        run, slow = replace(run, missed=tuple(missed)), slow or (extend and bool(missed))
         if attempt == RETRIES or not (slow or rough):
             break
-        flat = x.reshape(-1, n)
+        flat = (stretch.inverse(x) if stretch else x).reshape(-1, n)
         if effective > 10 * n and np.ptp(flat, axis=0).all() and run.types is None:
             moments = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
         settings = replace(
             settings,
             draws=settings.draws * (2 if slow and extend else 1),
             tune=2 * settings.tune,
-            target_accept=max(settings.target_accept, (0.95, 0.99)[attempt] if rough else 0.9),
+            target_accept=max(
+                settings.target_accept, (0.99 if attempt or stretch else 0.95) if rough else 0.9
+            ),
         )
     assert run is not None
     return run
@@ -125,6 +137,13 @@ def sampler_notes(admissible: Admissible, run: nuts.Run, table: pd.DataFrame) ->
         if admissible.curved:
             remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
         notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
+    for place, value in run.missed:
+        name = admissible.parameters.names[admissible.kept[place]]
+        notes.append(
+            f"The posterior of {name} seems to have a long tail, near {value:.3g}, that no draw "
+            "reached, so its interval may be too narrow. Take more draws, or fix it at values "
+            "there and compare the fits."
+        )
     if failures:
         reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in failures.items())
         notes.append(

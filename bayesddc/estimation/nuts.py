@@ -48,6 +48,7 @@ class Run:
     types: Indices | None = None  # of each unit, if they were drawn
     log_density: Floats | None = None  # at each point, without the change of variables
     partial: bool = False
+    missed: tuple[tuple[int, float], ...] = ()  # a coordinate and a value, in each unvisited tail
 
     def take(self, chains: Indices, draws: int) -> "Run":
         """The first draws of some chains, as a partial run."""

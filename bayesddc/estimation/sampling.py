@@ -31,6 +31,7 @@ from bayesddc.estimation.latent.type_warnings import type_warnings
 from bayesddc.estimation.likelihood import Likelihood
 from bayesddc.estimation.method import Method, prepare, summits
 from bayesddc.estimation.mixing import RETRIES, diagnostics, mixed, persist, sampler_notes
+from bayesddc.estimation.tails import Tail, long_tails
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
@@ -124,6 +125,7 @@ def _draw(
     density = (compiler or compile_density)(likelihood.pymc_model(bool(compiler)), admissible)
     curvature = Penalised(likelihood.criterion).slopes(start, False).curvature
     sampler: Callable[..., nuts.Run] = nuts.run
+    tails: list[Tail] = []
     if likelihood.method.types == "gibbs":
         sampler, moments = (
             partial(gibbs.run, likelihood),
@@ -131,12 +133,14 @@ def _draw(
         )
     else:
         moments = normal_approximation(density, admissible.polytope, start, curvature)
+        linear = np.isin(admissible.kept, list(likelihood.model.linear))
+        tails = long_tails(density, admissible.polytope, moments, np.flatnonzero(~linear))
 
     def once(coordinates: Coordinates, settings: nuts.Settings) -> nuts.Run:
         return relabelled(likelihood, sampler(density, coordinates, settings))
 
     return persist(
-        once, admissible, admissible.polytope, admissible.theta_of, moments, settings, extend
+        once, admissible, admissible.polytope, admissible.theta_of, moments, settings, extend, tails
     )
 
 
