@@ -70,6 +70,7 @@ class Counterfactuals(Displayed):
     prob: float
     warnings: tuple[str, ...]
     folded: dict[str, float]
+    seed: int | None = None
 
     @property
     def outcomes(self) -> dict[str, dict[str, bool]]:
@@ -104,7 +105,7 @@ class Counterfactuals(Displayed):
                     row["set"] = [row.pop("set_lower"), row.pop("set_upper")]
                 parts[kind] = {"identified": self.outcomes[name][kind], "rows": rows}
             about: dict[str, Any] = {"reason": self.reasons.get(name), "warnings": self.warnings}
-            about["differences"] = self._asked[name].differences
+            about |= {"differences": self._asked[name].differences, "seed": self.seed}
             about |= {"folded": self.folded[name]} if name in self.folded else {}
             result[name] = parts.pop("choices") | parts | about
         return result

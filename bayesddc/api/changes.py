@@ -1,6 +1,7 @@
 """The verb ``counterfactual``."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -123,7 +124,7 @@ def solve_changes(
         }
         result = side_by_side(result, others, _losses(found, sets))
     warn_of_new(result.warnings, panel)
-    return result
+    return replace(result, seed=seed)
 
 
 def _normalised(model: Model, given: Mapping[str, Mapping[str, Any]]) -> dict[str, Model]:

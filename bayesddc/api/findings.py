@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bayesddc.analysis.identification import identification
@@ -70,7 +71,9 @@ def gather(fit: "Fit", progress: bool) -> Findings:
     if changes:
         outcomes = attempt(
             "Each counterfactual",
-            lambda: changed(fit._estimated(), changes, redrawn, 0.95, fit._played),
+            lambda: replace(
+                changed(fit._estimated(), changes, redrawn, 0.95, fit._played), seed=seed
+            ),
         )
     return Findings(
         estimate,

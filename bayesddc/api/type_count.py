@@ -34,6 +34,7 @@ class TypeCount(Displayed):
     _ranks: pd.Series
     _comparison: Comparison | None
     fits: dict[int, Fit]
+    seed: int
     warnings: tuple[str, ...]
 
     @property
@@ -67,6 +68,7 @@ class TypeCount(Displayed):
             "at_least": self.at_least,
             "best": self.best,
             "counts": rows,
+            "seed": self.seed,
             "warnings": self.warnings,
         }
 
@@ -138,6 +140,6 @@ def count_types(
     ]
     if primitives.latent and primitives.latent.names:
         notes.append("The bound counts each value of a hidden state as a type too.")
-    result = TypeCount(ranks, ranking, fits, (*notes, *(ranking.warnings if ranking else ())))
+    result = TypeCount(ranks, ranking, fits, seed, (*notes, *(ranking.warnings if ranking else ())))
     warn_of_new(result.warnings, panel)
     return result

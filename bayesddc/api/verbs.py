@@ -35,8 +35,8 @@ def primitives_of(model: object, listed: bool = True) -> Primitives:
     if isinstance(model, Described) and not isinstance(model, Model):
         raise InputError(
             f"This is a model of {model._description['kind']} goods, which has no table of states "
-            "and choices to work on. It goes to fit, run and sensitivity, and simulates with its "
-            "own method: see docs/demand.md."
+            "and choices to work on. It goes to check, fit and run, and simulates with its own "
+            "method: see docs/demand.md."
         )
     if not isinstance(model, Model):
         kind = type(model).__name__

@@ -11,9 +11,6 @@ from bayesddc.cli import options as o
 from bayesddc.cli.program import Group, load, show
 
 group = Group("Check and publish")
-Source = Annotated[
-    Path, typer.Argument(metavar="MODEL.toml", help="The model file, or a saved fit (.nc).")
-]
 Fits = Annotated[
     list[str], typer.Argument(metavar="[NAME=]FIT.nc...", help="Saved fits, each with any name.")
 ]
@@ -59,7 +56,7 @@ def _swept(option: str, texts: list[str]) -> dict[str, Any]:
     **o.FIT,
 )
 def sensitivity(
-    model: Source,
+    model: o.ModelOrFit,
     data: o.DataFile = None,
     settings: o.Settings = None,
     plot: o.Plot = None,
@@ -73,7 +70,7 @@ def sensitivity(
 
 @group.command(panels=o.whole("How many to simulate. By default 400."), prob=o.Prob, **o.FIT)
 def predictive(
-    model: Source,
+    model: o.ModelOrFit,
     data: o.DataFile = None,
     settings: o.Settings = None,
     prior: Annotated[bool, typer.Option("--prior", help="Simulate from the priors.")] = False,

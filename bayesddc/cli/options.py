@@ -56,6 +56,9 @@ def _picture(path: Path | None) -> Path | None:
 
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model file.")]
+ModelOrFit = Annotated[
+    Path, Argument(metavar="MODEL.toml", help="The model file, or a saved fit (.nc).")
+]
 DataFile = Annotated[
     Path | None, Option("--data", metavar="FILE", help="Data, in place of those the model names.")
 ]
@@ -111,7 +114,11 @@ Prob = Annotated[float | None, Option(help="The intervals' probability. By defau
 Degree = whole("The degree of the first stage's logit. By default 1.")
 Equilibrium = whole("In a game: which one is played, as solve numbers them.")
 Action = text("The action that is normalised, or an expression for it.")
-Initial = pairs("--initial", "STATE=VALUE", "Where a state starts. By default, anywhere.")
+Initial = pairs(
+    "--initial",
+    "STATE=VALUE",
+    "Where a state starts: a value, or shares as {a=0.5,b=0.5}. Any other starts evenly.",
+)
 Executor = Annotated[
     str | None,
     Option(

@@ -87,7 +87,7 @@ group.verb(
 
 @group.command(
     name=o.text("One of them. By default, all."),
-    outcomes=o.several("--outcome", "shares, path or value."),
+    outcomes=o.several("--outcome", "shares, path or value. --plot draws the first."),
     initial=o.Initial,
     periods=o.whole("The length of the path."),
     all_equilibria=o.flag("--all-equilibria", "In a game: add the range over all found."),
@@ -99,7 +99,7 @@ group.verb(
     executor=o.Executor,
 )
 def counterfactual(
-    model: o.ModelFile,
+    model: o.ModelOrFit,
     data: o.DataFile = None,
     settings: o.Settings = None,
     plot: o.Plot = None,
@@ -107,6 +107,17 @@ def counterfactual(
     **options: Any,
 ) -> None:
     """The model file's counterfactuals, as points or as bounds."""
-    show(result := bd.counterfactual(load(model, settings), data, **options), json, plot)
+    if model.suffix.lower() != ".nc":
+        result = bd.counterfactual(load(model, settings), data, **options)
+    elif data or settings or options.keys() & {"draws", "seed"}:
+        raise bd.InputError(f"{model} is fitted already. To change how, give the model file.")
+    elif isinstance(fit := bd.load_fit(model), bd.DemandFit):
+        raise bd.InputError(
+            "A model of demand has elasticities, and no counterfactuals. Use report."
+        )
+    else:
+        result = fit.counterfactual(**options)
+    show(result, json)
+    draw(lambda: result.plot(outcome=options.get("outcomes", ["choices"])[0]), plot)
     if plot and len(names := list(result.identified)) > 1:
         say("Note: ", "yellow", f"{plot} shows '{names[0]}'. Pick another with --name.")

@@ -16,7 +16,7 @@ from bayesddc.estimation.games.branches import anchor_of, best_branch
 from bayesddc.estimation.games.nested import UPDATES, nested
 from bayesddc.estimation.latent.criterion import LatentCriterion, criterion_for
 from bayesddc.estimation.latent.maxima import located
-from bayesddc.estimation.latent.pseudo import stepped
+from bayesddc.estimation.latent.pseudo import STEPPED, stepped
 from bayesddc.estimation.search import search, starts
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.factored import FactoredSolver
@@ -165,7 +165,7 @@ def prepare(
         )
         return given, list(dict.fromkeys([*panel.warnings, *more]))
     model.require_listed()
-    if method.name == "minimum-distance":
+    if method.pseudo and method.name not in STEPPED:
         require_frequencies(model, f"The method '{method.name}'")
     if method.types == "gibbs" and not (model.latent and model.latent.typed):
         raise InputError("'gibbs' draws each unit's type, and the model has no [types].")

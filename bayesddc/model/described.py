@@ -94,6 +94,8 @@ def read_description(file: Path) -> Description:
     try:
         with file.open("rb") as opened:
             raw = opened.read(Limit.MODEL_BYTES.most + 1)
+        if raw.startswith(b"\x89HDF"):
+            raise InputError(f"{file} looks like a saved fit. Give the model file here.")
         Limit.MODEL_BYTES.check(
             len(raw), f"{file} has {{}} bytes or more", "Check that it is a model"
         )

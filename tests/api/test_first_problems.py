@@ -1,11 +1,14 @@
 """Problems as a newcomer writes them: a clock that is an age, a plan in words, a step for good."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import bayesddc as bd
+from bayesddc.cli import main
 from tests.conventions import unlabelled
 
 HEALTH = np.array([[0.8, 0.2], [0.1, 0.9]])
@@ -178,3 +181,26 @@ def test_a_summary_takes_expressions(machine_fit):
     wanted = pd.Series({"mean": ratio.mean(), "upper": ratio.quantile(0.975)})
     assert row[wanted.index].tolist() == pytest.approx(wanted.tolist())
     assert row["identified"]
+
+
+def test_a_counterfactual_keeps_the_seed_that_gives_it_again(workers):
+    first = bd.counterfactual(retirement(), workers, set={"accrual": 0.2}, draws=20)
+    seed = first.to_dict()["change"]["seed"]
+    again = bd.counterfactual(retirement(), workers, set={"accrual": 0.2}, draws=20, seed=seed)
+    assert again.seed == first.seed
+    assert again.to_frame().equals(first.to_frame())
+
+
+def test_a_saved_fit_gives_counterfactuals_and_is_no_model_file(tmp_path, capsys):
+    fit = bd.fit(bd.example("fdi"), seed=1, progress=False)
+    fit.save(file := tmp_path / "fit.nc")
+    picture = tmp_path / "path.svg"
+    with pytest.raises(SystemExit, match="0"):
+        main(["counterfactual", str(file), "--outcome", "path", "--json", "--plot", str(picture)])
+    rows = json.loads(capsys.readouterr().out)["subsidy"]["rows"]
+    with pytest.warns(bd.BayesDDCWarning):
+        wanted = fit.counterfactual().to_frame()["lower"].tolist()
+    assert [row["lower"] for row in rows] == pytest.approx(wanted)
+    assert "Path over time" in picture.read_text("utf-8")
+    with pytest.raises(bd.InputError, match="looks like a saved fit"):
+        bd.load_model(file)

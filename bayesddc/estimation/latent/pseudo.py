@@ -27,6 +27,7 @@ from bayesddc.estimation.sandwich import inverse
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.game import GameSolver
 
+STEPPED = ("ccp", "npl", "finite-dependence")
 _REPLICATES, _NUDGE = 60, 0.02
 
 
