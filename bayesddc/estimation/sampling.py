@@ -68,9 +68,10 @@ def sample(
 
     A ``compiler`` is for one of many fits to models of the same form.
     """
-    criterion, notes = prepare(model, panel, method, penalised=True)
     admissible, n = model.admissible, len(model.admissible.kept)
-    best, *others = summits(criterion, penalised=True)
+    with threadpool_limits(1):  # on a busy machine, BLAS's threads make small solves far slower
+        criterion, notes = prepare(model, panel, method, penalised=True)
+        best, *others = summits(criterion, penalised=True)
     _refuse_improper(criterion, best.x)
     likelihood = Likelihood.of(criterion, method, best.x, panel._rows.units)
     if criterion.solver.primitives.branch:
@@ -100,7 +101,7 @@ def _draw_game(
         if run.partial:
             return likelihood, run, None, []
         x, random = run.points[..., :n].reshape(-1, n), np.random.default_rng(settings.seed)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), threadpool_limits(1):
             if run.failures.get(FOLDED, 0) < 0.01 * len(x) and not crowded(criterion, x, random):
                 return likelihood, run, None, []
     if likelihood.method.types == "gibbs":
