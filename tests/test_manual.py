@@ -9,6 +9,7 @@ import nbformat
 import pytest
 
 import bayesddc as bd
+from bayesddc.estimation import mixing
 
 ROOT = Path(__file__).parents[1]
 TOPS = (".", "bayesddc")
@@ -16,7 +17,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 FEW_DRAWS = """
-import bayesddc as bd
+import bayesddc as bd, bayesddc.estimation.mixing
+bayesddc.estimation.mixing.RETRIES = 0  # so few draws never mix well enough
 bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "chains": 2})
 """
 
@@ -24,10 +26,13 @@ bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "c
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(bd, "fit", bd.fit)  # both are put back after FEW_DRAWS
+    monkeypatch.setattr(mixing, "RETRIES", mixing.RETRIES)
     names = {}
     for file, text in re.findall(r'```toml title="(.*?)"\n(.*?)```', TEXTS[page], re.S):
         Path(file).write_text(text, "utf-8")
     with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
+        exec(FEW_DRAWS, {})
         exec("\n".join(BLOCKS[page]), names)
     assert names["bd"] is bd
 
