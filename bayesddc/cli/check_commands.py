@@ -8,7 +8,7 @@ import typer
 import bayesddc as bd
 from bayesddc.api.files import as_json, check_writable
 from bayesddc.cli import options as o
-from bayesddc.cli.program import Group, load, show
+from bayesddc.cli.program import Group, load, saved_fit, show
 
 group = Group("Check and publish")
 Fits = Annotated[
@@ -22,11 +22,8 @@ def _posterior(
     """A saved fit, or a new one. It takes from ``options`` those that only fitting needs."""
     shared = {name: options[name] for name in ("seed", "executor") if name in options}
     own = {name: options.pop(name) for name in o.FIT if name in options and name not in shared}
-    if file.suffix.lower() != ".nc":
-        return bd.fit(load(file, settings), data, **own, **shared)
-    if data or settings or own:
-        raise bd.InputError(f"{file} is fitted already. To change how, give the model file.")
-    return bd.load_fit(file)
+    fit = saved_fit(file, data, settings, own)
+    return bd.fit(load(file, settings), data, **own, **shared) if fit is None else fit
 
 
 def _saved(texts: list[str]) -> dict[str, "bd.Fit"]:

@@ -54,6 +54,15 @@ def load(file: Path, settings: list[str] | None) -> "bd.Model":
     return bd.load_model(file, set=o.assignments("--set", settings))
 
 
+def saved_fit(file: Path, *changes: object) -> Any:
+    """The fit, or None for a model file. Any ``changes`` to how it was made are refused."""
+    if file.suffix.lower() != ".nc":
+        return None
+    if any(changes):
+        raise bd.InputError(f"{file} is fitted already. To change how, give the model file.")
+    return bd.load_fit(file)
+
+
 def _keyword(name: str, kind: Any) -> inspect.Parameter:
     default = None if type(None) in get_args(kind.__origin__) else inspect.Parameter.empty
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)

@@ -7,7 +7,7 @@ import typer
 import bayesddc as bd
 from bayesddc.api.files import as_json
 from bayesddc.cli import options as o
-from bayesddc.cli.program import Group, draw, load, say, show
+from bayesddc.cli.program import Group, draw, load, saved_fit, say, show
 
 group = Group("What the data identify")
 Expressions = o.several("--expression", "An expression in the parameters.")
@@ -107,11 +107,9 @@ def counterfactual(
     **options: Any,
 ) -> None:
     """The model file's counterfactuals, as points or as bounds."""
-    if model.suffix.lower() != ".nc":
+    if (fit := saved_fit(model, data, settings, options.keys() & {"draws", "seed"})) is None:
         result = bd.counterfactual(load(model, settings), data, **options)
-    elif data or settings or options.keys() & {"draws", "seed"}:
-        raise bd.InputError(f"{model} is fitted already. To change how, give the model file.")
-    elif isinstance(fit := bd.load_fit(model), bd.DemandFit):
+    elif isinstance(fit, bd.DemandFit):
         raise bd.InputError(
             "A model of demand has elasticities, and no counterfactuals. Use report."
         )

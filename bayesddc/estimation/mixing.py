@@ -54,7 +54,7 @@ def persist(
     moments: tuple[Floats, Floats],
     settings: nuts.Settings,
     extend: bool,
-    tails: Sequence[Tail] = (),
+    tails: Sequence[Tail],
 ) -> nuts.Run:
     """Sample, and repeat a poor run with more care; for longer too, if ``extend``.
 
