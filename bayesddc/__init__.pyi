@@ -10,14 +10,14 @@ from .analysis.closed_form.rivals import RivalPayoffs as RivalPayoffs
 from .analysis.closed_form.shocks import ShockDistribution as ShockDistribution
 from .analysis.closed_form.switching import SwitchingCosts as SwitchingCosts
 from .analysis.closed_form.two_methods import TwoMethods as TwoMethods
-from .analysis.counterfactuals import Counterfactuals as Counterfactuals
-from .analysis.extrapolation import Extrapolation as Extrapolation
-from .analysis.hidden_states import HiddenStates as HiddenStates
-from .analysis.identification import Identification as Identification
-from .analysis.memberships import Types as Types
+from .analysis.counterfactuals.result import Counterfactuals as Counterfactuals
+from .analysis.identification.extrapolation import Extrapolation as Extrapolation
+from .analysis.latent.hidden_states import HiddenStates as HiddenStates
+from .analysis.identification.result import Identification as Identification
+from .analysis.latent.memberships import Types as Types
 from .analysis.sets.bounds import Bounds as Bounds
-from .analysis.short_panel import ShortPanel as ShortPanel
-from .analysis.solution import Solution as Solution
+from .analysis.identification.short_panel import ShortPanel as ShortPanel
+from .analysis.solutions.solution import Solution as Solution
 from .api.changes import counterfactual as counterfactual
 from .api.checking import Check as Check, check as check
 from .api.checks import (
@@ -61,8 +61,8 @@ from .errors import (
     InputError as InputError,
     ModelError as ModelError,
 )
-from .estimation.estimate import Estimate as Estimate
-from .estimation.profile import DiscountProfile as DiscountProfile
+from .estimators.estimate import Estimate as Estimate
+from .estimators.least_squares.profile import DiscountProfile as DiscountProfile
 from .model.description import State as State
 from .model.model import Model as Model
 

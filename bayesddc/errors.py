@@ -5,6 +5,7 @@ import numbers
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Self
 
 
 class BayesDDCError(Exception):
@@ -38,14 +39,45 @@ class ConvergenceError(BayesDDCError, RuntimeError):
 
 
 class BayesDDCWarning(UserWarning):
-    """Something to know before relying on a result."""
+    """Something to know before relying on a result.
+
+    Attributes
+    ----------
+    code : str
+        A short name for the kind of warning, such as ``"divergences"``. The words of a warning may
+        change between releases, and its code does not.
+    """
+
+    @property
+    def code(self) -> str:
+        """A short name for the kind of warning."""
+        return getattr(self.args[0], "code", "") if self.args else ""
+
+
+class Note(str):
+    """The text of a warning, with a ``code`` that names its kind. Logic reads only the code."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Self:
+        """Attach a code to a text."""
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
+        return type(self), (self.code, str(self))
+
+    def prefixed(self, words: str) -> "Note":
+        """The same warning after some words that say where it arose."""
+        return Note(self.code, words + self)
 
 
 def warn(messages: Iterable[str]) -> None:
     """Issue each message as a warning that points at the user's own line."""
     package = str(Path(__file__).parent)
     for message in messages:
-        warnings.warn(message, BayesDDCWarning, skip_file_prefixes=(package,), stacklevel=2)
+        warnings.warn(BayesDDCWarning(message), skip_file_prefixes=(package,), stacklevel=2)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -11,7 +11,7 @@ from calibration import REPLACEMENT, SIZE
 from timing import race, verdict
 
 import bayesddc as bd
-from bayesddc.estimation import nuts
+from bayesddc.inference.samplers import nuts
 
 
 def sensitivity() -> None:
@@ -57,7 +57,7 @@ def calibrate() -> None:
         bd.calibrate(REPLACEMENT, **SIZE, replications=replications, **options)
 
     study(2)
-    with mock.patch("bayesddc.estimation.nuts.run", timed):
+    with mock.patch("bayesddc.inference.samplers.nuts.run", timed):
         start = time.perf_counter()
         study(100)
         whole = time.perf_counter() - start

@@ -19,7 +19,7 @@ from timing import over, race, verdict
 
 import bayesddc as bd
 from bayesddc.data.table import from_frame
-from bayesddc.estimation.density import Compiler, compile_density
+from bayesddc.inference.samplers.density import Compiler, compile_density
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import adopters, stockpilers
@@ -42,8 +42,8 @@ def plain_storable(frame: pd.DataFrame) -> Loss:
         stock = long_run[shelf[0]] / long_run[shelf[0]].sum(axis=1, keepdims=True)
         for week in range(weeks):
             stock = np.einsum("hi,hij->hj", stock, steps[shelf[week], :, size[week]])
-            total += np.log(chance := stock.sum(axis=1, keepdims=True)).sum()
-            stock /= chance
+            total += np.log(probability := stock.sum(axis=1, keepdims=True)).sum()
+            stock /= probability
         return total
 
     return log_likelihood

@@ -11,7 +11,7 @@ from timing import COMMAND, over, process, race, verdict
 
 import bayesddc as bd
 from bayesddc.api.examples import example_file
-from bayesddc.estimation.density import compile_density
+from bayesddc.inference.samplers.density import compile_density
 
 
 class PlainClubs:

@@ -22,9 +22,9 @@ from timing import COMMAND, process, race, verdict
 
 import bayesddc as bd
 from bayesddc.api.examples import example_file
-from bayesddc.model.solver import solver_for
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops.bellman import solution_graph
+from bayesddc.solvers.solver import solver_for
 from bayesddc.workers.seam import gathered
 
 THETA = np.array([2.0, 1.0, 4.0])

@@ -15,13 +15,13 @@ import pytensor.tensor as pt
 from timing import over, race, verdict
 
 import bayesddc as bd
-from bayesddc.data.tally import tally
-from bayesddc.estimation.coordinates import root_covariance
-from bayesddc.estimation.criterion import Penalised
-from bayesddc.estimation.density import compile_density
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, prepare, summits
+from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.inference.samplers.coordinates import root_covariance
+from bayesddc.inference.samplers.density import compile_density
 from bayesddc.kernels import filter as forward_filter
+from bayesddc.likelihood.criterion import Penalised
+from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.likelihood.tally import tally
 from bayesddc.ops.latent import ForwardFilter
 
 TRUTH = {
@@ -36,9 +36,9 @@ TRUTH = {
 def density(model: bd.Model, panel: bd.Panel) -> tuple:
     """A contender at 200 points around the mode, and the criterion."""
     criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
-    x = summits(criterion, penalised=True)[0].x
+    x = optima(criterion, penalised=True)[0].x
     likelihood = Likelihood.of(criterion, Method(), x, panel._rows.units)
-    root = root_covariance(Penalised(criterion).slopes(x, False).curvature)
+    root = root_covariance(Penalised(criterion).derivatives(x, False).curvature)
     points = x + np.random.default_rng(0).normal(size=(200, len(x))) @ root.T
     return over(compile_density(likelihood.pymc_model(), criterion.admissible), points), criterion
 

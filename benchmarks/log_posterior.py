@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from timing import over, process, race, verdict
 
 import bayesddc as bd
-from bayesddc.estimation.density import compile_density
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.model.solver import solver_for
+from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.inference.samplers.density import compile_density
+from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.solvers.solver import solver_for
 
 STEPS = np.array([2844, 5217, 95]) / 8156
 
@@ -25,7 +25,7 @@ STEPS = np.array([2844, 5217, 95]) / 8156
 def density_of(model: bd.Model, panel: bd.Panel) -> Callable[[Any], Any]:
     """The function that ``fit`` samples."""
     criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
-    anchor = summits(criterion, penalised=True)[0].x
+    anchor = optima(criterion, penalised=True)[0].x
     likelihood = Likelihood(criterion, Method(), anchor, panel._rows.units)
     return compile_density(likelihood.pymc_model(), criterion.admissible)
 
@@ -35,8 +35,8 @@ def stock(panel: bd.Panel) -> Callable[[Any], Any]:
     counts = pd.crosstab(*(panel.to_frame()[name] for name in ("x", "action")))
     counts = counts.reindex(range(90), fill_value=0).to_numpy()
     x, kept = np.arange(90), np.zeros((90, 90))
-    for step, chance in enumerate(STEPS):
-        np.add.at(kept, (x, np.minimum(x + step, 89)), chance)
+    for step, probability in enumerate(STEPS):
+        np.add.at(kept, (x, np.minimum(x + step, 89)), probability)
     theta, values = pt.dvector(), pt.zeros(90)
     for step in range(10):
         keep = -theta[1] * x / 1000 + 0.9999 * pt.dot(kept, values)

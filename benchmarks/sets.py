@@ -10,11 +10,11 @@ from scipy.special import logsumexp
 from timing import COMMAND, process, race, verdict
 
 import bayesddc as bd
-from bayesddc.analysis.quantities import of_parameters
+from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets import slicing
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.model.solver import Solver
-from bayesddc.model.term import INTERPRETED
+from bayesddc.model.language.term import INTERPRETED
+from bayesddc.solvers.solver import Solver
 
 GROWTH = np.array([[11, 4, 0], [2, 11, 2], [0, 4, 11]]) / 15
 OUTSIDE = np.kron(GROWTH, [[10 / 11, 1 / 11], [0, 1]])

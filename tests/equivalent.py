@@ -10,16 +10,16 @@ Z = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]])
 OTHER_Z = np.array([[0.2, 0.3, 0.5], [0.5, 0.4, 0.1], [0.3, 0.6, 0.1]])
 
 
-def population(model, chances, size=1e4, keep=None):
+def population(model, probabilities, size=1e4, keep=None):
     """Exact frequencies, from a table of the model's states by its actions."""
     index = pd.MultiIndex.from_product(model.states.values(), names=list(model.states))
-    table = pd.DataFrame(size * chances, index, pd.Index(model.actions, name="action"))
+    table = pd.DataFrame(size * probabilities, index, pd.Index(model.actions, name="action"))
     frame = table.stack().rename("n").reset_index()
     return frame.query(keep) if keep else frame
 
 
-def panel(model, chances, size=1e4, keep=None):
-    return bd.read_panel(population(model, chances, size, keep), model, weight="n")
+def panel(model, probabilities, size=1e4, keep=None):
+    return bd.read_panel(population(model, probabilities, size, keep), model, weight="n")
 
 
 def laws(actions, z=Z):

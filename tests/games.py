@@ -35,34 +35,35 @@ class Arrays(NamedTuple):
     laws: np.ndarray
     actions: int = 2
 
-    def against(self, player, chances, ends=()):
+    def against(self, player, probabilities, ends=()):
         """One player's own payoffs and laws, if all choose by player, state and action."""
         n = len(self.payoffs)
         payoffs = np.zeros((len(self.laws), self.actions))
         laws = np.zeros((*payoffs.shape, len(self.laws)))
         for k, profile in enumerate(itertools.product(range(self.actions), repeat=n)):
-            others = [chances[j, :, profile[j]] for j in range(n) if j != player]
+            others = [probabilities[j, :, profile[j]] for j in range(n) if j != player]
             weight = np.prod([np.ones(len(laws)), *others], axis=0)
             payoffs[:, profile[player]] += weight * self.payoffs[player, :, k]
             if profile[player] not in ends:
                 laws[:, profile[player]] += weight[:, None] * self.laws[:, k]
         return payoffs, laws
 
-    def responses(self, chances, beta=0.9, probit=False, ends=()):
+    def responses(self, probabilities, beta=0.9, probit=False, ends=()):
         """Each player's optimal choices against the others', and its values."""
-        betas = np.broadcast_to(beta, len(chances))
+        betas = np.broadcast_to(beta, len(probabilities))
         each = [
-            slow.solve(*self.against(i, chances, ends), b, 1.0, probit) for i, b in enumerate(betas)
+            slow.solve(*self.against(i, probabilities, ends), b, 1.0, probit)
+            for i, b in enumerate(betas)
         ]
         return np.array([p for p, _ in each]), np.array([v for _, v in each])
 
     def equilibrium(self, **options):
-        chances = np.full((*self.payoffs.shape[:2], self.actions), 1 / self.actions)
+        probabilities = np.full((*self.payoffs.shape[:2], self.actions), 1 / self.actions)
         for _ in range(2000):
-            step = self.responses(chances, **options)[0] - chances
-            chances += 0.7 * step
+            step = self.responses(probabilities, **options)[0] - probabilities
+            probabilities += 0.7 * step
             if np.abs(step).max() < 1e-12:
-                return chances
+                return probabilities
         raise AssertionError("Best responses did not settle")
 
 
@@ -99,17 +100,19 @@ def duopoly_arrays(monopoly, competition, entry):
     return Arrays(np.array(payoffs), np.tile(np.eye(4), (4, 1, 1)))
 
 
-def chances_of(solution, players=2, equilibrium=0):
+def probabilities_of(solution, players=2, equilibrium=0):
     table = solution.probabilities.loc[equilibrium].to_numpy()
     return table.reshape(players, -1, table.shape[1])
 
 
-def population(model, chances, markets=1e5, random=None):
+def population(model, probabilities, markets=1e5, random=None):
     """A panel of as many markets in each state: their expected counts, or a draw."""
     rows = []
     for s, state in enumerate(itertools.product(*model.states.values())):
-        profiles = list(itertools.product(range(len(model.actions)), repeat=len(chances)))
-        shares = np.array([np.prod([chances[i, s, a] for i, a in enumerate(p)]) for p in profiles])
+        profiles = list(itertools.product(range(len(model.actions)), repeat=len(probabilities)))
+        shares = np.array(
+            [np.prod([probabilities[i, s, a] for i, a in enumerate(p)]) for p in profiles]
+        )
         counts = markets * shares if random is None else random.multinomial(markets, shares)
         rows += [(*state, *profile, count) for profile, count in zip(profiles, counts, strict=True)]
     actions = [f"action[{player}]" for player in model.players]

@@ -9,7 +9,7 @@ from tests import slow
 DESIGNS = {1: [2.5, 4, 6], 2: [2.5, 3, 9], 3: [2.5, 8, 9], 4: [0, 12, 13]}
 
 
-def chances(entry_cost, *profit, late=0.5):
+def probabilities(entry_cost, *profit, late=0.5):
     n = len(profit)
     rates = np.array([0.5, *[late] * (n - 2), 0])
     demand = np.diag(1 - rates) + np.diag(rates[:-1], 1)
@@ -19,7 +19,7 @@ def chances(entry_cost, *profit, late=0.5):
 
 
 def counts(profit=DESIGNS[1], firms=1e5):
-    table = firms * chances(20, *profit)[:, :2]
+    table = firms * probabilities(20, *profit)[:, :2]
     rows = [(s, z + 1, a, table[s, z, a]) for s, z, a in np.ndindex(table.shape)]
     return pd.DataFrame(rows, columns=["incumbent", "demand", "action", "firms"])
 

@@ -7,7 +7,7 @@ import bayesddc as bd
 from tests import slow
 
 
-def chances(prices, entry, fixed, scrap, beta=0.95, drift=1.0):
+def probabilities(prices, entry, fixed, scrap, beta=0.95, drift=1.0):
     law = slow.tauchen(prices, drift + 0.9 * prices, 0.5)
     laws = np.stack([np.kron([[1, 0], [1, 0]], law), np.kron([[0, 1], [0, 1]], law)], axis=1)
     payoffs = np.block([[0 * prices, scrap], [1.1 - fixed - entry, 1.1 - fixed]]).T
@@ -45,7 +45,7 @@ def land(linear=False, beta=0.95):
             "impatient": {"discount": 0.9},
         },
     )
-    table = 1e5 * chances(prices, *truth(prices))
+    table = 1e5 * probabilities(prices, *truth(prices))
     rows = [(s, prices[z], a, table[s, z, a]) for s, z, a in np.ndindex(table.shape)]
     frame = pd.DataFrame(rows, columns=["incumbent", "price", "action", "n"])
     return model, bd.read_panel(frame, model, weight="n")

@@ -27,7 +27,7 @@ def machine(**changes):
     return bd.Model(**description(**changes))
 
 
-def chances(price, upkeep, beta=0.9):
+def probabilities(price, upkeep, beta=0.9):
     return slow.solve(np.column_stack([-upkeep * WEAR, np.full(4, -price)]), LAWS, beta)[0]
 
 
@@ -43,10 +43,10 @@ def panel_of(counts, model):
     return bd.read_panel(pd.DataFrame(rows, columns=["wear", "action", "n"]), model, weight="n")
 
 
-def posterior_on_a_grid(counts, prices, upkeeps, log_prior, chances=chances):
+def posterior_on_a_grid(counts, prices, upkeeps, log_prior, probabilities=probabilities):
     """Means and standard deviations by brute force."""
     points = np.array([(price, upkeep) for price in prices for upkeep in upkeeps])
-    logs = np.array([log_prior(*p) + (counts * np.log(chances(*p))).sum() for p in points])
+    logs = np.array([log_prior(*p) + (counts * np.log(probabilities(*p))).sum() for p in points])
     weights = np.exp(logs - logs.max())
     mean = np.average(points, axis=0, weights=weights)
     return mean, np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))

@@ -76,8 +76,8 @@ class RandomModel:
         laws = np.zeros((len(k), self.n_actions, len(k)))
         for j in range(self.n_actions - self.final):
             of_k = np.zeros((len(self.k), len(self.k)))
-            for step, chance in enumerate([1 - p / (1 + t), p / (1 + t)]):
-                of_k[self.k, np.clip(self.k + self.shifts[j] + step, 0, self.k[-1])] += chance
+            for step, probability in enumerate([1 - p / (1 + t), p / (1 + t)]):
+                of_k[self.k, np.clip(self.k + self.shifts[j] + step, 0, self.k[-1])] += probability
             laws[:, j] = np.kron(of_k, slow.tauchen(self.z, rho * self.z + 0.3 * (j == 1), sd))
         if self.forbidden:
             payoffs[k == 0, 0] = -np.inf

@@ -54,8 +54,8 @@ def behaviour(values, prices=PRICES, law=LAW, **options):
     u = purchase(values, prices)
     omega = logsumexp(u, axis=2)
     sizes, goes = solve(values, omega, law, **options)
-    chances = softmax(sizes + np.pad(omega, ((0, 0), (1, 0)))[:, None, None], axis=3)
-    steps = (chances[..., None] * goes).mean(axis=2)
+    probabilities = softmax(sizes + np.pad(omega, ((0, 0), (1, 0)))[:, None, None], axis=3)
+    steps = (probabilities[..., None] * goes).mean(axis=2)
     chain = np.einsum("sixj,st->sitj", steps, law).reshape(steps[..., 0, 0].size, -1)
     long_run = np.linalg.matrix_power(chain, 4096)[0].reshape(len(law), -1)
     return steps, softmax(u, axis=2), long_run
@@ -74,8 +74,8 @@ def own_elasticity(values, brand=0):
 def panel(seed, households=300, weeks=52, stores=4, values=TRUTH, **options):
     random, (steps, brands, long_run) = np.random.default_rng(seed), behaviour(values, **options)
 
-    def draw(chances):
-        totals = chances.cumsum(axis=1)
+    def draw(probabilities):
+        totals = probabilities.cumsum(axis=1)
         return (totals < random.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)
 
     store, shelves = np.arange(households) % stores, draw(np.tile(long_run.sum(1), (stores, 1)))

@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import bayesddc as bd
-from bayesddc.estimation import mixing
+from bayesddc.inference import diagnostics as mixing
 
 ROOT = Path(__file__).parents[1]
 TOPS = (".", "bayesddc")
@@ -17,8 +17,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 FEW_DRAWS = """
-import bayesddc as bd, bayesddc.estimation.mixing
-bayesddc.estimation.mixing.RETRIES = 0  # so few draws never mix well enough
+import bayesddc as bd, bayesddc.inference.diagnostics
+bayesddc.inference.diagnostics.RETRIES = 0  # so few draws never mix well enough
 bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "chains": 2})
 """
 

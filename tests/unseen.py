@@ -109,19 +109,19 @@ class Tiny:
                 for xas in itertools.product(
                     *([seen[t]] if t in seen else unseen for t in periods)
                 ):
-                    chance = weight * first[hs[0]]
+                    probability = weight * first[hs[0]]
                     for j, (t, h, (x, a)) in enumerate(zip(periods, hs, xas, strict=True)):
-                        chance *= p[x, h, a] if t in seen or bridged else 1.0
+                        probability *= p[x, h, a] if t in seen or bridged else 1.0
                         if t < periods[-1]:
                             both = t in seen and t + 1 in seen
-                            chance *= of_h[x, h, a, hs[j + 1]]
-                            chance *= (
+                            probability *= of_h[x, h, a, hs[j + 1]]
+                            probability *= (
                                 of_x[x, h, a, xas[j + 1][0]]
                                 if (self.telling if both else bridged)
                                 else 1.0
                             )
                     found.append(
-                        (k, [h for t, h in zip(periods, hs, strict=True) if t in seen], chance)
+                        (k, [h for t, h in zip(periods, hs, strict=True) if t in seen], probability)
                     )
         return found, total
 

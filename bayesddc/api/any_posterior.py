@@ -12,14 +12,14 @@ from bayesddc.analysis.checks.prior_influence import sensitivity
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.checks.variants import Variants
-from bayesddc.analysis.quantities import expression
+from bayesddc.analysis.identification.quantities import expression
 from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values, texts
 from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, warn
-from bayesddc.estimation.mixing import PARTIAL, diagnostics
-from bayesddc.estimation.sampling import Draws
-from bayesddc.model.term import Term, stack
+from bayesddc.inference.diagnostics import PARTIAL, diagnostics
+from bayesddc.inference.sampling import Draws
+from bayesddc.model.language.term import Term, stack
 from bayesddc.report.opening import Answer
 from bayesddc.workers.seam import Executor, on_executor
 

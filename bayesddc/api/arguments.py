@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesddc.errors import InputError, check_count
-from bayesddc.model.expression import is_number
+from bayesddc.model.language.expression import is_number
 
 
 def seed_or_new(seed: int | None) -> int:

@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bayesddc.analysis.changes import counterfactuals, side_by_side
-from bayesddc.analysis.counterfactuals import Counterfactuals
+from bayesddc.analysis.counterfactuals.changes import counterfactuals, side_by_side
+from bayesddc.analysis.counterfactuals.result import Counterfactuals
+from bayesddc.analysis.counterfactuals.scenarios import Change, changes_of, unrestricted
 from bayesddc.analysis.sets.adequacy import adequacy
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing
-from bayesddc.estimation.arviz_data import Played
+from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.counterfactual import Change, changes_of, unrestricted
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 

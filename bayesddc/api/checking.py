@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from bayesddc.api.verbs import Data, panel_for, primitives_of
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
@@ -13,10 +14,9 @@ from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, listing, warn
-from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
-from bayesddc.model.space import Space
+from bayesddc.model.states.space import Space
 
 _MOST_LISTED, _MOST_NAMED = 1000, 12
 
@@ -55,8 +55,8 @@ class Check(Displayed):
         assert isinstance(self.panel, Panel)
         assert isinstance(self.model, Model)
         space, seen = self.panel._rows.space, np.unique(self.panel._rows.state)
-        if crowd := (model := self.model._primitives).crowd:
-            space, seen = model.market.space, np.unique(crowd.census.seen(seen))
+        if rival_choices := (model := self.model._primitives).rival_choices:
+            space, seen = model.market.space, np.unique(rival_choices.symmetric_states.seen(seen))
         first = np.setdiff1d(np.arange(min(space.size, len(seen) + _MOST_LISTED)), seen)
         return space, first, space.size - len(seen)
 

@@ -22,7 +22,7 @@ def fingerprint(model: Model) -> str:
     """Of a model's description and, since that cannot show its functions, of its numbers."""
     own, digest = model._primitives, hashlib.sha256(to_json(model._description).encode())
     theta = own.parameters.draws[0] if own.parameters.names else np.empty(0)
-    laws = (law.chances for law in own.laws.values())
+    laws = (law.probabilities for law in own.laws.values())
     for term in (own.payoffs, own.discount, own.scale, own.terminal, *laws):
         digest.update(term.value(theta).astype("<f4").tobytes())
     return digest.hexdigest()

@@ -18,22 +18,22 @@ from bayesddc.analysis.checks.calibration import (
 from bayesddc.analysis.checks.comparison import Comparison, Contender, comparison
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import Shape
-from bayesddc.analysis.simulation import first_states
-from bayesddc.analysis.solution import playing
-from bayesddc.analysis.unseen import traits_of
+from bayesddc.analysis.simulation.panels import first_states
+from bayesddc.analysis.simulation.unseen import traits_of
+from bayesddc.analysis.solutions.solution import playing
 from bayesddc.api.arguments import check_prob, named, seed_or_new
 from bayesddc.api.checkpoint import Checkpoint, fingerprint
 from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
 from bayesddc.data.panel import Panel
-from bayesddc.data.tally import tally
 from bayesddc.display.progress import progress_bar
 from bayesddc.errors import InputError, check_count, listing, warn
-from bayesddc.estimation.arviz_data import Played
-from bayesddc.estimation.latent.relabel import Labels
-from bayesddc.estimation.method import Method, require_admissible, with_tolerance
-from bayesddc.estimation.prior_draws import require_proper, solvable_draws
+from bayesddc.estimators.method import Method, require_admissible, with_tolerance
+from bayesddc.inference.arviz_data import Played
+from bayesddc.inference.prior_draws import require_proper, solvable_draws
+from bayesddc.inference.relabel import Labels
+from bayesddc.likelihood.tally import tally
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import Executor, on_executor, spread

@@ -10,15 +10,15 @@ from pytensor.graph.basic import Variable
 
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, listing, suggestion, warn
-from bayesddc.estimation import prior_model
-from bayesddc.estimation.games.branches import alone, anchor_of
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, prepare, summits, with_tolerance
+from bayesddc.estimators.method import Method, optima, prepare, with_tolerance
+from bayesddc.inference.branches import alone, anchor_of
+from bayesddc.likelihood import prior_model
+from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.build import build
 from bayesddc.model.description import override
+from bayesddc.model.language.term import Tensor
 from bayesddc.model.model import Model
-from bayesddc.model.parameters import Parameter
-from bayesddc.model.term import Tensor
+from bayesddc.model.parameters.declared import Parameter
 
 _SHARED = (
     "More than one equilibrium fits these data, or the best one folds nearby. The likelihood sums "
@@ -86,7 +86,7 @@ def DynamicChoice(
     criterion, notes = prepare(primitives, panel, chosen, penalised=True)
     anchor = np.empty(0)
     if primitives.parameters.names:
-        anchor = primitives.admissible.theta(summits(criterion, penalised=True)[0].x)
+        anchor = primitives.admissible.theta(optima(criterion, penalised=True)[0].x)
     if freed:
         flat = {key: {"prior": "Flat()", **_over(declared[key])} for key in freed}
         values = primitives.parameters.all_values(anchor)

@@ -12,8 +12,8 @@ from bayesddc.analysis.closed_form.switching import SwitchingCosts, switching
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError
-from bayesddc.estimation.method import Method
-from bayesddc.estimation.revealed import Revealed
+from bayesddc.estimators.first_stages.revealed import Revealed
+from bayesddc.estimators.method import Method
 from bayesddc.model.model import Model
 
 

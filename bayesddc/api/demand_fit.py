@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc.analysis.hidden_states import HiddenStates
+from bayesddc.analysis.latent.hidden_states import HiddenStates
 from bayesddc.api import saved, saved_demand
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
@@ -24,8 +24,8 @@ from bayesddc.demand.storable import responses as storable
 from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import evidence
 from bayesddc.errors import InputError, check_count, warn
-from bayesddc.estimation.sampling import Draws
-from bayesddc.model.expression import is_number
+from bayesddc.inference.sampling import Draws
+from bayesddc.model.language.expression import is_number
 from bayesddc.report.demand_page import DemandFindings, answers, render
 from bayesddc.report.opening import Answer
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from bayesddc.analysis.identification import identification
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.analysis.identification.result import identification
 from bayesddc.analysis.sets.bounding import bounds_of
 from bayesddc.api.changes import changed
 from bayesddc.api.checks import prior_predictive
 from bayesddc.api.verbs import maximize
 from bayesddc.display.progress import working_on
 from bayesddc.errors import BayesDDCWarning, in_a_line
-from bayesddc.model.counterfactual import changes_of
 from bayesddc.report.findings import Findings
 
 if TYPE_CHECKING:

@@ -15,11 +15,11 @@ from bayesddc.data.files.opening import table_for
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import InputError, check_count, warn
-from bayesddc.estimation.arviz_data import Pointwise
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.method import Method, default_method, with_tolerance
-from bayesddc.estimation.nuts import FEWEST_DRAWS, Settings
-from bayesddc.estimation.sampling import sample
+from bayesddc.estimators.method import Method, default_method, with_tolerance
+from bayesddc.inference.arviz_data import Pointwise
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import FEWEST_DRAWS, Settings
+from bayesddc.inference.sampling import sample
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor

@@ -12,24 +12,24 @@ import xarray as xr
 
 from bayesddc.analysis.checks.choice_sample import ChoiceSample
 from bayesddc.analysis.checks.predictive import Predictive, predictive
-from bayesddc.analysis.counterfactuals import Counterfactuals
-from bayesddc.analysis.geometry import Geometry, geometry_of
-from bayesddc.analysis.hidden_states import HiddenStates, hidden_states
-from bayesddc.analysis.memberships import Types, types_of
-from bayesddc.analysis.quantities import of_parameters
+from bayesddc.analysis.counterfactuals.result import Counterfactuals
+from bayesddc.analysis.identification.geometry import Geometry, geometry_of
+from bayesddc.analysis.identification.quantities import of_parameters
+from bayesddc.analysis.latent.hidden_states import HiddenStates, hidden_states
+from bayesddc.analysis.latent.memberships import Types, types_of
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api import saved
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
 from bayesddc.api.changes import solve_changes
 from bayesddc.data.panel import Panel
-from bayesddc.data.tally import tally
 from bayesddc.errors import InputError, check_count, counted, warn
-from bayesddc.estimation.arviz_data import Played, Pointwise, to_arviz
-from bayesddc.estimation.games.branch_labels import branch_table
-from bayesddc.estimation.latent.criterion import criterion_for
-from bayesddc.estimation.method import in_words
-from bayesddc.estimation.sampling import Draws
+from bayesddc.estimators.method import in_words
+from bayesddc.inference.arviz_data import Played, Pointwise, to_arviz
+from bayesddc.inference.samplers.branch_labels import branch_table
+from bayesddc.inference.sampling import Draws
+from bayesddc.likelihood.latent_criterion import criterion_for
+from bayesddc.likelihood.tally import tally
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
 from bayesddc.report.opening import Answer, opening

@@ -4,11 +4,11 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from bayesddc.api.files import Place, as_json, check_writable, replacing_all
 from bayesddc.api.fitting import fit
 from bayesddc.api.verbs import Data
 from bayesddc.errors import InputError, suggestion, warn
-from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import on_executor

@@ -12,23 +12,23 @@ import numpy as np
 import xarray as xr
 
 from bayesddc.api.files import Place
-from bayesddc.data.observed import observed
 from bayesddc.data.panel import Panel, Rows
-from bayesddc.data.tally import tally
 from bayesddc.errors import InputError
-from bayesddc.estimation.arviz_data import Pointwise, to_arviz
-from bayesddc.estimation.criterion import Criterion, SimulationError
-from bayesddc.estimation.distance import Distance
-from bayesddc.estimation.games.branches import rebuilt
-from bayesddc.estimation.latent.criterion import criterion_for
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.lookahead import static
-from bayesddc.estimation.method import Method, with_tolerance
-from bayesddc.estimation.sampling import Draws
-from bayesddc.estimation.sandwich import Adjustment
+from bayesddc.estimators.distance import Distance
+from bayesddc.estimators.lookahead import static
+from bayesddc.estimators.method import Method, with_tolerance
+from bayesddc.estimators.sandwich import Adjustment
+from bayesddc.inference.arviz_data import Pointwise, to_arviz
+from bayesddc.inference.branches import rebuilt
+from bayesddc.inference.sampling import Draws
+from bayesddc.likelihood.criterion import Criterion, SimulationError
+from bayesddc.likelihood.latent_criterion import criterion_for
+from bayesddc.likelihood.observed import observed
+from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.likelihood.tally import tally
 from bayesddc.model.description import from_json, to_json
 from bayesddc.model.model import Model, model_from
-from bayesddc.model.solver import solver_for
+from bayesddc.solvers.solver import solver_for
 
 FORMAT_VERSION = 1
 GROUP = "bayesddc"
@@ -196,7 +196,7 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
         best, *rest = (
             replace(criterion, solver=solver_for(rebuilt(primitives, *one))) for one in known
         )
-        criterion = replace(best, rivals=tuple(rest))
+        criterion = replace(best, other_branches=tuple(rest))
     bend = arrays.get("adjustment")
     adjustment = None if bend is None else Adjustment(bend[0], bend[1:-1], bend[-1])
     likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units, adjustment)

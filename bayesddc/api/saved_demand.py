@@ -14,8 +14,8 @@ from bayesddc.api.saved import FORMAT_VERSION, GROUP
 from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.problem import Sampled
-from bayesddc.estimation.arviz_data import posterior_group
-from bayesddc.estimation.sampling import Draws
+from bayesddc.inference.arviz_data import posterior_group
+from bayesddc.inference.sampling import Draws
 from bayesddc.model.description import to_json
 
 

@@ -5,23 +5,27 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesddc.analysis.closed_form.payoffs import normalising_pairs, require_known
-from bayesddc.analysis.extrapolation import Extrapolation, extrapolation, terms_by_state
-from bayesddc.analysis.geometry import Geometry, geometry_of
-from bayesddc.analysis.identification import Identification, identification, planned_geometry
-from bayesddc.analysis.quantities import of_parameters
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.analysis.identification.extrapolation import (
+    Extrapolation,
+    extrapolation,
+    terms_by_state,
+)
+from bayesddc.analysis.identification.geometry import Geometry, geometry_of
+from bayesddc.analysis.identification.quantities import of_parameters
+from bayesddc.analysis.identification.result import Identification, identification, planned_geometry
+from bayesddc.analysis.identification.short_panel import ShortPanel, under_identification
 from bayesddc.analysis.sets.bounding import bounds_of
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.analysis.short_panel import ShortPanel, under_identification
 from bayesddc.api.arguments import check_prob, seed_or_new, texts
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.data.counts import require_frequencies
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
 from bayesddc.errors import InputError, check_count, suggestion, warn
-from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.model.counterfactual import changes_of
+from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.likelihood.counts import require_frequencies
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 
@@ -33,7 +37,7 @@ def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, list[str]]:
     primitives = primitives_of(model)
     primitives.parameters.require_free()
     criterion, notes = prepare(primitives, panel, Method(), penalised=True)
-    return geometry_of(criterion, summits(criterion, penalised=True)[0].x), notes
+    return geometry_of(criterion, optima(criterion, penalised=True)[0].x), notes
 
 
 def identify(
@@ -249,7 +253,7 @@ def extrapolate(
     geometry, _ = _near_estimate(model, panel)
     x = geometry.points[0]
     if len(model._primitives.linear) < len(model.free_parameters):
-        x = summits(prepare(model._primitives, panel, Method(), False)[0], penalised=False)[0].x
+        x = optima(prepare(model._primitives, panel, Method(), False)[0], penalised=False)[0].x
     result = extrapolation(
         geometry, x, panel._rows, terms, by_state, values, draws, prob, seed_or_new(seed)
     )

@@ -18,7 +18,7 @@ from bayesddc.display import markup
 from bayesddc.display.markup import Cell
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, check_count, suggestion, warn
-from bayesddc.estimation.estimate import Estimate
+from bayesddc.estimators.estimate import Estimate
 
 _FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayesddc.analysis.checks.comparison import Comparison
-from bayesddc.analysis.history_rank import rank_tests
+from bayesddc.analysis.latent.history_rank import rank_tests
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.checks import compare
 from bayesddc.api.fitting import fit

@@ -6,25 +6,25 @@ from typing import Any
 
 import pandas as pd
 
-from bayesddc.analysis import simulation
-from bayesddc.analysis.solution import Solution, playing, solution
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.analysis.simulation import panels as simulation
+from bayesddc.analysis.solutions.solution import Solution, playing, solution
 from bayesddc.api.arguments import seed_or_new
 from bayesddc.api.files import Place
 from bayesddc.data import reading
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
-from bayesddc.data.tally import tally
 from bayesddc.errors import InputError, check_count, listing, warn
-from bayesddc.estimation.estimate import Estimate, estimate
-from bayesddc.estimation.least_squares import Search, least_squares
-from bayesddc.estimation.method import Method, default_method, require_admissible
-from bayesddc.estimation.regression import Design
-from bayesddc.estimation.revealed import Revealed
-from bayesddc.model.counterfactual import changes_of
+from bayesddc.estimators.estimate import Estimate, estimate
+from bayesddc.estimators.first_stages.revealed import Revealed
+from bayesddc.estimators.least_squares.regression import Design
+from bayesddc.estimators.least_squares.search import Search, least_squares
+from bayesddc.estimators.method import Method, default_method, require_admissible
+from bayesddc.likelihood.tally import tally
 from bayesddc.model.described import Described
-from bayesddc.model.equilibria import STARTS
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.equilibria import STARTS
 from bayesddc.workers.seam import Executor, on_executor
 
 type Data = Panel | pd.DataFrame | Place | None

@@ -58,17 +58,17 @@ def bounds(
 ) -> None:
     """The identified set, and a credible region for it."""
     result = bd.bounds(load(model, settings), data, **options)
-    chances = {claim: result.probability(claim) for claim in claims or ()}
+    probabilities = {claim: result.probability(claim) for claim in claims or ()}
     hidden = result.unseen() if unseen else None
     if json:
         extras = {
-            "probability": chances or None,
+            "probability": probabilities or None,
             "unseen": None if hidden is None else hidden.to_dict("records"),
         }
         print(as_json(result.to_dict() | {key: v for key, v in extras.items() if v is not None}))
     else:
         show(result, json)
-        for claim, (low, high) in chances.items():
+        for claim, (low, high) in probabilities.items():
             print(f"\nThe probability that {claim} is between {low:.3f} and {high:.3f}.")
         if hidden is not None:
             print(f"\nChoice probabilities in unseen states\n{hidden.to_string(index=False)}")

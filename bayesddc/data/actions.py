@@ -10,8 +10,8 @@ from bayesddc.data.panel import narrow
 from bayesddc.data.spelling import MISSING, folded, truths
 from bayesddc.errors import DataError, counted, suggestion
 from bayesddc.kernels.jit import Indices
-from bayesddc.model.expression import Expression
-from bayesddc.model.grid import Cells, label
+from bayesddc.model.language.expression import Expression
+from bayesddc.model.states.grid import Cells, label
 
 ABSENT, UNKNOWN = -2, -1
 

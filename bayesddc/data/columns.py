@@ -19,10 +19,10 @@ from bayesddc.data.table import Coded, Table
 from bayesddc.errors import DataError, InputError, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.data_keys import DATA_FUNCTIONS
-from bayesddc.model.evaluate import RowError, Scope
-from bayesddc.model.expression import Expression, parse
-from bayesddc.model.grid import Cells, label
+from bayesddc.model.language.evaluate import RowError, Scope
+from bayesddc.model.language.expression import Expression, parse
 from bayesddc.model.schema import FileTable
+from bayesddc.model.states.grid import Cells, label
 
 
 def expression_over(table: Table, source: object) -> Expression:

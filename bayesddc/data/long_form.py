@@ -11,12 +11,12 @@ from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, counted, suggestion
 from bayesddc.kernels.jit import Indices
-from bayesddc.model.expression import renamed
+from bayesddc.model.language.expression import renamed
 from bayesddc.model.schema import DataTable
-from bayesddc.model.space import Space
+from bayesddc.model.states.space import Space
 
 
-def _seats(columns: Columns, keys: DataTable, players: tuple[str, ...]) -> Indices:
+def _player_rows(columns: Columns, keys: DataTable, players: tuple[str, ...]) -> Indices:
     """For each market in each period, each player's row, or -1."""
     table, rows = columns.table, np.arange(len(columns.table))
     if keys.time is None and keys.unit is None:
@@ -42,15 +42,16 @@ def _seats(columns: Columns, keys: DataTable, players: tuple[str, ...]) -> Indic
     market = pd.factorize(
         unit.astype(np.int64) * len(rows) + pd.factorize(time)[0].astype(np.int64)
     )[0]
-    seats = np.full((market.max() + 1, len(players)), -1)
-    seats[market, who] = rows
-    for k in np.flatnonzero(seats[market, who] != rows)[:1]:
+    player_rows = np.full((market.max() + 1, len(players)), -1)
+    player_rows[market, who] = rows
+    for k in np.flatnonzero(player_rows[market, who] != rows)[:1]:
         raise DataError(
-            f"Column '{keys.player}', {table.at(seats[market[k], who[k]])}: '{players[who[k]]}' "
+            f"Column '{keys.player}', {table.at(player_rows[market[k], who[k]])}: "
+            f"'{players[who[k]]}' "
             "has "
             f"a second row for the market and period of {table.at(k)}. Remove one."
         )
-    return seats
+    return player_rows
 
 
 def widened(
@@ -60,8 +61,8 @@ def widened(
 
     The ``shared`` states and traits must be the same in all of a market's rows.
     """
-    table, seats = columns.table, _seats(columns, keys, space.players)
-    first = np.where(seats < 0, len(table), seats).min(axis=1)
+    table, player_rows = columns.table, _player_rows(columns, keys, space.players)
+    first = np.where(player_rows < 0, len(table), player_rows).min(axis=1)
     wide, labels = {}, {}
 
     def copy(name: str, new: str, rows: Indices) -> None:
@@ -73,7 +74,7 @@ def widened(
         expression = columns.read(key, source)
         bare = expression.names and expression_over(table, source).text.strip() in table.names
         for name in expression.names:
-            for player, rows in zip(space.players, seats.T, strict=True):
+            for player, rows in zip(space.players, player_rows.T, strict=True):
                 copy(name, f"{name}[{player}]", rows)
         text = f"`{expression.names[0]}`" if bare else expression.text
         return [
@@ -85,9 +86,11 @@ def widened(
     for key, source in common.items():
         for name in columns.read(key, source).names if source is not None else ():
             codes = pd.factorize(table.cells(name, columns.meant))[0]
-            for m, p in np.argwhere((seats >= 0) & (codes[seats] != codes[first, None]))[:1]:
+            for m, p in np.argwhere(
+                (player_rows >= 0) & (codes[player_rows] != codes[first, None])
+            )[:1]:
                 raise DataError(
-                    f"Column '{name}', {table.at(seats[m, p])}: it differs from "
+                    f"Column '{name}', {table.at(player_rows[m, p])}: it differs from "
                     f"{table.at(first[m])}, "
                     f"in the same market and period, but data.{key} is the same for all players."
                 )
@@ -104,7 +107,8 @@ def widened(
     }
     changes = {"action": each("action", keys.action), "columns": keys.columns | own}
     table.tell(
-        f"Long form: {counted(len(table), 'row')} make {len(seats):,} of a market and a period"
+        f"Long form: {counted(len(table), 'row')} make {len(player_rows):,} of a market and a "
+        "period"
     )
     joined = replace(table, frame=pd.DataFrame(wide), lines=table.lines[first], labels=labels)
     return joined, keys.model_copy(update=changes)

@@ -8,8 +8,8 @@ import pandas as pd
 from bayesddc.data.panel import BLOCK, Rows, in_order, narrow
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Indices
-from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.states.laws import Law
 
 _TELLING = 50  # repeats in a row, which chance would hardly give
 
@@ -41,13 +41,15 @@ def moves_of(
 ) -> tuple[Indices, Indices, Indices]:
     """A state's observed moves: the rows before and after, and the law's entry, or -1 if none."""
     contexts = model.contexts(law)
-    if model.crowd and rows.space == model.full:  # a shared state moves alike for every player
+    if (
+        model.rival_choices and rows.space == model.full
+    ):  # a shared state moves alike for every player
         state, action = (
-            model.crowd.census.seen(rows.state)[:, 0],
+            model.rival_choices.symmetric_states.seen(rows.state)[:, 0],
             rows.space.action_of(rows.action, 0),
         )
         rows = replace(rows, space=model.space, state=state, action=action)
-    if law.common and not law.chances.constant:
+    if law.common and not law.probabilities.constant:
         origin, reached = common_moves(rows, law)
         contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
     else:
@@ -95,9 +97,11 @@ def impossible_for_any(
     rows: Rows, each: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
 ) -> list[str]:
     """In a symmetric game, ``impossible`` for the first player whose moves give a warning."""
-    assert market.crowd is not None
-    n, census = len(rows.space.players), market.crowd.census
-    for who in range(n if law.name in census.own.grids else law.name not in census.grids):
+    assert market.rival_choices is not None
+    n, symmetric_states = len(rows.space.players), market.rival_choices.symmetric_states
+    for who in range(
+        n if law.name in symmetric_states.own.grids else law.name not in symmetric_states.grids
+    ):
         own = replace(
             rows, space=market.space, state=each.state[who::n], action=each.action[who::n]
         )

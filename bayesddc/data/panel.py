@@ -9,7 +9,7 @@ import pandas as pd
 from bayesddc.display.result import Displayed, number
 from bayesddc.errors import counted
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.space import Space
+from bayesddc.model.states.space import Space
 
 BLOCK = 2**16  # rows at a time, so that the parts of a calculation never fill the memory
 
@@ -56,13 +56,13 @@ class Rows:
 
     def by_player(self) -> "Rows":
         """A row for each player's choice, row by row. A unit's players are units of their own."""
-        if not self.space.joint:
+        if not self.space.has_profiles:
             return self
         n = len(self.space.players)
         row, who = np.divmod(np.arange(n * len(self.state)), n)
         return replace(
             self,
-            space=self.space.seats,
+            space=self.space.player_states,
             state=who * self.space.size + self.state[row],
             action=self.space.action_of(self.action[row], who),
             weight=self.weight[row],

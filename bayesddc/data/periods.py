@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesddc.errors import DataError
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.grid import Cells
+from bayesddc.model.states.grid import Cells
 
 _EACH_YEAR = {"year": 1, "half": 2, "quarter": 4, "month": 12, "week": 52}
 _LETTERS = {"h": "half", "s": "half", "q": "quarter", "t": "quarter", "m": "month", "w": "week"}

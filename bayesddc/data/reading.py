@@ -18,12 +18,12 @@ from bayesddc.errors import DataError, InputError, counted, listing
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import plain
-from bayesddc.model.expression import Expression
-from bayesddc.model.grid import Cells, Grid, label
+from bayesddc.model.language.expression import Expression
 from bayesddc.model.measurement import Measurement
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import DataTable, Mistakes
-from bayesddc.model.space import Space
+from bayesddc.model.states.grid import Cells, Grid, label
+from bayesddc.model.states.space import Space
 
 _CLOCK = (
     "A finite horizon's period is the state 't'. If it is an age, say, then write "

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from bayesddc.data.spelling import MISSING, Numerals, folded, matching, truths
 from bayesddc.errors import DataError, listing
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.grid import Cells, label
+from bayesddc.model.states.grid import Cells, label
 
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 _GLANCE = 2000

@@ -9,17 +9,17 @@ from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.estimation import nuts
-from bayesddc.estimation.climb import Summit, climb
-from bayesddc.estimation.coordinates import Barriered, root_covariance
-from bayesddc.estimation.density import Density
-from bayesddc.estimation.mixing import persist
-from bayesddc.estimation.sampling import OTHER_MODE
-from bayesddc.estimation.tails import long_tails
+from bayesddc.inference.diagnostics import persist
+from bayesddc.inference.samplers import nuts
+from bayesddc.inference.samplers.coordinates import Barriered, root_covariance
+from bayesddc.inference.samplers.density import Density
+from bayesddc.inference.samplers.tails import long_tails
+from bayesddc.inference.sampling import OTHER_MODE
+from bayesddc.inference.search.newton import Optimum, newton_ascent
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.polytope import Polytope
-from bayesddc.model.solver import FAILURES
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.polytope import Polytope
+from bayesddc.solvers.solver import FAILURES
 
 
 class Carried(NamedTuple):
@@ -37,7 +37,7 @@ class Block:
     admissible: Admissible
     point: Floats
     own: Indices
-    rivals: tuple[Summit, ...] = ()  # other ends of the search
+    rivals: tuple[Optimum, ...] = ()  # other ends of the search
 
     @property
     def x(self) -> Floats:
@@ -80,20 +80,22 @@ class Block:
         with np.errstate(all="ignore"), threadpool_limits(1):
             values = np.array([objective.value(x) for x in starts])
             order = [k for k in np.argsort(-values)[:most] if np.isfinite(values[k])]
-            found = [climb(objective, starts[k], self.polytope, 100, near=True) for k in order]
+            found = [
+                newton_ascent(objective, starts[k], self.polytope, 100, near=True) for k in order
+            ]
         if not found:
             reason = FAILURES.get(self.density(starts[0])[2], "the likelihood was zero")
             raise ConvergenceError(
                 f"The model could not be solved at any start: {reason}. Centre the priors on "
                 "values that could have made these data."
             )
-        best, *rest = sorted(found, key=lambda summit: -summit.value)
+        best, *rest = sorted(found, key=lambda optimum: -optimum.value)
         return replace(self, point=self.filled(best.x), rivals=tuple(rest) or self.rivals)
 
     @cached_property
     def covariance(self) -> Floats:
         """Of the normal approximation here."""
-        root = root_covariance(self._objective.slopes(self.x, True).curvature)
+        root = root_covariance(self._objective.derivatives(self.x, True).curvature)
         return root @ root.T
 
     def sample(self, settings: nuts.Settings, extend: bool) -> nuts.Run:

@@ -12,15 +12,15 @@ from pydantic import Field
 from bayesddc.data.table import Table as Rows
 from bayesddc.errors import InputError, ModelError, listing, suggestion
 from bayesddc.kernels.jit import Indices
-from bayesddc.model.admissible import Admissible, read_restriction
 from bayesddc.model.described import Described
 from bayesddc.model.description import Description
-from bayesddc.model.evaluate import Scope
-from bayesddc.model.expression import Expression, parse
-from bayesddc.model.grid import Cells, Grid
-from bayesddc.model.parameters import Parameters, read_parameter
+from bayesddc.model.language.evaluate import Scope
+from bayesddc.model.language.expression import Expression, parse
+from bayesddc.model.language.term import Term
+from bayesddc.model.parameters.admissible import Admissible, read_restriction
+from bayesddc.model.parameters.declared import Parameters, read_parameter
 from bayesddc.model.schema import FORMAT_VERSION, FileTable, Mistakes, Table
-from bayesddc.model.term import Term
+from bayesddc.model.states.grid import Cells, Grid
 
 if TYPE_CHECKING:
     from bayesddc.demand.problem import Problem

@@ -15,14 +15,14 @@ from bayesddc.demand.described import DemandModel
 from bayesddc.demand.result import Result
 from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import ModelError, listing
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.mixing import diagnostics, sampler_notes
-from bayesddc.estimation.nuts import Run, Settings
-from bayesddc.estimation.prior_model import restrict, variables
-from bayesddc.estimation.sampling import Draws
+from bayesddc.inference.diagnostics import diagnostics, sampler_notes
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Run, Settings
+from bayesddc.inference.sampling import Draws
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.term import Tensor
+from bayesddc.likelihood.prior_model import restrict, variables
+from bayesddc.model.language.term import Tensor
+from bayesddc.model.parameters.admissible import Admissible
 
 
 @dataclass(frozen=True, eq=False)

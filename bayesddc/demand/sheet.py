@@ -13,7 +13,7 @@ from bayesddc.data.table import Table
 from bayesddc.display.result import Displayed
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.grid import Cells, Grid
+from bayesddc.model.states.grid import Cells, Grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
-"""One state's law along its own axis of a table, and choices in many states. See ``model.axes``.
+"""One state's law along its own axis of a table, and choices in many states.
 
+These serve ``solvers.factored.axes``.
 A table has a row for each *parent* context and each value of the state, and a column for each
 combination of the states still to come. The result has a row for each *joint* context: a parent
 with one of the law's own contexts.
@@ -23,51 +24,51 @@ class Stage(NamedTuple):
 
 
 @kernel
-def average(stage: Stage, chances: Floats, table: Floats) -> Floats:
+def average(stage: Stage, probabilities: Floats, table: Floats) -> Floats:
     """The table's mean over the state's next value, in each joint context."""
     means = np.zeros((len(stage.context), table.shape[1]))
     for c in range(len(means)):
         for k in range(stage.row[stage.context[c]], stage.row[1:][stage.context[c]]):
-            chance, source = chances[k], stage.offset[c] + stage.target[k]
+            probability, source = probabilities[k], stage.offset[c] + stage.target[k]
             for j in range(table.shape[1]):
-                means[c, j] += chance * table[source, j]
+                means[c, j] += probability * table[source, j]
     return means
 
 
 @kernel
-def scatter(stage: Stage, chances: Floats, by_means: Floats, rows: int) -> Floats:
+def scatter(stage: Stage, probabilities: Floats, by_means: Floats, rows: int) -> Floats:
     """The transpose of ``average``."""
     table = np.zeros((rows, by_means.shape[1]))
     for c in range(len(by_means)):
         for k in range(stage.row[stage.context[c]], stage.row[1:][stage.context[c]]):
-            chance, source = chances[k], stage.offset[c] + stage.target[k]
+            probability, source = probabilities[k], stage.offset[c] + stage.target[k]
             for j in range(table.shape[1]):
-                table[source, j] += chance * by_means[c, j]
+                table[source, j] += probability * by_means[c, j]
     return table
 
 
 @kernel
-def to_chances(stage: Stage, table: Floats, by_means: Floats) -> Floats:
+def to_probabilities(stage: Stage, table: Floats, by_means: Floats) -> Floats:
     """Carry a gradient in the means back to the chances."""
-    by_chances = np.zeros(len(stage.target))
+    by_probabilities = np.zeros(len(stage.target))
     for c in range(len(by_means)):
         for k in range(stage.row[stage.context[c]], stage.row[1:][stage.context[c]]):
             total, source = 0.0, stage.offset[c] + stage.target[k]
             for j in range(table.shape[1]):
                 total += table[source, j] * by_means[c, j]
-            by_chances[k] += total
-    return by_chances
+            by_probabilities[k] += total
+    return by_probabilities
 
 
 @kernel
 def choose(
-    first: Indices, probit: bool, scale: Floats, index: Floats, log_p: Floats, chance: Floats
+    first: Indices, probit: bool, scale: Floats, index: Floats, log_p: Floats, probability: Floats
 ) -> tuple[Floats, Floats]:
     """``shocks.choose`` in each of some states, whose pairs start at ``first``."""
     values, surplus = np.empty(len(scale)), np.empty(len(scale))
     for s in range(len(scale)):
         values[s], surplus[s] = shocks.choose(
-            first[s], first[s + 1], probit, scale[s], index, log_p, chance
+            first[s], first[s + 1], probit, scale[s], index, log_p, probability
         )
     return values, surplus
 

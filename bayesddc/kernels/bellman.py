@@ -34,7 +34,7 @@ class Work(NamedTuple):
     header: Floats  # the status, the number of Newton steps, and the level
     policy: Floats  # the probabilities that V values
     surplus: Floats  # and their mean shock
-    chance: Floats  # the best response to V
+    probability: Floats  # the best response to V
     gaps: Floats  # the indices of ``shocks``
     future: Floats  # f W, one a pair
     relative: Floats  # W, followed by the terminal values
@@ -45,16 +45,16 @@ class Work(NamedTuple):
 def split(shape: Pattern, work: Floats) -> Work:
     """Name the parts of a work array."""
     n, pairs = shape.states, shape.pairs
-    chance = 3 + pairs + n
-    relative = chance + 3 * pairs
+    probability = 3 + pairs + n
+    relative = probability + 3 * pairs
     factor = relative + n + shape.terminals
     return Work(
         work[:3],
         work[3 : 3 + pairs],
-        work[3 + pairs : chance],
-        work[chance : chance + pairs],
-        work[chance + pairs : chance + 2 * pairs],
-        work[chance + 2 * pairs : relative],
+        work[3 + pairs : probability],
+        work[probability : probability + pairs],
+        work[probability + pairs : probability + 2 * pairs],
+        work[probability + 2 * pairs : relative],
         work[relative:factor],
         work[factor:],
     )
@@ -162,12 +162,12 @@ def _update(
         work.gaps[p] = payoffs[p] + discount * future
         if given:
             followed += work.policy[p] * work.gaps[p]
-    value, surplus = choose(low, high, shape.probit, scale, work.gaps, log_p, work.chance)  # type: ignore[arg-type]
+    value, surplus = choose(low, high, shape.probit, scale, work.gaps, log_p, work.probability)  # type: ignore[arg-type]
     if given:
         return followed + scale * work.surplus[s]
     work.surplus[s] = surplus
     for p in range(low, high):
-        work.policy[p] = work.chance[p]
+        work.policy[p] = work.probability[p]
     return value
 
 

@@ -65,7 +65,7 @@ def gradient(
             by_discount += by_values[s] * work.header[2] / (1 - discount)
     for s in range(n):
         low, high = np.int64(shape.first[s]), np.int64(shape.first[s + 1])
-        pull(low, high, shape.probit, work.gaps, log_p, work.chance, by_q)  # type: ignore[arg-type]
+        pull(low, high, shape.probit, work.gaps, log_p, work.probability, by_q)  # type: ignore[arg-type]
         for p in range(low, high):
             by_q[p] /= scale[s]
             by_scale[s] -= by_q[p] * work.gaps[p]
@@ -123,7 +123,7 @@ def jacobian(
             for p in range(low, high):
                 dq[p] += discount * _expect(shape, p, moves, dw)
                 dq[p] = (dq[p] - work.gaps[p] * d_scale[k, s]) / scale[s]
-            push(low, high, shape.probit, work.gaps, log_p, work.chance, dq)  # type: ignore[arg-type]
+            push(low, high, shape.probit, work.gaps, log_p, work.probability, dq)  # type: ignore[arg-type]
     return d_log_p, d_relative
 
 

@@ -25,7 +25,7 @@ from bayesddc.kernels.game import (
     respond,
     views,
 )
-from bayesddc.kernels.game_slopes import direct, new_basis, resolve
+from bayesddc.kernels.game_derivatives import direct, new_basis, resolve
 from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
 from bayesddc.kernels.pattern import Pattern
 

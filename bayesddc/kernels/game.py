@@ -9,7 +9,7 @@ market pair seen by one player: play m·N + i is player i's in pair m.
     Q = u + β f V,      q = Σ o Q,      V = Σ P q + σ·surplus(P),      Ψ(z) = the indices of q
 
 After an action that ends a player's problem, its f V is zero. The market goes on. A symmetric
-game has one player, and its o comes from ``crowd``.
+game has one player, and its o comes from ``rival_choices``.
 
 ``numbers`` holds u by play, f by move, β by player, σ by seat, and the terminal values by player.
 """
@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesddc.kernels import crowd, lu
+from bayesddc.kernels import lu, rival_choices
 from bayesddc.kernels.bellman import (
     BAD_DISCOUNT,
     BAD_PAYOFF,
@@ -41,7 +41,7 @@ class Roster(NamedTuple):
     first: Indices  # each seat's first choice
     choice: Indices  # of each play
     same: Indices  # for each pair, the first one whose moves are the same
-    crowd: Indices  # empty, unless the game is symmetric
+    rival_choices: Indices  # empty, unless the game is symmetric
     stays: Indices  # for each choice, 1 unless it ends the problem
 
 
@@ -60,7 +60,7 @@ class Choices(NamedTuple):
 
     gaps: Floats
     log_p: Floats
-    chance: Floats
+    probability: Floats
 
 
 class Work(NamedTuple):
@@ -80,12 +80,12 @@ class Work(NamedTuple):
     weights: Floats  # by player and pair: its chance, or zero if the player leaves
     spare: Floats  # scratch space: three rows by choice, and then one each by value and by play
     factor: Floats
-    room: Floats  # see ``crowd``
+    room: Floats  # see ``rival_choices``
 
 
 def pack(roster: Roster, market: Indices) -> Indices:
     """One array for the kernels, from a roster and a packed pattern."""
-    header = [roster.players, roster.relative, len(market), len(roster.crowd)]
+    header = [roster.players, roster.relative, len(market), len(roster.rival_choices)]
     return np.concatenate([header, market, *roster[2:]], dtype=np.uint32, casting="unsafe")
 
 
@@ -94,8 +94,8 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
     """Name the parts of a packed game, of its numbers and of a work array."""
     first = 4 + np.int64(packed[2])
     shape, n = unpack(packed[4:first]), np.int64(packed[0])
-    seats, plays = n * shape.states, n * shape.pairs
-    choice = first + seats + 1
+    player_states, plays = n * shape.states, n * shape.pairs
+    choice = first + player_states + 1
     rivals = choice + plays + shape.pairs
     stays = rivals + np.int64(packed[3])
     roster = Roster(
@@ -112,14 +112,14 @@ def views(packed: Indices, numbers: Floats, array: Floats) -> tuple[Pattern, Ros
         numbers[:plays],
         numbers[plays:discount],
         numbers[discount : discount + n],
-        numbers[discount + n : discount + n + seats],
-        numbers[discount + n + seats :],
+        numbers[discount + n : discount + n + player_states],
+        numbers[discount + n + player_states :],
     )
     c = len(roster.stays)
     rest = array[5:]
-    level = 10 * c + seats
-    others = level + n + seats + n * shape.terminals
-    factor = others + 5 * plays + 3 * c + seats + n * shape.terminals
+    level = 10 * c + player_states
+    others = level + n + player_states + n * shape.terminals
+    factor = others + 5 * plays + 3 * c + player_states + n * shape.terminals
     room = factor + n * lu.factor_size(shape)
     work = Work(
         array[:5],
@@ -146,7 +146,7 @@ def new_work(packed: Indices) -> Floats:
     """An empty work array."""
     shape, roster, _, _ = views(packed, np.empty(0), np.empty(0))
     each = 1 + 3 * shape.states + 2 * shape.terminals + 5 * shape.pairs + lu.factor_size(shape)
-    room = crowd.room_size(roster.crowd, len(roster.stays), shape.pairs)
+    room = rival_choices.room_size(roster.rival_choices, len(roster.stays), shape.pairs)
     array = np.empty(5 + 13 * len(roster.stays) + roster.players * each + room)
     for k in range(5):
         array[k] = 0.0
@@ -217,7 +217,7 @@ def fill(shape: Pattern, roster: Roster, index: Floats, choices: Choices, surplu
             1.0,
             choices.gaps,
             choices.log_p,
-            choices.chance,
+            choices.probability,
         )[1]
 
 
@@ -273,7 +273,11 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
     """Fill in Ψ(z), but not its probabilities. A second half of ``index`` is the own policy."""
     n, pairs, states, width = sizes(shape, roster)
     q, others, choice, one = work.image, work.others, roster.choice, np.uint64(1)
-    belief, policy, shared = work.belief.chance, work.own.chance, len(index) == len(work.image)
+    belief, policy, shared = (
+        work.belief.probability,
+        work.own.probability,
+        len(index) == len(work.image),
+    )
     fill(shape, roster, index, work.belief, work.surplus)
     if not shared:
         fill(shape, roster, index[len(q) :], work.own, work.surplus)
@@ -285,11 +289,13 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
         shared &= given.discount[i] == given.discount[0]
     work.header[SHARED] = shared
 
-    if len(roster.crowd):
-        crowd.weigh(roster.crowd, roster.first, shape.first, belief, others, work.room)
+    if len(roster.rival_choices):
+        rival_choices.weigh(
+            roster.rival_choices, roster.first, shape.first, belief, others, work.room
+        )
         for m in range(pairs):
             q[choice[m]] += others[m] * given.payoffs[m]
-    for m in range(pairs - pairs if len(roster.crowd) else pairs):
+    for m in range(pairs - pairs if len(roster.rival_choices) else pairs):
         before = after = 1.0
         for k in range(m * n, m * n + n):
             others[k] = before
@@ -334,8 +340,8 @@ def respond(shape: Pattern, roster: Roster, given: Numbers, work: Work, index: F
             later = given.discount[i] * roster.stays[p] * work.future[like + i]
             work.worth[k] = given.payoffs[k] + later
             q[p] += others[k] * work.worth[k]
-    if len(roster.crowd):
-        crowd.tilt(roster.crowd, roster.first, shape.first, work.worth, work.room)
+    if len(roster.rival_choices):
+        rival_choices.tilt(roster.rival_choices, roster.first, shape.first, work.worth, work.room)
     for k in range(len(others)):
         work.worth[k] *= others[k]
     to_indices(roster, given.scale, q)

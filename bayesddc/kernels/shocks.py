@@ -18,30 +18,36 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 @inner
 def choose(
-    low: int, high: int, probit: bool, scale: float, index: Floats, log_p: Floats, chance: Floats
+    low: int,
+    high: int,
+    probit: bool,
+    scale: float,
+    index: Floats,
+    log_p: Floats,
+    probability: Floats,
 ) -> tuple[float, float]:
     """Turn the choice values in ``index`` into indices, fill in P, and return V and the surplus."""
     if high - low == 2:
-        return _choose_of_two(low, probit, scale, index, log_p, chance)
+        return _choose_of_two(low, probit, scale, index, log_p, probability)
     best = index[low]
     for p in range(low + 1, high):
         best = max(best, index[p])
     total = 0.0
     for p in range(low, high):
         index[p] = (index[p] - best) / scale
-        chance[p] = math.exp(index[p])
-        total += chance[p]
+        probability[p] = math.exp(index[p])
+        total += probability[p]
     log_total = surplus = math.log(total)
     for p in range(low, high):
-        chance[p] /= total
+        probability[p] /= total
         log_p[p] = index[p] - log_total
-        surplus -= chance[p] * index[p]
+        surplus -= probability[p] * index[p]
     return best + scale * log_total, surplus
 
 
 @inner
 def _choose_of_two(
-    low: int, probit: bool, scale: float, index: Floats, log_p: Floats, chance: Floats
+    low: int, probit: bool, scale: float, index: Floats, log_p: Floats, probability: Floats
 ) -> tuple[float, float]:
     better, worse = (low, low + 1) if index[low] >= index[low + 1] else (low + 1, low)
     best = index[better]
@@ -59,7 +65,7 @@ def _choose_of_two(
         log_p[better], log_p[worse] = -gain, gap - gain
         surplus = gain - gap * tail
     index[better], index[worse] = 0.0, gap
-    chance[better], chance[worse] = 1 - tail, tail
+    probability[better], probability[worse] = 1 - tail, tail
     return best + scale * gain, surplus
 
 
@@ -79,7 +85,7 @@ def _mills_ratios(low: int, index: Floats, log_p: Floats) -> tuple[float, float]
 
 @inner
 def push(
-    low: int, high: int, probit: bool, index: Floats, log_p: Floats, chance: Floats, x: Floats
+    low: int, high: int, probit: bool, index: Floats, log_p: Floats, probability: Floats, x: Floats
 ) -> None:
     """Overwrite x, a change in the indices, with the change in log P."""
     if probit and high - low == 2:
@@ -89,14 +95,14 @@ def push(
         return
     mean = 0.0
     for p in range(low, high):
-        mean += chance[p] * x[p]
+        mean += probability[p] * x[p]
     for p in range(low, high):
         x[p] -= mean
 
 
 @inner
 def pull(
-    low: int, high: int, probit: bool, index: Floats, log_p: Floats, chance: Floats, x: Floats
+    low: int, high: int, probit: bool, index: Floats, log_p: Floats, probability: Floats, x: Floats
 ) -> None:
     """Overwrite x, a gradient in log P, with the gradient in the indices."""
     if probit and high - low == 2:
@@ -108,4 +114,4 @@ def pull(
     for p in range(low, high):
         total += x[p]
     for p in range(low, high):
-        x[p] -= chance[p] * total
+        x[p] -= probability[p] * total

@@ -8,22 +8,22 @@ import numpy as np
 
 from bayesddc.errors import InputError, ModelError, suggestion
 from bayesddc.kernels.jit import Indices, Mask
-from bayesddc.model import symmetry
-from bayesddc.model.admissible import Admissible, quantity, read_restriction
-from bayesddc.model.assets import asset_source, is_asset, read_asset
-from bayesddc.model.census import Census
-from bayesddc.model.crowd import Crowd
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
-from bayesddc.model.expression import parse
-from bayesddc.model.latent import Latent
-from bayesddc.model.latent_keys import ordering, read_latent
-from bayesddc.model.laws import Law
+from bayesddc.model.games import symmetry
+from bayesddc.model.games.rival_choices import RivalChoices
+from bayesddc.model.games.symmetric_states import SymmetricStates
+from bayesddc.model.language.expression import parse
+from bayesddc.model.language.situations import Situations
+from bayesddc.model.language.sources import names_in
+from bayesddc.model.language.term import Term, assemble, stack
 from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import Declarations, declare
-from bayesddc.model.parameters import Parameters
+from bayesddc.model.parameters.admissible import Admissible, quantity, read_restriction
+from bayesddc.model.parameters.assets import asset_source, is_asset, read_asset
+from bayesddc.model.parameters.declared import Parameters
+from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.ranges import Ranges
 from bayesddc.model.rules import Rules
 from bayesddc.model.schema import (
     FORMAT_VERSION,
@@ -31,9 +31,9 @@ from bayesddc.model.schema import (
     Mistakes,
     ModelTable,
 )
-from bayesddc.model.situations import Situations
-from bayesddc.model.sources import names_in
-from bayesddc.model.term import Term, assemble, stack
+from bayesddc.model.states.latent import Latent
+from bayesddc.model.states.latent_keys import ordering, read_latent
+from bayesddc.model.states.laws import Law
 
 
 def build(
@@ -67,8 +67,12 @@ def build(
     allowed = rules.allowed(everywhere, mistakes)
     rows, actions = np.nonzero(allowed)
     pairs = replace(everywhere, states=everywhere.states[rows], actions=actions)
-    crowd = _crowd(rules, declared.census, allowed, mistakes) if declared.census else None
-    market, plays = _market(rules, allowed, crowd) if space.players else (pairs, pairs)
+    rival_choices = (
+        _rival_choices(rules, declared.symmetric_states, allowed, mistakes)
+        if declared.symmetric_states
+        else None
+    )
+    market, plays = _market(rules, allowed, rival_choices) if space.players else (pairs, pairs)
     discount = scale = terminal = Term(np.empty(0))
     patience = None
     with mistakes.at("discount"):
@@ -83,7 +87,7 @@ def build(
         if table.terminal is not None and "horizon" not in bad:
             terminal = _terminal(rules, ranges)
     payoffs = rules.payoffs(plays, ranges, mistakes) if "payoffs" not in bad else discount
-    if crowd and not mistakes.lines:
+    if rival_choices and not mistakes.lines:
         symmetry.require_anonymous(rules, plays, mistakes)
     if table.shocks == "probit" and len(space.actions) > 2:
         mistakes.add("shocks", "Probit shocks are for two actions. Use logit shocks for more.")
@@ -91,7 +95,7 @@ def build(
     # A player who leaves for good is replaced, so a game's market goes on.
     moving = np.flatnonzero(~rules.ends[actions] & _not_last(table, pairs, terminal))
     onward = np.flatnonzero(_not_last(table, market, terminal)) if space.players else moving
-    laws = _laws(rules, market.take(onward), crowd is not None, ranges, mistakes)
+    laws = _laws(rules, market.take(onward), rival_choices is not None, ranges, mistakes)
     measurements = {}
     for name, given in table.measurements.items():
         with mistakes.at(f"measurements.{name}"):
@@ -100,11 +104,11 @@ def build(
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
-    if crowd:
-        market = crowd.market(market)
-        pairs = replace(pairs, space=market.space.seats, states=rows)
+    if rival_choices:
+        market = rival_choices.market(market)
+        pairs = replace(pairs, space=market.space.player_states, states=rows)
         with Mistakes.raised("symmetric"):
-            laws = crowd.laws(laws, onward, market)
+            laws = rival_choices.laws(laws, onward, market)
     model = Primitives(
         pairs=pairs,
         moving=moving,
@@ -121,7 +125,7 @@ def build(
         rules=rules,
         latent=latent,
         patience=patience,
-        crowd=crowd,
+        rival_choices=rival_choices,
         listed=table.enumerate,
     )
     model = _with_market(model, market, onward) if space.players else model
@@ -149,16 +153,20 @@ def _table(description: Mapping[str, Any], mistakes: Mistakes) -> tuple[ModelTab
     return table, bad
 
 
-def _crowd(rules: Rules, census: Census, allowed: Mask, mistakes: Mistakes) -> Crowd:
+def _rival_choices(
+    rules: Rules, symmetric_states: SymmetricStates, allowed: Mask, mistakes: Mistakes
+) -> RivalChoices:
     mistakes.check()
     with Mistakes.raised("symmetric"):
-        return Crowd.of(census, allowed, symmetry.only_actions_matter(rules))
+        return RivalChoices.of(symmetric_states, allowed, symmetry.only_actions_matter(rules))
 
 
-def _market(rules: Rules, allowed: Mask, crowd: Crowd | None) -> tuple[Situations, Situations]:
+def _market(
+    rules: Rules, allowed: Mask, rival_choices: RivalChoices | None
+) -> tuple[Situations, Situations]:
     """A game's pairs of a state and a profile, and the same for each player who has a payoff."""
-    market = rules.market(*crowd.in_full()) if crowd else _profiles(rules, allowed)
-    players = 1 if crowd else len(rules.space.players)
+    market = rules.market(*rival_choices.in_full()) if rival_choices else _profiles(rules, allowed)
+    players = 1 if rival_choices else len(rules.space.players)
     own, who = np.divmod(np.arange(len(market) * players), players)
     return market, replace(market.take(own), who=who)
 
@@ -167,7 +175,7 @@ def _with_market(model: Primitives, market: Situations, onward: Indices) -> Prim
     each = model.terminal.take(np.arange(len(model.terminal) // len(model.space.players)))
     stops = np.zeros(market.space.width if model.listed else 0, bool)
     joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
-    return replace(model, joint=joint)
+    return replace(model, game_market=joint)
 
 
 def _latent_and_data(
@@ -234,7 +242,7 @@ def _with_assets(
     for text in filter(is_asset, table.restrictions):
         with mistakes.at(f"restrictions, '{text}'"):
             model.require_listed()
-            if model.joint or model.patience is not None:
+            if model.is_game or model.patience is not None:
                 raise InputError(
                     "asset() is for a single agent with one discount factor. Write the "
                     "inequalities out."
@@ -294,11 +302,11 @@ def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: 
     if set(names_in(source)) & {*space.market.grids, *space.own} - {"type" * by_type}:
         raise InputError("The discount factor cannot depend on a state. Take it out.")
     each = np.arange(len(space.players) if space.players and "player" in names_in(source) else 1)
-    where = replace(space, grids={}).seats
+    where = replace(space, grids={}).player_states
     if by_type:
         if len(each) > 1:
             raise InputError("The discount factor may differ by player or by type, not by both.")
-        where = replace(space, grids={"type": space.grids["type"]}).seats
+        where = replace(space, grids={"type": space.grids["type"]}).player_states
         each = np.arange(len(space.grids["type"]))
     discount = replace(everywhere, space=where, states=each).term(source)
     known, finite = discount.offset[~discount.varies], bool(table.horizon or lenient)

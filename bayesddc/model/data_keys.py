@@ -6,9 +6,9 @@ from typing import Any
 
 from bayesddc import datasets
 from bayesddc.errors import counted, listing, suggestion
-from bayesddc.model.expression import FUNCTIONS, parse
+from bayesddc.model.language.expression import FUNCTIONS, parse
 from bayesddc.model.schema import DataTable, Mistakes
-from bayesddc.model.space import Space
+from bayesddc.model.states.space import Space
 
 DATA_FUNCTIONS = {
     **FUNCTIONS,

@@ -16,7 +16,7 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, ModelError
 from bayesddc.limits import Limit
 from bayesddc.model.description import Description, override, plain
-from bayesddc.model.parameters import Parameters
+from bayesddc.model.parameters.declared import Parameters
 
 
 class Described(Displayed):

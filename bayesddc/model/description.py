@@ -11,9 +11,9 @@ import pandas as pd
 import scipy.sparse
 
 from bayesddc.errors import InputError, listing, suggestion
-from bayesddc.model.expression import is_number
-from bayesddc.model.free_matrix import written_out
-from bayesddc.model.grid import check_size
+from bayesddc.model.language.expression import is_number
+from bayesddc.model.parameters.free_matrix import written_out
+from bayesddc.model.states.grid import check_size
 
 type Description = dict[str, Any]
 _SETTINGS = ("discount", "scale", "horizon")

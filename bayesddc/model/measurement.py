@@ -12,10 +12,10 @@ import numpy as np
 
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.ranges import Ranges
+from bayesddc.model.language.situations import Situations
+from bayesddc.model.language.term import Term
+from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.schema import MeasurementTable, Mistakes
-from bayesddc.model.situations import Situations
-from bayesddc.model.term import Term
 
 
 @dataclass(frozen=True, eq=False)

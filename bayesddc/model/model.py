@@ -8,8 +8,8 @@ from bayesddc.errors import InputError, counted
 from bayesddc.model.build import build
 from bayesddc.model.described import Described
 from bayesddc.model.description import Description, State
-from bayesddc.model.free_matrix import written_out
-from bayesddc.model.parameters import Parameters
+from bayesddc.model.parameters.declared import Parameters
+from bayesddc.model.parameters.free_matrix import written_out
 from bayesddc.model.primitives import Primitives
 
 
@@ -102,7 +102,7 @@ class Model(Described):
         periods = counted(primitives.horizon, "period") if primitives.horizon else "No last period"
         return [
             self.title or "A dynamic discrete choice model",
-            *[f"Players{', all alike' * bool(primitives.crowd)}: {', '.join(self.players)}"]
+            *[f"Players{', all alike' * bool(primitives.rival_choices)}: {', '.join(self.players)}"]
             * bool(self.players),
             f"Actions: {', '.join(self.actions)}",
             f"{counted(primitives.space.size, 'state')} ({states or 'no state variable'})",

@@ -9,13 +9,13 @@ import numpy as np
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.limits import MOST_NUMBERED, Limit, gigabytes
-from bayesddc.model.census import Census
-from bayesddc.model.expression import CONNECTIVES
-from bayesddc.model.grid import Grid, check_size, read_grid
-from bayesddc.model.parameters import Parameters, read_parameter
+from bayesddc.model.games.symmetric_states import SymmetricStates
+from bayesddc.model.language.expression import CONNECTIVES
+from bayesddc.model.language.situations import Situations
+from bayesddc.model.parameters.declared import Parameters, read_parameter
 from bayesddc.model.schema import Mistakes, ModelTable, StateTable, TypesTable
-from bayesddc.model.situations import Situations
-from bayesddc.model.space import Space
+from bayesddc.model.states.grid import Grid, check_size, read_grid
+from bayesddc.model.states.space import Space
 
 # ArviZ gives its own dimensions these names, and a parameter cannot share a dimension's name.
 _DIMENSIONS = ("chain", "draw")
@@ -26,14 +26,14 @@ _SAMPLED = 300  # states in which a model is checked, if it is not enumerated
 class Declarations:
     """Every state, with no action yet, and the table of each state whose keys are right.
 
-    A symmetric game has one example of each state of its ``census``, and a model that is not to be
+    A symmetric game has one example of each symmetric state, and a model that is not to be
     enumerated has a sample.
     """
 
     everywhere: Situations
     tables: Mapping[str, StateTable]
     types: TypesTable | None
-    census: Census | None
+    symmetric_states: SymmetricStates | None
 
 
 def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declarations:
@@ -87,9 +87,11 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
     if players:
         _check_game(table, space, mistakes)
     _check_reduction(table, space, tables, mistakes)
-    census = Census(space.market) if table.symmetric and table.enumerate else None
+    symmetric_states = (
+        SymmetricStates(space.market) if table.symmetric and table.enumerate else None
+    )
     try:
-        states = _states(table, space, census)
+        states = _states(table, space, symmetric_states)
     except InputError as error:
         mistakes.add("states", str(error))
         if players:
@@ -97,18 +99,22 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         space, tables, states = replace(space, grids={}), {}, np.zeros(1, int)
     broken = {*grids, *table.parameters} - {*space.grids, *space.own, *declared}
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
-    return Declarations(everywhere, tables, types, census)
+    return Declarations(everywhere, tables, types, symmetric_states)
 
 
-def _states(table: ModelTable, space: Space, census: Census | None) -> Indices:
+def _states(table: ModelTable, space: Space, symmetric_states: SymmetricStates | None) -> Indices:
     """Those in which the model is compiled."""
     if not table.enumerate:
         some = np.unique(np.random.default_rng(0).integers(space.market.size, size=_SAMPLED))
         return np.add.outer(np.arange(0, space.size, space.market.size), some).ravel()
-    check_size(size := census.count * census.base.size if census else space.size)
+    check_size(
+        size := symmetric_states.count * symmetric_states.base.size
+        if symmetric_states
+        else space.size
+    )
     pairs = size * len(space.actions)
     Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
-    return census.examples if census else np.arange(size)
+    return symmetric_states.examples if symmetric_states else np.arange(size)
 
 
 def _check_reduction(

@@ -8,16 +8,16 @@ import numpy as np
 
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.crowd import Crowd
-from bayesddc.model.latent import Latent
-from bayesddc.model.laws import Law
+from bayesddc.model.games.rival_choices import RivalChoices
+from bayesddc.model.language.situations import Situations
+from bayesddc.model.language.term import Term
 from bayesddc.model.measurement import Measurement
-from bayesddc.model.parameters import Parameters
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.declared import Parameters
 from bayesddc.model.rules import Rules
-from bayesddc.model.situations import Situations
-from bayesddc.model.space import Space
-from bayesddc.model.term import Term
+from bayesddc.model.states.latent import Latent
+from bayesddc.model.states.laws import Law
+from bayesddc.model.states.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,8 @@ class Primitives:
 
     In a game these states include the player, and the actions are its own. The laws belong to the
     ``market``, whose pairs are states with profiles, and each player has a payoff in each of those.
-    A symmetric game has one player and a ``crowd``. A model that is not ``listed`` holds only a
-    sample of its pairs, in which it was checked.
+    A symmetric game has one player and ``rival_choices``. A model that is not ``listed`` holds
+    only a sample of its pairs, in which it was checked.
     """
 
     pairs: Situations
@@ -62,11 +62,11 @@ class Primitives:
     latent: Latent | None = None  # what the data lack
     # Where the discount factor differs by type: each type's, divided by the constant ``discount``.
     patience: Term | None = None
-    joint: "Primitives | None" = None  # a game's market
+    game_market: "Primitives | None" = None  # a game's market
     branch: Branch | None = None  # the equilibrium that is played
     # For a changed game: the baseline, and the baseline with this model's states.
     origin: "tuple[Primitives, Primitives] | None" = None
-    crowd: Crowd | None = None
+    rival_choices: RivalChoices | None = None
     listed: bool = True
     # Free laws whose moves are observed, though nothing follows them.
     evidence: tuple[Law, ...] = ()
@@ -82,18 +82,23 @@ class Primitives:
 
     def require_named(self, what: str) -> None:
         """Refuse a symmetric game, for what tells the rivals apart."""
-        if self.crowd:
+        if self.rival_choices:
             raise InputError(f"{what} follows each rival by name. Take out 'symmetric'.")
 
     @property
     def full(self) -> Space:
         """The market's states, with every player's copies even in a symmetric game."""
-        return self.crowd.census.full if self.crowd else self.market.space
+        return self.rival_choices.symmetric_states.full if self.rival_choices else self.market.space
+
+    @property
+    def is_game(self) -> bool:
+        """Whether several players choose."""
+        return self.game_market is not None
 
     @property
     def market(self) -> "Primitives":
         """What holds the laws: a game's market, or else the model itself."""
-        return self.joint or self
+        return self.game_market or self
 
     @property
     def shown(self) -> Space:
@@ -118,20 +123,20 @@ class Primitives:
     @cached_property
     def chosen(self) -> Indices:
         """For each of the market's pairs, each player's own pair."""
-        if self.joint is None:
+        if self.game_market is None:
             return np.arange(len(self.pairs))[:, None]
-        market, who = self.joint, np.arange(len(self.space.players))
-        seats = who * market.space.size + market.pairs.states[:, None]
-        return self.pair_at[seats, market.space.action_of(market.actions[:, None], who)]
+        market, who = self.game_market, np.arange(len(self.space.players))
+        player_states = who * market.space.size + market.pairs.states[:, None]
+        return self.pair_at[player_states, market.space.action_of(market.actions[:, None], who)]
 
-    def joint_chances(self, logs: Floats) -> Floats:
+    def joint_probabilities(self, logs: Floats) -> Floats:
         """The chance of each of the market's pairs, from log P. Later rows are derivatives."""
         rows = logs[:, self.chosen].sum(axis=2)
         rows[0] = np.exp(rows[0])
         rows[1:] *= rows[0]
-        if not self.crowd:
+        if not self.rival_choices:
             return rows
-        others = self.crowd.others(logs)
+        others = self.rival_choices.others(logs)
         return np.vstack([rows[0] * others[0], rows[1:] * others[0] + rows[0] * others[1:]])
 
     def same_states(self, other: "Primitives") -> Indices:
@@ -170,12 +175,14 @@ class Primitives:
     @cached_property
     def free_laws(self) -> list[Law]:
         """The laws that hold free parameters. Their observed moves are evidence."""
-        return [law for law in (*self.laws.values(), *self.evidence) if not law.chances.constant]
+        return [
+            law for law in (*self.laws.values(), *self.evidence) if not law.probabilities.constant
+        ]
 
     @cached_property
     def linear(self) -> frozenset[int]:
         """The entries of θ that enter only payoffs, terminal values and means, and linearly."""
-        others = [self.discount, self.scale, *(law.chances for law in self.free_laws)]
+        others = [self.discount, self.scale, *(law.probabilities for law in self.free_laws)]
         others += [measurement.sd for measurement in self.measurements.values()]
         others += [] if self.patience is None else [self.patience]
         means = [measurement.mean for measurement in self.measurements.values()]

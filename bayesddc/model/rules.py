@@ -7,14 +7,14 @@ import numpy as np
 
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Indices, Mask
-from bayesddc.model.arrays import read_values
-from bayesddc.model.grid import Grid
-from bayesddc.model.laws import Law, read_law
-from bayesddc.model.ranges import Ranges
+from bayesddc.model.language.arrays import read_values
+from bayesddc.model.language.situations import Situations
+from bayesddc.model.language.term import Term, assemble
+from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.schema import Mistakes, ModelTable, StateTable
-from bayesddc.model.situations import Situations
-from bayesddc.model.space import Space
-from bayesddc.model.term import Term, assemble
+from bayesddc.model.states.grid import Grid
+from bayesddc.model.states.laws import Law, read_law
+from bayesddc.model.states.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Rules:
             for who, copy in enumerate(self.space.copies(name))
         }
 
-    def seats(self, states: Indices) -> Situations:
+    def player_states(self, states: Indices) -> Situations:
         """Some states, which in a game include the player."""
         return replace(self.everywhere, states=states)
 

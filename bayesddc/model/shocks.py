@@ -13,43 +13,43 @@ from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.primitives import Primitives
 
 
-def density(chances: Floats) -> Floats:
+def density(probabilities: Floats) -> Floats:
     """The normal density at the quantile of each probability."""
-    return np.exp(-0.5 * scipy.special.ndtri(chances) ** 2) / np.sqrt(2 * np.pi)
+    return np.exp(-0.5 * scipy.special.ndtri(probabilities) ** 2) / np.sqrt(2 * np.pi)
 
 
-def surplus(model: Primitives, chances: Floats) -> Floats:
+def surplus(model: Primitives, probabilities: Floats) -> Floats:
     """Each state's mean shock of the chosen action: Σ P ψ."""
     if model.probit:
-        rarer = np.minimum(chances, model.state_totals(chances) - chances)
+        rarer = np.minimum(probabilities, model.state_totals(probabilities) - probabilities)
         return np.bincount(model.pairs.states, density(rarer) / 2)
-    return np.bincount(model.pairs.states, scipy.special.entr(chances))
+    return np.bincount(model.pairs.states, scipy.special.entr(probabilities))
 
 
 @np.errstate(all="ignore")
-def shortfalls(model: Primitives, chances: Floats) -> Floats:
+def shortfalls(model: Primitives, probabilities: Floats) -> Floats:
     """ψ by pair. It is infinite where a probability is zero."""
     if not model.probit:
-        return -np.log(chances)
-    gaps = density(chances) - scipy.special.ndtri(chances) * (1 - chances)
-    return np.where(chances == 1, 0.0, gaps)
+        return -np.log(probabilities)
+    gaps = density(probabilities) - scipy.special.ndtri(probabilities) * (1 - probabilities)
+    return np.where(probabilities == 1, 0.0, gaps)
 
 
 @np.errstate(all="ignore")
-def shortfall_slopes(model: Primitives, chances: Floats) -> Floats:
+def shortfall_derivatives(model: Primitives, probabilities: Floats) -> Floats:
     """The derivative of each ψ in its own probability."""
     if not model.probit:
-        return -1 / chances
-    return np.where(chances == 1, 0.0, (chances - 1) / density(chances))
+        return -1 / probabilities
+    return np.where(probabilities == 1, 0.0, (probabilities - 1) / density(probabilities))
 
 
 @np.errstate(all="ignore")
-def contrasts(model: Primitives, chances: Floats) -> Floats:
+def contrasts(model: Primitives, probabilities: Floats) -> Floats:
     """By pair, and zero for each state's first. Not finite where a probability is zero."""
     if model.probit:
-        first = model.first_pair == np.arange(len(chances))
-        return np.where(first, 0.0, scipy.special.ndtri(chances))
-    return np.log(chances / chances[model.first_pair])
+        first = model.first_pair == np.arange(len(probabilities))
+        return np.where(first, 0.0, scipy.special.ndtri(probabilities))
+    return np.log(probabilities / probabilities[model.first_pair])
 
 
 def _leads(model: Primitives, index: Floats) -> tuple[Floats, Mask]:
@@ -60,7 +60,7 @@ def _leads(model: Primitives, index: Floats) -> tuple[Floats, Mask]:
     return leads, model.state_totals(np.ones(len(later))) > 1
 
 
-def log_chances(model: Primitives, index: Floats) -> Floats:
+def log_probabilities(model: Primitives, index: Floats) -> Floats:
     """log P by pair, from the contrasts."""
     if model.probit:
         leads, free = _leads(model, index)
@@ -69,9 +69,9 @@ def log_chances(model: Primitives, index: Floats) -> Floats:
     return index - np.log(model.state_totals(np.exp(index)))
 
 
-def log_slopes(model: Primitives, index: Floats, changes: Floats) -> Floats:
+def log_p_changes(model: Primitives, index: Floats, changes: Floats) -> Floats:
     """The changes in log P for changes in the contrasts, one a row."""
-    log_p = log_chances(model, index)
+    log_p = log_probabilities(model, index)
     if model.probit:
         ratios = np.exp(-0.5 * _leads(model, index)[0] ** 2 - log_p) / np.sqrt(2 * np.pi)
         return _leads(model, changes)[0] * ratios

@@ -20,10 +20,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from bayesddc.kernels import bellman, derivatives
 from bayesddc.kernels.jit import SOURCE_HASH, source_hash
-from bayesddc.model.factored import FactoredSolver
-from bayesddc.model.solver import Solver
-from bayesddc.model.term import Tensor
+from bayesddc.model.language.term import Tensor
 from bayesddc.ops.linking import by_address, link
+from bayesddc.solvers.factored.solver import FactoredSolver
+from bayesddc.solvers.solver import Solver
 
 CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
 _NONE = np.empty(0)
@@ -181,8 +181,8 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
 def moves_graph(solver: Solver, theta: Tensor) -> Tensor:
     """The chance of each joint move, as a graph in θ."""
     moves = pt.constant(solver.known)
-    for chances, entries in solver.factors:
-        moves = moves * chances.tensor(theta)[entries]
+    for probabilities, entries in solver.factors:
+        moves = moves * probabilities.tensor(theta)[entries]
     return moves
 
 
@@ -197,7 +197,7 @@ def solution_graph(
         term.tensor(theta) for term in (model.payoffs, model.discount, model.scale, model.terminal)
     )
     if isinstance(solver, FactoredSolver):
-        numbers = payoffs, solver.chances.tensor(theta), discount[0], scale, terminal
+        numbers = payoffs, solver.probabilities.tensor(theta), discount[0], scale, terminal
         return FactoredSolve(solver)(*numbers, start, policy)[:2]
     kind = BackwardInduction if model.horizon else BellmanFixedPoint
     op, moves = PolicyValuation() if len(policy) else kind(), moves_graph(solver, theta)

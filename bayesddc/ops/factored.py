@@ -1,4 +1,4 @@
-"""The Bellman solve for factored laws as an Op. See ``model.factored``.
+"""The Bellman solve for factored laws as an Op. See ``solvers.factored.solver``.
 
 It takes the payoffs, the laws' chances, the discount factor, scales, terminal values, a start and a
 policy, and returns log P, V and the work array. A solve outweighs Python, so it is not compiled.
@@ -13,10 +13,10 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayesddc.model.factored import FactoredSolver
-from bayesddc.model.solver import NONE, Solved
-from bayesddc.model.term import Tensor
+from bayesddc.model.language.term import Tensor
 from bayesddc.ops.bellman import as_arrays
+from bayesddc.solvers.factored.solver import FactoredSolver
+from bayesddc.solvers.solver import NONE, Solved
 
 
 class _OfSolver(Op):

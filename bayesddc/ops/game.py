@@ -15,15 +15,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayesddc.kernels import equilibrium, game_slopes
+from bayesddc.kernels import equilibrium, game_derivatives
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.equilibria import newton_matrix
-from bayesddc.model.game import GameSolver
+from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Branch
-from bayesddc.model.solver import NONE
-from bayesddc.model.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
 from bayesddc.ops.linking import by_address, link
+from bayesddc.solvers.equilibria import newton_matrix
+from bayesddc.solvers.game import GameSolver
+from bayesddc.solvers.solver import NONE
 
 _TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
 _MOST_BENT = 8  # parameters
@@ -82,11 +82,11 @@ class GameGradient(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        outputs[0][0] = game_slopes.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
+        outputs[0][0] = game_derivatives.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
 
 
 _solve = by_address(equilibrium.solve)
-_gradient = by_address(game_slopes.gradient)
+_gradient = by_address(game_derivatives.gradient)
 
 
 @register_funcify_default_op_cache_key(GameSolve)
@@ -116,7 +116,7 @@ def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
 def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
     with_moves = op.with_moves
 
-    link(game_slopes.gradient)
+    link(game_derivatives.gradient)
 
     @numba_njit
     def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any, guide: Any) -> Any:
@@ -140,7 +140,7 @@ def _bends(solver: GameSolver, branch: Branch) -> Floats:
     for k, unit in enumerate(np.eye(len(branch.anchor))):
         step = 1e-4 / max(np.abs(branch.slopes[k]).max(), 1.0)
         if not (near := solver.solve(theta := branch.anchor + step * unit)).failure:
-            bends[k] = (solver.index_slopes(theta, near, True)[0] - branch.slopes) / (2 * step)
+            bends[k] = (solver.index_jacobian(theta, near, True)[0] - branch.slopes) / (2 * step)
     return np.nan_to_num(bends).reshape(-1, len(branch.index)).T.copy()
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.op import Op
 
-from bayesddc.model.inversion import Inversion
+from bayesddc.solvers.inversion import Inversion
 
 
 class _OfContrasts(Op):
@@ -35,16 +35,16 @@ class FixedPointGap(_OfContrasts):
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """One valuation of the policy."""
         inversion, (contrasts, x) = self.inversion, inputs
-        chances = inversion.chances(contrasts)
-        response = inversion.contrasts(x, inversion.solver.policy(chances))
-        outputs[0][0] = chances - inversion.chances(response)
+        probabilities = inversion.probabilities(contrasts)
+        response = inversion.contrasts(x, inversion.solver.policy(probabilities))
+        outputs[0][0] = probabilities - inversion.probabilities(response)
 
 
-class Chances(_OfContrasts):
+class Probabilities(_OfContrasts):
     """P by pair, from the contrasts."""
 
     itypes = (pt.dvector,)  # type: ignore[assignment]
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """The logit or the probit formula."""
-        outputs[0][0] = self.inversion.chances(inputs[0])
+        outputs[0][0] = self.inversion.probabilities(inputs[0])

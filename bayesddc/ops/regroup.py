@@ -18,7 +18,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
-from bayesddc.model.term import Tensor
+from bayesddc.model.language.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION
 
 

@@ -9,7 +9,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayesddc.kernels import share_inversion
-from bayesddc.model.term import Tensor
+from bayesddc.model.language.term import Tensor
 from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, contiguous
 from bayesddc.ops.latent import OfVectors
 from bayesddc.ops.linking import by_address, link

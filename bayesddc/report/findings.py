@@ -5,10 +5,10 @@ from typing import Any
 
 from bayesddc.analysis.checks.predictive import Predictive
 from bayesddc.analysis.checks.sensitivity import Sensitivity
-from bayesddc.analysis.counterfactuals import Counterfactuals
-from bayesddc.analysis.identification import Identification
+from bayesddc.analysis.counterfactuals.result import Counterfactuals
+from bayesddc.analysis.identification.result import Identification
 from bayesddc.analysis.sets.bounds import Bounds
-from bayesddc.estimation.estimate import Estimate
+from bayesddc.estimators.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayesddc.analysis.checks.predictive import Predictive
 from bayesddc.analysis.checks.sensitivity import Sensitivity
-from bayesddc.analysis.combinations import written
-from bayesddc.analysis.counterfactuals import TITLES, Counterfactuals
+from bayesddc.analysis.counterfactuals.result import TITLES, Counterfactuals
+from bayesddc.analysis.identification.combinations import written
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.display import plots
 from bayesddc.display.figure import Picture

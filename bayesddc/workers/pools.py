@@ -10,7 +10,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
 from bayesddc.errors import ConvergenceError, InputError, warn
-from bayesddc.workers.parcel import run
+from bayesddc.workers.payload import run
 
 type Submit = Callable[[Any], Future[Any]]
 _CONNECT, _PATIENCE = 5, 30  # seconds
@@ -23,7 +23,7 @@ class Pool(ABC):
     lost: tuple[type[BaseException], ...]  # the errors that say that an item's worker died
 
     @abstractmethod
-    def opened(self, parcel: bytes) -> contextlib.AbstractContextManager[Submit]:
+    def opened(self, payload: bytes) -> contextlib.AbstractContextManager[Submit]:
         """A function that starts the task on one item."""
 
     @abstractmethod
@@ -40,14 +40,14 @@ class Processes(Pool):
         self.count = count
 
     @contextlib.contextmanager
-    def opened(self, parcel: bytes) -> Iterator[Submit]:
+    def opened(self, payload: bytes) -> Iterator[Submit]:
         """An error or an interrupt ends the processes."""
         import loky
 
         executor = loky.get_reusable_executor(self.count, timeout=60, env=_ONE_THREAD)
         name = uuid.uuid4().hex
         try:
-            yield lambda item: executor.submit(run, name, parcel, item)
+            yield lambda item: executor.submit(run, name, payload, item)
         except BaseException:
             executor.shutdown(wait=False, kill_workers=True)
             raise
@@ -87,12 +87,12 @@ class Cluster(Pool):
             yield cls(client)
 
     @contextlib.contextmanager
-    def opened(self, parcel: bytes) -> Iterator[Submit]:
+    def opened(self, payload: bytes) -> Iterator[Submit]:
         """The scheduler holds the parcel, so that no worker's loss can take it."""
         name, self.staffed = uuid.uuid4().hex, time.monotonic()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            shared = self.client.submit(bytes, parcel, key=f"bayesddc-{name}")
+            shared = self.client.submit(bytes, payload, key=f"bayesddc-{name}")
         executor = self.client.get_executor(pure=False)
         try:
             yield lambda item: executor.submit(run, name, shared, item)

@@ -18,7 +18,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import InputError, warn
-from bayesddc.workers.parcel import packed
+from bayesddc.workers.payload import packed
 from bayesddc.workers.pools import Cluster, Pool, Processes
 
 type Executor = Any  # None, a number of cores, a scheduler's address, or a Dask client
@@ -96,11 +96,11 @@ def spread[T, R](
         left, known = count - len(paces), len(paces) > 1 or paces[0] > 2 * WORTH_PROCESSES
         if min(most, left) > 1 and known and min(paces[-3:]) * left > WORTH_PROCESSES:
             try:
-                parcel, most = packed(task), min(most, left, _room())
+                payload, most = packed(task), min(most, left, _room())
             except InputError:
                 most = 1
             if most > 1:
-                yield from _on(Processes(most), task, parcel, waiting)
+                yield from _on(Processes(most), task, payload, waiting)
 
 
 def gathered[T, R](task: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -117,11 +117,11 @@ def _room() -> int:
 
 
 def _on[T, R](
-    pool: Pool, task: Callable[[T], R], parcel: bytes, waiting: Iterator[tuple[int, T]]
+    pool: Pool, task: Callable[[T], R], payload: bytes, waiting: Iterator[tuple[int, T]]
 ) -> Iterator[tuple[int, R]]:
     running: dict[Future[R], tuple[int, T]] = {}
     orphans: list[tuple[int, T]] = []
-    with pool.opened(parcel) as submit:
+    with pool.opened(payload) as submit:
         while True:
             for entry in itertools.islice(waiting, max(2 * pool.size() + 2 - len(running), 0)):
                 try:

@@ -15,7 +15,7 @@ from bayesddc.analysis.sets import regions, together
 from bayesddc.analysis.sets.surface import Surface, Top
 from tests import machines as toy
 from tests import slow
-from tests.industry import DESIGNS, chances, counts, industry
+from tests.industry import DESIGNS, counts, industry, probabilities
 from tests.land import land
 
 # The profit bounds of the paper's Table 2, which come from a sample of a million firms.
@@ -35,7 +35,7 @@ def point_where(condition, profit=DESIGNS[1]):
     """By the slow solver: the point of the growing industry's set that meets one more equation."""
 
     def misses(x):
-        return [*(chances(20, *x) - chances(20, *profit))[0, :2, 1], condition(x)]
+        return [*(probabilities(20, *x) - probabilities(20, *profit))[0, :2, 1], condition(x)]
 
     return scipy.optimize.fsolve(misses, profit, xtol=1e-12)
 
@@ -106,7 +106,8 @@ def test_an_expression_with_its_extreme_inside_the_set_and_the_choices_in_unseen
     result = bd.bounds(industry(), counts(), expressions="(profit[1] - 2) ** 2", draws=0)
     assert result.set["(profit[1] - 2) ** 2"] == pytest.approx((0, 1.25**2), abs=1e-6)
     corners = [
-        chances(20, *point_where(lambda x, k=k: x[k + 1] - x[k]))[:, 2].ravel() for k in (0, 1)
+        probabilities(20, *point_where(lambda x, k=k: x[k + 1] - x[k]))[:, 2].ravel()
+        for k in (0, 1)
     ]
     np.testing.assert_allclose(
         result.unseen()[["set_lower", "set_upper"]], np.sort(corners, axis=0).T, atol=1e-7
@@ -215,7 +216,7 @@ def test_the_test_keeps_its_size_in_thin_cells():
 def test_separate_pieces_are_found_and_named():
     model = toy.machine(payoffs={"keep": "-upkeep ** 2 * wear", "replace": "-price"})
     with pytest.warns(bd.BayesDDCWarning, match="separate pieces"):
-        result = bd.bounds(model, toy.panel_of(1e3 * toy.chances(3, 0.25), model), draws=0)
+        result = bd.bounds(model, toy.panel_of(1e3 * toy.probabilities(3, 0.25), model), draws=0)
     assert result.set["upkeep"] == pytest.approx((-0.5, 0.5))
 
 

@@ -5,8 +5,8 @@ import pytest
 
 import bayesddc as bd
 from bayesddc.analysis.checks.replicas import Shape
-from bayesddc.estimation import density
-from tests.machines import chances, counts_of, machine, panel_of
+from bayesddc.inference.samplers import density
+from tests.machines import counts_of, machine, panel_of, probabilities
 
 TRUTH = {"price": 3, "upkeep": 0.6}
 QUIET = {"seed": 1, "progress": False}
@@ -17,7 +17,7 @@ def test_a_right_model_passes_and_its_observed_shares_are_the_datas(machines, ma
     assert check.fits
     rows = check.to_frame("choices").query("action == 'replace'")
     assert rows["observed"].to_numpy() == pytest.approx(counts[:, 1] / counts.sum(axis=1))
-    fitted = chances(*machine_fit.summary()["mean"])[:, 1]
+    fitted = probabilities(*machine_fit.summary()["mean"])[:, 1]
     assert rows["simulated"].to_numpy() == pytest.approx(fitted, abs=0.02)
     assert check.plot()._repr_png_()
 
@@ -100,7 +100,7 @@ def test_a_monte_carlo_study_has_the_spread_that_theory_gives_and_compiles_once(
     compiled, real = [], density._compiled
     monkeypatch.setattr(density, "_compiled", lambda *a: compiled.append(1) or real(*a))
     model = machine()
-    panel = panel_of(1000 * chances(3, 0.6), model)
+    panel = panel_of(1000 * probabilities(3, 0.6), model)
     errors = bd.maximize(model, panel).to_frame()["standard_error"].to_numpy()
     study = bd.calibrate(model, panel, at=TRUTH, replications=30, draws=300, **QUIET)
     table = study.to_frame()

@@ -4,7 +4,7 @@ import pytest
 import bayesddc as bd
 from tests import land
 from tests import machines as toy
-from tests.industry import chances, counts, industry
+from tests.industry import counts, industry, probabilities
 
 
 @pytest.mark.parametrize(
@@ -19,11 +19,11 @@ from tests.industry import chances, counts, industry
 def test_an_identified_change_gives_the_slow_solvers_choices(change, truth):
     model = toy.machine()
     table = bd.counterfactual(
-        model, toy.panel_of(1e3 * toy.chances(3, 0.6), model), draws=0, **change
+        model, toy.panel_of(1e3 * toy.probabilities(3, 0.6), model), draws=0, **change
     ).to_frame()
-    np.testing.assert_allclose(table["baseline"], toy.chances(3, 0.6).ravel(), atol=1e-7)
+    np.testing.assert_allclose(table["baseline"], toy.probabilities(3, 0.6).ravel(), atol=1e-7)
     for column in ("estimate", "set_lower", "set_upper"):
-        np.testing.assert_allclose(table[column], toy.chances(*truth).ravel(), atol=1e-7)
+        np.testing.assert_allclose(table[column], toy.probabilities(*truth).ravel(), atol=1e-7)
 
 
 def test_a_subsidy_is_a_point_though_no_cost_is_and_a_new_law_is_only_bounded():
@@ -33,10 +33,13 @@ def test_a_subsidy_is_a_point_though_no_cost_is_and_a_new_law_is_only_bounded():
     entry, *others = land.truth(prices)
     np.testing.assert_allclose(
         table.loc["subsidy", "estimate"],
-        land.chances(prices, entry - 1, *others).ravel(),
+        land.probabilities(prices, entry - 1, *others).ravel(),
         atol=1e-7,
     )
-    cheaper, truth = table.loc["cheaper"], land.chances(prices, entry, *others, drift=0.9).ravel()
+    cheaper, truth = (
+        table.loc["cheaper"],
+        land.probabilities(prices, entry, *others, drift=0.9).ravel(),
+    )
     assert ((cheaper["set_lower"] < truth) & (truth < cheaper["set_upper"])).all()
     row = cheaper.query("incumbent == 0 and price == 10 and action == 'active'")
     assert row[["set_lower", "set_upper"]].to_numpy()[0] == pytest.approx(
@@ -53,7 +56,7 @@ def test_a_range_of_changes_has_bounds_that_the_sets_points_fill():
     points = bd.bounds(industry(), counts(), draws=0).points().to_numpy()
     for cut in cuts:
         rows = result.to_frame().query(f"cut == {cut}")
-        values = np.array([chances(x[0] - cut, *2 * x[1:]).ravel() for x in points[:80]])
+        values = np.array([probabilities(x[0] - cut, *2 * x[1:]).ravel() for x in points[:80]])
         np.testing.assert_allclose(rows["set_lower"], values.min(axis=0), atol=1e-5)
         np.testing.assert_allclose(rows["set_upper"], values.max(axis=0), atol=1e-5)
         assert ((rows["lower"] < rows["set_lower"]) & (rows["set_upper"] < rows["upper"])).all()
@@ -63,7 +66,7 @@ def test_a_range_of_changes_has_bounds_that_the_sets_points_fill():
 def test_a_fits_counterfactual_is_the_posterior_of_the_changed_choices(machine_fit):
     result = machine_fit.counterfactual(set={"price": "0.8 * price"})
     drawn = [
-        toy.chances(0.8 * price, upkeep).ravel()
+        toy.probabilities(0.8 * price, upkeep).ravel()
         for price, upkeep in machine_fit.draws().to_numpy()[::4]
     ]
     np.testing.assert_allclose(

@@ -12,8 +12,8 @@ from tests import slow
 INF = np.inf
 
 
-def seen(chances, model, states=4):
-    rows = [(s, a, 1000 * p) for (s, a), p in np.ndenumerate(chances[:states])]
+def seen(probabilities, model, states=4):
+    rows = [(s, a, 1000 * p) for (s, a), p in np.ndenumerate(probabilities[:states])]
     return bd.read_panel(pd.DataFrame(rows, columns=["wear", "action", "n"]), model, weight="n")
 
 
@@ -22,7 +22,7 @@ def test_with_a_free_scale_the_set_is_a_ray_on_which_ratios_are_points():
     model = toy.machine(scale="s", parameters=parameters)
     ratios = ["upkeep / price", "price / s", "1 / s"]
     result = bd.bounds(
-        model, seen(toy.chances(3, 0.6), model), expressions=ratios, draws=20, seed=1
+        model, seen(toy.probabilities(3, 0.6), model), expressions=ratios, draws=20, seed=1
     )
     found = [result.set[name] for name in ["price", *ratios]]
     np.testing.assert_allclose(found, [(0, INF), (0.2, 0.2), (3, 3), (0, INF)], atol=1e-5)
@@ -41,7 +41,9 @@ def test_poles_are_unbounded_and_kinks_are_tops():
         "sqrt(a)": (0, np.sqrt(3)),
         "max(a, b)": (1.5, 3),
     }
-    found = bd.bounds(model, seen(toy.chances(3, 0.6), model), expressions=list(truth), draws=0).set
+    found = bd.bounds(
+        model, seen(toy.probabilities(3, 0.6), model), expressions=list(truth), draws=0
+    ).set
     np.testing.assert_allclose([found[name] for name in truth], list(truth.values()), atol=1e-3)
 
 
@@ -49,7 +51,7 @@ def test_with_no_restriction_an_unseen_states_choices_can_be_anything():
     costs = {"prior": "Normal(0, 3)", "over": "wear", "fixed": {0: 0}}
     parameters = {"price": "Normal(3, 5)", "cost": costs, "beta": 0.9}
     model = toy.machine(parameters=parameters, payoffs={"keep": "-cost[wear]", "replace": "-price"})
-    table = bd.bounds(model, seen(toy.chances(3, 0.6), model, 3), draws=0).unseen()
+    table = bd.bounds(model, seen(toy.probabilities(3, 0.6), model, 3), draws=0).unseen()
     np.testing.assert_allclose(table[["set_lower", "set_upper"]], [[0, 1], [0, 1]], atol=1e-6)
 
 

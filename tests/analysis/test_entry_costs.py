@@ -14,7 +14,7 @@ COSTS = np.array([[3, 3.5, 4.5], [0.2, 0.5, 0.9], [1, 2, 2.2]])
 TWIN = np.array(eq.twin_costs(*COSTS, np.array([0.5, -0.4, 1])))
 
 
-def chances(costs, beta=0.9, z=eq.Z, late=False, final=False):
+def probabilities(costs, beta=0.9, z=eq.Z, late=False, final=False):
     law = eq.laws(2, z) * np.array([1 - final, 1])[:, None]
     return slow.solve(eq.entry_payoffs(*costs, late=late), law, beta)[0]
 
@@ -26,8 +26,8 @@ def test_each_normalisation_estimates_what_the_papers_tables_say(variant):
     twin = TWIN.copy()
     if late:
         twin[1] = COSTS[1] + np.linalg.solve(ahead, TWIN[1] - COSTS[1])
-    observed = chances(COSTS, late=late, final=final)
-    np.testing.assert_allclose(chances(twin, late=late, final=final), observed)
+    observed = probabilities(COSTS, late=late, final=final)
+    np.testing.assert_allclose(probabilities(twin, late=late, final=final), observed)
     table = bd.entry_costs(
         model, eq.panel(model, observed), profit=1, time_to_build=late, draws=0
     ).to_frame()
@@ -53,7 +53,7 @@ def free_costs(**keys):
 
 def test_identify_names_the_sunk_cost_and_every_combination_is_the_same_in_both_twins():
     model = free_costs()
-    found = bd.identify(model, eq.panel(model, chances(COSTS)))
+    found = bd.identify(model, eq.panel(model, probabilities(COSTS)))
     assert found.statements[1] == "entry[1] - scrap[1] is identified; neither is alone"
     assert found.to_fix == ("scrap[0]", "scrap[1]", "scrap[2]")
     assert found.statements[-1].startswith("3 further restrictions")
@@ -71,9 +71,9 @@ def test_a_subsidy_is_the_same_in_both_twins_and_a_new_law_or_discount_factor_is
         "impatient": {"discount": 0.7},
     }
     truths = {
-        "subsidy": lambda costs: chances(costs - np.array([[1], [0], [0]])),
-        "law": lambda costs: chances(costs, z=eq.OTHER_Z),
-        "impatient": lambda costs: chances(costs, beta=0.7),
+        "subsidy": lambda costs: probabilities(costs - np.array([[1], [0], [0]])),
+        "law": lambda costs: probabilities(costs, z=eq.OTHER_Z),
+        "impatient": lambda costs: probabilities(costs, beta=0.7),
     }
     verdicts = bd.identify(free_costs(counterfactuals=changes), observed=True).counterfactuals
     assert verdicts == {name: np.allclose(f(COSTS), f(TWIN)) for name, f in truths.items()}
@@ -83,7 +83,7 @@ def test_a_subsidy_is_the_same_in_both_twins_and_a_new_law_or_discount_factor_is
 def test_an_asset_bounds_the_fixed_cost_as_the_paper_says():
     costs = COSTS + np.array([[0], [0.4], [0]])
     model = free_costs(restrictions=["asset(scrap[z])"])
-    found = bd.bounds(model, eq.panel(model, chances(costs)), draws=0).set
+    found = bd.bounds(model, eq.panel(model, probabilities(costs)), draws=0).set
     _, fixed, scrap = costs
     rent = np.eye(3) - 0.9 * eq.Z
     most = fixed + rent @ scrap
@@ -91,7 +91,7 @@ def test_an_asset_bounds_the_fixed_cost_as_the_paper_says():
     np.testing.assert_allclose(
         [found[f"scrap[{z}]"][1] for z in range(3)], np.linalg.solve(rent, most), atol=1e-6
     )
-    signs = bd.bounds(free_costs(), eq.panel(model, chances(costs)), draws=0).set
+    signs = bd.bounds(free_costs(), eq.panel(model, probabilities(costs)), draws=0).set
     assert signs["fixed[0]"][1] > most[0] + 0.1
 
 
@@ -204,7 +204,7 @@ def test_the_land_price_example_gives_the_papers_three_pairs_and_a_reversed_sign
         table = bd.counterfactual(model, normalizations={"zero": {"scrap": 0}}, draws=0).to_frame()
     rows = dict(list(table.query("action == 'active'").groupby("normalization")))
     # The paper's normalised costs are for a price with no grid, so not quite the estimates.
-    theirs = land.chances(
+    theirs = land.probabilities(
         prices, 5.6 + 0.04 * prices, 0.1692 * prices - 0.767, 0 * prices, drift=0.9
     )
 

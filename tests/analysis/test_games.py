@@ -9,10 +9,10 @@ from tests.games import (
     DUOPOLY,
     ENTRY,
     PROFIT,
-    chances_of,
     entry_arrays,
     entry_game,
     population,
+    probabilities_of,
 )
 
 TRUTH = entry_arrays(**ENTRY).equilibrium()
@@ -81,14 +81,14 @@ def test_a_temporary_change_and_its_path(game):
 
 def test_a_fold_is_reported_with_the_range_over_all_equilibria():
     model = bd.example("duopoly")
-    panel = population(model, chances_of(bd.solve(model, DUOPOLY), 2, 0))
+    panel = population(model, probabilities_of(bd.solve(model, DUOPOLY), 2, 0))
     with pytest.warns(bd.BayesDDCWarning, match="folds before it reaches"):
         result = bd.counterfactual(
             model, panel, set={"competition": -1}, all_equilibria=True, draws=20, seed=1
         )
     assert result.folded == {"change": 1}
     assert np.isnan(column(result, "estimate")).all()
-    only = chances_of(bd.solve(model, DUOPOLY | {"competition": -1})).ravel()
+    only = probabilities_of(bd.solve(model, DUOPOLY | {"competition": -1})).ravel()
     assert column(result, "all_lower") == pytest.approx(only, abs=1e-4)
     assert result.plot()._repr_png_()
 
@@ -148,7 +148,7 @@ def test_payoffs_by_rivals_notice_a_rivals_state_in_the_payoff():
         "base + size * rivals(was == 1) - competition * rivals(active) - (was == 0) * entry_cost"
     )
     model = entry_game(states={"was": was}, payoffs={"out": 0, "active": active})
-    panel = population(model, chances_of(bd.solve(model, ENTRY)))
+    panel = population(model, probabilities_of(bd.solve(model, ENTRY)))
     with pytest.warns(bd.BayesDDCWarning, match="the data reject"):
         bd.payoffs(model, panel, draws=50, seed=1).by_rivals()
 
@@ -165,7 +165,7 @@ def test_method_b_keeps_the_switching_cost_where_the_rest_is_wrong(game):
 def test_the_capacity_games_switching_costs_come_out_in_closed_form():
     model = bd.example("capacity")
     costs = {name: 0.3 + k / 20 for k, name in enumerate(model.free_parameters[1:])}
-    panel = population(model, chances_of(bd.solve(model, costs | {"operating": 1}, starts=2)))
+    panel = population(model, probabilities_of(bd.solve(model, costs | {"operating": 1}, starts=2)))
     rows = (
         quietly(bd.switching_costs, model, panel, known={"out": 0}, draws=0)
         .to_frame()

@@ -33,7 +33,9 @@ def test_a_step_along_the_flat_direction_leaves_the_observed_choices_alone():
     (flat,) = bd.identify(model, industry.counts()).flat
     step = np.array([flat.get(name, 0) for name in model.free_parameters])
     for point in (start, middle):
-        change = np.abs(industry.chances(*point + 0.1 * step) - industry.chances(*point))
+        change = np.abs(
+            industry.probabilities(*point + 0.1 * step) - industry.probabilities(*point)
+        )
         assert change[:, :2].max() < 0.02 * change[:, 2].max()
 
 
@@ -60,14 +62,16 @@ def test_slopes_that_only_a_grids_edges_identify_are_called_weak():
 
 def test_a_rank_that_drops_at_the_estimate_alone_is_not_reported():
     model = toy.machine(payoffs={"keep": "-upkeep ** 3 * wear", "replace": "-price"})
-    assert bd.identify(model, toy.panel_of(1e3 * toy.chances(1, 0), model)).flat_directions == 0
+    assert (
+        bd.identify(model, toy.panel_of(1e3 * toy.probabilities(1, 0), model)).flat_directions == 0
+    )
 
 
 def test_the_verdict_does_not_depend_on_the_parameters_units():
     model = toy.machine(
         payoffs={"keep": "-1e7 * upkeep * wear", "replace": "-1e-7 * price"}
     ).with_parameters(price="Normal(0, 1e8)")
-    found = bd.identify(model, toy.panel_of(1e3 * toy.chances(3, 0.6), model))
+    found = bd.identify(model, toy.panel_of(1e3 * toy.probabilities(3, 0.6), model))
     assert (found.flat_directions, found.weak) == (0, ())
 
 

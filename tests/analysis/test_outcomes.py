@@ -5,13 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.analysis.outcomes import applicable, outcome, over
-from bayesddc.estimation.arviz_data import Played
-from bayesddc.model.counterfactual import changes_of
+from bayesddc.analysis.counterfactuals.outcomes import applicable, outcome, over
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.inference.arviz_data import Played
 from tests import equivalent as eq
 from tests import machines as toy
 from tests import slow
-from tests.analysis.test_entry_costs import COSTS, TWIN, chances, free_costs
+from tests.analysis.test_entry_costs import COSTS, TWIN, free_costs, probabilities
 from tests.random_models import RandomModel
 
 
@@ -135,12 +135,16 @@ def test_normalisations_give_each_twins_answer_within_the_bounds():
     usual = {name: {"scrap": costs[2]} for name, costs in {"true": COSTS, "twin": TWIN}.items()}
     with pytest.warns(bd.BayesDDCWarning, match="changes the discount factor"):
         result = bd.counterfactual(
-            model, eq.panel(model, chances(COSTS)), discount=0.7, normalizations=usual, draws=0
+            model,
+            eq.panel(model, probabilities(COSTS)),
+            discount=0.7,
+            normalizations=usual,
+            draws=0,
         )
     rows = dict(list(result.to_frame().groupby("normalization")))
     for name, costs in {"true": COSTS, "twin": TWIN}.items():
         np.testing.assert_allclose(
-            rows[name]["estimate"], chances(costs, beta=0.7).ravel(), atol=1e-6
+            rows[name]["estimate"], probabilities(costs, beta=0.7).ravel(), atol=1e-6
         )
     truth = rows["true"]["estimate"].to_numpy()
     assert ((rows["none"]["set_lower"] < truth) & (truth < rows["none"]["set_upper"])).all()

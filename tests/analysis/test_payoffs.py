@@ -22,16 +22,18 @@ def fixed(case):
 @given(st.integers(0, 10**6))
 def test_any_normalisation_gives_back_the_choices(seed):
     case = RandomModel(seed)
-    model, chances = fixed(case), case.truth(case.theta)[0]
-    if chances[chances > 0].min() < 1e-9 or (
-        case.probit and (chances == 1).sum() > case.forbidden * 50
+    model, probabilities = fixed(case), case.truth(case.theta)[0]
+    if probabilities[probabilities > 0].min() < 1e-9 or (
+        case.probit and (probabilities == 1).sum() > case.forbidden * 50
     ):
         return
     last = model.actions[-1]
-    first = bd.payoffs(model, eq.panel(model, chances), action=last, value="k - z", draws=0)
+    first = bd.payoffs(model, eq.panel(model, probabilities), action=last, value="k - z", draws=0)
     second = first.renormalize(f"where(k > 0, 'a0', '{last}')", 0.5)
     for result in (first, second):
-        np.testing.assert_allclose(bd.solve(result.to_model()).probabilities, chances, atol=1e-8)
+        np.testing.assert_allclose(
+            bd.solve(result.to_model()).probabilities, probabilities, atol=1e-8
+        )
     chosen = second.to_frame().query("action == 'a0' and k > 0")
     np.testing.assert_allclose(chosen["estimate"], 0.5, atol=1e-9)
 
@@ -41,8 +43,8 @@ def test_the_true_normalisation_gives_the_true_payoffs_and_another_its_twins(pro
     random = np.random.default_rng(0)
     truth, law = random.normal(size=(6, 2)), eq.laws(2)
     twin = eq.shaped(truth, law, 0.9, random.normal(size=6))
-    chances = slow.solve(truth, law, 0.9, 1.5, probit)[0]
-    np.testing.assert_allclose(slow.solve(twin, law, 0.9, 1.5, probit)[0], chances)
+    probabilities = slow.solve(truth, law, 0.9, 1.5, probit)[0]
+    np.testing.assert_allclose(slow.solve(twin, law, 0.9, 1.5, probit)[0], probabilities)
     assert np.abs(twin - truth).min() > 0.01
     for payoffs in (truth, twin):
         known = {"known": {"value": payoffs[:, 1], "over": "last, z"}}
@@ -50,7 +52,7 @@ def test_the_true_normalisation_gives_the_true_payoffs_and_another_its_twins(pro
             2, ["0", "0"], scale=1.5, shocks="probit" if probit else "logit", parameters=known
         )
         found = bd.payoffs(
-            model, eq.panel(model, chances), action="a1", value="known[last, z]", draws=0
+            model, eq.panel(model, probabilities), action="a1", value="known[last, z]", draws=0
         )
         np.testing.assert_allclose(found.to_frame()["estimate"], payoffs.ravel(), atol=1e-9)
 
@@ -92,8 +94,8 @@ def test_with_a_renewal_action_a_short_panel_gives_all_but_its_last_period():
     model = toy.machine(horizon=8).with_parameters(price=3, upkeep=0.6)
     payoffs = np.column_stack([-0.6 * toy.WEAR, np.full(4, -3.0)])
     for later in (0 * toy.WEAR, -5 * toy.WEAR):
-        chances = slow.induct([payoffs] * 4, [toy.LAWS] * 4, 0.9, later)[0]
-        data = eq.panel(model, np.vstack([chances, 0 * chances]))
+        probabilities = slow.induct([payoffs] * 4, [toy.LAWS] * 4, 0.9, later)[0]
+        data = eq.panel(model, np.vstack([probabilities, 0 * probabilities]))
         with pytest.warns(bd.BayesDDCWarning, match="never show t = 4.*short_panel"):
             table = bd.payoffs(model, data, action="replace", value=-3, draws=0).to_frame()
         # With no wear, both actions lead to the same future, so that state needs nothing later.
@@ -121,13 +123,13 @@ def degrees(model, **keys):
 
 def test_a_short_panel_leaves_one_later_value_open_for_each_state_but_one():
     truth = np.array([[[0, -0.3], [0, 0.4]]] * 2)
-    chances, law = eq.smoker(truth, [0, -2], RATES[:2])
+    probabilities, law = eq.smoker(truth, [0, -2], RATES[:2])
     # Another value of later illness, with the payoffs of smoking moved to make up for it.
     twin, gap = truth.copy(), np.array([0, 3.0])
     for t in (1, 0):
         twin[t, :, 1] -= 0.9 * (law[t, :, 1] - law[t, :, 0]) @ gap
         gap = 0.9 * law[t, :, 0] @ gap
-    np.testing.assert_allclose(eq.smoker(twin, [0, 1], RATES[:2])[0], chances)
+    np.testing.assert_allclose(eq.smoker(twin, [0, 1], RATES[:2])[0], probabilities)
     assert np.abs(twin - truth)[..., 1].min() > 0.1
     table = degrees(eq.smoker_model(RATES, parameters={"a": "Normal(0, 1)"}), periods=2)
     assert table.loc["nothing"].tolist() == [1, 0, 3]
@@ -141,9 +143,11 @@ def test_stable_payoffs_restore_the_true_normalisation_only_if_the_laws_change()
     assert steady.loc["stable payoffs", "degree_true"] == 1
     # With steady laws, the twin of stable payoffs is stable too.
     truth, potential = np.array([[0, -0.3], [-1, -0.6]]), np.array([0, 2.0])
-    chances, law = eq.smoker([truth] * 3, [0, -2], RATES[:1] * 3)
+    probabilities, law = eq.smoker([truth] * 3, [0, -2], RATES[:1] * 3)
     twin = eq.shaped(truth, law[0], 0.9, potential)
-    np.testing.assert_allclose(eq.smoker([twin] * 3, potential - [0, 2], RATES[:1] * 3)[0], chances)
+    np.testing.assert_allclose(
+        eq.smoker([twin] * 3, potential - [0, 2], RATES[:1] * 3)[0], probabilities
+    )
 
 
 def test_the_model_cut_short_recovers_stable_payoffs_whatever_comes_later():
@@ -153,8 +157,8 @@ def test_the_model_cut_short_recovers_stable_payoffs_whatever_comes_later():
     )
     short = bd.short_panel(model, periods=3).to_model()
     for later in (-2, 4):
-        chances = eq.smoker([[[0, -0.3], [-1, -0.9]]] * 3, [0, later], RATES[:3])[0]
-        found = bd.maximize(short, eq.panel(short, chances)).estimates
+        probabilities = eq.smoker([[[0, -0.3], [-1, -0.9]]] * 3, [0, later], RATES[:3])[0]
+        found = bd.maximize(short, eq.panel(short, probabilities)).estimates
         assert list(found.values()) == pytest.approx([-0.3, 1, 0.4, later], abs=1e-4)
 
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 import bayesddc as bd
 from bayesddc.analysis.checks.alternatives import alternatives
-from bayesddc.estimation.prior_draws import prior_draws
-from bayesddc.model.priors import read_prior
-from tests.machines import chances, counts_of, machine, panel_of, posterior_on_a_grid
+from bayesddc.inference.prior_draws import prior_draws
+from bayesddc.model.parameters.priors import read_prior
+from tests.machines import counts_of, machine, panel_of, posterior_on_a_grid, probabilities
 
 PRICES, UPKEEPS = np.linspace(1.5, 5, 57), np.linspace(0.1, 1.3, 41)
 
@@ -68,7 +68,9 @@ def test_the_means_of_a_bounded_parameter_range_over_its_set():
     payoffs = {"keep": "-upkeep * wear", "replace": "-a - b"}
     model = machine(parameters=parameters | {"beta": 0.9}, payoffs=payoffs)
     with pytest.warns(bd.BayesDDCWarning, match="identif"):
-        posterior = bd.fit(model, panel_of(2000 * chances(3, 0.6), model), seed=1, progress=False)
+        posterior = bd.fit(
+            model, panel_of(2000 * probabilities(3, 0.6), model), seed=1, progress=False
+        )
     result = posterior.sensitivity()
     assert result.prior_matters == {"a": True, "b": True, "upkeep": False}
     assert result.mean_range["a"] == pytest.approx((1, 4), abs=0.03)

@@ -12,7 +12,7 @@ ORCHARD = {"harvest": 1.2, "decay": 0.15, "replanting": 2, "land": 1}
 def test_simulated_choices_and_moves_have_the_models_frequencies():
     frame = bd.simulate(toy.machine(), AT, units=20_000, periods=6, seed=1)
     shares = pd.crosstab(frame["wear"], frame["action"], normalize="index")
-    np.testing.assert_allclose(shares, toy.chances(3, 0.6), atol=0.015)
+    np.testing.assert_allclose(shares, toy.probabilities(3, 0.6), atol=0.015)
     frame["next"] = frame.groupby("unit")["wear"].shift(-1)
     kept = frame.query("action == 'keep'")
     np.testing.assert_allclose(

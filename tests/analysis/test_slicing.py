@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 import bayesddc as bd
 from bayesddc.analysis.sets import slicing
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.model.inversion import Inversion
-from bayesddc.model.solver import solver_for
-from bayesddc.model.term import INTERPRETED
+from bayesddc.model.language.term import INTERPRETED
+from bayesddc.solvers.inversion import Inversion
+from bayesddc.solvers.solver import solver_for
 from tests import machines as toy
-from tests.industry import DESIGNS, chances, counts, industry
+from tests.industry import DESIGNS, counts, industry, probabilities
 from tests.random_models import RandomModel
 
 
@@ -31,7 +31,7 @@ def test_the_inversion_gives_back_the_payoffs_behind_the_slow_solvers_choices(se
     truth = case.truth(case.theta)[0][primitives.pair_at >= 0]
     if truth.min() > 1e-9:
         contrasts = inversion.contrasts_of(truth)
-        np.testing.assert_allclose(inversion.chances(contrasts), truth, atol=1e-9)
+        np.testing.assert_allclose(inversion.probabilities(contrasts), truth, atol=1e-9)
         np.testing.assert_allclose(
             inversion.invert(contrasts, case.theta[inversion.given]), case.theta, atol=1e-5
         )
@@ -42,10 +42,10 @@ def test_the_criterion_is_zero_on_the_set_and_is_the_papers_sum_off_it():
     density = criterion.pymc_model().compile_logp(mode=INTERPRETED)
 
     def q(*theta):
-        return -slicing.KAPPA * density({"point": np.diff(np.log(chances(*theta))).ravel()})
+        return -slicing.KAPPA * density({"point": np.diff(np.log(probabilities(*theta))).ravel()})
 
     assert q(20, *DESIGNS[1]) < 1e-12
-    misfit = (((chances(25, 1, 5, 4) - chances(20, *DESIGNS[1]))[:, :2] / 4) ** 2).sum()
+    misfit = (((probabilities(25, 1, 5, 4) - probabilities(20, *DESIGNS[1]))[:, :2] / 4) ** 2).sum()
     assert q(25, 1, 5, 4) == pytest.approx(misfit + (5 - 4) ** 2)
 
 
@@ -86,7 +86,9 @@ def test_unpolished_draws_give_a_level_set_and_polished_ones_the_set(monkeypatch
     assert np.ptp(result.points()["late"]) > 0.55
     for *theta, late in result.points().to_numpy()[::20]:
         np.testing.assert_allclose(
-            chances(*theta, late=late)[:, :2], chances(20, *DESIGNS[1])[:, :2], atol=1e-7
+            probabilities(*theta, late=late)[:, :2],
+            probabilities(20, *DESIGNS[1])[:, :2],
+            atol=1e-7,
         )
 
 

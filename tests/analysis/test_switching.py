@@ -12,7 +12,7 @@ COSTS = np.array([[0, 1.5, 2.5], [-0.4, 0, 1.2], [-0.9, -0.2, 0]])  # from, and 
 Z = np.arange(3.0)
 
 
-def chances(costs, beta=0.9, profits=None):
+def probabilities(costs, beta=0.9, profits=None):
     profits = np.outer(Z - 0.8, [0, 0.5, 0.9]) if profits is None else profits
     return slow.solve((profits - costs[:, None]).reshape(9, 3), eq.laws(3), beta)[0]
 
@@ -28,19 +28,19 @@ def test_sunk_costs_are_the_same_in_twins_whose_switching_costs_differ():
     worth = np.array([0, 1.0, -0.5])
     twin = COSTS + worth - worth[:, None]
     profits = np.outer(Z - 0.8, [0, 0.5, 0.9]) + 0.1 * worth
-    np.testing.assert_allclose(chances(twin, profits=profits), chances(COSTS))
+    np.testing.assert_allclose(probabilities(twin, profits=profits), probabilities(COSTS))
     for costs in (COSTS, twin):
         sunk = (costs + costs.T)[np.triu_indices(3, 1)]
-        np.testing.assert_allclose(costs_of(chances(COSTS))["sunk"], sunk)
+        np.testing.assert_allclose(costs_of(probabilities(COSTS))["sunk"], sunk)
         known = {"a0": f"where(last == 1, {costs[1, 0]}, {costs[2, 0]})"}
-        each = costs_of(chances(COSTS), known=known)["switch"]
+        each = costs_of(probabilities(COSTS), known=known)["switch"]
         np.testing.assert_allclose(each, costs[[0, 0, 1, 2], [1, 2, 2, 1]])
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 0.99])
 def test_symmetric_costs_need_neither_the_discount_factor_nor_the_profits(beta):
     costs, profits = (COSTS + COSTS.T) / 2, np.random.default_rng(0).normal(size=(3, 3))
-    found = costs_of(chances(costs, beta, profits), symmetric=True)["switch"]
+    found = costs_of(probabilities(costs, beta, profits), symmetric=True)["switch"]
     np.testing.assert_allclose(found, costs[~np.eye(3, dtype=bool)])
 
 
@@ -78,14 +78,14 @@ def test_method_b_keeps_the_switching_costs_where_the_profits_are_wrong_and_the_
     straight, bent = (np.outer(z, [0, 1, 2]) for z in (0.5 * Z - 0.4, np.array([-1, 1.5, 0])))
     truth = costs[[0, 2, 0, 1], [1, 1, 2, 2]]
     right = bd.switching_costs(
-        model, eq.panel(model, chances(costs, profits=straight)), draws=0, seed=1
+        model, eq.panel(model, probabilities(costs, profits=straight)), draws=0, seed=1
     )
     both = right.compare_methods(40)
     for estimate in (both.a, both.b):
         assert list(estimate.estimates.values()) == pytest.approx([0.5, 0.4, *truth])
     assert both.wald["p_value"] > 0.99
     wrong = bd.switching_costs(
-        model, eq.panel(model, chances(costs, profits=bent), 1e5), draws=0, seed=1
+        model, eq.panel(model, probabilities(costs, profits=bent), 1e5), draws=0, seed=1
     )
     with pytest.warns(bd.BayesDDCWarning, match="switching costs differ"):
         both = wrong.compare_methods(40)

@@ -5,8 +5,8 @@ import pytest
 
 import bayesddc as bd
 from bayesddc.analysis.checks.replicas import Shape
-from bayesddc.analysis.outcomes import outcomes_of
-from bayesddc.model.counterfactual import changes_of
+from bayesddc.analysis.counterfactuals.outcomes import outcomes_of
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from tests import slow
 from tests.unseen import TRUTH, Tiny, habits, tiny_panel
 

@@ -74,9 +74,9 @@ def test_units_and_paths_start_in_the_shares_that_are_given(workers):
     start = {"health": {"good": 0.9, "poor": 0.1}}
     result = bd.counterfactual(retirement(), workers, initial=start, **ask)
     path = result.to_frame("path").query("quantity == 'action = retire'")["estimate"]
-    chances = retiring(toil, 0.2)
-    second = ([0.9, 0.1] * (1 - chances[0])) @ HEALTH @ chances[1]
-    assert path.tolist()[:2] == pytest.approx([chances[0] @ [0.9, 0.1], second])
+    probabilities = retiring(toil, 0.2)
+    second = ([0.9, 0.1] * (1 - probabilities[0])) @ HEALTH @ probabilities[1]
+    assert path.tolist()[:2] == pytest.approx([probabilities[0] @ [0.9, 0.1], second])
     assert "starts evenly" not in repr(result)
     even = bd.counterfactual(retirement(), workers, outcomes=["path"], **ask)
     assert "starts evenly over health" in repr(even)

@@ -14,8 +14,7 @@ import xarray as xr
 
 import bayesddc as bd
 from bayesddc.cli import main
-from bayesddc.estimation import nuts
-from bayesddc.estimation.latent import gibbs
+from bayesddc.inference.samplers import gibbs, nuts
 
 
 @pytest.fixture(autouse=True)

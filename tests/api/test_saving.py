@@ -76,5 +76,5 @@ def test_a_fit_saved_in_format_one_still_opens_whole():
     assert (fit.method, fit.seed, fit.panel.observations) == ("full", 1, 158)
     assert fit.draws().shape == (2 * 20, 2)
     assert "too few" in " ".join(fit.warnings)
-    truth = (toy.counts_of(fit.panel) * np.log(toy.chances(*fit.draws().iloc[0]))).sum()
+    truth = (toy.counts_of(fit.panel) * np.log(toy.probabilities(*fit.draws().iloc[0]))).sum()
     assert fit.idata["log_likelihood"]["choices"][0, 0].sum().item() == pytest.approx(truth)

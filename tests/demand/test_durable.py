@@ -12,9 +12,9 @@ import bayesddc as bd
 from bayesddc.cli import main
 from bayesddc.data.table import from_frame
 from bayesddc.demand.durable.responses import _elasticities
-from bayesddc.estimation.density import Compiler
+from bayesddc.inference.samplers.density import Compiler
 from bayesddc.model.description import to_toml
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops.shares import ShareInversion
 from tests import adopters as plain
 

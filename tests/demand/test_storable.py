@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import bayesddc as bd
 from bayesddc.data.table import from_frame
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from tests import stockpilers as plain
 
 THETA = np.array([1.0, -0.15, -0.5, -0.2, 2.0, 0.01])
@@ -51,10 +51,10 @@ def enumerated(frame, values, law, capacity):
     for rows in frame.groupby(spells).indices.values():
         paths = np.array(list(itertools.product(range(capacity + 1), repeat=len(rows) + 1)))
         first = long_run[shelf[rows[0]]]
-        chances = steps[shelf[rows], paths[:, :-1], size[rows], paths[:, 1:]].prod(axis=1)
-        chances *= first[paths[:, 0]] / first.sum() * brand[rows].prod()
-        logs[frame["household"][rows[0]]] += np.log(chances.sum())
-        stocks[rows] = np.einsum("p,pti->ti", chances, np.eye(capacity + 1)[paths[:, :-1]])
+        probabilities = steps[shelf[rows], paths[:, :-1], size[rows], paths[:, 1:]].prod(axis=1)
+        probabilities *= first[paths[:, 0]] / first.sum() * brand[rows].prod()
+        logs[frame["household"][rows[0]]] += np.log(probabilities.sum())
+        stocks[rows] = np.einsum("p,pti->ti", probabilities, np.eye(capacity + 1)[paths[:, :-1]])
     return logs, stocks / stocks.sum(axis=1, keepdims=True)
 
 
@@ -205,9 +205,11 @@ def test_three_steps_recover_the_truth_and_the_first_is_a_plain_logit(fitted):
     prices = bought[PRICE_COLUMNS].to_numpy().reshape(-1, 2, 2)
 
     def loss(x):
-        chances = softmax(plain.purchase({"price_weight": x[0], "taste": x[1]}, prices), axis=2)
+        probabilities = softmax(
+            plain.purchase({"price_weight": x[0], "taste": x[1]}, prices), axis=2
+        )
         places = np.arange(len(bought)), bought["size"] // 4, 1 * (bought["brand"] == "b")
-        return -np.log(chances[places]).sum()
+        return -np.log(probabilities[places]).sum()
 
     first = table.iloc[:2]
     assert (np.abs(first["mean"] - minimize(loss, [1, 0]).x) < 0.3 * first["sd"]).all()

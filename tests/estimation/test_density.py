@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import bayesddc as bd
-from bayesddc.estimation.density import compile_density
-from bayesddc.estimation.likelihood import Likelihood
-from bayesddc.estimation.method import Method, prepare
-from bayesddc.model.term import INTERPRETED
+from bayesddc.estimators.method import Method, prepare
+from bayesddc.inference.samplers.density import compile_density
+from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.model.language.term import INTERPRETED
 from tests import slow
 from tests.random_models import RandomModel
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.analysis.hidden_states import smoothed
-from bayesddc.data.tally import tally
-from bayesddc.estimation.latent.criterion import criterion_for
-from bayesddc.model.term import INTERPRETED
+from bayesddc.analysis.latent.hidden_states import smoothed
+from bayesddc.likelihood.latent_criterion import criterion_for
+from bayesddc.likelihood.tally import tally
+from bayesddc.model.language.term import INTERPRETED
 from tests import slow
 from tests.unseen import Tiny, tiny_panel
 
@@ -42,15 +42,15 @@ def test_memberships_and_smoothed_states_are_those_of_every_path(tiny, seed):
     x, rows = np.array(list(tiny.values.values())), panel._rows
     shares = criterion.at(x).shares[criterion.counts.history]
     for k, unit in enumerate(rows.units):
-        types, paths, chances = map(
+        types, paths, probabilities = map(
             np.array,
             zip(*tiny.paths(frame[frame["unit"] == int(unit)], tiny.values)[0], strict=True),
         )
-        assert shares[k] == pytest.approx(np.bincount(types, chances) / chances.sum())
+        assert shares[k] == pytest.approx(np.bincount(types, probabilities) / probabilities.sum())
         if tiny.hidden:
             own = smoothed(criterion, x, criterion.solve(x).log_p, rows)[rows.unit == k]
             assert own[np.argsort(rows.time[rows.unit == k]), 1] == pytest.approx(
-                chances @ paths / chances.sum()
+                probabilities @ paths / probabilities.sum()
             )
 
 

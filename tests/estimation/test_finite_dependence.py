@@ -33,9 +33,9 @@ def test_renewal_final_and_longer_dependence_are_found():
 def test_only_one_period_ahead_is_read_so_later_life_may_be_anything():
     model = toy.machine(horizon=8)
     for later in (0 * toy.WEAR, -5 * toy.WEAR):
-        chances = slow.induct([PAYOFFS] * 4, [toy.LAWS] * 4, 0.9, later)[0]
+        probabilities = slow.induct([PAYOFFS] * 4, [toy.LAWS] * 4, 0.9, later)[0]
         # The fourth period gives its probabilities, but has next to no weight of its own.
-        table = np.vstack([chances[:12], 1e-9 * chances[12:], 0 * chances])
+        table = np.vstack([probabilities[:12], 1e-9 * probabilities[12:], 0 * probabilities])
         with pytest.warns(bd.BayesDDCWarning, match="extrapolates.* 4 states"):
             found = bd.maximize(
                 model, eq.panel(model, table), method="finite-dependence", first_stage="frequency"
@@ -47,11 +47,11 @@ def test_only_one_period_ahead_is_read_so_later_life_may_be_anything():
 def test_three_periods_ahead_along_an_action_that_is_not_always_allowed():
     model = rusting(allowed={"work": "stock != 1"})
     stock, laws = np.arange(4), np.stack([np.eye(4)[[0, 0, 1, 2]], np.eye(4)[[3] * 4]], axis=1)
-    chances = slow.solve(
+    probabilities = slow.solve(
         np.column_stack([0 * stock, np.where(stock == 1, -np.inf, 0.5 * stock - 1.5)]), laws, 0.9
     )[0]
     found = bd.maximize(
-        model, eq.panel(model, chances), method="finite-dependence", first_stage="frequency"
+        model, eq.panel(model, probabilities), method="finite-dependence", first_stage="frequency"
     )
     assert found.estimates == pytest.approx({"wage": 0.5, "effort": 1.5}, abs=1e-6)
     assert found.periods_ahead > 1
@@ -59,7 +59,7 @@ def test_three_periods_ahead_along_an_action_that_is_not_always_allowed():
 
 @pytest.mark.parametrize("first_stage", ["frequency", "logit", "auto"])
 def test_standard_errors_are_those_of_the_delta_method_over_both_stages(first_stage):
-    model, counts = toy.machine(), 500 * toy.chances(3, 0.6)
+    model, counts = toy.machine(), 500 * toy.probabilities(3, 0.6)
 
     def estimate(shift):
         panel = toy.panel_of(counts + np.outer(shift, [-1, 1]), model)
@@ -82,8 +82,8 @@ def test_ccp_takes_the_shortcut_only_where_it_is_precise(bus):
     model = toy.machine(
         ends=["replace"], payoffs={"keep": "1 - upkeep * wear", "replace": "-price"}
     )
-    chances = slow.solve(np.add(PAYOFFS, [1, 2]), toy.LAWS * [[1], [0]], 0.9)[0]
-    assert bd.maximize(model, eq.panel(model, chances), method="ccp").periods_ahead == 1
+    probabilities = slow.solve(np.add(PAYOFFS, [1, 2]), toy.LAWS * [[1], [0]], 0.9)[0]
+    assert bd.maximize(model, eq.panel(model, probabilities), method="ccp").periods_ahead == 1
     with pytest.warns(bd.BayesDDCWarning, match="extrapolates"):
         assert bd.maximize(*bus, method="ccp").periods_ahead is None
 
@@ -91,7 +91,7 @@ def test_ccp_takes_the_shortcut_only_where_it_is_precise(bus):
 def test_the_posterior_carries_the_adjustment_and_survives_saving(tmp_path):
     model = toy.machine()
     panel, keys = (
-        toy.panel_of(500 * toy.chances(3, 0.6), model),
+        toy.panel_of(500 * toy.probabilities(3, 0.6), model),
         {"method": "finite-dependence", "first_stage": "frequency"},
     )
     posterior = bd.fit(model, panel, seed=1, progress=False, **keys)

@@ -35,9 +35,9 @@ def truth():
 def pseudo_truth():
     """With so few choices, Ψ at the mode's policy has a posterior a tenth of a deviation away."""
     mode = scipy.optimize.minimize(
-        lambda x: -log_prior(*x) - (COUNTS * np.log(toy.chances(*x))).sum(), [3, 0.5]
+        lambda x: -log_prior(*x) - (COUNTS * np.log(toy.probabilities(*x))).sum(), [3, 0.5]
     )
-    policy = toy.chances(*mode.x)
+    policy = toy.probabilities(*mode.x)
 
     def response(price, upkeep):
         payoffs = np.column_stack([-upkeep * toy.WEAR, np.full(4, -price)])
@@ -114,7 +114,7 @@ def test_the_same_seed_gives_the_same_draws(machines, machine_fit):
 def test_cross_validation_leaves_out_a_unit(machines, machine_fit):
     terms = machine_fit.idata["log_likelihood"]["choices"]
     rows = machines[1].to_frame().query("unit == '7'")
-    logs = np.log(toy.chances(*machine_fit.draws().loc[2, 5]))
+    logs = np.log(toy.probabilities(*machine_fit.draws().loc[2, 5]))
     truth = logs[rows["wear"], 1 * (rows["action"] == "replace")].sum()
     assert terms.sel(chain=2, draw=5, unit="7").item() == pytest.approx(truth)
     result = az.loo(machine_fit.idata)
@@ -188,7 +188,7 @@ def test_dynamic_choice_can_free_what_the_model_fixes(machines):
         y = bd.DynamicChoice("y", *machines, price=3, upkeep=0.5, beta=pm.Flat("patience"))
     found = own.compile_logp(vars=[y])({"patience": 0.7})
     assert found == pytest.approx(
-        (toy.counts_of(machines[1]) * np.log(toy.chances(3, 0.5, 0.7))).sum()
+        (toy.counts_of(machines[1]) * np.log(toy.probabilities(3, 0.5, 0.7))).sum()
     )
 
 
@@ -196,7 +196,9 @@ def test_along_a_narrow_ridge_between_two_faces_the_posterior_is_the_priors():
     parameters = {"a": "Uniform(0, 5)", "b": "Uniform(0, 5)", "upkeep": "Normal(0, 2)", "beta": 0.9}
     model = machine(parameters=parameters, payoffs={"keep": "-upkeep * wear", "replace": "-a - b"})
     with pytest.warns(bd.BayesDDCWarning, match="Not identified by these data: a, b"):
-        fit = bd.fit(model, panel_of(1e6 * toy.chances(3, 0.6), model), seed=1, progress=False)
+        fit = bd.fit(
+            model, panel_of(1e6 * toy.probabilities(3, 0.6), model), seed=1, progress=False
+        )
     assert_moments(fit, [1.5, 1.5], [3 / np.sqrt(12)] * 2)
     assert fit.divergences == 0
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.cli import main
-from bayesddc.data.observed import observed
-from bayesddc.estimation.forward.paths import Paths
-from bayesddc.estimation.forward.policy import Policy
+from bayesddc.estimators.forward.paths import Paths
+from bayesddc.estimators.forward.policy import Policy
+from bayesddc.likelihood.observed import observed
 from bayesddc.model.description import to_toml
-from bayesddc.model.solver import solver_for
+from bayesddc.solvers.solver import solver_for
 from tests import slow
 from tests.machines import machine
 from tests.model.test_symmetric import TRUTH, entry, random_game
@@ -46,10 +46,12 @@ def test_simulated_contrasts_and_their_slopes_are_those_of_an_exact_best_respons
     found = np.array([paths(k).contrasts for k in range(8)])
 
     allowed = (whole.pair_at >= 0).T.reshape(len(model.actions), -1, whole.full.size)
-    chances = policy.chances(np.arange(whole.full.size), allowed)[0].reshape(len(allowed), -1)
+    probabilities = policy.probabilities(np.arange(whole.full.size), allowed)[0].reshape(
+        len(allowed), -1
+    )
     solver = solver_for(whole)
-    beliefs = solver.policy(chances.T[whole.pair_at >= 0])
-    pairs = whole.pair_at[seen.seats[seen.static.pairs.states], seen.static.actions]
+    beliefs = solver.policy(probabilities.T[whole.pair_at >= 0])
+    pairs = whole.pair_at[seen.player_states[seen.static.pairs.states], seen.static.actions]
 
     def exact(at):
         return solver.indices(solver.require(at, beliefs))[pairs]

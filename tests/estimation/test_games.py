@@ -7,18 +7,18 @@ import scipy.optimize
 from scipy.special import ndtr, softmax
 
 import bayesddc as bd
-from bayesddc.data.counts import count
-from bayesddc.estimation.criterion import Criterion
-from bayesddc.model.solver import solver_for
+from bayesddc.likelihood.counts import count
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.solvers.solver import solver_for
 from tests import slow
 from tests.games import (
     DUOPOLY,
     ENTRY,
-    chances_of,
     duopoly_arrays,
     entry_arrays,
     entry_game,
     population,
+    probabilities_of,
 )
 
 QUIET = {"seed": 1, "progress": False}
@@ -41,7 +41,7 @@ def quietly(verb, *arguments, **options):
 @pytest.fixture(scope="module")
 def unstable():
     model = bd.example("duopoly")
-    return model, population(model, chances_of(bd.solve(model, DUOPOLY), 2, 2))
+    return model, population(model, probabilities_of(bd.solve(model, DUOPOLY), 2, 2))
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,7 @@ def test_every_method_recovers_an_unstable_equilibrium(unstable, options):
 def test_plain_iteration_is_warned_of_where_it_leads_away_and_newtons_stays(unstable):
     model = unstable[0]
     panel = population(
-        model, chances_of(bd.solve(model, DUOPOLY), 2, 2), 20_000, np.random.default_rng(1)
+        model, probabilities_of(bd.solve(model, DUOPOLY), 2, 2), 20_000, np.random.default_rng(1)
     )
     with pytest.warns(bd.BayesDDCWarning, match="Newton's update is used"):
         assert bd.maximize(model, panel, method="npl").estimates == pytest.approx(DUOPOLY, abs=0.1)
@@ -82,18 +82,18 @@ def test_plain_iteration_is_warned_of_where_it_leads_away_and_newtons_stays(unst
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_standard_errors_are_those_of_the_delta_method_by_differences(options):
-    model, chances = entry_game(), entry_arrays(**ENTRY | {"competition": 2}).equilibrium()
+    model, probabilities = entry_game(), entry_arrays(**ENTRY | {"competition": 2}).equilibrium()
     options, variance = options | {"first_stage": "frequency"}, 0
-    found = bd.maximize(model, population(model, chances), **options).to_frame()
+    found = bd.maximize(model, population(model, probabilities), **options).to_frame()
     # The players are alike, so the second adds as much as the first.
     for state in range(8):
-        moved, p = chances.copy(), chances[0, state, 1]
+        moved, p = probabilities.copy(), probabilities[0, state, 1]
         moved[0, state] += [-1e-4, 1e-4]
         other = bd.maximize(model, population(model, moved), **options).to_frame()
         variance += 2 * ((other - found)["estimate"] / 1e-4) ** 2 * p * (1 - p) / 1e5
     assert found["standard_error"].to_numpy() == pytest.approx(np.sqrt(variance), rel=0.01)
     if options == {"method": "minimum-distance", "first_stage": "frequency"}:
-        efficient = bd.maximize(model, population(model, chances)).to_frame()
+        efficient = bd.maximize(model, population(model, probabilities)).to_frame()
         assert found.to_numpy() == pytest.approx(efficient.to_numpy(), rel=1e-3)
 
 
@@ -170,9 +170,9 @@ def test_the_discount_factor_and_a_law_are_estimated_too(unstable):
 
 def test_modified_npl_ends_at_the_best_response_to_the_first_stage(unstable):
     found = quietly(bd.maximize, *unstable, method="npl", update="modified")
-    chances = chances_of(bd.solve(unstable[0], DUOPOLY), 2, 2)
-    best = duopoly_arrays(**found.estimates).responses(chances, probit=True)[0]
-    assert found.log_likelihood == pytest.approx(1e5 * (chances * np.log(best)).sum())
+    probabilities = probabilities_of(bd.solve(unstable[0], DUOPOLY), 2, 2)
+    best = duopoly_arrays(**found.estimates).responses(probabilities, probit=True)[0]
+    assert found.log_likelihood == pytest.approx(1e5 * (probabilities * np.log(best)).sum())
 
 
 def test_a_second_mode_with_the_same_equilibrium_is_warned_of():
@@ -184,9 +184,11 @@ def test_a_second_mode_with_the_same_equilibrium_is_warned_of():
 
 def test_the_discount_factors_score_survives_near_one():
     model = entry_game(discount="beta", parameters=ENTRY | {"beta": "Uniform(0, 1)"})
-    chances = entry_arrays(**ENTRY).equilibrium()
-    panel, primitives = population(model, chances), model._primitives
-    given = Criterion(solver_for(primitives), count(panel._rows, primitives)).given(chances.ravel())
+    probabilities = entry_arrays(**ENTRY).equilibrium()
+    panel, primitives = population(model, probabilities), model._primitives
+    given = Criterion(solver_for(primitives), count(panel._rows, primitives)).given(
+        probabilities.ravel()
+    )
     near = np.array([1 - 1e-6])
     assert given.gradient(near) == pytest.approx(
         slow.differences(given.value, near - 1e-3), rel=0.05
@@ -194,7 +196,7 @@ def test_the_discount_factors_score_survives_near_one():
 
 
 @pytest.mark.parametrize("method", ["full", "ccp", "minimum-distance", "least-squares"])
-def test_identification_by_chance_differences_between_like_players_is_warned_of(method):
+def test_identification_by_probability_differences_between_like_players_is_warned_of(method):
     model = entry_game(
         states={},
         parameters={"base": "Normal(0, 5)", "competition": "Normal(0, 5)"},

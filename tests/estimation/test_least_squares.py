@@ -17,7 +17,7 @@ def entry(**keys):
     )
 
 
-def chances(beta=0.8, scrap=1.0, entry=3.0, fixed=0.7, probit=False):
+def probabilities(beta=0.8, scrap=1.0, entry=3.0, fixed=0.7, probit=False):
     payoffs = eq.entry_payoffs(entry + 0 * Z, fixed + 0 * Z, scrap + 0 * Z, 0.8 * Z)
     return slow.solve(payoffs, eq.laws(2), beta, probit=probit)[0]
 
@@ -32,8 +32,8 @@ def estimate(model, observed, **keys):
 
 @pytest.mark.parametrize("probit", [False, True])
 def test_the_discount_factor_is_the_same_under_every_normalisation_and_under_none(probit):
-    observed, model = chances(probit=probit), entry(shocks="probit" if probit else "logit")
-    np.testing.assert_allclose(chances(scrap=0, entry=2, fixed=0.9, probit=probit), observed)
+    observed, model = probabilities(probit=probit), entry(shocks="probit" if probit else "logit")
+    np.testing.assert_allclose(probabilities(scrap=0, entry=2, fixed=0.9, probit=probit), observed)
     for scrap, truth in ((1, [0.8, 0.7, 3, 0.8]), (0, [0.8, 0.9, 2, 0.8])):
         found = estimate(model.with_parameters(scrap=scrap), observed)
         assert list(found.estimates.values()) == pytest.approx(truth, abs=1e-6)
@@ -44,7 +44,7 @@ def test_the_discount_factor_is_the_same_under_every_normalisation_and_under_non
 
 
 def test_the_profile_is_a_regression_at_each_discount_factor():
-    observed, law = chances(), eq.laws(2)
+    observed, law = probabilities(), eq.laws(2)
     curve = estimate(entry().with_parameters(scrap=0), observed).profile.to_frame()[::40]
     features = np.column_stack([np.tile(Z, 2), -np.ones(6), np.repeat([-1, 0], 3)])
     for beta, length in zip(curve["discount"], curve["criterion"], strict=True):
@@ -64,7 +64,7 @@ def test_payoffs_that_are_too_free_give_a_flat_profile():
     free = {"u": {"prior": "Normal(0, 3)", "over": "last, z"}, "beta": "Uniform(0, 1)"}
     with pytest.warns(bd.BayesDDCWarning, match="do not identify.*beta"):
         found = estimate(
-            eq.recording(2, ["0", "u[last, z]"], discount="beta", parameters=free), chances()
+            eq.recording(2, ["0", "u[last, z]"], discount="beta", parameters=free), probabilities()
         )
     assert found.profile.flat
     assert not found.profile.sufficient_condition["holds"]
@@ -76,15 +76,17 @@ def test_two_discount_factors_that_fit_exactly_are_both_reported():
         parameters=PRIORS | {"scrap": 1, "b": "Uniform(0, 1)"},
     )
     with pytest.warns(bd.BayesDDCWarning, match="Several discount factors"):
-        found = estimate(model, chances())
+        found = estimate(model, probabilities())
     assert sorted(found.profile.minimizers()["b"][:2]) == pytest.approx([0.3, 0.7], abs=1e-6)
 
 
 def test_a_restriction_holds_and_is_named():
     model = entry(restrictions=["entry <= 2.5"]).with_parameters(scrap=1, beta=0.8)
     with pytest.warns(bd.BayesDDCWarning, match="edge.*entry <= 2.5"):
-        found = estimate(model, chances())
-    pinned = estimate(entry().with_parameters(scrap=1, beta=0.8, entry=2.5), chances()).estimates
+        found = estimate(model, probabilities())
+    pinned = estimate(
+        entry().with_parameters(scrap=1, beta=0.8, entry=2.5), probabilities()
+    ).estimates
     assert found.estimates == pytest.approx(pinned | {"entry": 2.5})
 
 
@@ -105,7 +107,7 @@ def test_a_finite_horizon_with_a_free_terminal_value():
 
 def test_the_sufficient_condition_is_the_papers_contraction():
     model = toy.machine().with_parameters(beta="Uniform(0, 0.05)", upkeep=2, price="Normal(0, 1)")
-    observed = toy.chances(0.2, 2, 0.03)
+    observed = toy.probabilities(0.2, 2, 0.03)
     condition = estimate(model, observed).profile.sufficient_condition
     following, gap = np.einsum("sa,sat->st", observed, toy.LAWS), toy.LAWS[:, 1] - toy.LAWS[:, 0]
     flow = -2 * toy.WEAR * observed[:, 0] - (observed * np.log(observed)).sum(axis=1)
@@ -128,9 +130,9 @@ def test_the_sufficient_condition_is_the_papers_contraction():
 
 def test_the_bootstrap_matches_the_spread_over_samples():
     model, random = entry().with_parameters(scrap=1, beta=0.8), np.random.default_rng(0)
-    samples = [random.multinomial(2000, chances()) / 1e4 for _ in range(100)]
+    samples = [random.multinomial(2000, probabilities()) / 1e4 for _ in range(100)]
     spread = np.std([list(estimate(model, s).estimates.values()) for s in samples], axis=0)
-    errors = estimate(model, chances() * 0.2, draws=200).to_frame()["standard_error"]
+    errors = estimate(model, probabilities() * 0.2, draws=200).to_frame()["standard_error"]
     np.testing.assert_allclose(errors, spread, rtol=0.2)
 
 
@@ -156,5 +158,5 @@ def test_a_broken_assumption_is_named(changes, counts, words):
 
 def test_full_cells_are_not_smoothed_into_a_myopic_logit():
     model = entry().with_parameters(scrap=1)
-    found = estimate(model, 0.1 * chances(), first_stage="auto")
+    found = estimate(model, 0.1 * probabilities(), first_stage="auto")
     assert found.estimates["beta"] == pytest.approx(0.8, abs=1e-6)

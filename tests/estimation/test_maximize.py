@@ -6,17 +6,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.model.polytope import Polytope
+from bayesddc.model.parameters.polytope import Polytope
 from tests import machines as toy
 from tests import slow
 from tests.machines import machine, panel_of
 
 COUNTS = np.array([[40, 3], [45, 9], [25, 12], [10, 14]])
-EXPECTED = 1000 * toy.chances(3, 0.6)
+EXPECTED = 1000 * toy.probabilities(3, 0.6)
 
 
 def log_likelihood(x):
-    return (COUNTS * np.log(toy.chances(*x))).sum()
+    return (COUNTS * np.log(toy.probabilities(*x))).sum()
 
 
 @pytest.mark.parametrize("method", ["full", "npl", "constrained"])

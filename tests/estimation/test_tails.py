@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.estimation.density import Density
-from bayesddc.estimation.stretch import Stretch
-from bayesddc.estimation.tails import long_tails
-from bayesddc.model.polytope import Polytope
+from bayesddc.inference.samplers.density import Density
+from bayesddc.inference.samplers.stretch import Stretch
+from bayesddc.inference.samplers.tails import long_tails
+from bayesddc.model.parameters.polytope import Polytope
 from tests import slow
 
 # -1 <= x0 <= 3, x1 >= 2, x2 <= 5, x3 <= x4, and x5 is free.

@@ -9,9 +9,10 @@ import xarray as xr
 from scipy.special import softmax
 
 import bayesddc as bd
-from bayesddc.estimation import nuts, sampling
-from bayesddc.estimation.coordinates import Coordinates
-from bayesddc.estimation.density import compile_density
+from bayesddc.inference import sampling
+from bayesddc.inference.samplers import nuts
+from bayesddc.inference.samplers.coordinates import Coordinates
+from bayesddc.inference.samplers.density import compile_density
 from tests import slow
 from tests.games import DUOPOLY, ENTRY, PROFIT, WAS, entry_game
 from tests.unseen import TRUTH, habits
@@ -168,8 +169,12 @@ def test_types_that_differ_only_in_their_equilibrium_are_found():
     model = bd.Model(**description | {"types": {"count": 2, "weights": [0.5, 0.5]}})
     solution = bd.solve(model, DUOPOLY)
     assert solution.equilibria == 25
-    chances = solution.probabilities["active"].groupby(["equilibrium", "player", "type"]).mean()
-    unlike = int(chances.xs(model.players[0], level="player").unstack().diff(axis=1)[1].idxmax())
+    probabilities = (
+        solution.probabilities["active"].groupby(["equilibrium", "player", "type"]).mean()
+    )
+    unlike = int(
+        probabilities.xs(model.players[0], level="player").unstack().diff(axis=1)[1].idxmax()
+    )
     frame = bd.simulate(model, DUOPOLY, units=600, periods=10, equilibrium=unlike, seed=1)
     found = quietly(bd.maximize, model, frame)
     assert not any("coincide" in note for note in found.warnings)
@@ -291,8 +296,10 @@ def test_constrained_with_types_gives_the_posterior_of_quadrature():
     fit = quietly(bd.fit, model, frame, method="constrained", tolerance=0.7, **QUIET)
 
     taste, first, second = np.meshgrid(*[np.linspace(-4, 4, 61)] * 3, indexing="ij")
-    chances = 1 / (1 + np.exp(-np.array([taste + 0.7 * first, taste + 2 + 0.7 * second])))
-    each = np.array([chances**count * (1 - chances) ** (4 - count) for count in range(5)])
+    probabilities = 1 / (1 + np.exp(-np.array([taste + 0.7 * first, taste + 2 + 0.7 * second])))
+    each = np.array(
+        [probabilities**count * (1 - probabilities) ** (4 - count) for count in range(5)]
+    )
     logs = np.log(each.sum(axis=1))[yeses].sum(axis=0) - (taste**2 + first**2 + second**2) / 2
     weights = softmax(logs)
     mean = (weights * taste).sum()

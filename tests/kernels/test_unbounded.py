@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from bayesddc.estimation.coordinates import conditional_normal, sequential_limits
+from bayesddc.inference.samplers.coordinates import conditional_normal, sequential_limits
 from bayesddc.kernels import unbounded
-from bayesddc.model.polytope import Polytope
+from bayesddc.model.parameters.polytope import Polytope
 from tests import slow
 
 

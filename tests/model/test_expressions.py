@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.model.evaluate import Scope
-from bayesddc.model.expression import parse
+from bayesddc.model.language.evaluate import Scope
+from bayesddc.model.language.expression import parse
 from tests import slow
 
 X = [0.0, 1.0, 2.0]

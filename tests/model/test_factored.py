@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.model import solver as solvers
-from bayesddc.model.factored import FactoredSolver
-from bayesddc.model.solver import Solver, solver_for
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops.bellman import solution_graph
+from bayesddc.solvers import solver as solvers
+from bayesddc.solvers.factored.solver import FactoredSolver
+from bayesddc.solvers.solver import Solver, solver_for
 from tests import slow
 from tests.random_models import RandomModel
 
@@ -55,11 +55,11 @@ def test_random_models_have_the_slow_solvers_choices_values_and_derivatives(seed
     solver, allowed = FactoredSolver(primitives), primitives.pair_at >= 0
     solved = solver.require(case.theta)
     d_log_p, d_values = solver.jacobian(case.theta, solved)
-    d_values = d_values + solver.level_slopes(case.theta, solved)[:, None]
+    d_values = d_values + solver.level_gradient(case.theta, solved)[:, None]
 
     def truth(x):
-        chances, values = case.truth(x)
-        return np.concatenate([chances[allowed], values])
+        probabilities, values = case.truth(x)
+        return np.concatenate([probabilities[allowed], values])
 
     ours = np.concatenate([np.exp(solved.log_p), solved.values])
     np.testing.assert_allclose(ours, truth(case.theta), atol=1e-8)

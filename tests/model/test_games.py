@@ -9,7 +9,7 @@ from scipy.optimize import root
 from scipy.special import lambertw, softmax
 
 import bayesddc as bd
-from bayesddc.model.game import game_solver
+from bayesddc.solvers.game import game_solver
 from tests import slow
 from tests.games import (
     BOOMS,
@@ -18,10 +18,10 @@ from tests.games import (
     PROFIT,
     WAS,
     Arrays,
-    chances_of,
     duopoly_arrays,
     entry_arrays,
     entry_game,
+    probabilities_of,
 )
 
 
@@ -44,7 +44,7 @@ def test_each_equilibrium_is_every_players_best_response(n, width, probit, ends,
     own = np.array(
         [np.moveaxis(u.reshape(2, *[width] * n), i + 1, 0) for i, u in enumerate(payoffs)]
     )
-    chance = f"(1 + rivals(action)) / {2 + n * (width - 1)}"
+    probability = f"(1 + rivals(action)) / {2 + n * (width - 1)}"
     model = bd.Model(
         players=list("abc"[:n]),
         actions=names,
@@ -52,20 +52,20 @@ def test_each_equilibrium_is_every_players_best_response(n, width, probit, ends,
         ends=names[:ends],
         discount="beta[player]",
         parameters={"beta": {"value": np.resize(betas, n), "over": "player"}},
-        states={"level": bd.State([0, 1], matrix=[[f"1 - {chance}", chance]] * 2)},
+        states={"level": bd.State([0, 1], matrix=[[f"1 - {probability}", probability]] * 2)},
         payoffs={name: own[:, k] for k, name in enumerate(names)},
     )
     solution = bd.solve(model, starts=10)
     for k in range(solution.equilibria):
-        chances = chances_of(solution, n, k)
-        best, values = arrays.responses(chances, betas, probit, [0] * ends)
-        assert chances == pytest.approx(best, abs=1e-8)
+        probabilities = probabilities_of(solution, n, k)
+        best, values = arrays.responses(probabilities, betas, probit, [0] * ends)
+        assert probabilities == pytest.approx(best, abs=1e-8)
         assert solution.values[k].to_numpy() == pytest.approx(values.ravel(), abs=1e-7)
 
 
 def test_the_duopoly_has_five_equilibria_whose_radii_are_those_of_best_responses():
     solution, arrays = bd.solve(bd.example("duopoly"), DUOPOLY), duopoly_arrays(**DUOPOLY)
-    entering = sorted(chances_of(solution, 2, k)[0, 0, 1] for k in range(solution.equilibria))
+    entering = sorted(probabilities_of(solution, 2, k)[0, 0, 1] for k in range(solution.equilibria))
     assert entering == pytest.approx([0.2757, 0.5281, 0.5756, 0.6153, 0.7326], abs=1e-4)
 
     def respond(p):
@@ -74,7 +74,7 @@ def test_the_duopoly_has_five_equilibria_whose_radii_are_those_of_best_responses
         ].ravel()
 
     for k, radius in enumerate(solution.spectral_radii):
-        slopes = slow.differences(respond, chances_of(solution, 2, k)[..., 1].ravel())
+        slopes = slow.differences(respond, probabilities_of(solution, 2, k)[..., 1].ravel())
         assert radius == pytest.approx(np.abs(np.linalg.eigvals(slopes)).max(), abs=1e-5)
     assert "not a proof" in repr(solution)
     assert solution.plot()._repr_png_()
@@ -117,7 +117,7 @@ def test_a_finite_game_is_solved_backwards():
         expected.insert(0, stage.equilibrium(beta=0))
         values = stage.responses(expected[0], 0)[1]
     solution = bd.solve(entry_game(horizon=3, terminal="was"), ENTRY)
-    assert chances_of(solution) == pytest.approx(np.hstack(expected))
+    assert probabilities_of(solution) == pytest.approx(np.hstack(expected))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,9 @@ def test_a_finite_game_is_solved_backwards():
 )
 def test_ways_of_naming_the_rivals_agree(active):
     solution = bd.solve(entry_game("abc", payoffs={"out": 0, "active": active}), ENTRY)
-    assert chances_of(solution, 3) == pytest.approx(entry_arrays(**ENTRY, players=3).equilibrium())
+    assert probabilities_of(solution, 3) == pytest.approx(
+        entry_arrays(**ENTRY, players=3).equilibrium()
+    )
 
 
 def test_a_players_state_may_move_with_its_rivals():
@@ -198,7 +200,7 @@ def test_a_simulation_reads_back_and_says_when_it_chooses_an_equilibrium():
     )
     shares = (frame["action[b]"] == "active").groupby([frame["was[a]"], frame["was[b]"]]).mean()
     assert shares.to_numpy() == pytest.approx(
-        chances_of(bd.solve(model, DUOPOLY), 2, 3)[1, :, 1], abs=0.03
+        probabilities_of(bd.solve(model, DUOPOLY), 2, 3)[1, :, 1], abs=0.03
     )
     assert panel.observations == 24_000
 

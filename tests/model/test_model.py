@@ -6,7 +6,7 @@ import pytest
 
 import bayesddc as bd
 from bayesddc.model.description import to_toml
-from bayesddc.model.solver import solver_for
+from bayesddc.solvers.solver import solver_for
 from tests import machines
 from tests.machines import machine
 
@@ -143,7 +143,7 @@ def test_a_restriction_can_keep_a_wide_prior_valid():
     ],
 )
 def test_functions_arrays_vectors_and_words_describe_the_same_model(changes):
-    model, truth = machine(**changes), machines.chances(3, 0.6)
+    model, truth = machine(**changes), machines.probabilities(3, 0.6)
     np.testing.assert_allclose(bd.solve(model, AT).probabilities, truth, atol=1e-10)
     with_free_parameters = solver_for(model._primitives).solve(np.array([3, 0.6]))
     np.testing.assert_allclose(np.exp(with_free_parameters.log_p), truth.ravel(), atol=1e-10)
@@ -154,7 +154,7 @@ def test_a_model_is_untouched_by_changes_to_what_made_it():
     model = bd.Model(**description)
     description["parameters"]["beta"] = 0.1
     model.to_dict()["parameters"]["beta"] = 0.2
-    np.testing.assert_allclose(bd.solve(model, AT).probabilities, machines.chances(3, 0.6))
+    np.testing.assert_allclose(bd.solve(model, AT).probabilities, machines.probabilities(3, 0.6))
     with pytest.raises(AttributeError):
         model.title = "new"
 
@@ -200,7 +200,7 @@ def test_a_vector_over_two_states_is_indexed_by_both():
         ).with_parameters({"u[q, 1]": 5})
 
     for payoff in ("u[kind, x]", lambda u, kind, x: u[kind, x]):
-        chances = bd.solve(model(payoff)).probabilities
-        np.testing.assert_allclose(np.log(chances["b"] / chances["a"]), [1, 3, 2, 5])
+        probabilities = bd.solve(model(payoff)).probabilities
+        np.testing.assert_allclose(np.log(probabilities["b"] / probabilities["a"]), [1, 3, 2, 5])
     with pytest.raises(bd.ModelError, match="takes 2 labels, not 1"):
         model("u[x]")

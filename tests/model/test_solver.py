@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.kernels.pattern import DENSE, SPARSE, unpack
-from bayesddc.model.solver import solver_for
+from bayesddc.solvers.solver import solver_for
 from tests import machines, slow
 from tests.random_models import RandomModel
 
@@ -18,8 +18,8 @@ def test_random_models_agree_with_the_slow_solver(seed):
     case = RandomModel(seed)
     model = case.model()
     solution = bd.solve(model, dict(zip(model.free_parameters, case.theta, strict=True)))
-    chances, values = case.truth(case.theta)
-    np.testing.assert_allclose(solution.probabilities, chances, atol=1e-9)
+    probabilities, values = case.truth(case.theta)
+    np.testing.assert_allclose(solution.probabilities, probabilities, atol=1e-9)
     np.testing.assert_allclose(solution.values, values, atol=1e-8)
 
 
@@ -38,9 +38,12 @@ def test_random_models_have_the_slow_solvers_derivatives(seed):
 def test_the_optimal_policy_is_its_own_best_response(seed):
     case = RandomModel(seed)
     primitives = case.model()._primitives
-    solver, chances = solver_for(primitives), case.truth(case.theta)[0][primitives.pair_at >= 0]
-    response = solver.solve(case.theta, policy=solver.policy(chances))
-    np.testing.assert_allclose(np.exp(response.log_p), chances, atol=1e-9)
+    solver, probabilities = (
+        solver_for(primitives),
+        case.truth(case.theta)[0][primitives.pair_at >= 0],
+    )
+    response = solver.solve(case.theta, policy=solver.policy(probabilities))
+    np.testing.assert_allclose(np.exp(response.log_p), probabilities, atol=1e-9)
 
 
 @given(seeds)

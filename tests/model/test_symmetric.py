@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.model.game import game_solver
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops.game import game_graph
+from bayesddc.solvers.game import game_solver
 from tests import slow
 
 TRUTH = {"fixed": -1, "size": 0.8, "competition": 0.9, "entry_cost": 1.5, "stay": 0.7}
@@ -78,7 +78,7 @@ def test_random_games_have_the_enumerated_choices_values_and_gradients(seed):
     keys, theta = random_game(seed)
     ours, full = (bd.Model(**keys, symmetric=flag)._primitives for flag in (True, False))
     solved, theirs = (game_solver(model).require(theta) for model in (ours, full))
-    seen = ours.crowd.census.seen(np.arange(full.market.space.size)).T.ravel()
+    seen = ours.rival_choices.symmetric_states.seen(np.arange(full.market.space.size)).T.ravel()
     np.testing.assert_allclose(solved.values[seen], theirs.values, atol=1e-8)
     pairs = ours.pair_at[seen[full.pairs.states], full.actions]
     np.testing.assert_allclose(solved.log_p[pairs], theirs.log_p, atol=1e-8)

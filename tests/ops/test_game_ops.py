@@ -4,9 +4,9 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesddc as bd
-from bayesddc.model.game import game_solver
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops.game import game_graph
+from bayesddc.solvers.game import game_solver
 from tests import slow
 from tests.games import ENTRY, WAS, entry_game
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 from bayesddc.kernels import jit
-from bayesddc.model.solver import solver_for
-from bayesddc.model.term import interpreted
+from bayesddc.model.language.term import interpreted
 from bayesddc.ops import bellman
 from bayesddc.ops.regroup import Regroup, regroup
+from bayesddc.solvers.solver import solver_for
 from tests import machines, slow
 from tests.random_models import RandomModel
 
@@ -35,8 +35,8 @@ def test_gradients_in_random_models_are_the_slow_solvers(seed):
     total = pt.exp(log_p) @ on_p + log_p.owner.outputs[1] @ on_v
 
     def truth(x):
-        chances, values = case.truth(x)
-        return chances[primitives.pair_at >= 0] @ on_p + values @ on_v
+        probabilities, values = case.truth(x)
+        return probabilities[primitives.pair_at >= 0] @ on_p + values @ on_v
 
     ours = interpreted([theta], pt.grad(total, theta))(case.theta)
     np.testing.assert_allclose(

@@ -16,7 +16,7 @@ from distributed import Client
 import bayesddc as bd
 from bayesddc.analysis.checks.calibration import Study
 from bayesddc.cli import main
-from bayesddc.workers import parcel, seam
+from bayesddc.workers import payload, seam
 from tests.machines import machine
 
 STUDY = {"at": {"price": 3, "upkeep": 0.6}, "units": 100, "draws": 100, "seed": 1}
@@ -70,7 +70,7 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(
 
 
 def test_the_draws_do_not_depend_on_the_threads(machines, machine_fit, monkeypatch):
-    monkeypatch.setattr("bayesddc.estimation.nuts._Sampler.slow", lambda _: True)
+    monkeypatch.setattr("bayesddc.inference.samplers.nuts._Sampler.slow", lambda _: True)
     assert bd.fit(*machines, seed=1, executor=3).draws().equals(machine_fit.draws())
 
 
@@ -140,7 +140,7 @@ def test_what_is_no_executor_is_refused(executor):
 
 
 def test_a_worker_with_other_software_is_refused(monkeypatch):
-    packed, other = parcel.packed(abs), parcel._software() | {"numpy": "0.1"}
-    monkeypatch.setattr(parcel, "_software", lambda: other)
+    packed, other = payload.packed(abs), payload._software() | {"numpy": "0.1"}
+    monkeypatch.setattr(payload, "_software", lambda: other)
     with pytest.raises(bd.InputError, match="A worker has numpy 0.1"):
-        parcel.run("task", packed, -1)
+        payload.run("task", packed, -1)

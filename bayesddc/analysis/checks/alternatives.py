@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit, stdtrit
 
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.priors import Prior
+from bayesddc.model.parameters.priors import Prior
 
 NAMES = ("tighter", "wider", "shifted down", "shifted up", "heavier-tailed")
 _DRAWS = 40_000
@@ -23,12 +23,14 @@ _PEAKED_AT_ZERO = ("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential")
 def alternatives(prior: Prior) -> dict[str, str]:
     """The alternatives to a proper prior, by name."""
     draws = prior.sample(np.ones(len(prior.lower), bool), _DRAWS, np.random.default_rng(0))
-    if not prior.joint and all(x.size == 1 for x in (*prior.arguments, *prior.keywords.values())):
+    if not prior.multivariate and all(
+        x.size == 1 for x in (*prior.arguments, *prior.keywords.values())
+    ):
         draws = draws[:, :1]
     lower, upper = (ends[: draws.shape[1]] for ends in (prior.lower, prior.upper))
     if prior.simplex:
         texts = _simplex(draws)
-    elif prior.joint:
+    elif prior.multivariate:
         texts = _multivariate(draws, _freedom(prior))
     elif np.isinf(lower).all() and np.isinf(upper).all():
         texts = _line(draws, _freedom(prior))

@@ -20,17 +20,17 @@ from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.games.nested import UNSTABLE
-from bayesddc.estimation.games.over_branches import MANY_EQUILIBRIA
-from bayesddc.estimation.method import Method
-from bayesddc.estimation.mixing import diagnostics
-from bayesddc.estimation.nuts import Settings
-from bayesddc.estimation.sampling import OTHER_MODE, sample
+from bayesddc.estimators.method import Method
+from bayesddc.estimators.nested import UNSTABLE
+from bayesddc.inference.diagnostics import diagnostics
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Settings
+from bayesddc.inference.samplers.over_branches import MANY_EQUILIBRIA
+from bayesddc.inference.sampling import OTHER_MODE, sample
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.equilibria import equilibria
-from bayesddc.model.game import game_solver
 from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.equilibria import equilibria
+from bayesddc.solvers.game import game_solver
 
 LEVEL = 0.01
 COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
@@ -189,7 +189,7 @@ class Study:
     def _replicate(self, number: int, theta: Floats, truth: Floats) -> Replication:
         random = np.random.default_rng([self.seed, number])
         shape, count = self.shape(random), None
-        if shape.model.joint and not shape.model.branch:
+        if shape.model.is_game and not shape.model.branch:
             found = equilibria(solver := game_solver(shape.model), theta, _STARTS).found
             count = len(found)
             shape = replace(shape, model=solver.on(theta, found[random.integers(len(found))]))

@@ -9,22 +9,22 @@ import numpy as np
 
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.variants import changed_model
-from bayesddc.analysis.geometry import Geometry
-from bayesddc.analysis.outcomes import Outcome, outcomes_of, over
-from bayesddc.analysis.quantities import of_parameters
+from bayesddc.analysis.counterfactuals.outcomes import Outcome, outcomes_of, over
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.analysis.identification.geometry import Geometry
+from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.data.panel import Panel
 from bayesddc.errors import BayesDDCError
-from bayesddc.estimation.arviz_data import Played, Pointwise
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.distance import Distance
-from bayesddc.estimation.method import Method, with_tolerance
-from bayesddc.estimation.nuts import Settings
-from bayesddc.estimation.sampling import sample
+from bayesddc.estimators.distance import Distance
+from bayesddc.estimators.method import Method, with_tolerance
+from bayesddc.inference.arviz_data import Played, Pointwise
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Settings
+from bayesddc.inference.sampling import sample
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.counterfactual import changes_of
 from bayesddc.model.model import Model
+from bayesddc.model.parameters.admissible import Admissible
 
 _OUTCOME_DRAWS, _MOST_NUMBERS, _SET_DRAWS = 2000, 20_000_000, 400
 

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.analysis.checks.replicas import spells
-from bayesddc.data.histories import Histories, completed
 from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
-from bayesddc.data.steps import bridged, telling
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing
-from bayesddc.estimation.arviz_data import Pointwise, to_arviz
+from bayesddc.inference.arviz_data import Pointwise, to_arviz
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.likelihood.histories import Histories, completed
+from bayesddc.likelihood.steps import bridged, telling
 from bayesddc.model.primitives import Primitives
 
 _MOST_POINTS = 100_000  # to which weighted rows are multiplied out, for ArviZ's stacking
@@ -203,7 +203,7 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
                         "rules some of them out. Let it allow them, or fix the law in both."
                     )
                 weight = rows.weight[[origin, reached]].min(axis=0)
-                extra[name][reached] += weight * np.log(law.chances.offset[found])
+                extra[name][reached] += weight * np.log(law.probabilities.offset[found])
     return extra
 
 
@@ -215,7 +215,7 @@ def _scores(contender: Contender, loo: Any, known: Floats) -> tuple[Floats, Floa
         order = np.argsort(rows.units)
         return (each + np.bincount(rows.unit, known))[order], np.ones(len(order))
     counts, order = likelihood.criterion.counts, _order(rows)
-    if likelihood.model.joint:
+    if likelihood.model.is_game:
         return each[rows.distinct()[1][order]], rows.weight[order]
     pair = likelihood.model.pair_at[rows.state, rows.action][order]
     cells, repeats, first = [pair], [rows.weight[order]], counts.discrete

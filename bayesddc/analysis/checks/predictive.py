@@ -14,7 +14,7 @@ from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
 from bayesddc.errors import ConvergenceError, InputError, counted, in_series, suggestion
-from bayesddc.estimation.arviz_data import Played
+from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 
 LEVEL = 0.01
@@ -108,7 +108,7 @@ def predictive(
     summaries = Summaries(seen := as_seen(rows, shape.model))
     found, notes = [summaries(seen)], list(notes)
     for theta, label in zip(draws.theta, draws.labels, strict=True):
-        with contextlib.suppress(*[ConvergenceError] * bool(shape.model.joint)):
+        with contextlib.suppress(*[ConvergenceError] * bool(shape.model.is_game)):
             drawn = replace(shape, model=draws.models[label]).draw(theta, random)
             found.append(summaries(as_seen(drawn, shape.model)))
     if (lost := len(draws.theta) + 1 - len(found)) > 0.8 * len(draws.theta):

@@ -11,7 +11,7 @@ from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.sensitivity import THRESHOLD, Sensitivity
 from bayesddc.analysis.checks.variants import Variants, default_priors
 from bayesddc.errors import BayesDDCError, InputError, listing
-from bayesddc.estimation.prior_draws import improper, prior_draws
+from bayesddc.inference.prior_draws import improper, prior_draws
 from bayesddc.kernels.jit import Floats
 
 _PRIOR_DRAWS, _SOLVED_PRIOR_DRAWS = 2000, 300

@@ -13,8 +13,8 @@ from typing import Self
 
 import numpy as np
 
-from bayesddc.analysis.stepper import Stepper, stepper_for
-from bayesddc.analysis.unseen import with_unseen
+from bayesddc.analysis.simulation.stepper import Stepper, stepper_for
+from bayesddc.analysis.simulation.unseen import with_unseen
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
@@ -66,13 +66,16 @@ class Shape:
             missed[(length.cumsum() - length - rows.time[heads])[rows.unit] + rows.time] = False
             spell = np.repeat(np.arange(len(length)), length)[missed]
             gaps = spell, np.flatnonzero(missed) - (length.cumsum() - length)[spell]
-        if rows.unit is not None and rows.time is not None and not whole.joint:
+        if rows.unit is not None and rows.time is not None and not whole.is_game:
             ended = model.ends[rows.action[tails]]
             ended &= np.append(np.diff(rows.unit[heads]) != 0, True)
             length = np.where(ended, rows.time.max() - rows.time[heads] + 1, length)
         if model.horizon:
             length = np.minimum(length, model.horizon - model.full.places("t", rows.state[heads]))
-        copies, long = np.maximum(np.ceil(weight - 1e-9), 1), (length > 1) | bool(model.crowd)
+        copies, long = (
+            np.maximum(np.ceil(weight - 1e-9), 1),
+            (length > 1) | bool(model.rival_choices),
+        )
         if (total := copies[long] @ length[long]) > MOST_ROWS:
             copies[long] = np.ceil(copies[long] * MOST_ROWS / total)
         periods, at = np.unique([] if rows.time is None else rows.time, return_index=True)
@@ -134,7 +137,7 @@ class Shape:
         """A panel at θ. Common states keep their observed path, if ``held``."""
         model, stepper = self.model.market, stepper_for(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
-        simple = not (self.measured or model.latent or model.crowd)
+        simple = not (self.measured or model.latent or model.rival_choices)
         together = (self.length == 1) & (self.copies > 1) & simple
         alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
         common = _Common(self, stepper, random, held)
@@ -161,8 +164,10 @@ class Shape:
                 state += stepper.move(name, old, action, random.random(len(who)))
         if len(many := np.flatnonzero(together)):
             state = common.put(self.state[many], many, 0)
-            chances = model.by_state(stepper.chances)[state]
-            counts = random.multinomial(self.copies[many], chances / chances.sum(1, keepdims=True))
+            probabilities = model.by_state(stepper.probabilities)[state]
+            counts = random.multinomial(
+                self.copies[many], probabilities / probabilities.sum(1, keepdims=True)
+            )
             k, action = np.nonzero(counts)
             units = len(alone) + np.arange(len(k))
             records.append((units, many[k], 0 * k, state[k], action, counts[k, action]))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks import weights as w
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.nuts import Settings
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Settings
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.parameters import Parameter
-from bayesddc.model.priors import read_prior
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.declared import Parameter
+from bayesddc.model.parameters.priors import read_prior
 
 MOMENTS = ["mean", "sd", "lower", "upper"]
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks.replicas import spells
-from bayesddc.data.counts import seated
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.grid import Grid
+from bayesddc.likelihood.counts import seated
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.space import Space
+from bayesddc.model.states.grid import Grid
+from bayesddc.model.states.space import Space
 
 CHECKS = {
     "choices": "choices by state",

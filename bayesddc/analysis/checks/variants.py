@@ -12,13 +12,13 @@ from bayesddc.analysis.checks import weights as w
 from bayesddc.analysis.checks.alternatives import NAMES, alternatives
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.errors import BayesDDCError, listing
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.mixing import diagnostics
-from bayesddc.estimation.nuts import Settings
+from bayesddc.inference.diagnostics import diagnostics
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Settings
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.described import Described
 from bayesddc.model.description import override, split_entry
-from bayesddc.model.priors import read_prior
+from bayesddc.model.parameters.priors import read_prior
 from bayesddc.workers.seam import gathered
 
 MOST_K = 0.7

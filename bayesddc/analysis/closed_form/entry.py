@@ -21,7 +21,7 @@ from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.independence import hotelling, rejection
 from bayesddc.analysis.closed_form.payoffs import Normalisation, in_states, normalising_pairs
 from bayesddc.errors import InputError, counted
-from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.estimators.first_stages.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices
 
 _HELD = "the present value of all fixed costs"
@@ -141,7 +141,7 @@ def entry(
     remarks += ["With time to build, a fixed cost is tomorrow's, discounted"] * time_to_build
     notes += history.test(revealed.panel._rows, by_action=True)[1]
     labels = labelled(others, normalization=rules, quantity=names)
-    test = _same_sunk(history, np.flatnonzero(known[:n]), numbers) if model.joint else None
+    test = _same_sunk(history, np.flatnonzero(known[:n]), numbers) if model.is_game else None
     assumption = "the sunk cost does not depend on the rivals' last actions"
     notes += rejection(
         test, assumption, "Check 'profit', or use switching_costs, which needs none."
@@ -155,7 +155,7 @@ def _earned(
 ) -> Floats:
     """The variable profit of being active: with time to build by state, and otherwise by payoff."""
     model, given = history.model, 0 if profit is None else profit
-    if model.joint and profit is None:
+    if model.is_game and profit is None:
         raise InputError(
             "In a game the rivals move the profit, so this needs 'profit'. Give it, or use "
             "switching_costs, which does not."
@@ -166,7 +166,7 @@ def _earned(
             history.states[:, active]
         ]
         return earned
-    if not model.joint:
+    if not model.is_game:
         earned = in_states(model, "profit", given)
         if np.ptp(earned[history.states], axis=1).any():
             raise InputError(

@@ -14,16 +14,16 @@ from bayesddc.analysis.closed_form.rivals import without_rivals
 from bayesddc.data.panel import Rows
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.laws import Law
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import contrasts
-from bayesddc.model.space import Space
+from bayesddc.model.states.laws import Law
+from bayesddc.model.states.space import Space
 
 
 def _places(model: Primitives, law: Law, who: int) -> Indices | None:
     """For each action, the value that records it, if the law does nothing else."""
     size, actions = len(model.space.grids[law.name]), model.actions[model.moving]
-    actions = model.space.action_of(actions, who) if model.space.joint else actions
+    actions = model.space.action_of(actions, who) if model.space.has_profiles else actions
     if size != len(model.space.actions) or len(law.target) != len(law.examples):
         return None
     places = np.full(size, -1)
@@ -45,7 +45,7 @@ def recorders(model: Primitives) -> dict[str, Indices]:
     """The states that record the last action, each with the place of every action on its grid."""
     model.require_named("This closed form")
     market, found = model.market, {}
-    for name in market.space.own if model.joint else model.laws:
+    for name in market.space.own if model.is_game else model.laws:
         first, *rest = (
             _places(market, market.laws[copy], k)
             for k, copy in enumerate(market.space.copies(name))
@@ -104,7 +104,7 @@ class History:
     @cached_property
     def others(self) -> pd.DataFrame:
         """The same for each row of ``states``, with the rivals' last actions."""
-        if not self.model.joint:
+        if not self.model.is_game:
             return self.groups
         space, rows = (
             self.model.space,
@@ -118,19 +118,19 @@ class History:
         """By the other states, the last action and today's; -1 where that is not allowed."""
         return self.model.pair_at[self.states]
 
-    def table(self, chances: Floats, values: Floats) -> Floats:
+    def table(self, probabilities: Floats, values: Floats) -> Floats:
         """Values by pair, as a table by group, last action and action, net of any rivals."""
-        if self.model.joint:
-            return without_rivals(self.model, self.grouped, chances, values)
+        if self.model.is_game:
+            return without_rivals(self.model, self.grouped, probabilities, values)
         return np.where(self.pairs >= 0, values[self.pairs], np.nan)
 
-    def revealed(self, chances: Floats) -> Floats:
+    def revealed(self, probabilities: Floats) -> Floats:
         """That table for the choice values that P reveals, up to a level in each state."""
         model = self.model
         with np.errstate(all="ignore"):
             # Log-odds against the first action would need its probability too.
-            gaps = contrasts(model, chances) if model.probit else np.log(chances)
-            return self.table(chances, gaps * model.scale.offset[model.pairs.states])
+            gaps = contrasts(model, probabilities) if model.probit else np.log(probabilities)
+            return self.table(probabilities, gaps * model.scale.offset[model.pairs.states])
 
     def require_unmoved(self, by_action: bool) -> None:
         """Refuse a law that depends on the last action or, if ``by_action``, on today's too."""
@@ -143,7 +143,7 @@ class History:
         for law in (law for law in model.laws.values() if law.name not in space.copies(self.name)):
             marks = random.uniform(size=len(space.grids[law.name]))[law.target]
             means = pd.Series(
-                np.bincount(law.origin, law.chances.value(theta) * marks)[law.context]
+                np.bincount(law.origin, law.probabilities.value(theta) * marks)[law.context]
             )
             if (means.groupby(groups).max() - means.groupby(groups).min() > 1e-10).any():
                 cause, tool = (

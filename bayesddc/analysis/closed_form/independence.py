@@ -56,8 +56,8 @@ def rejection(test: dict[str, Any] | None, assumption: str, remedy: str) -> list
     """A warning if the data reject an assumption."""
     if test is None or test["p_value"] >= _LEVEL:
         return []
-    chance = f"p = {test['p_value']:.2g}"
-    return [f"This assumes that {assumption}, and the data reject that ({chance}). {remedy}"]
+    probability = f"p = {test['p_value']:.2g}"
+    return [f"This assumes that {assumption}, and the data reject that ({probability}). {remedy}"]
 
 
 def hotelling(statistic: float, freedom: int, draws: int) -> dict[str, Any]:

@@ -19,13 +19,13 @@ import scipy.sparse.linalg
 from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.rivals import RivalPayoffs, by_rivals
 from bayesddc.errors import InputError, counted, suggestion, warn
-from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.estimators.first_stages.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.model.grid import label
+from bayesddc.model.language.situations import Situations
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import shortfalls
-from bayesddc.model.situations import Situations
+from bayesddc.model.states.grid import label
 
 
 def in_states(
@@ -80,9 +80,9 @@ def normalising_pairs(model: Primitives, action: str | None) -> Indices:
     return pairs
 
 
-def unknown_reason(model: Primitives, chances: Floats, pairs: Indices) -> str:
+def unknown_reason(model: Primitives, probabilities: Floats, pairs: Indices) -> str:
     """The assumption that fails in some pairs, with the tool that does without it."""
-    unseen = pairs[np.isnan(chances[pairs])]
+    unseen = pairs[np.isnan(probabilities[pairs])]
     if not len(pairs):
         return "that the terminal values are known, but they are free. See short_panel"
     if not len(unseen):
@@ -93,7 +93,7 @@ def unknown_reason(model: Primitives, chances: Floats, pairs: Indices) -> str:
         )
     state = model.pairs.states[unseen[0]]
     later = model.horizon and model.space.places("t", state) > np.max(
-        model.space.places("t", model.pairs.states[chances < 1]), initial=-1
+        model.space.places("t", model.pairs.states[probabilities < 1]), initial=-1
     )
     return (
         f"that the states needed are seen, but the data never show {model.space.describe(state)}. "
@@ -111,8 +111,8 @@ class Normalisation:
 
     def beliefs(self, reading: Reading) -> Floats:
         """P̂, with even chances where it is unknown. Those pairs are ``missing`` in any case."""
-        even = 1 / self.revealed.model.state_totals(np.ones(len(reading.chances)))
-        return np.where(np.isnan(reading.chances), even, reading.chances)
+        even = 1 / self.revealed.model.state_totals(np.ones(len(reading.probabilities)))
+        return np.where(np.isnan(reading.probabilities), even, reading.probabilities)
 
     def _system(self, reading: Reading) -> tuple[scipy.sparse.csr_array, Any]:
         model, n = self.revealed.model, self.revealed.model.space.size
@@ -129,7 +129,7 @@ class Normalisation:
 
     def system(self, reading: Reading) -> tuple[scipy.sparse.csr_array, Any]:
         """βF, and the factors of I - βF_l."""
-        varies = self.revealed.model.free_laws or self.revealed.model.joint
+        varies = self.revealed.model.free_laws or self.revealed.model.is_game
         return self._system(reading) if varies else self._estimated
 
     def _invert(self, reading: Reading, values: Floats, losses: Floats, terminal: Floats) -> Floats:
@@ -140,7 +140,7 @@ class Normalisation:
 
     def _losses(self, reading: Reading) -> Floats:
         model = self.revealed.model
-        return shortfalls(model, reading.chances) * model.scale.offset[model.pairs.states]
+        return shortfalls(model, reading.probabilities) * model.scale.offset[model.pairs.states]
 
     def payoffs(self, reading: Reading) -> Floats:
         """By pair. They mean nothing outside ``known``."""
@@ -171,7 +171,7 @@ class Normalisation:
         pairs = np.flatnonzero(self.missing & near)
         if not len(pairs) and model.terminal.constant:
             pairs = np.flatnonzero(self.missing)
-        return unknown_reason(model, revealed.estimate.chances, pairs)
+        return unknown_reason(model, revealed.estimate.probabilities, pairs)
 
     def notes(self) -> list[str]:
         """The data's warnings, and one if the first stage has filled in a state."""
@@ -200,11 +200,11 @@ class Payoffs(Drawn):
     def by_rivals(self) -> RivalPayoffs:
         """A game's payoffs for each profile of the rivals' actions, where those follow."""
         normalisation, model = self._normalisation, self._normalisation.revealed.model
-        if not model.joint:
+        if not model.is_game:
             raise InputError("A single agent has no rivals.")
         model.require_named("A payoff for each profile")
         pairs = np.setdiff1d(np.flatnonzero(normalisation.known), normalisation.pairs)
-        draws = [(r.chances, normalisation.payoffs(r)[pairs]) for r in self._readings]
+        draws = [(r.probabilities, normalisation.payoffs(r)[pairs]) for r in self._readings]
         labels, numbers, notes = by_rivals(model, pairs, draws)
         warn(notes)
         return RivalPayoffs(labels, numbers, self.prob, self.seed, (*self.warnings, *notes))
@@ -212,7 +212,7 @@ class Payoffs(Drawn):
     def to_model(self) -> Model:
         """The model with the estimates as its payoffs, and no free parameter, for ``solve``."""
         normalisation, model = self._normalisation, self._normalisation.revealed.model
-        if model.joint:
+        if model.is_game:
             raise InputError(
                 "These are means over the rivals' choices, which make no game. See by_rivals."
             )

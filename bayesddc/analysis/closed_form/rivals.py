@@ -18,10 +18,10 @@ from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
 
 
-def beliefs(model: Primitives, chances: Floats) -> Floats:
+def beliefs(model: Primitives, probabilities: Floats) -> Floats:
     """Z: for each state, the chance of each profile of the rivals' actions."""
     space, n = model.space, len(model.space.players)
-    table = model.by_state(chances).reshape(n, model.market.space.size, -1)
+    table = model.by_state(probabilities).reshape(n, model.market.space.size, -1)
     weights = np.ones((n, table.shape[1], 1))
     for k in range(n - 1):
         rival = table[k + (k >= np.arange(n))]
@@ -39,13 +39,15 @@ def estimable(design: Floats, wanted: Floats, values: Floats) -> Floats:
     return np.where(known, weights @ values[used], np.nan)
 
 
-def without_rivals(model: Primitives, states: Indices, chances: Floats, values: Floats) -> Floats:
+def without_rivals(
+    model: Primitives, states: Indices, probabilities: Floats, values: Floats
+) -> Floats:
     """Values by group, last action and action, net of the rivals (Komarova et al., theorem 3).
 
     ``states`` has axes for the group, the rivals' last actions and one's own. Each action's values
     are known up to a constant, and are against the first action's.
     """
-    weights, width = beliefs(model, chances), states.shape[2]
+    weights, width = beliefs(model, probabilities), states.shape[2]
     table = np.where(model.pair_at >= 0, values[model.pair_at], np.nan)
     result, own = (
         np.zeros((len(states), width, width)),
@@ -99,8 +101,8 @@ def by_rivals(
     groups = list(frame.groupby(list(frame), sort=False).indices.values())
     width, numbers = space.market.width // len(space.actions), []
     residuals = []
-    for chances, payoffs in draws:
-        weights = np.nan_to_num(beliefs(model, chances)[states])
+    for probabilities, payoffs in draws:
+        weights = np.nan_to_num(beliefs(model, probabilities)[states])
         numbers.append(
             np.concatenate([estimable(weights[g], np.eye(width), payoffs[g]) for g in groups])
         )

@@ -18,10 +18,10 @@ from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.independence import independence, rejection
 from bayesddc.analysis.closed_form.payoffs import in_states
 from bayesddc.errors import InputError, counted, listing, suggestion
-from bayesddc.estimation.logit import Logit
-from bayesddc.estimation.revealed import Revealed
+from bayesddc.estimators.first_stages.logit import Logit
+from bayesddc.estimators.first_stages.revealed import Revealed
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.expression import parse
+from bayesddc.model.language.expression import parse
 from bayesddc.model.primitives import Primitives
 
 _FEWEST_VALUES = 5
@@ -79,7 +79,7 @@ def _groups(revealed: Revealed, profit: str, earned: Floats) -> tuple[list[Indic
             "values while the other states stay the same. Compare logit and probit shocks with fit."
         )
     theta = model.admissible.theta(model.admissible.probes[-1])
-    law = solver.transitions(solver.moves(theta))
+    law = solver.transition_matrix(solver.transitions(theta))
     marks = law @ np.random.default_rng(0).uniform(size=law.shape[1])
     future, payoffs = (
         np.diff(model.by_state(v))[:, 0] for v in (marks, model.payoffs.value(theta))
@@ -153,7 +153,7 @@ class _Kind:
             coefficients = logit.maximum(start)
             start, shares[states] = (
                 coefficients if start is None else start,
-                np.exp(logit.log_chances(coefficients))[:, 1],
+                np.exp(logit.log_probabilities(coefficients))[:, 1],
             )
             # The logit takes the same steps, so that a coarse grid is no evidence against it.
             free, fitted = (

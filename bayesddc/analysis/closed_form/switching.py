@@ -22,7 +22,7 @@ from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.payoffs import in_states, unknown_reason
 from bayesddc.analysis.closed_form.two_methods import TwoMethods, two_methods
 from bayesddc.errors import InputError, check_count, counted, suggestion, warn
-from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.estimators.first_stages.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats
 
 _SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
@@ -116,14 +116,14 @@ def switching(
     places, each = np.concatenate(loops), len(zero)
 
     def values(reading: Reading) -> Floats:
-        gaps = history.revealed(reading.chances).ravel()
+        gaps = history.revealed(reading.probabilities).ravel()
         return gaps[places] @ _SIGNS * np.repeat(factors, each) + np.concatenate(offsets)
 
     with np.errstate(all="ignore"):
         numbers = np.array([values(r) for r in (revealed.estimate, *revealed.draws(draws, seed))])
     pairs = model.pair_at[history.grouped].transpose(0, 2, 3, 1).reshape(at.size, -1)[places]
     possible = (pairs >= 0).any(axis=2).all(axis=1)
-    shown, chances = possible & np.isfinite(numbers[0]), revealed.estimate.chances
+    shown, probabilities = possible & np.isfinite(numbers[0]), revealed.estimate.probabilities
     if not possible.any():
         raise InputError(
             "This assumes that a switch can be undone, which [allowed] forbids. Use payoffs."
@@ -132,8 +132,8 @@ def switching(
     if (lost := possible & ~shown).any():
         needed = np.setdiff1d(pairs[lost], [-1])
         reason = "that the rivals' probabilities vary enough with the last actions. Use fit"
-        if len(needed := needed[~(chances[needed] > 0)]):
-            reason = unknown_reason(model, chances, needed)
+        if len(needed := needed[~(probabilities[needed] > 0)]):
+            reason = unknown_reason(model, probabilities, needed)
         if not shown.any():
             raise InputError(f"No cost follows. The closed form assumes {reason}.")
         notes.append(f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}.")

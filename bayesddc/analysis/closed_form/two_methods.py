@@ -16,10 +16,10 @@ from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.independence import hotelling
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted
-from bayesddc.estimation.estimate import Estimate
-from bayesddc.estimation.least_squares import Search, least_squares
-from bayesddc.estimation.regression import Design
-from bayesddc.estimation.revealed import Reading, Revealed
+from bayesddc.estimators.estimate import Estimate
+from bayesddc.estimators.first_stages.revealed import Reading, Revealed
+from bayesddc.estimators.least_squares.regression import Design
+from bayesddc.estimators.least_squares.search import Search, least_squares
 from bayesddc.kernels.jit import Floats
 
 
@@ -68,20 +68,20 @@ class TwoMethods(Displayed):
 def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> TwoMethods:
     """Both estimates on the same bootstrap draws."""
     revealed = Revealed.of(revealed.model, revealed.panel, revealed.kind, revealed.degree)
-    design, model, chances = Design(revealed), revealed.model, revealed.estimate.chances
-    table = history.revealed(np.where(revealed.seen[model.pairs.states], chances, np.nan))
+    design, model, probabilities = Design(revealed), revealed.model, revealed.estimate.probabilities
+    table = history.revealed(np.where(revealed.seen[model.pairs.states], probabilities, np.nan))
     both, at = (
         list(itertools.combinations(range(table.shape[1]), 2)),
         np.arange(table.size).reshape(table.shape),
     )
     loops = np.vstack([at[:, [w, v, w, v], [a, b, b, a]] for w, v in both for a, b in both])
     loops, signs = loops[np.isfinite(table.ravel()[loops]).all(axis=1)], np.array([1.0, 1, -1, -1])
-    means = revealed.solver.expectation(np.nan_to_num(chances))
+    means = revealed.solver.expectation(np.nan_to_num(probabilities))
     observed = np.where(revealed.seen[model.pairs.states], 1.0, np.nan)
 
     def around(payoffs: Floats) -> Floats:
         """For payoffs, one set a row, the signed sum around each loop."""
-        tables = (history.table(chances, means @ row * observed) for row in payoffs)
+        tables = (history.table(probabilities, means @ row * observed) for row in payoffs)
         return np.reshape(
             [one.ravel()[loops] @ signs for one in tables], (len(payoffs), len(loops))
         )
@@ -104,7 +104,7 @@ def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> 
     known, rows = around(model.payoffs.value(base)[None])[0], right[:rank] / design.units
 
     def hold(reading: Reading) -> tuple[Floats, Floats]:
-        gaps = history.revealed(reading.chances * observed).ravel()
+        gaps = history.revealed(reading.probabilities * observed).ravel()
         return rows, (gaps[loops] @ signs - known) @ left[:, :rank] / sizes[:rank]
 
     one, other = Search(design, draws, seed), Search(design, draws, seed, hold)

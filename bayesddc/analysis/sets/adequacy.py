@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from bayesddc.analysis.geometry import Geometry
+from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.errors import counted, listing
-from bayesddc.estimation.information import contact
+from bayesddc.inference.search.information import contact
 from bayesddc.kernels.jit import Floats, Indices
 
 _LEVEL = 0.01
@@ -30,11 +30,11 @@ class Adequacy:
             return "Whole histories are too many to test against. Use the predictive checks"
         if np.isnan(self.p_value):
             return "The model can match any observed frequencies, so they cannot test it"
-        chance = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
+        probability = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
         freedom = counted(self.degrees_of_freedom, "degree")
         return (
             f"Log-likelihood {self.log_likelihood:.2f}, against {self.free_log_likelihood:.2f} "
-            f"with free probabilities ({freedom} of freedom, {chance})"
+            f"with free probabilities ({freedom} of freedom, {probability})"
         )
 
     @property
@@ -84,11 +84,11 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     used = rank - max(int(pressed.sum() - moving), int(pressed.any()))
     freedom = int(seen.sum() - len(np.unique(block[seen])) - used)
 
-    chances = np.exp(logs)
+    probabilities = np.exp(logs)
     mean, variance = float(freedom), 2.0 * freedom
-    if freedom > 0 and (chances * totals)[seen].min() < 5:
+    if freedom > 0 and (probabilities * totals)[seen].min() < 5:
         # In thin cells the statistic is far from chi-square, so its moments are simulated.
-        simulated = _simulated(chances[seen], totals[seen], block[seen])
+        simulated = _simulated(probabilities[seen], totals[seen], block[seen])
         mean, variance = simulated.mean() - used, simulated.var() - 2 * used
         mean, variance = (mean, variance) if min(mean, variance) > 1 else (freedom, 2.0 * freedom)
     statistic = max(2 * (free - fitted), 0.0)
@@ -100,11 +100,11 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     )
 
 
-def _simulated(chances: Floats, totals: Floats, block: Indices) -> Floats:
+def _simulated(probabilities: Floats, totals: Floats, block: Indices) -> Floats:
     """The statistic at the fitted probabilities, in data drawn from them."""
     random, statistics = np.random.default_rng(0), np.zeros(_SIMULATIONS)
     for cells in np.split(np.arange(len(block)), np.flatnonzero(np.diff(block)) + 1):
-        p, size = np.nan_to_num(chances[cells]), max(round(totals[cells[0]]), 1)
+        p, size = np.nan_to_num(probabilities[cells]), max(round(totals[cells[0]]), 1)
         drawn = random.multinomial(size, p / p.sum(), _SIMULATIONS)
         statistics += 2 * (xlogy(drawn, drawn / size) - xlogy(drawn, p)).sum(axis=1)
     return statistics

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc.analysis import quantities as q
+from bayesddc.analysis.identification import quantities as q
 from bayesddc.analysis.sets.adequacy import adequacy
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes

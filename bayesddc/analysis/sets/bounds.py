@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc.analysis import quantities as q
+from bayesddc.analysis.identification import quantities as q
 from bayesddc.analysis.sets import regions
 from bayesddc.analysis.sets.adequacy import Adequacy
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
@@ -19,9 +19,9 @@ from bayesddc.analysis.sets.profile import profile
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, suggestion, warn
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.admissible import read_restriction
-from bayesddc.model.expression import parse
-from bayesddc.model.term import Term, assemble
+from bayesddc.model.language.expression import parse
+from bayesddc.model.language.term import Term, assemble
+from bayesddc.model.parameters.admissible import read_restriction
 
 _SIDES = ("lower", "upper")
 

@@ -7,22 +7,22 @@ from typing import Self
 
 import numpy as np
 
-from bayesddc.analysis.geometry import Geometry, geometry_of
-from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.identification.geometry import Geometry, geometry_of
+from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.sets import together
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import Place, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, counted
-from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.games.branches import rival_notes
-from bayesddc.estimation.games.fragility import fragility
-from bayesddc.estimation.information import information
-from bayesddc.estimation.latent.maxima import natural_units
-from bayesddc.estimation.latent.relabel import Labels
-from bayesddc.estimation.method import Method, prepare, summits
-from bayesddc.estimation.search import climb_from
+from bayesddc.estimators.fragility import fragility
+from bayesddc.estimators.latent_maxima import natural_units
+from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.inference.branches import rival_notes
+from bayesddc.inference.relabel import Labels
+from bayesddc.inference.search.information import information
+from bayesddc.inference.search.multistart import local_maximum
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import gathered, spread
 
@@ -47,7 +47,7 @@ class EstimatedSet:
         """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
         model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
-        (best, *others), notes = summits(criterion, penalised=False), notes + rival_notes(criterion)
+        (best, *others), notes = optima(criterion, penalised=False), notes + rival_notes(criterion)
         notes += fragility(criterion, best.x)
         shape, admissible = information(criterion, best.x), model.admissible
         if shape.runaway.size:
@@ -116,10 +116,10 @@ class EstimatedSet:
         """The maximum for other counts, or NaN if the search fails."""
         criterion, admissible = replace(self.criterion, redrawn=cells), self.model.admissible
         with np.errstate(all="ignore"):
-            summit = climb_from(criterion, admissible, self.middle, 60, near=True)
-            if not summit.converged:
-                summit = climb_from(criterion, admissible, admissible.inside(self.middle), 300)
-        return summit.x if summit.converged else summit.x * np.nan
+            optimum = local_maximum(criterion, admissible, self.middle, 60, near=True)
+            if not optimum.converged:
+                optimum = local_maximum(criterion, admissible, admissible.inside(self.middle), 300)
+        return optimum.x if optimum.converged else optimum.x * np.nan
 
     @cached_property
     def middle(self) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.sets.surface import Place, Surface, Top
 from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats, Indices, Mask

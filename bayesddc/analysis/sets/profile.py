@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.estimation.climb import Slopes
-from bayesddc.estimation.criterion import Criterion
-from bayesddc.estimation.search import climb_from
+from bayesddc.inference.search.multistart import local_maximum
+from bayesddc.inference.search.newton import Derivatives
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +23,11 @@ class _Pulled:
     def value(self, x: Floats) -> float:
         return self.criterion.value(x) - self.stiffness * float(self.row @ x - self.target) ** 2 / 2
 
-    def slopes(self, x: Floats, exact: bool) -> Slopes:
-        gradient, curvature, weights = self.criterion.slopes(x, exact)
+    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
+        gradient, curvature, weights = self.criterion.derivatives(x, exact)
         spring = self.stiffness * self.row
         pull = spring * (self.row @ x - self.target)
-        return Slopes(
+        return Derivatives(
             gradient - pull, curvature + np.outer(spring, self.row), weights + spring * self.row
         )
 
@@ -42,10 +42,10 @@ def profile(found: EstimatedSet, k: int, low: float, high: float, points: int = 
         for target in targets:
             objective = _Pulled(criterion, row, target - origin, 1e4 / (high - low) ** 2)
             with np.errstate(all="ignore"):
-                summit = climb_from(
+                optimum = local_maximum(
                     objective, admissible, x + 1e-4 * (admissible.inside(x) - x), 100, near=True
                 )
-            if summit.converged:
-                x = summit.x
+            if optimum.converged:
+                x = optimum.x
                 rows.append((origin + row @ x, criterion.value(x)))
     return np.array(sorted(rows))

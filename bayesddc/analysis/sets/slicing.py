@@ -22,9 +22,9 @@ from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.analysis.sets.surface import Place
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.inversion import Inversion
-from bayesddc.model.term import INTERPRETED, Tensor
-from bayesddc.ops.inversion import Chances, FixedPointGap, InvertChoices
+from bayesddc.model.language.term import INTERPRETED, Tensor
+from bayesddc.ops.inversion import FixedPointGap, InvertChoices, Probabilities
+from bayesddc.solvers.inversion import Inversion
 
 KAPPA = 1e-5
 _CHAINS = 20
@@ -64,10 +64,10 @@ class Criterion:
         theta = model.admissible.origin + pt.dot(model.admissible.basis, x)
         fitted = np.exp(found.criterion.log_cells(found.theta, found.criterion.solve(found.theta)))
         parts = [
-            Chances(inversion)(contrasts),
-            *(law.chances.tensor(theta) for law in model.free_laws),
+            Probabilities(inversion)(contrasts),
+            *(law.probabilities.tensor(theta) for law in model.free_laws),
         ]
-        edges = np.cumsum([counts.pairs, *(len(law.chances) for law in model.free_laws)])[:-1]
+        edges = np.cumsum([counts.pairs, *(len(law.probabilities) for law in model.free_laws)])[:-1]
         exposures, own = (
             np.split(cells, edges) for cells in (counts.exposure(counts.cells), counts.cells)
         )

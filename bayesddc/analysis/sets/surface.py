@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from bayesddc.analysis.reduced_form import ReducedForm, decompose
+from bayesddc.analysis.identification.reduced_form import ReducedForm, decompose
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.model.polytope import Polytope
+from bayesddc.model.parameters.polytope import Polytope
 
 type Function = Callable[[Floats], tuple[Floats, Floats]]
 _FAR = 1e6  # in natural units; what still grows there is unbounded

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc.analysis.quantities import Quantities
+from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.sets.extremes import SIGNS, Extremes
 from bayesddc.analysis.sets.surface import Place, Surface
-from bayesddc.estimation.criterion import Criterion
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion
 
 TOLERANCE = 1e-6  # of a draw's reduced form
 
@@ -35,7 +35,7 @@ def _solve(matrices: Floats, right: Floats, ridge: float) -> Floats:
 
 def maxima(criterion: Criterion, start: Floats, cells: Floats) -> Floats:
     """The maximum for each row of counts, by Fisher's scoring without regard to restrictions."""
-    first, scale = criterion.scores(start), criterion.slopes(start, False).weights ** -0.5
+    first, scale = criterion.scores(start), criterion.derivatives(start, False).weights ** -0.5
     exposed = criterion.counts.exposure(criterion.counts.cells) > 0
     counts, totals = (
         cells[:, exposed],

@@ -18,10 +18,10 @@ from bayesddc.demand.durable.markets import Markets, read_markets
 from bayesddc.demand.problem import Problem, Sampled
 from bayesddc.demand.result import Result, checked
 from bayesddc.errors import ConvergenceError, DataError, counted
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.nuts import Settings
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Settings
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.term import Tensor
+from bayesddc.model.language.term import Tensor
 from bayesddc.ops.shares import ShareInversion
 
 _ERRORS = {

@@ -11,7 +11,7 @@ from bayesddc.demand.durable.markets import Markets
 from bayesddc.demand.sheet import Sheet
 from bayesddc.errors import DataError, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.term import Term
+from bayesddc.model.language.term import Term
 
 
 class Instruments(NamedTuple):

@@ -14,10 +14,10 @@ from bayesddc.demand.sheet import Sheet, distinct
 from bayesddc.errors import ConvergenceError, DataError, suggestion
 from bayesddc.kernels import adoption, share_inversion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.grid import Cells
-from bayesddc.model.solver import FAILURES
-from bayesddc.model.term import Term, stack
+from bayesddc.model.language.term import Term, stack
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.states.grid import Cells
+from bayesddc.solvers.solver import FAILURES
 
 _LEAST_PERIODS = 6
 type Solved = tuple[adoption.Market, adoption.State, Floats]

@@ -14,9 +14,9 @@ from bayesddc.demand.durable.markets import Markets
 from bayesddc.demand.problem import Sampled
 from bayesddc.demand.result import ALL, NUDGE, Result, elasticity_table, intervals
 from bayesddc.errors import InputError, suggestion
-from bayesddc.estimation.density import Compiler
+from bayesddc.inference.samplers.density import Compiler
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.grid import label
+from bayesddc.model.states.grid import label
 
 
 def simulated(markets: Markets, xi: Floats) -> Floats:

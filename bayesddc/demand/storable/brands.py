@@ -10,7 +10,7 @@ import scipy.sparse
 
 from bayesddc.demand.storable.purchases import Purchases
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.term import Tensor, Term
+from bayesddc.model.language.term import Tensor, Term
 from bayesddc.ops.latent import row_product
 
 

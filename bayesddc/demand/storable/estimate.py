@@ -22,11 +22,11 @@ from bayesddc.demand.storable.household import Household
 from bayesddc.demand.storable.purchases import Purchases
 from bayesddc.demand.storable.regimes import Regimes, sort_weeks, sufficiency
 from bayesddc.errors import InputError, ModelError, counted
-from bayesddc.estimation.density import Compiler
-from bayesddc.estimation.nuts import Run, Settings
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.nuts import Run, Settings
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.solver import NONE
-from bayesddc.model.term import THETA, Tensor, interpreted
+from bayesddc.model.language.term import THETA, Tensor, interpreted
+from bayesddc.solvers.solver import NONE
 
 _PANELS = 200
 WASTED = "finds no room and is thrown away"
@@ -60,18 +60,21 @@ class StorableProblem(Problem):
         problem = self.set_up(
             sorted=theta, regimes=sort_weeks(self.brands, self.omega(theta)), start=NONE
         )
-        problem._check_chances()
+        problem._check_probabilities()
         return problem
 
-    def _check_chances(self) -> None:
+    def _check_probabilities(self) -> None:
         shocks, nk = self.household.terms["shocks"], self.household.shape[2]
         for theta in self.admissible.theta_of(self.admissible.probes[:5]):
             weights = np.array([weight.value(theta) for weight in self.brands.weights])
-            for key, chances in {
+            for key, probabilities in {
                 "shock.probabilities": shocks.value(theta).reshape(nk, -1),
                 "types.weights": weights,
             }.items():
-                if not ((chances >= 0).all() and np.allclose(chances.sum(axis=0), 1, 0, 1e-8)):
+                if not (
+                    (probabilities >= 0).all()
+                    and np.allclose(probabilities.sum(axis=0), 1, 0, 1e-8)
+                ):
                     raise ModelError(
                         f"{key}: They must be at least 0 and sum to 1, for any parameters."
                     )
@@ -116,7 +119,7 @@ class StorableProblem(Problem):
                     "so the first step cannot either. Fix one brand's taste, move what belongs "
                     "to a size into the payoff 'size', or use the method 'full'."
                 )
-            ties = [set(own) for p, own in parameters if p.prior and p.prior.joint]
+            ties = [set(own) for p, own in parameters if p.prior and p.prior.multivariate]
             for tie in [*ties, *(set(one.slack.reads) for one in admissible.restrictions)]:
                 if tie & reads and tie - reads:
                     raise InputError(

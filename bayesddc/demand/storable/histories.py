@@ -15,7 +15,7 @@ from bayesddc.demand.storable.brands import adding
 from bayesddc.demand.storable.household import Household
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.term import Tensor, interpreted
+from bayesddc.model.language.term import Tensor, interpreted
 from bayesddc.ops.latent import ForwardFilter, row_product
 
 _LEAST = 1e-200  # so that a logarithm has a gradient

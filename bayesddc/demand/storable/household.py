@@ -23,11 +23,11 @@ from bayesddc.errors import ConvergenceError, ModelError
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import SPARSE, Pattern, pack
-from bayesddc.model.grid import Cells
-from bayesddc.model.solver import FAILURES, NONE
-from bayesddc.model.term import Tensor, Term, interpreted, stack
+from bayesddc.model.language.term import Tensor, Term, interpreted, stack
+from bayesddc.model.states.grid import Cells
 from bayesddc.ops.bellman import BellmanFixedPoint
 from bayesddc.ops.latent import LongRunShares, row_product
+from bayesddc.solvers.solver import FAILURES, NONE
 
 _NEARLY_ONE = 1 - 1e-13  # the kernel's own discount factor: the true one rides on the last move
 # The long run's gradient counts the weeks until an empty stock, and loses its digits if that all
@@ -224,11 +224,11 @@ class Household:
         move, _, k = self._onward
         own, count = classes[regimes.origin], classes.max() + 1
         onward = (law * terms["discount"][own])[move] * terms["shocks"][k * count + own[move]]
-        chances = pt.concatenate([np.ones(len(r) + nr * uses), onward])
+        probabilities = pt.concatenate([np.ones(len(r) + nr * uses), onward])
         at_home = terms["scale"][np.repeat(classes, self.usable[0, ..., 0].size)]
         scales = pt.concatenate([np.ones(nr * ni * nk), at_home, np.ones(nr * ni)])
         log_p, values, work = BellmanFixedPoint()(
-            self._packed, payoffs, chances, _NEARLY_ONE, scales, NONE, self.start, NONE
+            self._packed, payoffs, probabilities, _NEARLY_ONE, scales, NONE, self.start, NONE
         )
         shop, home = pt.exp(log_p[np.arange(len(r))]), pt.exp(log_p[len(r) + np.arange(nr * uses)])
 

@@ -15,8 +15,8 @@ from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import evidence
 from bayesddc.demand.storable.purchases import HOME, PRODUCT, read_purchases
 from bayesddc.errors import InputError, counted, listing, warn
-from bayesddc.model.grid import Grid, read_grid
 from bayesddc.model.schema import Mistakes, StepTable, Table
+from bayesddc.model.states.grid import Grid, read_grid
 
 
 class StorableTable(DemandTable):

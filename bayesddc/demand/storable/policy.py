@@ -34,10 +34,10 @@ class Policy:
         sizes, nodes = self.brands.purchases.sizes, self.regimes.nodes
         odds = np.exp(u.reshape(len(nodes), -1) - self.centres[nodes][:, sizes])
         tilt = odds @ np.eye(sizes.max() + 1)[sizes]
-        chances = (
+        probabilities = (
             self.shop[nodes] * np.pad(tilt, ((0, 0), (1, 0)), constant_values=1)[:, None, None]
         )
-        return chances / chances.sum(axis=3, keepdims=True), odds / tilt[:, sizes]
+        return probabilities / probabilities.sum(axis=3, keepdims=True), odds / tilt[:, sizes]
 
     def week(self, u: Floats | None = None) -> tuple[Floats, Floats]:
         """The units bought by r, i and b, and the stock's moves by r, i and i'.
@@ -98,15 +98,17 @@ class Policy:
         """The share of the units bought for which there is no room."""
         units, (ni, _, nc) = self.brands.purchases.units, self.left.shape
         excess = (np.arange(ni)[:, None] + units)[..., None] - np.arange(nc) - self.left
-        chances = np.einsum("ri,rk,rikx,rikxc->ixc", self.mass, self.shocks, self.shop, self.home)
-        return float(np.sum(chances * excess) / (chances.sum(axis=(0, 2)) @ units))
+        probabilities = np.einsum(
+            "ri,rk,rikx,rikxc->ixc", self.mass, self.shocks, self.shop, self.home
+        )
+        return float(np.sum(probabilities * excess) / (probabilities.sum(axis=(0, 2)) @ units))
 
     def simulate(self, random: np.random.Generator) -> tuple[Indices, Indices, Indices]:
         """Each row's product, stock before buying, and type, at the data's prices."""
         purchases, nodes = self.brands.purchases, self.regimes.nodes
 
-        def draw(chances: Floats) -> Indices:
-            totals = chances.cumsum(axis=1)
+        def draw(probabilities: Floats) -> Indices:
+            totals = probabilities.cumsum(axis=1)
             return (totals < random.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)
 
         types = draw(np.tile(self.weights, (len(purchases.households), 1)))[purchases.household]

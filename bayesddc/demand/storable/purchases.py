@@ -19,9 +19,9 @@ from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel, Sheet, distinct
 from bayesddc.errors import DataError, ModelError, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.admissible import Admissible
-from bayesddc.model.grid import Cells, Grid, label
-from bayesddc.model.term import Term
+from bayesddc.model.language.term import Term
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.states.grid import Cells, Grid, label
 
 PRODUCT, HOME = ("brand", "size"), ("used", "stock", "shock")
 _MOST_GROUPS = 30

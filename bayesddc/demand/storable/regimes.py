@@ -18,9 +18,9 @@ from scipy.special import log_softmax
 
 from bayesddc.demand.storable.brands import Brands, adding
 from bayesddc.errors import ConvergenceError
-from bayesddc.estimation.climb import Slopes, climb
+from bayesddc.inference.search.newton import Derivatives, newton_ascent
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.polytope import Polytope
+from bayesddc.model.parameters.polytope import Polytope
 
 _OWN, _STAYING, _SLOPES = 1.0, 2.0, 3.0  # the deviations of the normal priors
 
@@ -39,14 +39,14 @@ class _Law:
     def value(self, x: Floats) -> float:
         return float(np.sum(self.counts * self.logs(x)) - x @ x / 2)
 
-    def slopes(self, x: Floats, exact: bool) -> Slopes:
-        chances = np.exp(self.logs(x))
-        centred = self.design - np.einsum("rs,rsk->rk", chances, self.design)[:, None]
+    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
+        probabilities = np.exp(self.logs(x))
+        centred = self.design - np.einsum("rs,rsk->rk", probabilities, self.design)[:, None]
         flat = centred.reshape(-1, len(x))
-        curvature = flat.T * (self.counts.sum(axis=1)[:, None] * chances).ravel() @ flat + np.eye(
-            len(x)
-        )
-        return Slopes(self.counts.ravel() @ flat - x, curvature, np.diag(curvature))
+        curvature = flat.T * (
+            self.counts.sum(axis=1)[:, None] * probabilities
+        ).ravel() @ flat + np.eye(len(x))
+        return Derivatives(self.counts.ravel() @ flat - x, curvature, np.diag(curvature))
 
 
 def classes_of(brands: Brands) -> Indices:
@@ -114,12 +114,12 @@ class Regimes:
             ]
             design = np.concatenate([np.broadcast_to(p, (n, n, p.shape[2])) for p in parts], axis=2)
             law, size = _Law(design, np.log(shares), counts[np.ix_(own, own)]), design.shape[2]
-            top = climb(law, np.zeros(size), Polytope(np.empty((0, size)), np.empty(0)))
+            top = newton_ascent(law, np.zeros(size), Polytope(np.empty((0, size)), np.empty(0)))
             if not top.converged:
                 raise ConvergenceError(
                     "The inclusive values' law did not converge. Lower 'regimes'."
                 )
-            root = np.linalg.inv(np.linalg.cholesky(law.slopes(top.x, True).curvature)).T
+            root = np.linalg.inv(np.linalg.cholesky(law.derivatives(top.x, True).curvature)).T
             logs.append(law.logs(top.x).ravel())
             roots.append(scipy.sparse.csr_array(design.reshape(n * n, -1) @ root))
         origin, target = np.nonzero(classes[:, None] == classes)

@@ -9,18 +9,18 @@ import pandas as pd
 import scipy.sparse
 from scipy.special import log_softmax
 
-from bayesddc.analysis.hidden_states import HiddenStates
+from bayesddc.analysis.latent.hidden_states import HiddenStates
 from bayesddc.demand.problem import Sampled
 from bayesddc.demand.result import ALL, NUDGE, Result, elasticity_table, intervals
 from bayesddc.demand.storable.brands import adding, sparse_slopes
 from bayesddc.demand.storable.estimate import WASTED, StorableProblem
 from bayesddc.demand.storable.purchases import row_index
 from bayesddc.errors import ConvergenceError, InputError, suggestion
-from bayesddc.estimation.climb import Slopes, climb
+from bayesddc.inference.search.newton import Derivatives, newton_ascent
 from bayesddc.kernels.jit import Floats
-from bayesddc.model.grid import Grid
-from bayesddc.model.polytope import Polytope
-from bayesddc.model.term import Term
+from bayesddc.model.language.term import Term
+from bayesddc.model.parameters.polytope import Polytope
+from bayesddc.model.states.grid import Grid
 
 
 def _problem(sampled: Sampled) -> StorableProblem:
@@ -44,19 +44,26 @@ class _StaticLogit:
     def value(self, x: Floats) -> float:
         return float(np.sum(self.counts * self.logs(x)) - self.precision @ x**2 / 2)
 
-    def slopes(self, x: Floats, exact: bool) -> Slopes:
-        chances, weeks = np.exp(self.logs(x))[:, 1:], self.counts.sum(axis=1)[:, None]
-        places = np.arange(chances.size).reshape(chances.shape)
+    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
+        probabilities, weeks = np.exp(self.logs(x))[:, 1:], self.counts.sum(axis=1)[:, None]
+        places = np.arange(probabilities.size).reshape(probabilities.shape)
         means = (
-            adding(np.arange(len(weeks))[:, None], places, (len(weeks), chances.size), chances)
+            adding(
+                np.arange(len(weeks))[:, None],
+                places,
+                (len(weeks), probabilities.size),
+                probabilities,
+            )
             @ self.design
         )
-        square = self.design.T @ (self.design * (weeks * chances).reshape(-1, 1)) - means.T @ (
-            means * weeks
-        )
+        square = self.design.T @ (
+            self.design * (weeks * probabilities).reshape(-1, 1)
+        ) - means.T @ (means * weeks)
         curvature = square.toarray() + np.diag(self.precision)
-        gradient = (self.counts[:, 1:] - weeks * chances).ravel() @ self.design - self.precision * x
-        return Slopes(gradient, curvature, np.diag(curvature))
+        gradient = (
+            self.counts[:, 1:] - weeks * probabilities
+        ).ravel() @ self.design - self.precision * x
+        return Derivatives(gradient, curvature, np.diag(curvature))
 
 
 def _static(sampled: Sampled, terms: list[Term], draws: int, seed: int) -> Floats:
@@ -86,10 +93,12 @@ def _static(sampled: Sampled, terms: list[Term], draws: int, seed: int) -> Float
         )
         for term in (purchases.payoffs, *terms)
     ]
-    top = climb(logits[0], 0 * precision, Polytope(np.empty((0, len(precision))), np.empty(0)))
+    top = newton_ascent(
+        logits[0], 0 * precision, Polytope(np.empty((0, len(precision))), np.empty(0))
+    )
     if not top.converged:
         raise ConvergenceError("The static logit, for comparison, did not converge.")
-    covariance = np.linalg.inv(logits[0].slopes(top.x, True).curvature)
+    covariance = np.linalg.inv(logits[0].derivatives(top.x, True).curvature)
     units = np.eye(len(terms))[purchases.brands] + (np.arange(len(terms)) == len(terms) - 1)
     units = units * purchases.units[1 + purchases.sizes, None]
     around = np.random.default_rng(seed).multivariate_normal(
@@ -161,12 +170,17 @@ def sale(
 def inventory(sampled: Sampled, draws: int) -> HiddenStates:
     """Each household's stock at the start of each week."""
     problem, index = _problem(sampled), row_index(_problem(sampled).data)
-    chances = sum(problem.histories.stocks(*at) for at in sampled.some(draws)) + np.zeros((1, 1))
-    chances /= chances.sum(axis=1, keepdims=True)
+    probabilities = sum(problem.histories.stocks(*at) for at in sampled.some(draws)) + np.zeros(
+        (1, 1)
+    )
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
     words = np.array(["bought nothing", *(f"size {x}" for x in problem.data.units[1:])])
     bought = pd.DataFrame({"purchase": words[problem.data.size]}, index)
     return HiddenStates(
-        index, {"stock": Grid(tuple(range(chances.shape[1])))}, {"stock": chances}, bought
+        index,
+        {"stock": Grid(tuple(range(probabilities.shape[1])))},
+        {"stock": probabilities},
+        bought,
     )
 
 

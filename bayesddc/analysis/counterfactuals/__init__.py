@@ -1,0 +1,1 @@
+"""Changed models, their outcomes, and the bounds on those outcomes."""

@@ -1,0 +1,1 @@
+"""What the data identify: the reduced form, its rank, and the verdicts that follow."""

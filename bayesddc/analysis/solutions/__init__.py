@@ -1,0 +1,1 @@
+"""Optimal behaviour at given parameters, and its averages over a population."""

@@ -1,1 +1,0 @@
-"""PyMC models for each likelihood, sampling, and maximizing."""

@@ -1,1 +1,0 @@
-"""Types and hidden states: their likelihood, its maxima, its pseudo-likelihoods and the labels."""

@@ -1,0 +1,1 @@
+"""One estimator for each method, and the first stages that they share."""

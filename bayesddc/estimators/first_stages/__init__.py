@@ -1,0 +1,1 @@
+"""First-stage estimates of choice probabilities."""

@@ -1,0 +1,148 @@
+"""What the data reveal with no model of payoffs: choice probabilities and the laws, with draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bayesddc.data.panel import Panel
+from bayesddc.errors import ConvergenceError, InputError, listing
+from bayesddc.estimators.first_stages.frequencies import FirstStage, model_free
+from bayesddc.inference.search.multistart import local_maximum, search, starts
+from bayesddc.inference.search.newton import Derivatives
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.likelihood.counts import Counts, count, require_frequencies
+from bayesddc.model.language.term import Term, stack
+from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.solver import Solver, solver_for
+
+
+class Reading(NamedTuple):
+    """P̂ by pair, NaN where it is unknown, and coordinates x that hold the laws' estimates."""
+
+    probabilities: Floats
+    x: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """The log-likelihood of the observed moves alone."""
+
+    model: Primitives
+    laws: Term
+    counts: Floats
+    exposure: Floats
+
+    def value(self, x: Floats) -> float:
+        probabilities = self.laws.value(self.model.admissible.theta(x))
+        total = self.counts[self.counts > 0] @ np.log(probabilities[self.counts > 0])
+        return float(total) if np.isfinite(total) and probabilities.min() > -1e-12 else -np.inf
+
+    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
+        admissible = self.model.admissible
+        probabilities = np.maximum(self.laws.value(theta := admissible.theta(x)), 1e-100)
+        scores = admissible.basis.T @ self.laws.jacobian(theta) / probabilities
+        curvature = (scores * self.exposure * probabilities) @ scores.T
+        weights = np.maximum(np.diag(curvature), 1e-10 / admissible.spread**2)
+        return Derivatives(scores @ self.counts, curvature, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Revealed:
+    """A first stage and its Bayesian bootstrap. Without ``laws``, x is any admissible point."""
+
+    solver: Solver
+    counts: Counts
+    panel: Panel
+    kind: str
+    degree: int
+    laws: bool
+
+    @classmethod
+    def of(cls, model: Primitives, panel: Panel, kind: str, degree: int, laws: bool = True) -> Self:
+        """Count a panel."""
+        require_frequencies(model, "A closed form, like least squares,")
+        return cls(solver_for(model), count(panel._rows, model), panel, kind, degree, laws)
+
+    @property
+    def model(self) -> Primitives:
+        """The model's primitives."""
+        return self.solver.primitives
+
+    @cached_property
+    def seen(self) -> Mask:
+        """The states that the data show."""
+        return np.bincount(self.model.pairs.states, self.counts.choices) > 0
+
+    @cached_property
+    def stage(self) -> FirstStage:
+        """The smoothed first stage."""
+        return model_free(self.kind, self.degree, self.model, self.counts.choices)
+
+    @property
+    def notes(self) -> list[str]:
+        """The data's own warnings."""
+        return list(dict.fromkeys(self.panel.warnings + self.counts.warnings))
+
+    def extrapolation(self, needed: Mask) -> list[str]:
+        """A warning if the first stage has filled in some of the ``needed`` states."""
+        remedy = "Use bounds to assume nothing about them."
+        return [] if self.kind == "frequency" else self.stage.extrapolation(needed, remedy)
+
+    def _probabilities(self, cells: Floats) -> Floats:
+        counts = cells[: self.counts.pairs]
+        if self.kind != "frequency":
+            smooth = model_free("logit", self.degree, self.model, counts)
+            return replace(smooth, share=self.stage.share).probabilities
+        totals, alone = (
+            self.model.state_totals(counts),
+            self.model.state_totals(counts * 0 + 1) == 1,
+        )
+        return np.divide(counts, totals, out=np.where(alone, 1.0, np.nan), where=totals > 0)
+
+    def _moves(self, cells: Floats) -> _Moves:
+        own = slice(self.counts.pairs, self.counts.discrete)
+        return _Moves(self.model, self._free_laws, cells[own], self.counts.exposure(cells)[own])
+
+    @cached_property
+    def _free_laws(self) -> Term:
+        return stack([law.probabilities for law in self.model.free_laws] if self.laws else [])
+
+    @cached_property
+    def estimate(self) -> Reading:
+        """From the data as they are."""
+        admissible, cells = self.model.admissible, self.counts.cells
+        x = admissible.probes[0]
+        if len(self._free_laws):
+            moves = self._moves(cells)
+            slopes = admissible.basis.T @ moves.laws.jacobian(admissible.theta(x))
+            slopes = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
+            observed = slopes * (moves.exposure > 0)
+            if np.linalg.matrix_rank(observed, 1e-9) < np.linalg.matrix_rank(slopes, 1e-9):
+                raise InputError(
+                    "This assumes that the laws are known, or follow from the observed moves, but "
+                    "those do not give the law of "
+                    f"{listing(w.name for w in self.model.free_laws)}. Fix its parameters, or use "
+                    "maximize with the method 'full', or bounds."
+                )
+            x = search(moves, admissible, starts(admissible))[0].x
+        return Reading(self._probabilities(cells), x)
+
+    def draws(self, size: int, seed: int) -> Iterator[Reading]:
+        """From reweighted data."""
+        random, sizes = np.random.default_rng(seed), self.panel._rows.unit_weights()
+        admissible, x = self.model.admissible, self.estimate.x
+        start = x + 1e-4 * (admissible.inside(x) - x)
+        for _ in range(size):
+            cells = self.counts.redraw(random, sizes)
+            if len(self._free_laws):
+                with np.errstate(all="ignore"):
+                    optimum = local_maximum(self._moves(cells), admissible, start, 300, near=True)
+                if not optimum.converged:
+                    raise ConvergenceError(
+                        "In a bootstrap draw the laws had no estimate. Fix them."
+                    )
+                x = optimum.x
+            yield Reading(self._probabilities(cells), x)

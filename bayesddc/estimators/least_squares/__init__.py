@@ -1,0 +1,1 @@
+"""Least squares on value differences, with the discount factor profiled out."""

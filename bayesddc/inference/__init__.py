@@ -1,0 +1,1 @@
+"""The search for maxima, the samplers, and their diagnostics."""

@@ -1,0 +1,122 @@
+"""Draws from the priors, cut down to where the restrictions hold."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+
+from bayesddc.errors import ConvergenceError, InputError, listing
+from bayesddc.inference.diagnostics import diagnostics
+from bayesddc.inference.samplers import nuts
+from bayesddc.inference.samplers.coordinates import Coordinates, normal_approximation
+from bayesddc.inference.samplers.density import compile_density
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.likelihood.prior_model import restrict, variables
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.declared import Parameters
+from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.solver import solver_for
+
+_MOST_NUMBERS = 10_000_000  # that rejection may draw
+_THINNING = 5
+
+
+def improper(parameters: Parameters) -> list[str]:
+    """The parameters whose priors cannot be drawn from."""
+    return [p.name for p, _ in parameters if p.prior and not p.prior.proper]
+
+
+def undrawable(admissible: Admissible) -> Mask:
+    """The entries of θ that have an improper prior, or are tied to one by the restrictions."""
+    parameters = admissible.parameters
+    loose = np.zeros(len(parameters.names), bool)
+    ties = [list(r.slack.reads) for r in admissible.restrictions]
+    for parameter, places in parameters:
+        loose[places] = parameter.name in improper(parameters)
+        ties += [places.tolist()] * bool(parameter.prior and parameter.prior.multivariate)
+    for tie in ties * len(ties) * bool(loose.any()):
+        loose[tie] = loose[tie].any()
+    return loose
+
+
+def require_proper(parameters: Parameters, purpose: str) -> None:
+    """Refuse to go on without a proper prior for everything."""
+    parameters.require_free()
+    if names := improper(parameters):
+        raise InputError(
+            f"{purpose} draws from the priors, but that of {listing(names)} is improper. Give it "
+            'one such as "Normal(0, 10)".'
+        )
+
+
+def prior_draws(admissible: Admissible, count: int, seed: int) -> Floats:
+    """Draws of θ, one a row, with NaN for the entries that are ``undrawable``.
+
+    They are exact, by rejection. Where too few would meet the restrictions, they come from NUTS.
+    """
+    random, loose = np.random.default_rng(seed), undrawable(admissible)
+    kept, tried, size = np.empty((0, len(loose))), 0, count
+    while len(kept) < count:
+        if (tried + size) * len(loose) > _MOST_NUMBERS and tried:
+            if loose.any():
+                raise ConvergenceError("Too few draws from the priors meet the restrictions.")
+            return _by_nuts(admissible, count, seed)
+        theta = np.hstack(
+            [
+                p.prior.sample(p.free, size, random)
+                if p.prior and p.prior.proper
+                else np.zeros((size, len(places)))
+                for p, places in admissible.parameters
+            ]
+        )
+        kept, tried = np.vstack([kept, _allowed(admissible, theta, loose, count)]), tried + size
+        size = int(1.2 * (count - len(kept)) * tried / max(len(kept), 0.5 * tried / count, 1)) + 10
+    return np.where(loose, np.nan, kept[:count])
+
+
+def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, list[str]]:
+    """Prior draws at which the model can be solved, as the posterior's are, and any warning."""
+    solver = solver_for(model)
+    for factor in (1, 5):
+        theta = prior_draws(model.admissible, factor * count, seed)
+        failures = [solver.solve(draw).failure for draw in theta]
+        if (solved := np.array([not reason for reason in failures])).all():
+            return theta[:count], []
+    fact = (
+        f"The model cannot be solved at {1 - solved.mean():.1%} of the draws from the priors "
+        f"({listing(dict.fromkeys(filter(None, failures)))})."
+    )
+    if solved.sum() < count:
+        raise ConvergenceError(f"{fact} Narrow the priors to where the model is valid.")
+    return theta[solved][:count], [f"{fact} They are left out, as the posterior leaves them out."]
+
+
+def _allowed(admissible: Admissible, theta: Floats, loose: Mask, enough: int) -> Floats:
+    slacks = [r.slack for r in admissible.restrictions if not loose[list(r.slack.reads)].any()]
+    for slack in slacks:
+        if (linear := slack.take(np.flatnonzero(slack.varies & ~slack.curved))).slope is not None:
+            theta = theta[(theta @ linear.slope.T + linear.offset >= 0).all(axis=1)]
+    if not (
+        curved := [slack.take(np.flatnonzero(slack.curved)) for slack in slacks if slack.curve]
+    ):
+        return theta
+    meeting = (row for row in theta if all((slack.value(row) >= 0).all() for slack in curved))
+    with np.errstate(all="ignore"):
+        return np.reshape(list(itertools.islice(meeting, enough)), (-1, len(loose)))
+
+
+def _by_nuts(admissible: Admissible, count: int, seed: int) -> Floats:
+    with pm.Model(model=None) as model:
+        restrict("", admissible, variables(admissible.parameters, {}))
+    density, polytope = compile_density(model, admissible), admissible.polytope
+    guess = admissible.probes[0], np.diag(admissible.spread**-2)
+    coordinates = Coordinates.fitted(polytope, *normal_approximation(density, polytope, *guess))
+    settings = nuts.Settings(max(count * _THINNING // 4 + 1, 1000), 600, 4, seed, 0.95, False)
+    theta = admissible.origin + nuts.run(density, coordinates, settings).points @ admissible.basis.T
+    if not diagnostics(theta, admissible.parameters.names)["r_hat"].max(skipna=False) < 1.03:
+        raise ConvergenceError(
+            "Few draws from the priors meet the restrictions, and a sampler did not mix there. "
+            "Centre the priors where the restrictions hold."
+        )
+    flat = theta.reshape(-1, theta.shape[-1])
+    return np.random.default_rng(seed).permutation(flat[:: len(flat) // count][:count])

@@ -1,0 +1,106 @@
+"""Types that can trade labels and leave the posterior as it is."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.model.primitives import Primitives
+
+
+def by_type(model: Primitives) -> Indices:
+    """The entries of θ that each type has one of, a row for each type. Its weight comes last."""
+    columns = [np.empty((model.types, 0), int)]
+    for parameter, places in model.parameters if model.latent and model.latent.typed else ():
+        axes = [name.strip() for name in (parameter.over or "").split(",")]
+        if "type" in axes and parameter.grid:
+            entries = np.full(len(parameter.values), -1)
+            entries[parameter.free] = places
+            shape = [len(axis) for axis in parameter.grid.axes or [parameter.grid]]
+            own = np.moveaxis(entries.reshape(shape), axes.index("type"), 0).reshape(
+                model.types, -1
+            )
+            columns.append(own[:, (own >= 0).all(axis=0)])
+    table = np.hstack(columns)
+    weights = np.isin(table[0], list(model.latent.reads if model.latent else ()))
+    return table[:, np.argsort(weights, kind="stable")]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """In an *order*, the new type k is the old type ``order[k]``."""
+
+    model: Primitives
+    places: Indices
+
+    @classmethod
+    def of(cls, model: Primitives) -> Self:
+        """For any model. Without free parameters by type, no order changes θ."""
+        return cls(model, by_type(model))
+
+    @property
+    def swaps(self) -> list[Indices]:
+        """Each exchange of two neighbours."""
+        types = np.arange(len(self.places))
+        each = range(len(types) - 1 if self.places.size else 0)
+        return [np.where(types == k, k + 1, np.where(types == k + 1, k, types)) for k in each]
+
+    def moved(self, theta: Floats, order: Indices) -> Floats:
+        """θ with the types in another order."""
+        moved = theta.copy()
+        moved[self.places] = theta[self.places[order]]
+        return moved
+
+    def moved_states(self, order: Indices) -> Indices:
+        """For each state under the new labels, the old one."""
+        space = self.model.space
+        types = space.places("type", states := np.arange(space.size))
+        return states + (order[types] - types) * space.strides["type"]
+
+    def moved_pairs(self, by_pair: Floats, order: Indices) -> Floats:
+        """Numbers by pair, with the types in another order."""
+        model = self.model
+        return by_pair[model.pair_at[self.moved_states(order)[model.pairs.states], model.actions]]
+
+    def interchangeable(self, criterion: Criterion, theta: Floats) -> bool:
+        """Whether nothing tells the labels apart: no restriction, no prior and no expression."""
+        model = self.model
+        if not self.swaps or any(
+            r.slack.reads & set(self.places.ravel().tolist()) for r in model.admissible.restrictions
+        ):
+            return False
+        # Against beliefs that are the same for all types, no equilibrium has to be chosen.
+        even = criterion.given(1 / model.state_totals(np.ones(len(model.pairs))))
+        points = np.array([theta, *(self.moved(theta, order) for order in self.swaps)])
+        logs = np.array([even.value(point[model.admissible.kept]) for point in points])
+        for parameter, places in model.parameters:
+            if parameter.prior and np.isin(places, self.places).any():
+                logs += parameter.prior.log_density(parameter.free, points[:, places])
+        return bool(np.allclose(logs, logs[0], rtol=1e-10, atol=1e-7))
+
+    def ascending(self, theta: Floats) -> Indices:
+        """The order in which the first parameter by type rises."""
+        return np.argsort(theta[self.places[:, 0]], kind="stable")
+
+    def nearest(self, theta: Floats, centre: Floats, units: Floats) -> Indices:
+        """The order that takes θ closest to a centre, in some units for its entries."""
+        gaps = (centre[self.places][:, None] - theta[self.places]) / units[self.places].mean(axis=0)
+        return linear_sum_assignment((gaps**2).sum(axis=2))[1]
+
+    def same(self, theta: Floats, centre: Floats, units: Floats) -> bool:
+        """Whether θ has the centre's labels."""
+        return bool((np.diff(self.nearest(theta, centre, units)) > 0).all())
+
+    def aligning(self, draws: Floats, centre: Floats, units: Floats) -> Indices:
+        """For each draw of θ, the order that takes it nearest to the mean of them all."""
+        for _ in range(20):
+            orders = np.array([self.nearest(one, centre, units) for one in draws])
+            moved = draws.copy()
+            moved[:, self.places] = np.take_along_axis(draws[:, self.places], orders[..., None], 1)
+            if np.allclose(moved.mean(axis=0), centre, 0, 1e-3 * units):
+                break
+            centre, units = moved.mean(axis=0), moved.std(axis=0) + 1e-300
+        return orders

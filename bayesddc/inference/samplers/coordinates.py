@@ -1,0 +1,188 @@
+"""The sampler's coordinates: linear restrictions as a change of variables, scaled at the mode."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from bayesddc.errors import ModelError
+from bayesddc.inference.samplers.density import Density
+from bayesddc.inference.samplers.stretch import Stretch
+from bayesddc.inference.search.newton import Derivatives, difference_hessian, newton_ascent
+from bayesddc.kernels import unbounded
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.parameters.polytope import Polytope
+
+_MOST_ROWS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The tables of ``kernels.unbounded``. They give x, or x - origin along some ``axes``."""
+
+    normal: Floats
+    limits: Floats
+    origin: Floats
+    axes: Floats | None
+    stretch: Stretch | None = None  # if the tables give its u
+
+    @classmethod
+    def stretched(
+        cls, stretch: Stretch | None, polytope: Polytope, mean: Floats, covariance: Floats
+    ) -> Self:
+        """As ``fitted``, for the moments of any stretch's u."""
+        within = stretch.freed(polytope) if stretch else polytope
+        return replace(cls.fitted(within, mean, covariance), stretch=stretch)
+
+    @classmethod
+    def fitted(cls, polytope: Polytope, mean: Floats, covariance: Floats) -> Self:
+        """Coordinates in which a posterior of this mean and covariance is nearly standard."""
+        normal, spread = conditional_normal(mean, covariance), np.sqrt(np.diag(covariance))
+        across = np.sqrt(np.sum(polytope.rows @ covariance * polytope.rows, axis=1))
+        last = [np.flatnonzero(row)[-1] for row in polytope.rows]
+        taken = np.abs(polytope.rows[np.arange(len(last)), last]) * normal[last, -1]
+        # On a ridge, the coordinate that meets a face may be all but fixed by those before it, and
+        # the face is then nearly a wall. So the widest directions go last, to meet the faces.
+        if ((taken < 0.1 * across) & (polytope.slack(mean) < 5 * across)).any():
+            sizes, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
+            axes = spread[:, None] * directions * np.sqrt(np.maximum(sizes, 1e-14))
+            with contextlib.suppress(ModelError):
+                limits = sequential_limits(polytope.mapped(mean, axes), reach=8)
+                return cls(conditional_normal(0 * mean, np.eye(len(mean))), limits, mean, axes)
+        return cls(normal, sequential_limits(polytope), mean, None)
+
+    def forward(self, z: Floats) -> tuple[Floats, float, Any]:
+        """The point, the log of the Jacobian up to a constant, and a tape."""
+        x, log_jacobian, tape = unbounded.forward(z, self.normal, self.limits)
+        if self.axes is not None:
+            x[: len(self.axes)] = self.origin + self.axes @ x[: len(self.axes)]
+        if self.stretch:
+            x, more, slopes = self.stretch.forward(x)
+            return x, log_jacobian + more, (tape, slopes)
+        return x, log_jacobian, tape
+
+    def backward(self, by_x: Floats, tape: Any) -> Floats:
+        """The gradient in z. It overwrites the gradient in x."""
+        if self.stretch:
+            tape, slopes = tape
+            self.stretch.backward(by_x, slopes)
+        if self.axes is not None:
+            by_x[: len(self.axes)] = by_x[: len(self.axes)] @ self.axes
+        return unbounded.backward(by_x, tape, self.normal, self.limits)
+
+
+def sequential_limits(polytope: Polytope, reach: float = np.inf) -> Floats:
+    """Each coordinate's ends given those before it, as ``kernels.unbounded`` takes them.
+
+    This is Fourier and Motzkin's elimination: the last coordinate has room exactly where each of
+    its lower ends is below each of its upper ends, which is a polytope in the others.
+    Faces that matter only beyond ``reach`` are left out: a point past one is simply rejected.
+    """
+    n = polytope.rows.shape[1]
+    table, limits = np.column_stack([polytope.rows, polytope.bounds]), [np.empty((0, n + 3))]
+    box = np.column_stack([np.vstack([np.eye(n), -np.eye(n)]), np.full(2 * n, reach)])
+    box = box[np.isfinite(box[:, n])]
+    for k in range(n - 1, -1, -1):
+        own = table[:, k] != 0
+        ends = _tightest(table[own] / np.abs(table[own, k : k + 1]))
+        if len(ends) > 6:
+            ends = _needed(ends, np.vstack([table[~own], box]))
+        side = ends[:, k : k + 1]
+        slopes = -side * ends[:, :n] * (np.arange(n) < k)
+        limits.append(np.hstack([slopes, side * ends[:, n:], side > 0, np.full_like(side, k)]))
+        lower, upper = ends[ends[:, k] < 0, None], ends[None, ends[:, k] > 0]
+        crossed = lower + upper
+        crossed[np.abs(crossed) < 1e-12 * (np.abs(lower) + np.abs(upper))] = 0.0
+        crossed = crossed.reshape(-1, n + 1)
+        near = crossed[:, n] / reach <= np.linalg.norm(crossed[:, :n], axis=1)
+        table = np.vstack([table[~own], crossed[near]])
+        if len(table) > _MOST_ROWS + len(polytope.rows):
+            raise ModelError(
+                "restrictions: They interlock too much to become a change of variables. Write the "
+                "model in differences, so that the restrictions are signs."
+            )
+    return np.vstack(limits[::-1])
+
+
+def _tightest(table: Floats) -> Floats:
+    """Of rows with the same slopes, the one with the least bound."""
+    table = table[np.argsort(table[:, -1])]
+    return table[np.unique(table[:, :-1], axis=0, return_index=True)[1]]
+
+
+def _needed(rows: Floats, others: Floats) -> Floats:
+    """The rows that the rest do not imply."""
+    kept = np.ones(len(rows), bool)
+    for k, row in enumerate(rows):
+        kept[k] = False
+        rest = np.vstack([rows[kept], others])
+        kept[k] = -Polytope(rest[:, :-1], rest[:, -1]).lowest(-row[:-1])[0] > row[-1]
+    return rows[kept]
+
+
+def conditional_normal(mean: Floats, covariance: Floats) -> Floats:
+    """A normal distribution one coordinate at a time, as ``kernels.unbounded`` takes it."""
+    scale = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(scale, scale) + 1e-13 * np.eye(len(mean))
+    factor = np.linalg.cholesky(correlation) * scale[:, None]
+    spread = np.diag(factor)
+    inverse = scipy.linalg.solve_triangular(factor, np.eye(len(mean)), lower=True)
+    slopes = np.tril(-spread[:, None] * inverse, -1)
+    return np.column_stack([slopes, mean - slopes @ mean, spread])
+
+
+def root_covariance(curvature: Floats) -> Floats:
+    """A square root of a curvature's inverse. Directions that bend the wrong way are mirrored."""
+    scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
+    sizes, directions = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return directions / np.sqrt(np.maximum(np.abs(sizes), 1e-13)) / scale[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Barriered:
+    """The log-posterior with latent variables at zero, plus the log of each face's slack."""
+
+    density: Density
+    polytope: Polytope
+    root: Floats
+
+    def _at(self, x: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = self.density(np.pad(x, (0, self.density.size - len(x))))
+        slack = self.polytope.slack(x)
+        if not np.isfinite(value) or (slack <= 0).any():
+            return -np.inf, np.full(len(x), np.nan)
+        return value + np.log(slack).sum(), gradient[: len(x)] - (1 / slack) @ self.polytope.rows
+
+    def value(self, x: Floats) -> float:
+        """Minus infinity outside the polytope."""
+        return self._at(x)[0]
+
+    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
+        """The curvature is by differences, along the columns of ``root``."""
+        curvature = difference_hessian(lambda y: self._at(y)[1], x, 1e-4 * self.root)
+        return Derivatives(
+            self._at(x)[1], curvature, np.maximum(np.abs(np.diag(curvature)), 1e-300)
+        )
+
+
+def normal_approximation(
+    density: Density, polytope: Polytope, x: Floats, curvature: Floats
+) -> tuple[Floats, Floats]:
+    """The posterior's middle and covariance, refined from a guess at the mode and its curvature.
+
+    They only tune the sampler, so where the refinement fails the guess stands.
+    """
+    objective = Barriered(density, polytope, root_covariance(curvature))
+    with np.errstate(all="ignore"):
+        optimum = newton_ascent(objective, x, polytope, most_steps=40)
+        if optimum.converged:
+            x, found = optimum.x, objective.derivatives(optimum.x, True).curvature
+            if (
+                np.isfinite(found).all()
+                and (np.linalg.eigvalsh(objective.root.T @ found @ objective.root) > 1e-6).all()
+            ):
+                curvature = found
+    root = root_covariance(curvature)
+    return x, root @ root.T

@@ -1,0 +1,81 @@
+"""What the likelihood's shape at a point says: flat directions, runaways, and standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.likelihood.criterion import Criterion
+
+_FLAT = 1e-8  # a singular value of the scaled scores, against the largest
+_CERTAIN = 1e-7  # expected counts of the outcomes that a direction moves
+_INVOLVED = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """Directions in the coordinates x, one a column, after dividing x by ``scale``."""
+
+    scale: Floats
+    flat: Floats  # that move no observable probability
+    runaway: Floats  # that move only probabilities which have gone to zero
+    informed: Floats  # the others
+
+    def involved(self, directions: Floats, basis: Floats) -> Mask:
+        """The entries of θ that change along any of some directions."""
+        rows = basis * self.scale
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return np.linalg.norm(rows @ directions, axis=1) > _INVOLVED
+
+
+def information(criterion: Criterion, x: Floats) -> Information:
+    """Sort the directions at x."""
+    scores, expected, _ = criterion.scores(x)
+    # Near zero a law's probability has an unbounded score, which would drown all the others.
+    moves = np.arange(len(expected)) >= criterion.exposed_pairs
+    damped = np.where(moves, np.minimum(expected, 1.0), 1.0)
+    scores = scores * damped
+    lengths = np.linalg.norm(scores, axis=1)
+    scale = 1 / np.where(lengths > 0, lengths, 1.0)
+    scaled = scores * scale[:, None]
+    directions, sizes, _ = np.linalg.svd(np.linalg.qr(scaled.T, mode="r").T)
+    rank = int((sizes > _FLAT * sizes.max(initial=1e-300)).sum())
+    seen = directions[:, :rank] / sizes[:rank]
+    loadings = seen.T @ scaled
+    counts, mixtures = np.linalg.eigh(
+        (loadings * np.where(moves, 1.0, np.minimum(expected, 1.0))) @ loadings.T
+    )
+    lost = int((counts < _CERTAIN).sum())
+    ordered = np.linalg.qr(seen @ mixtures)[0]
+    return Information(scale, directions[:, rank:], ordered[:, :lost], ordered[:, lost:])
+
+
+def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floats:
+    """From the observed information or a sandwich. NaN for what the data do not pin down."""
+    basis, span = criterion.admissible.basis, shape.informed * shape.scale[:, None]
+    for exact in (True, False):
+        curvature = span.T @ criterion.derivatives(x, exact).curvature @ span
+        # At a binding restriction the observed information need not be positive.
+        if (np.linalg.eigvalsh(curvature) > 0).all():
+            break
+    loadings = basis @ span
+    errors = np.sqrt(np.abs(np.sum(loadings.T * np.linalg.solve(curvature, loadings.T), axis=0)))
+    if criterion.errors:
+        errors = np.sqrt(np.diag(basis @ criterion.errors(criterion, x).covariance @ basis.T))
+    unknown = shape.involved(np.hstack([shape.flat, shape.runaway]), basis)
+    return np.where(unknown, np.nan, errors)
+
+
+def contact(criterion: Criterion, x: Floats) -> tuple[Mask, Mask]:
+    """The inequalities that x touches, and those of them against which the likelihood presses."""
+    admissible, room = criterion.admissible, criterion.admissible.linearised(x)
+    slopes = criterion.derivatives(x, False)
+    errors = np.minimum(slopes.weights**-0.5, admissible.spread)
+    reach = np.maximum(1e-4 * errors, 1e-9 * admissible.spread + 1e-8 * np.abs(x))
+    touched = room.bounds < np.abs(room.rows) @ reach
+    pressed = touched.copy()
+    if touched.any():
+        faces = room.mapped(0 * x, np.diag(errors)).normalised().rows[touched]
+        pressed[touched] = scipy.optimize.nnls(faces.T, slopes.gradient * errors)[0] > 1e-4
+    return touched, pressed

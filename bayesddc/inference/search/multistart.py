@@ -1,0 +1,114 @@
+"""The search for a maximum from several starts, under linear and non-linear restrictions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.optimize
+
+from bayesddc.errors import ConvergenceError
+from bayesddc.inference.search.newton import Objective, Optimum, newton_ascent, stepper
+from bayesddc.kernels.jit import Floats
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.polytope import Polytope
+
+_DRAWN_STARTS = 5
+
+
+def starts(admissible: Admissible) -> list[Floats]:
+    """The priors' middle, the point nearest to zero, and a few draws from the priors."""
+    centre, *draws = admissible.probes[: 1 + _DRAWN_STARTS]
+    zero = admissible.inside(np.zeros(len(centre)))
+    return [centre, *([zero] if admissible.holds(zero) else []), *draws]
+
+
+def search(
+    objective: Objective, admissible: Admissible, points: Sequence[Floats], mirrors: bool = False
+) -> list[Optimum]:
+    """The converged summits, best first. Raises unless the best point found is one.
+
+    Changes of sign are tried after several starts, or if ``mirrors``.
+    """
+    with np.errstate(all="ignore"):
+        optima = [
+            local_maximum(objective, admissible, x, 300 if k < 2 else 80)
+            for k, x in enumerate(points)
+        ]
+        best = max(optima, key=lambda optimum: optimum.value)
+        if not best.converged and np.isfinite(best.value):
+            optima.append(best := local_maximum(objective, admissible, best.x, 1000))
+        if mirrors or len(points) > 1:
+            flipped = _mirrors(objective, admissible, best)
+            optima += [local_maximum(objective, admissible, x, 80) for x in flipped]
+    found = sorted((s for s in optima if s.converged), key=lambda optimum: -optimum.value)
+    if not np.isfinite(best.value):
+        raise ConvergenceError(
+            "At every starting point the model could not be solved, or gave the data no chance. "
+            "Centre the priors on plausible values."
+        )
+    if not found or best.value > found[0].value + 1e-4:
+        reached = admissible.parameters.at(admissible.theta(best.x))
+        raise ConvergenceError(
+            f"The search for a maximum did not converge. It stopped at {reached}. If a value is "
+            "running away, or sits at a kink or where the model fails, bound it or fix it."
+        )
+    # Of summits that tie, as along a flat direction, the earliest start's is the least wild.
+    first = next(s for s in optima if s.converged and s.value > found[0].value - 1e-7)
+    return [first, *(optimum for optimum in found if optimum is not first)]
+
+
+def _mirrors(objective: Objective, admissible: Admissible, best: Optimum) -> list[Floats]:
+    """Changes of sign that fit nearly as well, as where a parameter enters only squared."""
+    flips = 1 - 2 * np.vstack([np.eye(len(best.x)), np.ones(len(best.x))])
+    points = [x for x in flips * best.x if admissible.holds(x)]
+    return [
+        x
+        for x in points
+        if objective.value(x) > best.value - 10 > objective.value((x + best.x) / 2)
+    ]
+
+
+def local_maximum(
+    objective: Objective, admissible: Admissible, start: Floats, steps: int, near: bool = False
+) -> Optimum:
+    """One climb under all the restrictions. ``near`` says that the start is close to the top."""
+    optimum = newton_ascent(objective, start, admissible.polytope, steps, near)
+    if (admissible.curved_slack(optimum.x) >= 0).all():
+        return optimum
+    for _ in range(3):
+        optimum = _along_curves(objective, admissible, start)
+        if optimum.converged or not np.isfinite(optimum.value):
+            break
+        start = optimum.x
+    return optimum
+
+
+def _along_curves(objective: Objective, admissible: Admissible, start: Floats) -> Optimum:
+    """Sequential quadratic programming, for where a non-linear restriction binds."""
+    level = objective.value(start)
+    if not np.isfinite(level):
+        return Optimum(start, -np.inf, False)
+    scale = 1 / np.sqrt(objective.derivatives(start, False).weights)
+    lengths = np.linalg.norm(admissible.linearised(start).rows * scale, axis=1)
+    lengths[lengths == 0] = 1.0
+
+    def room(z: Floats) -> Polytope:
+        return admissible.linearised(start + scale * z)
+
+    found = scipy.optimize.minimize(
+        lambda z: min(level - objective.value(start + scale * z), 1e30),
+        np.zeros(len(start)),
+        jac=lambda z: (
+            -scale * np.nan_to_num(objective.derivatives(start + scale * z, False).gradient)
+        ),
+        method="SLSQP",
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: room(z).bounds / lengths - 1e-8,
+            "jac": lambda z: -room(z).rows * scale / lengths[:, None],
+        },
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    x, left = start + scale * found.x, room(found.x)
+    if not (left.bounds >= 0).all() or not np.isfinite(value := objective.value(x)):
+        return Optimum(start, -np.inf, False)
+    return Optimum(x, value, stepper(objective.derivatives(x, False), left)(1e-9)[1] < 1e-6)

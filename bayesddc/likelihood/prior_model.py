@@ -1,0 +1,44 @@
+"""The priors and the restrictions as parts of a PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesddc.model.language.term import Tensor
+from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.declared import Parameter, Parameters
+
+
+def dimension(parameter: Parameter) -> dict[str, list[Any]]:
+    """The dimension of a parameter's free entries with its labels, or nothing for a number."""
+    if parameter.grid is None:
+        return {}
+    whole = parameter.free.all() and not parameter.grid.axes
+    name = parameter.over if parameter.over and whole else f"{parameter.name}_label"
+    return {name: [parameter.grid.values[k] for k in np.flatnonzero(parameter.free)]}
+
+
+def variables(parameters: Parameters, given: Mapping[str, Tensor]) -> Tensor:
+    """θ in the open PyMC model, from given variables and, for the rest, the model's priors."""
+    parts = []
+    for parameter, _ in parameters:
+        if parameter.name not in given:
+            assert parameter.prior is not None
+            pm.modelcontext(None).add_coords(labels := dimension(parameter))
+            variable = parameter.prior.variable(
+                parameter.name, parameter.free, next(iter(labels), None)
+            )
+        else:
+            variable = given[parameter.name]
+        parts.append(pt.atleast_1d(variable))
+    return pt.concatenate(parts).astype("float64") if parts else pt.zeros(0)
+
+
+def restrict(name: str, admissible: Admissible, theta: Tensor) -> None:
+    """Give no probability, in the open PyMC model, to a θ that breaks a restriction."""
+    slacks = [r.slack.take(np.flatnonzero(r.slack.varies)) for r in admissible.restrictions]
+    if holds := [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]:
+        pm.Potential(f"{name}_restrictions", pt.switch(pt.all(holds), 0.0, -np.inf))

@@ -1,0 +1,85 @@
+"""A panel's rows unit by unit and period by period, from which histories are gathered."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesddc.data.panel import Rows
+from bayesddc.errors import DataError
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.states.latent import Latent
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The rows in order of unit and period, each with what is known of the next."""
+
+    rows: Rows
+    order: Indices
+    heads: Indices  # where each unit begins
+    missed: Indices  # periods before the unit's next row, or -1 after its last
+
+    @classmethod
+    def of(cls, rows: Rows, latent: Latent) -> Self:
+        """Refuse rows that have no unit or no order, or whose weights or traits change."""
+        what = "Hidden states" if latent.names else "Types"
+        if rows.unit is None:
+            raise DataError(
+                f"{what} show only in what one unit does over time, so the data need a 'unit' "
+                "column. Name it under [data], or in read_panel."
+            )
+        timed = latent.names or latent.long_run or latent.log_odds is not None
+        if rows.time is None and timed and len(rows.units) < len(rows.state):
+            raise DataError(
+                "This model needs to know which of a unit's rows comes first, so the data need a "
+                "'time' column. Name it under [data], or in read_panel."
+            )
+        time = np.zeros(len(rows.state), int) if rows.time is None else rows.time
+        order = np.lexsort((time, rows.unit))
+        last = np.diff(rows.unit[order], append=-1) != 0
+        missed = np.where(last, -1, np.diff(time[order], append=0) - 1)
+        record = cls(rows, order, np.flatnonzero(np.roll(last, 1)), missed)
+        for name, values in {"weight": rows.weight, **rows.measured}.items():
+            record._require_steady(name, values)
+        return record
+
+    def _require_steady(self, name: str, values: Floats) -> None:
+        rows, heads = self.rows, self.order[self.heads]
+        assert rows.unit is not None
+        for k in np.flatnonzero(np.isnan(values))[:1]:
+            raise DataError(f"The trait '{name}' has no value in {rows.at(k)}. Give it one.")
+        for k in np.flatnonzero(values != values[heads[rows.unit]])[:1]:
+            reason = (
+                "A weight counts whole histories" if name == "weight" else "It is a unit's trait"
+            )
+            raise DataError(
+                f"The {name} of unit {rows.units[rows.unit[k]]} changes between "
+                f"{rows.at(heads[rows.unit[k]])} and {rows.at(k)}. {reason}, so give it one value "
+                "in all of a unit's rows."
+            )
+
+    @cached_property
+    def state(self) -> Indices:
+        """Each row's, in order."""
+        return self.rows.state[self.order]
+
+    @cached_property
+    def action(self) -> Indices:
+        """Each row's, in order."""
+        return self.rows.action[self.order]
+
+    @cached_property
+    def following(self) -> Indices:
+        """The state in the very next period, or -1."""
+        return np.where(self.missed == 0, np.roll(self.state, -1), -1)
+
+
+def distinct_rows(*columns: Indices | Floats) -> tuple[Indices, Indices]:
+    """One row for each distinct combination, and which of those each row is."""
+    key = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, places = np.unique(column, return_inverse=True)
+        key = np.unique(key * len(values) + places, return_inverse=True)[1]
+    return np.unique(key, return_index=True, return_inverse=True)[1:]

@@ -1,0 +1,1 @@
+"""What only games describe: symmetry among players, and Bertrand profits."""

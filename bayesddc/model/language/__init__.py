@@ -1,0 +1,1 @@
+"""Expressions: how they are parsed, what their names mean, and the terms that they compile to."""

@@ -1,0 +1,210 @@
+"""Parameters, and their places in θ, the vector of all free entries."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.language.evaluate import Entries
+from bayesddc.model.language.expression import is_number
+from bayesddc.model.language.term import Term
+from bayesddc.model.parameters.priors import Prior, read_prior
+from bayesddc.model.schema import AlreadyReported, Mistakes, ParameterTable
+from bayesddc.model.states.grid import Grid, label, read_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A number, or a vector over a grid. ``values`` is NaN in the entries that are free."""
+
+    name: str
+    values: Floats
+    prior: Prior | None = None
+    grid: Grid | None = None
+    over: str | None = None  # the state, or the states, whose grid it is
+
+    @property
+    def free(self) -> Mask:
+        """The entries that are to be estimated."""
+        return np.isnan(self.values)
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each entry, as ``profit[2]``."""
+        if self.grid is None:
+            return [self.name]
+        return [f"{self.name}[{word}]" for word in self.grid.labels]
+
+    def place(self, word: object) -> int:
+        """The entry that a label names."""
+        if self.grid is None:
+            raise InputError(f"'{self.name}' is a single number, and has no entry [{word}].")
+        place = int(self.grid.locate(np.array([word], dtype=object))[0])
+        if place < 0:
+            raise InputError(f"'{self.name}' has no entry [{word}]. Its labels are {self.grid}.")
+        return place
+
+    def numbers(self, given: Any) -> Floats:
+        """Values for all entries, from one number, a list in order, or a table by label."""
+        size = len(self.values)
+        if hasattr(given, "items") and self.grid is not None:
+            places = {self.place(word): value for word, value in given.items()}
+            if absent := [name for k, name in enumerate(self.names) if k not in places]:
+                raise InputError(f"There is no value for {listing(absent)}.")
+            given = [places[k] for k in range(size)]
+        if self.grid is not None and self.grid.axes and not isinstance(given, dict):
+            table = (
+                given.toarray() if scipy.sparse.issparse(given) else np.array(given, dtype=object)
+            )
+            if table.shape == tuple(map(len, self.grid.axes)):
+                given = table.ravel().tolist()
+            elif table.ndim and table.shape != (size,):
+                shape = " by ".join(str(len(axis)) for axis in self.grid.axes)
+                raise InputError(f"Give a table of {shape} values, over {self.over}.")
+        if not isinstance(given, list | tuple):
+            given = [given] * size
+        if len(given) != size:
+            wanted = "one number" if self.grid is None else f"one for each of {self.grid}"
+            raise InputError(f"There are {len(given)} values. Give {wanted}.")
+        return np.array([_finite(value) for value in given])
+
+
+def _finite(value: Any) -> float:
+    if not is_number(value) or not abs(value) < 1e308:
+        raise InputError(f"{value!r} is not a finite number.")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """All of a model's parameters. Iteration gives those with a free entry, and their places."""
+
+    declared: Mapping[str, Parameter]
+    replaced: Mapping[str, Term] = field(default_factory=dict)  # by a counterfactual
+
+    def __iter__(self) -> Iterator[tuple[Parameter, Indices]]:
+        start = 0
+        for parameter in self.declared.values():
+            if count := int(parameter.free.sum()):
+                yield parameter, np.arange(start, start + count)
+                start += count
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The name of each entry of θ."""
+        return tuple(p.names[k] for p, _ in self for k in np.flatnonzero(p.free))
+
+    def require_free(self) -> None:
+        """Refuse a model with nothing to estimate."""
+        if not self.names:
+            raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
+
+    def named(self, places: Any) -> str:
+        """Some entries of θ, for a message."""
+        return listing(self.names[k] for k in sorted(places))
+
+    def all_values(self, theta: Floats) -> dict[str, float]:
+        """Every entry by name, fixed or free, at a value of θ."""
+        fixed = (zip(p.names, p.values.tolist(), strict=True) for p in self.declared.values())
+        values = {name: value for entries in fixed for name, value in entries}
+        return values | dict(zip(self.names, theta.tolist(), strict=True))
+
+    def at(self, theta: Floats) -> str:
+        """A value of θ, for a message."""
+        return listing((f"{name} = {theta[k]:.6g}" for k, name in enumerate(self.names)), 12)
+
+    @cached_property
+    def entries(self) -> dict[str, Entries]:
+        """Each parameter as a term in θ."""
+        entries = {name: Entries(Term(p.values), p.grid) for name, p in self.declared.items()}
+        for parameter, places in self:
+            ones = (np.ones(len(places)), (np.flatnonzero(parameter.free), places))
+            slope = scipy.sparse.csr_array(ones, shape=(len(parameter.values), len(self.names)))
+            term = Term(np.nan_to_num(parameter.values), slope)
+            entries[parameter.name] = Entries(term, parameter.grid)
+        return entries | {n: Entries(t, self.declared[n].grid) for n, t in self.replaced.items()}
+
+    def _of_priors(self, part: str, empty: tuple[int, ...]) -> Floats:
+        parts = [getattr(parameter.prior, part)[..., parameter.free] for parameter, _ in self]
+        return np.concatenate(parts, axis=-1) if parts else np.empty(empty)
+
+    @cached_property
+    def lower(self) -> Floats:
+        """The lower end of each prior's support."""
+        return self._of_priors("lower", (0,))
+
+    @cached_property
+    def upper(self) -> Floats:
+        """The upper end of each prior's support."""
+        return self._of_priors("upper", (0,))
+
+    @cached_property
+    def draws(self) -> Floats:
+        """Seeded draws of θ from the priors, one a row, without regard to restrictions."""
+        # Priors of one family share their random numbers, so each parameter is shuffled.
+        draws, random = self._of_priors("draws", (1, 0)).copy(), np.random.default_rng(0)
+        for _, places in self:
+            draws[:, places] = random.permutation(draws[:, places])
+        return draws
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The middle of the priors."""
+        centre = np.median(self.draws, axis=0)
+        for parameter, places in self:
+            if parameter.prior and parameter.prior.simplex:
+                centre[places] = self.draws[:, places].mean(axis=0)
+        return centre
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The width of the priors: for a normal one, its standard deviation."""
+        low, high = np.quantile(self.draws, [0.16, 0.84], axis=0)
+        return np.maximum((high - low) / 2, 1e-12 * np.abs(self.draws).max(axis=0))
+
+
+def _state_grid(name: str, grids: Mapping[str, Grid | None]) -> Grid:
+    if name not in grids:
+        hints = {"t": "Give the model a horizon.", "type": "Give the model [types]."}
+        hint = hints.get(name) or suggestion(name, grids)
+        raise InputError(f"'over' names '{name}', which is not a state. {hint}")
+    if (grid := grids[name]) is None:
+        raise AlreadyReported
+    return grid
+
+
+def read_parameter(
+    name: str, given: Any, grids: Mapping[str, Grid | None], mistakes: Mistakes
+) -> Parameter:
+    """A parameter from its description. A grid is None where that state has a mistake."""
+    if not isinstance(given, Mapping):
+        given = {"prior" if isinstance(given, str) else "value": given}
+    table = mistakes.need(ParameterTable, f"parameters.{name}", given)
+    if (table.prior is None) == (table.value is None):
+        raise InputError("Give either a prior or a value.")
+    grid, over = None, table.over if isinstance(table.over, str) else None
+    if over is not None:
+        axes = [_state_grid(name.strip(), grids) for name in over.split(",")]
+        grid, over = (axes[0], over.strip()) if len(axes) == 1 else (Grid.product(axes), over)
+    elif table.over is not None:
+        grid = read_grid(table.over)
+    if table.prior is None:
+        if grid is None and isinstance(table.value, list):
+            raise InputError("A vector needs labels. Write { value = [...], over = [labels] }.")
+        parameter = Parameter(name, np.zeros(len(grid) if grid else 1), None, grid, over)
+        parameter = replace(parameter, values=parameter.numbers(table.value))
+    else:
+        prior = read_prior(table.prior, len(grid) if grid else None)
+        if grid is None and prior.multivariate:
+            grid = read_grid(range(len(prior.lower)))
+        parameter = Parameter(name, np.full(len(prior.lower), np.nan), prior, grid, over)
+    for word, value in table.fixed.items():
+        parameter.values[parameter.place(label(word))] = _finite(value)
+    if parameter.prior and parameter.prior.multivariate and 0 < parameter.free.mean() < 1:
+        raise InputError(f"The entries of a {parameter.prior.family} prior are fixed all together.")
+    return parameter

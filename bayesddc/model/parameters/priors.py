@@ -1,0 +1,172 @@
+"""Priors: the text ``"Normal(0, 10)"`` as a PyMC distribution, with its support and its size."""
+
+import ast
+import functools
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions import continuous, transforms
+from pymc.logprob.transforms import IntervalTransform
+
+from bayesddc.errors import InputError, suggestion
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.language.evaluate import Scope
+from bayesddc.model.language.expression import parse, syntax_tree
+from bayesddc.model.language.term import INTERPRETED, Tensor, interpreted
+
+_JOINT = ("Dirichlet", "MvNormal", "MvStudentT")
+_IMPROPER = ("Flat", "HalfFlat")
+_FAMILIES = sorted({*continuous.__all__, *_JOINT} - {"Interpolated", "PolyaGamma"})
+_NOT_ARGUMENTS = {"shape", "size", "dims", "observed", "transform", "initval", "rng", "name"}
+_SUPPORTS = [
+    (transforms.log, (0.0, np.inf)),
+    (transforms.logodds, (0.0, 1.0)),
+    (transforms.simplex, (0.0, np.inf)),
+    (transforms.circular, (-np.pi, np.pi)),
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A prior for the entries of one parameter. The arrays have one column an entry."""
+
+    text: str
+    family: str
+    arguments: tuple[Floats, ...] = field(repr=False)
+    keywords: dict[str, Floats] = field(repr=False)
+    lower: Floats = field(repr=False)
+    upper: Floats = field(repr=False)
+    draws: Floats = field(repr=False)  # seeded; for an improper prior, of order one
+
+    @property
+    def multivariate(self) -> bool:
+        """Whether the entries depend on one another."""
+        return self.family in _JOINT
+
+    @property
+    def simplex(self) -> bool:
+        """Whether the entries sum to one."""
+        return self.family == "Dirichlet"
+
+    @property
+    def proper(self) -> bool:
+        """Whether the density integrates to one."""
+        return self.family not in _IMPROPER
+
+    def _given(self, free: Mask) -> tuple[list[Floats], dict[str, Floats]]:
+        def pick(argument: Floats) -> Floats:
+            if self.multivariate or argument.size == 1:
+                return argument if self.multivariate else argument.reshape(())
+            return argument[free]
+
+        return list(map(pick, self.arguments)), {k: pick(v) for k, v in self.keywords.items()}
+
+    def variable(self, name: str, free: Mask, dimension: str | None) -> Tensor:
+        """Add the free entries to the PyMC model that is open."""
+        arguments, keywords = self._given(free)
+        shape = () if dimension is None else (int(free.sum()),)
+        return getattr(pm, self.family)(name, *arguments, **keywords, shape=shape, dims=dimension)
+
+    def _many(self, free: Mask, count: int) -> Tensor:
+        arguments, keywords = self._given(free)
+        return getattr(pm, self.family).dist(*arguments, **keywords, shape=(count, int(free.sum())))
+
+    def sample(self, free: Mask, count: int, random: np.random.Generator) -> Floats:
+        """Draws of the free entries, one a row."""
+        return pm.draw(self._many(free, count), random_seed=random, mode=INTERPRETED)
+
+    def log_density(self, free: Mask, values: Floats) -> Floats:
+        """The log-density of each row of values of the free entries."""
+        with np.errstate(all="ignore"):
+            logs = interpreted([], pm.logp(self._many(free, len(values)), values))()
+        inside = ((self.lower[free] <= values) & (values <= self.upper[free])).all(axis=1)
+        return np.where(inside, logs.reshape(len(values), -1).sum(axis=1), -np.inf)
+
+
+@functools.lru_cache(maxsize=512)
+def read_prior(text: str, size: int | None) -> Prior:
+    """Parse and check a prior for a vector of ``size`` entries, or for one without 'over'."""
+    tree = syntax_tree(text)
+    if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
+        raise InputError(
+            f'{text!r} is not a prior. Write one as "Normal(0, 10)", or fix the parameter with a '
+            "number that has no quotes."
+        )
+    family = tree.func.id
+    if family not in _FAMILIES:
+        raise InputError(f"Unknown continuous prior '{family}'. {suggestion(family, _FAMILIES)}")
+    arguments = tuple(numbers_in(node) for node in tree.args)
+    names = _keyword_names(text, tree)
+    keywords = {
+        name: numbers_in(word.value) for name, word in zip(names, tree.keywords, strict=True)
+    }
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            shape = {} if size is None else {"shape": (size,)}
+            variable = getattr(pm, family).dist(*arguments, **keywords, **shape)
+            lower, upper, draws = _explore(variable, family)
+    # PyMC refuses bad arguments with many kinds of error.
+    except Exception as error:
+        reason = str(error).strip().splitlines()[0] if str(error).strip() else "no reason given"
+        count = "" if size is None else f", and that a list in them has {size} entries"
+        raise InputError(
+            f"PyMC cannot make the prior {text} ({reason}). Check its arguments{count}."
+        ) from None
+    if variable.ndim > 1 or (size is None and variable.ndim and family not in _JOINT):
+        raise InputError(f"{text} describes a vector. Write {{ prior = ..., over = [labels] }}.")
+    if size is not None and draws.shape[1] != size:
+        raise InputError(f"{text} has {draws.shape[1]} entries, but 'over' has {size}.")
+    return Prior(text, family, arguments, keywords, lower, upper, draws)
+
+
+def _keyword_names(text: str, call: ast.Call) -> list[str]:
+    names = [keyword.arg or "" for keyword in call.keywords]
+    if any(not name or name in _NOT_ARGUMENTS for name in names):
+        raise InputError(f"{text} may hold only the distribution's own parameters.")
+    return names
+
+
+def numbers_in(node: ast.expr) -> Floats:
+    """A prior's argument: a number, or lists of them."""
+    if isinstance(node, ast.List | ast.Tuple):
+        rows = [numbers_in(element) for element in node.elts]
+        if len({row.shape for row in rows}) != 1:
+            raise InputError("A list in a prior must be full, with rows of one length.")
+        return np.array(rows)
+    expression = parse(ast.unparse(node))
+    if expression.names:
+        raise InputError(
+            f"A prior's arguments are numbers, and '{expression.names[0]}' is not one. For a "
+            "hierarchy, use DynamicChoice in a PyMC model."
+        )
+    value = Scope(lambda *_: np.empty(0)).term(expression, np.zeros(1, int)).offset.reshape(())
+    if not np.isfinite(value):
+        raise InputError(f"{expression.text} is not a finite number.")
+    return value
+
+
+def _explore(variable: Any, family: str) -> tuple[Floats, Floats, Floats]:
+    """The ends of the support, and draws. Raises if the arguments are not valid."""
+    transform = transforms._default_transform(variable.owner.op, variable)
+    ends: Any = next((ends for known, ends in _SUPPORTS if transform is known), (-np.inf, np.inf))
+    if isinstance(transform, IntervalTransform):
+        given = transform.args_fn(*variable.owner.inputs)
+        pairs = zip(given, ends, strict=True)
+        ends = [usual if end is None else interpreted([], end)() for end, usual in pairs]
+    if family in _IMPROPER:
+        shape = variable.type.shape
+        half = np.random.default_rng(0).normal(size=(100, *shape))
+        draws = np.concatenate([half, -half])
+        draws = np.abs(draws) if family == "HalfFlat" else draws
+    else:
+        many = pm.distributions.shape_utils.change_dist_size(variable, (200,), expand=True)
+        draws = pm.draw(many, random_seed=0, mode=INTERPRETED)
+        density = interpreted([], pm.logp(many, draws))()
+        if not np.isfinite(density).any() or not np.ptp(draws, axis=0).all():
+            raise ValueError("it has no density")
+    draws = draws.reshape(len(draws), -1)
+    lower, upper = (np.broadcast_to(end, draws.shape[1]).astype(float) for end in ends)
+    return lower, upper, draws

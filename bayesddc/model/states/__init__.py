@@ -1,0 +1,1 @@
+"""States: their grids, their laws of motion, and those that the data lack."""

@@ -1,0 +1,151 @@
+"""The values of a state, or the labels of a vector parameter."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.kernels.jit import Indices
+from bayesddc.limits import Limit, gigabytes
+from bayesddc.model.language.expression import is_number
+
+# Numbers as floats with NaN for missing, or text as objects with None for missing.
+type Cells = NDArray[Any]
+
+
+def label(value: object, digits: int = 12) -> str:
+    """A value as it is written in names and messages: 2, not 2.0."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    whole = value.is_integer() and abs(float(value)) < 1e16
+    return str(int(value)) if whole else f"{value:.{digits}g}"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Distinct values in the user's order: all numbers, or all text."""
+
+    values: tuple[Any, ...]
+    axes: tuple["Grid", ...] = ()  # if it lists the combinations of several grids
+
+    @classmethod
+    def product(cls, axes: Sequence["Grid"]) -> Self:
+        """Every combination of some grids' values, labelled as '1,low'."""
+        check_size(math.prod(map(len, axes)))
+        words = itertools.product(*(axis.labels for axis in axes))
+        return cls(tuple(map(",".join, words)), tuple(axes))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def text(self) -> bool:
+        """Whether the values are words."""
+        return isinstance(self.values[0], str)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The values as expressions see them."""
+        return np.array(self.values, dtype=object if self.text else float)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The values in six digits, or as many more as it takes to tell them apart."""
+        for digits in (6, 9, 12, 17):
+            labels = tuple(label(value, digits) for value in self.values)
+            if len(set(labels)) == len(labels):
+                break
+        return labels
+
+    def __str__(self) -> str:
+        if not self.text and len(self) > 2 and (np.diff(self.cells) == 1).all():
+            return f"{label(self.values[0])} to {label(self.values[-1])}"
+        if self.text or len(self) <= 8:
+            return listing(self.labels, 12)
+        return f"{listing(self.labels[:3])}, ..., {self.labels[-1]} ({len(self):,} in all)"
+
+    def locate(self, cells: Cells) -> Indices:
+        """The place of each cell on the grid, or -1 where it has none.
+
+        A number may be off by the rounding of a printed table or of single precision, if that
+        is far less than the distance to the next value.
+        """
+        if self.text:
+            places = {value: place for place, value in enumerate(self.values)}
+            words = map(label, cells)
+            if self.axes:
+                words = (re.sub(r"""['" ]*,['" ]*""", ",", word) for word in words)  # type: ignore[assignment]
+            return np.array([places.get(word, -1) for word in words], dtype=np.int64)
+        if cells.dtype == object:
+            cells = np.asarray(pd.to_numeric(cells, errors="coerce"), dtype=float)
+        order = np.argsort(self.cells)
+        ordered = self.cells[order]
+        nearest = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, cells)
+        gaps = np.diff(ordered) if len(self) > 1 else np.ones(1)
+        gap = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[nearest]
+        rounding = np.where(ordered[nearest] % 1 == 0, 1e-6, 1e-3) * gap
+        slack = np.minimum(rounding + 2e-7 * np.abs(ordered[nearest]), 0.01 * gap)
+        return np.where(np.abs(cells - ordered[nearest]) <= slack, order[nearest], -1)
+
+
+def read_grid(values: object) -> Grid:
+    """A grid from a list, a range, ``{from, to}`` or ``{from, to, points}``."""
+    if isinstance(values, dict):
+        values = _spaced(values)
+    if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
+        raise InputError("Give a list of values, or { from = 0, to = 9 }.")
+    check_size(len(values))
+    items = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    if all(is_number(item) for item in items):
+        if not np.isfinite(items := np.array(items, dtype=float)).all():
+            raise InputError("Every value must be finite.")
+        items = (items.astype(np.int64) if _whole(items) else items).tolist()
+    elif not all(isinstance(item, str) for item in items):
+        raise InputError("The values must be all numbers or all text.")
+    if len(set(items)) < len(items):
+        twice = [label(item) for item, count in Counter(items).items() if count > 1]
+        raise InputError(f"{listing(twice)} is listed more than once. List each value once.")
+    return Grid(tuple(items))
+
+
+def _whole(numbers: Cells) -> bool:
+    return bool((numbers % 1 == 0).all() and (np.abs(numbers) < 1e16).all())
+
+
+def check_size(states: int) -> None:
+    """Refuse a state space that would exhaust the memory, before it does."""
+    fact = "That makes {} states" + f", which need {gigabytes(1200 * states)}" * (states > 10**5)
+    Limit.STATES.check(
+        states,
+        fact,
+        "Use coarser grids, one index in place of several states, or enumerate = false",
+    )
+
+
+def _spaced(table: dict[str, Any]) -> object:
+    for key in table.keys() - {"from", "to", "points"}:
+        raise InputError(f"Unknown key '{key}'. {suggestion(str(key), ['from', 'to', 'points'])}")
+    low, high, points = table.get("from"), table.get("to"), table.get("points")
+    if low is None or high is None or not (is_number(low) and is_number(high)):
+        raise InputError("Give 'from' and 'to' as numbers.")
+    if not -np.inf < low <= high < np.inf:
+        raise InputError(f"'from' is {low} and 'to' is {high}. Give finite ends, the lower first.")
+    if points is None:
+        if abs(high - low - round(high - low)) > 1e-9:
+            raise InputError(f"Steps of 1 from {low} do not end at {high}. Give 'points' too.")
+        points = round(high - low) + 1
+    if not is_number(points) or points % 1 or points < 1 + (low < high):
+        raise InputError(f"'points' is {points!r}. Give a whole number, at least 2.")
+    check_size(int(points))
+    # Rounded, so that the value meant to be 0.3 equals 0.3 in a comparison.
+    spread = max(abs(low), abs(high), 1e-300)
+    return np.linspace(low, high, int(points)).round(13 - int(np.floor(np.log10(spread))))

@@ -1,0 +1,1 @@
+"""From a model's primitives to choice probabilities, values and their derivatives."""

@@ -1,0 +1,131 @@
+"""The joint law as a product of the states' own, applied one axis at a time and never formed.
+
+States move independently, given today's state and action. So tomorrow's values are averaged over
+one state, then over the next, and so on. After each stage a number is kept for each distinct
+combination of the contexts so far, which makes the work about that of one law a stage.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from bayesddc.kernels import axes
+from bayesddc.kernels.axes import Stage
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
+
+
+def distinct(major: Indices, minor: Indices, width: int) -> tuple[Indices, Indices, Indices]:
+    """The distinct pairs of two labels, as two arrays, and each row's place among them."""
+    places, keys = pd.factorize(major.astype(np.int64) * width + minor, sort=True)
+    return keys // width, keys % width, places.astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The moves from one period's pairs to the next period's states, which may be the same ones.
+
+    ``probabilities`` is always every law's entries end to end, in the model's order.
+    """
+
+    states: slice
+    pairs: slice
+    following: slice  # of the states and then the terminal states
+    moving: Indices  # the period's pairs after which the problem goes on
+    starts: Indices  # where each state's are among those
+    final: Indices  # the last stage's joint context, for each of them
+    shape: tuple[int, ...]  # of the states, without ``t``
+    order: tuple[int, ...]  # the axis of each stage
+    stages: list[Stage]
+    entries: list[slice]  # of each stage's law, in ``probabilities``
+
+    @classmethod
+    def all_of(cls, model: Primitives) -> list[Self]:
+        """Each period's; without a horizon there is one."""
+        space, laws = model.space, [model.laws[k] for k in model.space.grids if k in model.laws]
+        shape = tuple(len(space.grids[law.name]) for law in laws)
+        ends = np.cumsum([len(law.target) for law in model.laws.values()])
+        entries = {k: slice(*at) for k, *at in zip(model.laws, [0, *ends], ends, strict=False)}
+        # The laws that read least go first, since each stage's contexts stay for all later ones.
+        order = tuple(sorted(range(len(laws)), key=lambda k: len(laws[k].examples) / shape[k]))
+        n, found = math.prod(shape), []
+        for low in range(0, space.size, n):
+            pairs = slice(*np.searchsorted(model.pairs.states, [low, low + n]))
+            own = slice(*np.searchsorted(model.moving, [pairs.start, pairs.stop]))
+            moving, stages = model.moving[own], []
+            final = np.zeros(len(moving), np.int32)
+            for law in (laws[k] for k in order):
+                parent, context, final = distinct(final, law.context[own], len(law.examples) or 1)
+                parts = parent * len(space.grids[law.name]), context, law.row, law.target
+                stages.append(Stage(*(part.astype(np.uint32) for part in parts)))
+            starts = np.searchsorted(model.pairs.states[moving], np.arange(low, low + n + 1))
+            later = low + n * bool(model.horizon)
+            spans = slice(low, low + n), pairs, slice(later, later + n)
+            sparse = moving, starts.astype(np.int32), final
+            used = [entries[laws[k].name] for k in order]
+            found.append(cls(*spans, *sparse, shape, order, stages, used))
+        return found
+
+    @property
+    def work(self) -> int:
+        """About how many multiplications one product takes."""
+        rests = np.cumprod([1, *(self.shape[k] for k in self.order[:0:-1])])[::-1]
+        each = (np.diff(stage.row)[stage.context].sum() for stage in self.stages)
+        return sum(int(entries) * int(rest) for entries, rest in zip(each, rests, strict=True))
+
+    def _tables(self, probabilities: Floats, values: Floats) -> Iterator[Floats]:
+        """What each stage takes, and last the means."""
+        table: Floats = values.reshape(self.shape).transpose(self.order).ravel()
+        rest = len(values)
+        for axis, stage, entries in zip(self.order, self.stages, self.entries, strict=True):
+            rest //= self.shape[axis]
+            yield (table := table.reshape(-1, rest))
+            table = axes.average(stage, probabilities[entries], table)
+        yield table.ravel()
+
+    def _adjoints(self, probabilities: Floats, by_means: Floats) -> Iterator[Floats]:
+        """The gradient in what each stage gives, from the last; and then that in the values."""
+        sizes = [1, *(len(stage.context) for stage in self.stages)]
+        for k in reversed(range(len(self.stages))):
+            yield (by_means := by_means.reshape(sizes[k + 1], -1))
+            rows = sizes[k] * self.shape[self.order[k]]
+            by_means = axes.scatter(self.stages[k], probabilities[self.entries[k]], by_means, rows)
+        table = by_means.reshape([self.shape[k] for k in self.order])
+        yield table.transpose(np.argsort(self.order)).ravel()
+
+    def means(self, probabilities: Floats, values: Floats) -> Floats:
+        """The mean of the following states' values, in each of the last stage's joint contexts."""
+        return next(itertools.islice(self._tables(probabilities, values), len(self.stages), None))
+
+    def spread(self, probabilities: Floats, by_means: Floats) -> Floats:
+        """The transpose of ``means``."""
+        return next(
+            itertools.islice(self._adjoints(probabilities, by_means), len(self.stages), None)
+        )
+
+    def to_probabilities(self, probabilities: Floats, values: Floats, by_means: Floats) -> Floats:
+        """Carry a gradient in ``means`` back to the chances."""
+        tables, by_probabilities = (
+            list(self._tables(probabilities, values))[:-1],
+            np.zeros(len(probabilities)),
+        )
+        backwards = zip(self.stages[::-1], self.entries[::-1], tables[::-1], strict=True)
+        adjoints = self._adjoints(probabilities, by_means)
+        for (stage, entries, table), adjoint in zip(backwards, adjoints, strict=False):
+            by_probabilities[entries] = axes.to_probabilities(stage, table, adjoint)
+        return by_probabilities
+
+    def gathered(self, by_pair: Floats) -> Floats:
+        """Numbers for all the model's pairs, summed by joint context."""
+        return np.bincount(self.final, by_pair[self.moving], len(self.stages[-1].context))
+
+    def chooser(self, policy: Floats) -> scipy.sparse.csr_array:
+        """The matrix that takes ``means`` to their mean in each state, under a policy."""
+        size = (len(self.starts) - 1, len(self.stages[-1].context))
+        return scipy.sparse.csr_array((policy[self.moving], self.final, self.starts), shape=size)
