@@ -111,7 +111,7 @@ def evaluations_to_span(along_the_set: bool, seed: int) -> int:
     ends = found.extremes(of_parameters(model._primitives.parameters), model.free_parameters).ends[
         1:
     ]
-    criterion = slicing.Criterion(found, slicing.KAPPA)
+    criterion = slicing.SliceCriterion(found, slicing.KAPPA)
     graph, work, solve = criterion.pymc_model(), [0, 0], Solver.solve
     if along_the_set:
         step = slicing.SetSlice([graph["point"]], criterion, model=graph, rng=seed)
@@ -133,7 +133,7 @@ def evaluations_to_span(along_the_set: bool, seed: int) -> int:
         type(criterion.inversion).invert, Solver.solve = counted_invert, counted_solve
         point, _ = step.step(point)
         type(criterion.inversion).invert, Solver.solve = invert, solve
-        if place := found.surface.land(criterion.coordinates(point["point"])):
+        if place := found.surface.project(criterion.coordinates(point["point"])):
             low, high = np.minimum(low, place.x[1:]), np.maximum(high, place.x[1:])
             share = float(((high - low) / np.diff(ends).ravel()).min())
     return sum(work)

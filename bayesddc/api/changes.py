@@ -85,7 +85,7 @@ def changed(
     posterior: Played | None,
 ) -> Counterfactuals:
     """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
-    needed = posterior is None or found.geometry.flat or len(found.seeds) > 1
+    needed = posterior is None or found.geometry.flat or len(found.points) > 1
     notes = [*found.notes, *adequacy(found).warnings(), *found.geometry.weak_warnings()]
     estimates = bootstrap() if needed else found.redraw(0, 0)
     return counterfactuals(found, changes, estimates, prob, notes, posterior)

@@ -17,7 +17,7 @@ from bayesddc.analysis.checks.calibration import (
 )
 from bayesddc.analysis.checks.comparison import Comparison, Contender, comparison
 from bayesddc.analysis.checks.predictive import Predictive, predictive
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.simulation.panels import first_states
 from bayesddc.analysis.simulation.unseen import traits_of
 from bayesddc.analysis.solutions.solution import playing
@@ -222,10 +222,10 @@ def _shape(
     units: int | None,
     periods: int | None,
     initial: Mapping[str, Any] | None,
-) -> Callable[[np.random.Generator], Shape]:
+) -> Callable[[np.random.Generator], PanelShape]:
     if panel is not None and units is None and periods is None and initial is None:
         tally(rows := panel._rows, model._primitives)
-        shape = Shape.of(made, rows)
+        shape = PanelShape.of(made, rows)
         if shape.weight.max() > 1 + 1e-9:
             raise InputError(
                 "The weights stand for too many histories to simulate. Give 'units' and 'periods'."
@@ -238,6 +238,6 @@ def _shape(
     size, length, starts = span_of(made, 100 if units is None else units, periods, initial)
     first_states(made, size, starts, np.random.default_rng(0))
     traits = traits_of(made, size, starts)
-    return lambda random: Shape.balanced(
+    return lambda random: PanelShape.balanced(
         made, first_states(made, size, starts, random), length, traits
     )

@@ -58,7 +58,7 @@ def _column(result: Posterior | Estimate | Bounds, intervals: bool, prob: float)
     note = "Identified sets" + f", with {result.prob:.0%} credible regions below" * bool(
         result.region
     )
-    return _Column(numbers, {}, "bounds", result._found.panel.observations, note + ".")
+    return _Column(numbers, {}, "bounds", result._estimated.panel.observations, note + ".")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.analysis.sets import regions, together
-from bayesddc.analysis.sets.surface import Surface, Top
+from bayesddc.analysis.sets import batched, regions
+from bayesddc.analysis.sets.surface import Ascent, Surface
 from tests import machines as toy
 from tests import slow
 from tests.industry import DESIGNS, counts, industry, probabilities
@@ -82,7 +82,7 @@ def test_an_unbounded_side_is_infinite_whatever_the_priors_scale(sd):
 
 def test_signs_alone_bound_the_costs_of_entry_and_an_unknown_discount_factor_widens_them():
     known = bd.bounds(*land(), draws=0)
-    assert known._found.affine
+    assert known._estimated.affine
     assert [*known.set["entry[10]"], *known.set["fixed[10]"]] == pytest.approx(
         [6, 24.5, 0, 2.3373], abs=1e-4
     )
@@ -155,7 +155,7 @@ def test_the_set_holds_the_truth_its_extremes_fit_and_a_restriction_never_widens
     low, high = ends(result).T
     assert (low - 1e-4 <= truth).all()
     assert (truth <= high + 1e-4).all()
-    fitted = solve(result._found.theta)
+    fitted = solve(result._estimated.theta)
     np.testing.assert_allclose(fitted, solve(truth), atol=1e-6)
     for (name, side), row in result.attained().iterrows():
         np.testing.assert_allclose(solve(row.to_numpy()[:-1].astype(float)), fitted, atol=1e-8)
@@ -170,7 +170,7 @@ def test_slice_sampling_with_three_actions_agrees_with_the_optimiser(monkeypatch
     seed = next(
         k
         for k in itertools.count()
-        if withheld(k)[2](np.full(6, 0.5)).shape[1] == 3 and withheld(k)[0]._found.geometry.flat
+        if withheld(k)[2](np.full(6, 0.5)).shape[1] == 3 and withheld(k)[0]._estimated.geometry.flat
     )
     sliced, truth, solve = withheld(seed, method="slice")
     np.testing.assert_allclose(ends(sliced), ends(withheld(seed)[0]), atol=1e-4)
@@ -236,7 +236,7 @@ def test_the_region_is_the_shortest_cover_by_brute_force(pairs, prob):
 
 
 def test_each_draws_set_is_the_set_of_its_own_counts(drawn):
-    found, random = drawn._found, np.random.default_rng(1)
+    found, random = drawn._estimated, np.random.default_rng(1)
     for k in range(5):
         cells = found.criterion.counts.redraw(random, None)
         with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
@@ -247,9 +247,9 @@ def test_each_draws_set_is_the_set_of_its_own_counts(drawn):
 @pytest.mark.parametrize("design", [1, 4])
 def test_draws_taken_together_are_those_of_the_full_search(design, monkeypatch):
     data = counts(DESIGNS[design], firms=150)
-    quick, corners = bd.bounds(industry(), data, draws=100, seed=2)._draws, together.corners
-    monkeypatch.setattr(together, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
-    monkeypatch.setattr(together, "corners", lambda *given: np.nan * corners(*given))
+    quick, corners = bd.bounds(industry(), data, draws=100, seed=2)._draws, batched.corners
+    monkeypatch.setattr(batched, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
+    monkeypatch.setattr(batched, "corners", lambda *given: np.nan * corners(*given))
     np.testing.assert_allclose(
         quick, bd.bounds(industry(), data, draws=100, seed=2)._draws, atol=5e-3
     )
@@ -309,7 +309,7 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(monkeypatch):
     from bayesddc.analysis.sets.estimated import EstimatedSet
 
     refit = EstimatedSet.refit
-    monkeypatch.setattr(together, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
+    monkeypatch.setattr(batched, "maxima", lambda _, start, cells: np.nan * cells[:, : len(start)])
 
     def failing(every):
         calls = itertools.count(1)
@@ -325,7 +325,7 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(monkeypatch):
 
 
 def test_no_bound_comes_from_a_search_that_did_not_converge(monkeypatch):
-    monkeypatch.setattr(Surface, "ascend", lambda self, place, *_: Top(np.nan, place))
+    monkeypatch.setattr(Surface, "ascend", lambda self, place, *_: Ascent(np.nan, place))
     with pytest.raises(bd.ConvergenceError, match=r"profit\[1\]"):
         bd.bounds(industry(), counts(), draws=0)
 

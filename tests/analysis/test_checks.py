@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bayesddc as bd
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.inference.samplers import density
 from tests.machines import counts_of, machine, panel_of, probabilities
 
@@ -47,7 +47,7 @@ def test_a_replica_keeps_the_spells_the_first_states_and_the_common_path():
     model = machine(states=states).with_parameters(TRUTH)
     frame = bd.simulate(model, units=30, periods=8, seed=1).sample(frac=0.8, random_state=1)
     rows = bd.read_panel(frame, model)._rows
-    replica = Shape.of(model._primitives, rows).draw(np.empty(0), np.random.default_rng(0))
+    replica = PanelShape.of(model._primitives, rows).draw(np.empty(0), np.random.default_rng(0))
 
     def path(one):
         return sorted(zip(one.time, one.space.places("boom", one.state), strict=True))

@@ -17,7 +17,7 @@ from tests.random_models import RandomModel
 
 
 def criterion_of(model, data):
-    return slicing.Criterion(
+    return slicing.SliceCriterion(
         EstimatedSet.of(model._primitives, bd.read_panel(data, model)), slicing.KAPPA
     )
 
@@ -52,7 +52,7 @@ def test_the_criterion_is_zero_on_the_set_and_is_the_papers_sum_off_it():
 def test_the_step_runs_under_pm_sample_and_spans_the_set():
     criterion = criterion_of(industry(), counts())
     with criterion.pymc_model() as model:
-        start = {"point": criterion.point(criterion.found.surface.centre)}
+        start = {"point": criterion.point(criterion.estimated.surface.centre)}
         options = {
             "chains": 1,
             "tune": 0,
@@ -95,8 +95,8 @@ def test_unpolished_draws_give_a_level_set_and_polished_ones_the_set(monkeypatch
 def test_one_chain_crosses_a_gap_between_two_pieces():
     model = industry(restrictions=["increasing(profit)", "(profit[1] - 2.2) ** 2 >= 0.16"])
     criterion = criterion_of(model, counts())
-    found = criterion.found
-    del found.seeds[1:]
+    found = criterion.estimated
+    del found.points[1:]
     profits = pd.Series(
         [place.x[1] for place in slicing.explore(found, 150, slicing.KAPPA, 1).polished]
     )

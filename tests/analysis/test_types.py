@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesddc as bd
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.counterfactuals.outcomes import outcomes_of
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from tests import slow
@@ -139,7 +139,7 @@ def test_cross_validation_finds_two_types(buyers):
 def test_replicas_keep_the_units_gaps_and_traits():
     tiny, frame = Tiny(2, True, "given", True, False, False, True), tiny_panel(1)
     rows = bd.read_panel(frame, model := tiny.model(), unit="unit", time="period")._rows
-    drawn = Shape.of(model._primitives, rows).draw(
+    drawn = PanelShape.of(model._primitives, rows).draw(
         np.array([0.7, 0.35, 0.4]), np.random.default_rng(0)
     )
     listed = [sorted(zip(r.unit, r.time, r.measured["age"], strict=True)) for r in (rows, drawn)]

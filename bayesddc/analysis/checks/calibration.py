@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.stats
 import xarray as xr
 
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
@@ -171,7 +171,7 @@ class Study:
 
     model: Primitives
     method: Method
-    shape: Callable[[np.random.Generator], Shape]
+    shape: Callable[[np.random.Generator], PanelShape]
     draws: int
     prob: float
     seed: int

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
@@ -104,7 +104,7 @@ def predictive(
     notes: Sequence[str] = (),
 ) -> Predictive:
     """Simulate a panel at each draw of θ."""
-    shape, random = Shape.of(draws.models[0], rows), np.random.default_rng(seed)
+    shape, random = PanelShape.of(draws.models[0], rows), np.random.default_rng(seed)
     summaries = Summaries(seen := as_seen(rows, shape.model))
     found, notes = [summaries(seen)], list(notes)
     for theta, label in zip(draws.theta, draws.labels, strict=True):

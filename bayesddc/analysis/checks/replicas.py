@@ -31,7 +31,7 @@ def spells(rows: Rows) -> tuple[Indices, Indices]:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class PanelShape:
     """Spells, each standing for ``copies`` independent ones of the given weight."""
 
     model: Primitives
@@ -200,7 +200,7 @@ class _Common:
     """The common states' path, as their part of the joint state in each period."""
 
     def __init__(
-        self, shape: Shape, stepper: Stepper, random: np.random.Generator, held: bool
+        self, shape: PanelShape, stepper: Stepper, random: np.random.Generator, held: bool
     ) -> None:
         model, self.shape = shape.model.market, shape
         self.laws = [law for law in model.laws.values() if law.common and shape.start is not None]

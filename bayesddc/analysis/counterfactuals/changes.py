@@ -141,7 +141,7 @@ def _in_game(
     values, points = over(listed, draws), over(listed, Played.of(theta[None], found.model))
     folded, reached = np.isnan(np.hstack(values)).any(axis=1), not np.isnan(points[0]).any()
     notes += failures + fold_notes(listed[0], theta, folded)
-    alone = not found.geometry.flat and len(found.seeds) == 1
+    alone = not found.geometry.flat and len(found.points) == 1
     tables = [
         _table(
             alone and reached,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.checks.replicas import Shape
+from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.closed_form.payoffs import in_states
 from bayesddc.analysis.counterfactuals.continuation import fold_notes
 from bayesddc.analysis.counterfactuals.outcomes import applicable, outcome
@@ -199,7 +199,7 @@ def _planned_histories(
         random.choice(np.flatnonzero(first if first.any() else shown), _UNITS), 0, 0
     ]
     traits = {name: random.normal(size=_UNITS) for name in latent.traits}
-    rows = Shape.balanced(model, state, periods or model.horizon or _PERIODS, traits).draw(
+    rows = PanelShape.balanced(model, state, periods or model.horizon or _PERIODS, traits).draw(
         theta, random
     )
     assert rows.unit is not None

@@ -74,8 +74,8 @@ def adequacy(found: EstimatedSet) -> Adequacy:
     pressed = contact(criterion, x)[1]
     # Along a flat direction an inequality may press without taking any freedom from the fit.
     moving = (
-        np.linalg.matrix_rank(found.seeds[0].room.rows[pressed], tol=1e-4)
-        if pressed.any() and found.seeds[0].flat.size
+        np.linalg.matrix_rank(found.points[0].room.rows[pressed], tol=1e-4)
+        if pressed.any() and found.points[0].flat.size
         else 0
     )
     rank = found.geometry.rank

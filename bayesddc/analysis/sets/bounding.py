@@ -30,7 +30,7 @@ def bounds_of(
     gradients = quantities.at(found.model.admissible, found.surface.centre)[1]
     small = 1e-4 * np.linalg.norm(gradients * found.surface.units, axis=1)
     if slices is not None:
-        found = replace(found, seeds=[*found.seeds, *slices.polished])
+        found = replace(found, points=[*found.points, *slices.polished])
         alone, extremes = extremes, found.extremes(quantities, names)
         with np.errstate(invalid="ignore"):
             missed = (np.abs(alone.ends - extremes.ends) > small[:, None]).any(axis=1)
@@ -41,7 +41,7 @@ def bounds_of(
             )
     wide = extremes.ends[:, 1] - extremes.ends[:, 0] > small
     if (squeezed := ~extremes.identified & ~wide).any():
-        culprits = listing(found.model.admissible.sources(found.seeds[0].binding))
+        culprits = listing(found.model.admissible.sources(found.points[0].binding))
         notes.append(
             f"The set of {listing(np.array(names)[squeezed])} is squeezed to a point by "
             f"{culprits or 'the limit of what the model can fit'}. That is not point "

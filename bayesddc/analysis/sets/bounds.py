@@ -44,7 +44,7 @@ class Bounds(Displayed):
         How many bootstrap draws are left out because a search failed.
     """
 
-    _found: EstimatedSet
+    _estimated: EstimatedSet
     _names: tuple[str, ...]
     _extremes: Extremes
     _estimates: Floats  # of each bootstrap draw
@@ -105,7 +105,7 @@ class Bounds(Displayed):
 
     def attained(self) -> pd.DataFrame:
         """For each finite bound, the parameters that attain it and the inequalities that bind."""
-        admissible, rows = self._found.model.admissible, {}
+        admissible, rows = self._estimated.model.admissible, {}
         for (k, side), at in np.ndenumerate(self._extremes.at):
             if at >= 0:
                 place = self._extremes.places[at]
@@ -121,7 +121,7 @@ class Bounds(Displayed):
         """
         if not polished and self._rough is None:
             raise InputError("Unpolished points come from slice sampling. Use method='slice'.")
-        admissible = self._found.model.admissible
+        admissible = self._estimated.model.admissible
         x = self._cloud if polished or self._rough is None else self._rough
         return pd.DataFrame(
             admissible.origin + x @ admissible.basis.T, columns=list(admissible.parameters.names)
@@ -129,7 +129,7 @@ class Bounds(Displayed):
 
     @cached_property
     def _cloud(self) -> Floats:
-        places, surface = list(self._extremes.places), self._found.surface
+        places, surface = list(self._extremes.places), self._estimated.surface
         if self._rough is None:
             near = [place for place in places if surface.distance(place.x) < 100]
             reach, random = (
@@ -145,8 +145,8 @@ class Bounds(Displayed):
             raise InputError("That needs bootstrap draws, and there are none. Ask for some.")
 
     def _bound(self, quantities: q.Quantities, names: Sequence[str]) -> tuple[Floats, Floats]:
-        found = self._found.extremes(quantities, names)
-        draws, notes = successes(self._found.follow(found, quantities, self._estimates))
+        found = self._estimated.extremes(quantities, names)
+        draws, notes = successes(self._estimated.follow(found, quantities, self._estimates))
         warn(note for note in notes if note not in self.warnings)
         return found.ends, draws
 
@@ -159,14 +159,14 @@ class Bounds(Displayed):
         tree = parse(claim).tree
         if not (isinstance(tree, ast.Compare) and len(tree.ops) == 1):
             raise InputError(f"'{claim}': a claim is one inequality, such as 'profit[3] > 5'.")
-        slack = read_restriction(claim, self._found.model.parameters, frozenset()).slack
+        slack = read_restriction(claim, self._estimated.model.parameters, frozenset()).slack
         if len(slack) != 1:
             raise InputError(f"'{claim}' makes {len(slack)} claims. Name one entry of each vector.")
         ends = self._bound(q.of_term(slack), [claim])[1][:, 0]
         # A bound that sits on a restriction is zero only to the search's tolerance.
         rounding = 1e-5 * np.linalg.norm(
-            q.of_term(slack).at(self._found.model.admissible, self._found.surface.centre)[1]
-            * self._found.surface.units
+            q.of_term(slack).at(self._estimated.model.admissible, self._estimated.surface.centre)[1]
+            * self._estimated.surface.units
         )
         holds = ends > rounding if isinstance(tree.ops[0], ast.Gt | ast.Lt) else ends >= -rounding
         return float(holds[:, 0].mean()), float(holds[:, 1].mean())
@@ -174,9 +174,9 @@ class Bounds(Displayed):
     def joint_region(self, first: str, second: str) -> pd.DataFrame:
         """The corners of a convex polygon that holds a pair's whole set with chance ``prob``."""
         self._need_draws()
-        admissible = self._found.model.admissible
+        admissible = self._estimated.model.admissible
         terms = [q.expression(text, admissible.parameters) for text in (first, second)]
-        shifts = self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._found.middle
+        shifts = self._estimates[np.isfinite(self._estimates).all(axis=1)] - self._estimated.middle
         spread = self._cloud[np.arange(len(shifts)) % len(self._cloud)]
         cloud = [[term.value(admissible.theta(x))[0] for term in terms] for x in spread + shifts]
         directions = regions.compass(np.nan_to_num(cloud))
@@ -196,8 +196,8 @@ class Bounds(Displayed):
 
     def unseen(self) -> pd.DataFrame:
         """Bounds on the choice probabilities in states that the data never show."""
-        model = self._found.model
-        pairs = np.flatnonzero(~self._found.geometry.form.seen[model.pairs.states])
+        model = self._estimated.model
+        pairs = np.flatnonzero(~self._estimated.geometry.form.seen[model.pairs.states])
         table = model.space.frame(model.pairs.states[pairs])
         table["action" + "_" * ("action" in table)] = np.array(model.space.actions)[
             model.actions[pairs]
@@ -215,7 +215,7 @@ class Bounds(Displayed):
 
     def profile(self, name: str) -> pd.DataFrame:
         """A parameter's profile log-likelihood, over its set and a little beyond its region."""
-        found, names = self._found, self._found.model.parameters.names
+        found, names = self._estimated, self._estimated.model.parameters.names
         if name not in names:
             raise InputError(f"Unknown parameter '{name}'. {suggestion(name, names)}")
         k, row = names.index(name), found.model.admissible.basis[names.index(name)]
@@ -286,13 +286,14 @@ class Bounds(Displayed):
         from bayesddc.display.set_plots import profiles
 
         return profiles(
-            [self.profile(name) for name in names or self._found.model.parameters.names], self.set
+            [self.profile(name) for name in names or self._estimated.model.parameters.names],
+            self.set,
         )
 
     def _table(self) -> pd.DataFrame:
         table = self.to_frame().drop(columns=["mean_lower", "mean_upper"], errors="ignore")
         # A bound at a restriction of zero is zero only to rounding.
-        units = np.abs(self._found.model.admissible.basis) @ self._found.surface.units
+        units = np.abs(self._estimated.model.admissible.basis) @ self._estimated.surface.units
         rounding = 1e-8 * np.pad(units, (0, len(table) - len(units)))
         for name in table.columns[1:]:
             table[name] = table[name].mask(table[name].abs() < rounding, 0.0)
@@ -302,5 +303,5 @@ class Bounds(Displayed):
         drawn = (
             f", and its {self.prob:.0%} credible region from {counted(len(self._draws), 'draw')}"
         )
-        flat = counted(self._found.geometry.flat, "flat direction")
+        flat = counted(self._estimated.geometry.flat, "flat direction")
         return [f"The identified set ({flat}){drawn if len(self._draws) else ''}", str(self._test)]

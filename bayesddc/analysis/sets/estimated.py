@@ -9,9 +9,9 @@ import numpy as np
 
 from bayesddc.analysis.identification.geometry import Geometry, geometry_of
 from bayesddc.analysis.identification.quantities import Quantities
-from bayesddc.analysis.sets import together
+from bayesddc.analysis.sets import batched
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
-from bayesddc.analysis.sets.surface import Place, Surface
+from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, counted
 from bayesddc.estimators.fragility import fragility
@@ -39,7 +39,7 @@ class EstimatedSet:
     panel: Panel
     geometry: Geometry
     surface: Surface
-    seeds: list[Place]
+    points: list[SetPoint]
     notes: list[str]
 
     @classmethod
@@ -62,31 +62,31 @@ class EstimatedSet:
         start = criterion.solver.relative(criterion.solve(admissible.theta(best.x)))
         found = geometry.form.at(best.x)
         surface = Surface(geometry.form, found[0], best.x, geometry.units, start) if found else None
-        if surface is None or (centre := surface.land(best.x)) is None:
+        if surface is None or (centre := surface.project(best.x)) is None:
             raise ConvergenceError(
                 "The model has no derivatives at the estimate, so no set is found."
             )
         tried = [other.x for other in others if other.value > best.value - 1e-4]
         tried += list(admissible.probes[-_RESTARTS:])
-        seeds = [centre]
-        for place in filter(None, map(surface.land, tried)):
-            if all((np.abs(place.x - seed.x) > 1e-3 * seed.scale).any() for seed in seeds):
-                seeds.append(place)
+        points = [centre]
+        for place in filter(None, map(surface.project, tried)):
+            if all((np.abs(place.x - seed.x) > 1e-3 * seed.scale).any() for seed in points):
+                points.append(place)
         # A landing where the rank drops, as at a deviation of zero, is a poor place to start from.
-        seeds[1:] = [
+        points[1:] = [
             seed
-            for seed in seeds[1:]
+            for seed in points[1:]
             if seed.flat.shape[1] <= max(geometry.flat, centre.flat.shape[1])
         ]
         if (labels := Labels.of(model)).interchangeable(
             criterion, theta := admissible.theta(best.x)
         ):
             units = natural_units(criterion, best.x)
-            seeds[1:] = [s for s in seeds[1:] if labels.same(admissible.theta(s.x), theta, units)]
+            points[1:] = [s for s in points[1:] if labels.same(admissible.theta(s.x), theta, units)]
         random = np.random.default_rng(0)
-        for seed, reach in zip(seeds[:: -(-len(seeds) // 4)], (1.0, 0.3, 1.0, 0.3), strict=False):
-            seeds += surface.wander(seed, 10 * min(geometry.flat, 3), random, reach)[1::2]
-        return cls(replace(criterion, start=start), panel, geometry, surface, seeds, notes)
+        for seed, reach in zip(points[:: -(-len(points) // 4)], (1.0, 0.3, 1.0, 0.3), strict=False):
+            points += surface.wander(seed, 10 * min(geometry.flat, 3), random, reach)[1::2]
+        return cls(replace(criterion, start=start), panel, geometry, surface, points, notes)
 
     @property
     def model(self) -> Primitives:
@@ -110,7 +110,7 @@ class EstimatedSet:
     def extremes(self, quantities: Quantities, names: Sequence[str]) -> Extremes:
         """The sharp bounds on some quantities."""
         identified = self.geometry.identified(quantities)
-        return search(self.surface, self.seeds, quantities, identified, self.affine, names)
+        return search(self.surface, self.points, quantities, identified, self.affine, names)
 
     def refit(self, cells: Floats) -> Floats:
         """The maximum for other counts, or NaN if the search fails."""
@@ -125,10 +125,10 @@ class EstimatedSet:
     def middle(self) -> Floats:
         """A point of the estimate's piece of the set, far from the faces. Draws start from it."""
         admissible, surface = self.model.admissible, self.surface
-        trail = surface.wander(self.seeds[0], 12, np.random.default_rng(0), reach=0.3)
+        trail = surface.wander(self.points[0], 12, np.random.default_rng(0), reach=0.3)
         faces = admissible.polytope.mapped(0 * surface.units, np.diag(surface.units)).normalised()
-        points = [surface.centre, *(place.x for place in trail)]
-        x = max(points, key=lambda x: faces.slack(x / surface.units).min(initial=1.0))
+        candidates = [surface.centre, *(place.x for place in trail)]
+        x = max(candidates, key=lambda x: faces.slack(x / surface.units).min(initial=1.0))
         return x + 1e-4 * (admissible.inside(x) - x)
 
     def _batches(self, draws: int) -> list[slice]:
@@ -138,7 +138,7 @@ class EstimatedSet:
 
     def _maxima(self, cells: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            quick = together.maxima(self.criterion, self.middle, cells)
+            quick = batched.maxima(self.criterion, self.middle, cells)
         pairs = zip(quick, cells, strict=True)
         return np.array([x if np.isfinite(x).all() else self.refit(own) for x, own in pairs])
 
@@ -156,13 +156,13 @@ class EstimatedSet:
 
     def _ends(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            ends = together.corners(base, self.surface, quantities, estimates)
+            ends = batched.corners(base, self.surface, quantities, estimates)
         for k in np.flatnonzero(
             np.isnan(ends).any(axis=(1, 2)) & np.isfinite(estimates).all(axis=1)
         ):
             if found := self.surface.form.at(estimates[k], self.surface.start):
                 surface = replace(
-                    self.surface, target=found[0], centre=estimates[k], tolerance=together.TOLERANCE
+                    self.surface, target=found[0], centre=estimates[k], tolerance=batched.TOLERANCE
                 )
                 ends[k] = follow(base, self.middle, surface, quantities)
         return ends

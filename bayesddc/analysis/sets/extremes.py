@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesddc.analysis.identification.quantities import Quantities
-from bayesddc.analysis.sets.surface import Place, Surface, Top
+from bayesddc.analysis.sets.surface import Ascent, SetPoint, Surface
 from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats, Indices, Mask
 
 SIGNS = (-1.0, 1.0)
-_STARTS = 3  # of the best seeds, and as many again at random
+_STARTS = 3  # of the best points, and as many again at random
 _MANY = 100  # past this, quantities supply one another with enough starts
 
 
@@ -21,16 +21,18 @@ class Extremes:
 
     ends: Floats
     at: Indices
-    places: list[Place]
+    places: list[SetPoint]
     identified: Mask
 
 
 class _Pool:
     """Points of the set, with every quantity's value at each."""
 
-    def __init__(self, surface: Surface, quantities: Quantities, places: Sequence[Place]) -> None:
+    def __init__(
+        self, surface: Surface, quantities: Quantities, places: Sequence[SetPoint]
+    ) -> None:
         self.surface, self.quantities = surface, quantities
-        self.places: list[Place] = []
+        self.places: list[SetPoint] = []
         self.values: list[Floats] = []
         self.gradients: list[Floats] = []
         for place in places:
@@ -42,7 +44,7 @@ class _Pool:
             usual + 1e-6 * np.abs(np.nan_to_num(self.values[0], posinf=0, neginf=0)) + 1e-30
         )
 
-    def add(self, place: Place) -> None:
+    def add(self, place: SetPoint) -> None:
         # Many quantities peak at one corner. Kept once, it is moved once for each draw.
         close = 1e-7 * place.scale
         if (
@@ -64,7 +66,7 @@ class _Pool:
     def ends(self, at: Indices) -> Floats:
         return np.array(self.values)[at, np.arange(len(at))[:, None]]
 
-    def ascend(self, k: int, side: int, start: int) -> Top:
+    def ascend(self, k: int, side: int, start: int) -> Ascent:
         function = self.quantities.one(self.surface.form.admissible, k, SIGNS[side])
         top = self.surface.ascend(self.places[start], function, self.sizes[k])
         # A failed ascent has still reached a point of the set, which no bound may leave out.
@@ -88,14 +90,14 @@ class _Pool:
 @np.errstate(all="ignore")
 def search(
     surface: Surface,
-    seeds: Sequence[Place],
+    points: Sequence[SetPoint],
     quantities: Quantities,
     identified: Mask,
     affine: bool,
     names: Sequence[str],
 ) -> Extremes:
     """The extremes, from several starts. On an ``affine`` set, linear programs are exact."""
-    pool, random = _Pool(surface, quantities, seeds), np.random.default_rng(0)
+    pool, random = _Pool(surface, quantities, points), np.random.default_rng(0)
     count = _STARTS if len(quantities) < _MANY else 1
     distinct, unbounded = len(pool.places), np.zeros((len(quantities), 2), bool)
     for k, side in ((k, side) for k in np.flatnonzero(~identified).tolist() for side in (0, 1)):
@@ -131,7 +133,7 @@ def search(
     return Extremes(ends, np.where(np.isinf(ends), -1, at), pool.places, identified)
 
 
-def _require_converged(top: Top, name: str, side: int) -> None:
+def _require_converged(top: Ascent, name: str, side: int) -> None:
     if np.isnan(top.value):
         raise ConvergenceError(
             f"The search for the {('lower', 'upper')[side]} bound of {name} did not converge, so "
@@ -145,7 +147,7 @@ def _by_linear_program(pool: _Pool, k: int, side: int) -> bool:
     z = centre.room.lowest(-pull)[1]
     if z is not None:
         held = centre.room.slack(z) <= 1e-7 * (1 + np.abs(z).max())
-        place = pool.surface.land(centre.x + centre.scale * (centre.flat @ z), held)
+        place = pool.surface.project(centre.x + centre.scale * (centre.flat @ z), held)
         if place is None:
             raise ConvergenceError("A linear program's answer does not give the reduced form.")
         pool.add(place)
@@ -161,14 +163,14 @@ def follow(base: Extremes, origin: Floats, surface: Surface, quantities: Quantit
     ends = np.where(base.at < 0, base.ends, np.nan)
     used = np.unique(base.at[base.at >= 0])
     moved = [
-        surface.land(
+        surface.project(
             surface.within(base.places[k].x + surface.centre - origin), base.places[k].binding
         )
         for k in used[used > 0]
     ]
     places = [place for place in moved if place is not None]
     if not places or len(places) < len(moved):
-        places += [centre] if (centre := surface.land(surface.centre)) else []
+        places += [centre] if (centre := surface.project(surface.centre)) else []
     if not places:
         return ends
     pool = _Pool(surface, quantities, places)

@@ -19,7 +19,7 @@ from pymc.blocking import RaveledVars
 from pymc.step_methods.arraystep import ArrayStep
 
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.analysis.sets.surface import Place
+from bayesddc.analysis.sets.surface import SetPoint
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import INTERPRETED, Tensor
@@ -31,17 +31,17 @@ _CHAINS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion:
+class SliceCriterion:
     """Q for an estimated set."""
 
-    found: EstimatedSet
+    estimated: EstimatedSet
     kappa: float
 
     @cached_property
     def inversion(self) -> Inversion:
         """The closed form for the payoffs."""
-        surface = self.found.surface
-        return Inversion.at(self.found.criterion.solver, surface.centre, surface.units)
+        surface = self.estimated.surface
+        return Inversion.at(self.estimated.criterion.solver, surface.centre, surface.units)
 
     def point(self, x: Floats) -> Floats:
         """The variable's value for a model solved at x."""
@@ -54,7 +54,7 @@ class Criterion:
 
     def graph(self, point: Tensor) -> Tensor:
         """Q."""
-        found, inversion = self.found, self.inversion
+        found, inversion = self.estimated, self.inversion
         model, counts = found.model, found.criterion.counts
         split = point.type.shape[0] - len(inversion.given)
         contrasts, given = (
@@ -88,7 +88,7 @@ class Criterion:
 
     def pymc_model(self) -> pm.Model:
         """The pseudo-density exp(-Q/ϰ)."""
-        start = self.point(self.found.surface.centre)
+        start = self.point(self.estimated.surface.centre)
         with pm.Model(model=None) as model:
             value = self.graph(pm.Flat("point", shape=len(start)))
             pm.Potential("criterion", pt.switch(pt.isnan(value), -np.inf, -value / self.kappa))
@@ -109,7 +109,7 @@ class SetSlice(ArrayStep):
     def __init__(
         self,
         vars: list[Any],
-        criterion: Criterion,
+        criterion: SliceCriterion,
         *,
         model: Any = None,
         rng: Any = None,
@@ -123,7 +123,7 @@ class SetSlice(ArrayStep):
 
     def astep(self, current: RaveledVars, *functions: Any) -> tuple[RaveledVars, list[Any]]:
         """One step."""
-        surface, point = replace(self.criterion.found.surface, tolerance=1e-5), current.data
+        surface, point = replace(self.criterion.estimated.surface, tolerance=1e-5), current.data
 
         def density(at: Floats | None) -> float:
             with np.errstate(all="ignore"):
@@ -133,7 +133,7 @@ class SetSlice(ArrayStep):
                     else float(functions[0](RaveledVars(at, current.point_map_info)))
                 )
 
-        foot = surface.land(self.criterion.coordinates(point), restricted=False)
+        foot = surface.project(self.criterion.coordinates(point), restricted=False)
         if foot is not None and foot.flat.shape[1]:
             offset, direction = (
                 point - self.criterion.point(foot.x),
@@ -146,9 +146,9 @@ class SetSlice(ArrayStep):
             def along(t: float) -> Floats | None:
                 if stops:
                     x = surface.within(foot.x + t * direction)
-                    place = surface.land(x, surface.form.admissible.linearised(x).bounds < 1e-9)
+                    place = surface.project(x, surface.form.admissible.linearised(x).bounds < 1e-9)
                 else:
-                    place = surface.land(foot.x + t * direction, restricted=False)
+                    place = surface.project(foot.x + t * direction, restricted=False)
                 return (
                     None if place is None else self.criterion.point(place.x) + offset * (not stops)
                 )
@@ -187,7 +187,7 @@ class Slices:
     """Draws of x as they came, which fill a level set of Q, and polished onto the set."""
 
     rough: Floats
-    polished: list[Place]
+    polished: list[SetPoint]
 
 
 def explore(found: EstimatedSet, draws: int, kappa: float, seed: int) -> Slices:
@@ -196,12 +196,12 @@ def explore(found: EstimatedSet, draws: int, kappa: float, seed: int) -> Slices:
         raise InputError(
             "Slice sampling's criterion has no place for measurements. Use 'optimize'."
         )
-    criterion, random = Criterion(found, kappa), np.random.default_rng(seed)
+    criterion, random = SliceCriterion(found, kappa), np.random.default_rng(seed)
     model = criterion.pymc_model()
     step, rough = SetSlice([model["point"]], criterion, model=model, rng=random), []
-    for start in (starts := found.seeds[:_CHAINS]):
+    for start in (starts := found.points[:_CHAINS]):
         point = {"point": criterion.point(start.x)}
         for _ in range(-(-draws // len(starts))):
             point, _ = step.step(point)
             rough.append(criterion.coordinates(point["point"]))
-    return Slices(np.array(rough), list(filter(None, map(found.surface.land, rough))))
+    return Slices(np.array(rough), list(filter(None, map(found.surface.project, rough))))

@@ -23,7 +23,7 @@ _MOST_STEPS = 400
 _GAPS = (1e-3, 1e-5, 1e-7)
 
 
-class Place(NamedTuple):
+class SetPoint(NamedTuple):
     """A point, with what a step from it needs. A step z leads to x + scale × (flat · z)."""
 
     x: Floats
@@ -33,11 +33,11 @@ class Place(NamedTuple):
     binding: Mask
 
 
-class Top(NamedTuple):
+class Ascent(NamedTuple):
     """The end of an ascent. The value is infinite if unbounded, and NaN if it did not converge."""
 
     value: float
-    place: Place
+    place: SetPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,9 @@ class Surface:
     start: Floats  # values from which the solver starts
     tolerance: float = 1e-10
 
-    def land(self, x: Floats, held: Mask | None = None, restricted: bool = True) -> Place | None:
+    def project(
+        self, x: Floats, held: Mask | None = None, restricted: bool = True
+    ) -> SetPoint | None:
         """A point of the set near x, or None. If it can, it keeps ``held`` rows binding."""
         previous = np.inf
         for count in range(25):
@@ -84,7 +86,7 @@ class Surface:
             gap = max(np.abs(miss).max(initial=0), -slack.min(initial=0) * restricted)
             if gap <= enough and np.abs(z).max(initial=0) <= 100 * enough:
                 room = Polytope(along, np.maximum(slack, 0) * movable)
-                return Place(x, scale, flat, room, slack <= 1e3 * enough)
+                return SetPoint(x, scale, flat, room, slack <= 1e3 * enough)
             step += flat @ z
             size = np.abs(step).max()
             if not size < (np.inf if count < 3 else 0.9 * previous if count < 6 else 2 * previous):
@@ -101,12 +103,12 @@ class Surface:
         """How far x is from the centre, in natural units."""
         return float((np.abs(x - self.centre) / self.units).max())
 
-    def move(self, place: Place, z: Floats) -> Place | None:
+    def move(self, place: SetPoint, z: Floats) -> SetPoint | None:
         """Step along the set, staying on any inequality that the step ends on."""
         held = (place.room.slack(z) <= 1e-9) & place.room.rows.any(axis=1)
-        return self.land(place.x + place.scale * (place.flat @ z), held)
+        return self.project(place.x + place.scale * (place.flat @ z), held)
 
-    def ascend(self, place: Place, function: Function, size: float) -> Top:
+    def ascend(self, place: SetPoint, function: Function, size: float) -> Ascent:
         """The top of a function from one start. ``size`` is its usual change in a natural unit."""
         top = self._climb(place, function, size)
         if np.linalg.norm(function(top.place.x)[1] * self.units) < 1e3 * size:
@@ -117,27 +119,27 @@ class Surface:
                 values = [function(top.place.x + t * (side - top.place.x))[0] for t in _GAPS]
             early, late = np.diff(values)
             if late > 0.9 * early > 1e-3 * size:
-                return Top(np.inf, top.place)
+                return Ascent(np.inf, top.place)
         return top
 
-    def _climb(self, place: Place, function: Function, size: float) -> Top:
+    def _climb(self, place: SetPoint, function: Function, size: float) -> Ascent:
         """Follow the set uphill, by projected gradients with an interpolated step length."""
         value, gradient = function(place.x)
         length, rise = 0.1, np.inf
         for _ in range(_MOST_STEPS):
             if not (np.isfinite(gradient).all() and np.isfinite(value)):
-                return Top(float(value) if place.binding.any() else np.nan, place)
+                return Ascent(float(value) if place.binding.any() else np.nan, place)
             pull = gradient * place.scale @ place.flat
             blur = 1e-11 * np.linalg.norm(gradient * place.scale)
             if (steepness := np.linalg.norm(pull)) <= blur:
-                return Top(float(value), place)
+                return Ascent(float(value), place)
             # What a step of up to one could gain, sliding along any inequality that it meets.
             z = place.room.nearest(1e5 * pull / steepness)
             rise = float(pull @ z / max(np.linalg.norm(z), 1.0))
             if rise <= 100 * self.tolerance * size + blur:
-                return Top(float(value), place)
+                return Ascent(float(value), place)
             if self.distance(place.x) > _FAR:
-                return Top(np.inf if rise > 1e-2 * size else float(value), place)
+                return Ascent(np.inf if rise > 1e-2 * size else float(value), place)
             while True:
                 z = place.room.nearest(length * pull / steepness)
                 if (norm := np.linalg.norm(z)) > _LONGEST:
@@ -152,10 +154,10 @@ class Surface:
             place, value, gradient = trial, new_value, new_gradient
             length *= 0.5 / max(1 - share, 0.1 if norm > 0.01 else 0.01)
             if 1e-3 * rise > pull @ z and pull @ z < self.tolerance * size and rise < 1e-4 * size:
-                return Top(float(value), place)
-        return Top(float(value) if rise < 1e-4 * size else np.nan, place)
+                return Ascent(float(value), place)
+        return Ascent(float(value) if rise < 1e-4 * size else np.nan, place)
 
-    def _at_kink(self, place: Place, function: Function) -> bool:
+    def _at_kink(self, place: SetPoint, function: Function) -> bool:
         """Whether some mean of the gradients around a place points only into the inequalities."""
         turns = np.random.default_rng(0).normal(size=(4 * place.flat.shape[1], place.flat.shape[1]))
         around = place.x + 1e-7 * place.scale * (np.vstack([turns, -turns]) @ place.flat.T)
@@ -169,26 +171,26 @@ class Surface:
         )
         return scipy.optimize.nnls(system, np.eye(len(system))[-1])[1] < 1e-4
 
-    def _stuck(self, place: Place, function: Function, rise: float) -> Top:
+    def _stuck(self, place: SetPoint, function: Function, rise: float) -> Ascent:
         """No step gains. That is a top at a kink, a singular point, or a tangent inequality."""
         value = float(function(place.x)[0])
         if rise > 1e-2 and self.distance(place.x) > _FAR / 1000:
-            return Top(np.inf, place)
+            return Ascent(np.inf, place)
         if rise > 1e-3 and (place.scale < 1e-3 * self.units).any():
-            return Top(np.nan, place)  # the digits have run out, and the set goes on
+            return Ascent(np.nan, place)  # the digits have run out, and the set goes on
         edge = (place.room.bounds[place.room.rows.any(axis=1)] < 1e-4).any() or place.binding.any()
         wider = self.form.at(place.x + 1e-3 * place.scale * place.flat[:, 0])
         singular = (
             wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
         )
-        return Top(
+        return Ascent(
             value if rise < 1e-3 or edge or singular or self._at_kink(place, function) else np.nan,
             place,
         )
 
     def wander(
-        self, place: Place, steps: int, random: np.random.Generator, reach: float
-    ) -> list[Place]:
+        self, place: SetPoint, steps: int, random: np.random.Generator, reach: float
+    ) -> list[SetPoint]:
         """A random walk on the set, with steps of about ``reach`` natural units."""
         trail = []
         for _ in range(steps if place.flat.shape[1] else 0):

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.sets.extremes import SIGNS, Extremes
-from bayesddc.analysis.sets.surface import Place, Surface
+from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
 
@@ -91,11 +91,11 @@ def corners(base: Extremes, surface: Surface, quantities: Quantities, estimates:
     return np.where(verified[:, None, None], np.where(base.at < 0, base.ends, ends), np.nan)
 
 
-def _faces(place: Place) -> Any:
+def _faces(place: SetPoint) -> Any:
     return place.binding & place.room.rows.any(axis=1)
 
 
-def _corner(surface: Surface, place: Place, targets: Floats) -> tuple[Floats, Floats]:
+def _corner(surface: Surface, place: SetPoint, targets: Floats) -> tuple[Floats, Floats]:
     """A corner for each reduced form, or NaN, with the Jacobian of the equations that fix it."""
     unit = surface.form.admissible.polytope.mapped(place.x, np.diag(place.scale)).normalised()
     rows, bounds = unit.rows[_faces(place)], unit.bounds[_faces(place)]
