@@ -1,12 +1,21 @@
 """How a model or a result prints: a few lines, a table, and its warnings."""
 
 import html
+import importlib
 import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
+
+# The return type of every plot. An alias is evaluated only when it is asked for, so that a result
+# can be imported without waiting for matplotlib.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure as Figure
+else:
+    type Figure = importlib.import_module("matplotlib.figure").Figure
 
 _MOST_ROWS = 60
 
