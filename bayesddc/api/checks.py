@@ -162,7 +162,7 @@ def calibrate(
     if seed is None and checkpoint is not None:
         seed = Checkpoint.seed_in(checkpoint)
     seed, names = seed_or_new(seed), model.free_parameters
-    if primitives_of(source).shown != model._primitives.shown:
+    if primitives_of(source).observed_space != model._primitives.observed_space:
         raise InputError("'truth' must have the same states and actions as the model.")
     if truth and at is None and not source.free_parameters:
         at = {}

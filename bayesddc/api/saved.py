@@ -173,7 +173,9 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
     names = enumerate(about.get("measured", ()))
     columns["measured"] = {name: arrays[f"measured_{k}"] for k, name in names}
-    rows = Rows(space=primitives.shown, units=tuple(about["units"]), noun=about["noun"], **columns)
+    rows = Rows(
+        space=primitives.observed_space, units=tuple(about["units"]), noun=about["noun"], **columns
+    )
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
     said = tuple(told["warnings"]), tuple(told.get("reading", ()))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.data.columns import Columns
-from bayesddc.data.panel import narrow
+from bayesddc.data.panel import downcast
 from bayesddc.data.spelling import MISSING, folded, truths
 from bayesddc.errors import DataError, counted, suggestion
 from bayesddc.kernels.jit import Indices
@@ -66,7 +66,7 @@ def actions_in(
                 warn=True,
             )
         return columns.mapped(source, rows, _places(known), (), distinct=True)
-    return narrow(_places(known)(coded.values))[codes]
+    return downcast(_places(known)(coded.values))[codes]
 
 
 def refuse_action(

@@ -102,7 +102,7 @@ def widened(
         copy(name, name, first)
     own = {
         name: each(f"columns.{name}", keys.columns.get(name, name))
-        for name in space.own
+        for name in space.per_player
         if space.copies(name)[0] in space.grids
     }
     changes = {"action": each("action", keys.action), "columns": keys.columns | own}

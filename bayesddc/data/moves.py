@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesddc.data.panel import BLOCK, Rows, in_order, narrow
+from bayesddc.data.panel import BLOCK, Rows, downcast, in_order
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.primitives import Primitives
@@ -19,7 +19,7 @@ def consecutive_rows(rows: Rows) -> tuple[Indices, Indices]:
     if rows.unit is None or rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     order, steps = in_order(rows.unit, rows.time)
-    places = narrow(np.arange(len(rows.unit)))[order]
+    places = downcast(np.arange(len(rows.unit)))[order]
     return places[:-1][steps == 1], places[1:][steps == 1]
 
 

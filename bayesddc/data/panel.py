@@ -84,7 +84,7 @@ class Rows:
         return np.bincount(self.unit, self.weight) / np.bincount(self.unit)
 
 
-def narrow(indices: Indices) -> Indices:
+def downcast(indices: Indices) -> Indices:
     """In half the memory, if they fit with room to spare."""
     return indices.astype(np.int32, copy=False) if indices.max(initial=0) < 2**30 else indices
 
@@ -103,11 +103,11 @@ def in_order(unit: Indices, time: Floats | Indices) -> tuple[Indices | slice, In
             ranks <<= bits
             ranks |= np.arange(len(unit), dtype=np.int32 if bits < 32 else np.int64)
             ranks.sort()
-            order = narrow(ranks & (2**bits - 1))  # type: ignore[assignment]
+            order = downcast(ranks & (2**bits - 1))  # type: ignore[assignment]
             ranks >>= bits
         else:
             ranks = ranks[order := np.argsort(ranks, kind="stable")]  # type: ignore[assignment]
-        unit, time = narrow(ranks // len(periods)), periods[ranks % len(periods)]
+        unit, time = downcast(ranks // len(periods)), periods[ranks % len(periods)]
         del ranks
         same = unit[1:] == unit[:-1]
     steps = np.minimum(gaps := np.diff(time), 2, out=gaps)
@@ -124,7 +124,7 @@ def predecessors(unit: Indices, time: Floats | Indices) -> Indices:
     return earlier
 
 
-def layout(space: Space) -> tuple[str, ...]:
+def key_column_names(space: Space) -> tuple[str, ...]:
     """What a simulated panel calls its unit, its period and its action."""
     return tuple(name + "_" * (name in space.grids) for name in ("unit", "period", "action"))
 
@@ -165,7 +165,7 @@ class Panel(Displayed):
     def to_frame(self) -> pd.DataFrame:
         """The rows that are used, as the model sees them, indexed by their line or row."""
         rows = self._rows
-        unit, period, action = layout(rows.space)
+        unit, period, action = key_column_names(rows.space)
         frame = rows.space.frame(rows.state)
         if rows.time is not None:
             frame.insert(0, period, rows.time)

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesddc.data.actions import ABSENT, UNKNOWN, actions_in, refuse_action
 from bayesddc.data.columns import Columns, expression_over
 from bayesddc.data.long_form import widened
-from bayesddc.data.panel import Panel, Rows, layout, narrow
+from bayesddc.data.panel import Panel, Rows, downcast, key_column_names
 from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, InputError, counted, listing
@@ -36,7 +36,7 @@ def read(
     table: Table, model: Primitives, in_model: Mapping[str, Any], given: Mapping[str, Any]
 ) -> Panel:
     """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
-    space, traits = model.shown, model.latent.traits if model.latent else ()
+    space, traits = model.observed_space, model.latent.traits if model.latent else ()
     extras = {"weight", "regime", "row", "line", "type", *model.measurements, *traits}
     extras = (extras | set(model.market.space.grids)) - set(space.grids)
     keys = _keys(table, space, in_model, given, extras, traits)
@@ -47,7 +47,9 @@ def read(
         columns = _columns(table, keys, space)
     sources = {
         copy: source
-        for name, listed in sorted(keys.columns.items(), key=lambda item: item[0] not in space.own)
+        for name, listed in sorted(
+            keys.columns.items(), key=lambda item: item[0] not in space.per_player
+        )
         for copy, source in zip(space.copies(name), _each(listed), strict=True)
     }
     actions = [columns.read("action", source) for source in _each(keys.action)]
@@ -131,7 +133,7 @@ def _keys(
     extras: set[str],
     traits: tuple[str, ...],
 ) -> DataTable:
-    unit, period, action = layout(space)
+    unit, period, action = key_column_names(space)
     named = list(space.action_columns(action, np.zeros(1, int)))
     wide = space.players and "player" not in {**in_model, **given}
     defaults: dict[str, Any] = {"action": named if wide else action}
@@ -144,7 +146,9 @@ def _keys(
     keys = {**defaults, **in_model, **given}
     if "player" in given and "player" not in in_model:  # the model's own lists are for wide data
         in_model = {
-            "columns": {k: v for k, v in in_model.get("columns", {}).items() if k not in space.own}
+            "columns": {
+                k: v for k, v in in_model.get("columns", {}).items() if k not in space.per_player
+            }
         }
         keys |= in_model | {"action": action, **given}
     if isinstance(given.get("columns"), Mapping):
@@ -172,7 +176,7 @@ class _Sieve:
     """The rows still in use, and an account of the others."""
 
     def __init__(self, columns: Columns) -> None:
-        self.columns, self.rows = columns, narrow(np.arange(len(columns.table)))
+        self.columns, self.rows = columns, downcast(np.arange(len(columns.table)))
         self.held: dict[object, Any] = {}  # arrays with an entry for each of those rows
         self.dropped: list[tuple[str, int]] = []
         self.warnings: list[str] = []

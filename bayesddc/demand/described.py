@@ -170,7 +170,7 @@ class DemandModel(Described):
                 f"{key}: It jumps as {parameters.named(scope.jumps)} moves, which leaves the "
                 "sampler no gradient. Fix that parameter, or use logistic(...)."
             )
-        if not np.isfinite(term.value(parameters.centre)).all() and term.curve is None:
+        if not np.isfinite(term.value(parameters.centre)).all() and term.nonlinear is None:
             raise ModelError(f"{key}: It is not finite everywhere, as with log(0) or 1 / 0.")
         return term
 

@@ -100,8 +100,8 @@ def choice_values(
     premium = model.scale.offset * np.nan_to_num(shortfalls(model, probabilities)[pairs], posinf=0)
     flow, values = model.payoffs.take(pairs) + Term(premium), Term.full(len(pairs), 0.0)
     for _ in range(dependence.periods):
-        values = flow + stack([values, model.terminal]).mixed(law[pairs])
-    choice = model.payoffs + stack([values, model.terminal]).mixed(law)
+        values = flow + stack([values, model.terminal]).premultiplied(law[pairs])
+    choice = model.payoffs + stack([values, model.terminal]).premultiplied(law)
     return choice.offset, choice.jacobian(model.admissible.origin).T
 
 

@@ -83,7 +83,7 @@ def persist(
             extend or not effective > 0.05 * settings.draws * settings.chains
         )
         # Smaller steps do not help against a wall. A stretch fails only where a step ran wild.
-        walled = admissible.curved or (run.failures and not stretch)
+        walled = admissible.nonlinear or (run.failures and not stretch)
         rough = run.statistics["diverging"].any() and not walled
         missed = [(tail.place, far) for tail in tails if (far := tail.missed(x)) is not None]
         run, slow = replace(run, missed=tuple(missed)), slow or (extend and bool(missed))
@@ -134,7 +134,7 @@ def sampler_notes(admissible: Admissible, run: nuts.Run, table: pd.DataFrame) ->
         remedy = (
             "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
         )
-        if admissible.curved:
+        if admissible.nonlinear:
             remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
         notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
     for place, value in run.missed:

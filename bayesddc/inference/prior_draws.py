@@ -94,10 +94,14 @@ def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, li
 def _allowed(admissible: Admissible, theta: Floats, loose: Mask, enough: int) -> Floats:
     slacks = [r.slack for r in admissible.restrictions if not loose[list(r.slack.reads)].any()]
     for slack in slacks:
-        if (linear := slack.take(np.flatnonzero(slack.varies & ~slack.curved))).slope is not None:
+        if (
+            linear := slack.take(np.flatnonzero(slack.varies & ~slack.nonlinear_rows))
+        ).slope is not None:
             theta = theta[(theta @ linear.slope.T + linear.offset >= 0).all(axis=1)]
     if not (
-        curved := [slack.take(np.flatnonzero(slack.curved)) for slack in slacks if slack.curve]
+        curved := [
+            slack.take(np.flatnonzero(slack.nonlinear_rows)) for slack in slacks if slack.nonlinear
+        ]
     ):
         return theta
     meeting = (row for row in theta if all((slack.value(row) >= 0).all() for slack in curved))

@@ -200,7 +200,7 @@ def _refuse_improper(criterion: Criterion, x: Floats) -> None:
     _, sizes, mixtures = np.linalg.svd(np.vstack([loose[held], np.zeros(loose.shape[1])]))
     for direction in (loose @ mixtures[(sizes > 1e-6).sum() :].T).T:
         rise = admissible.polytope.mapped(x, np.diag(shape.scale)).normalised().rows @ direction
-        if not admissible.curved and ((rise < 1e-6).all() or (rise > -1e-6).all()):
+        if not admissible.nonlinear and ((rise < 1e-6).all() or (rise > -1e-6).all()):
             moved = np.flatnonzero(shape.involved(direction[:, None], admissible.basis))
             raise ModelError(
                 f"parameters: The data do not pin down {parameters.named(moved)}, and the prior is "

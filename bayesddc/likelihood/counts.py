@@ -19,7 +19,7 @@ from bayesddc.data.moves import (
     moves_of,
     oddities,
 )
-from bayesddc.data.panel import Rows, narrow
+from bayesddc.data.panel import Rows, downcast
 from bayesddc.errors import DataError, InputError, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.measured import Measured
@@ -77,7 +77,7 @@ class Ledger:
 
     def __init__(self, rows: Rows, model: Primitives, pair: Indices, weight: Floats) -> None:
         """Begin with the choices: a pair and a weight for each player in each row."""
-        chooser = np.repeat(narrow(np.arange(len(rows.state))), max(len(rows.space.players), 1))
+        chooser = np.repeat(downcast(np.arange(len(rows.state))), max(len(rows.space.players), 1))
         self._rows, self._pairs = rows, len(model.pairs)
         self._blocks = [model.pairs.states]
         self._entries = [(chooser, pair, weight)]
@@ -128,7 +128,7 @@ def _grouped(
     row, cell, weight = entries
     if rows.unit is not None:
         shape, repeats = (len(rows.units), cells), np.ones(len(rows.units))
-        return scipy.sparse.csr_array((weight, (narrow(rows.unit)[row], cell)), shape), repeats
+        return scipy.sparse.csr_array((weight, (downcast(rows.unit)[row], cell)), shape), repeats
     first, group = rows.distinct()
     kept = first[group[row]] == row
     listed = (np.ones(kept.sum()), (group[row[kept]], cell[kept]))
@@ -159,7 +159,9 @@ def require_frequencies(model: Primitives, what: str) -> None:
 
 def require_space(rows: Rows, model: Primitives) -> None:
     """Refuse a panel that was read for another model's states."""
-    if rows.space != model.shown or list(rows.space.grids) != list(model.shown.grids):
+    if rows.space != model.observed_space or list(rows.space.grids) != list(
+        model.observed_space.grids
+    ):
         raise DataError("The panel was read for other states or actions. Read it with this model.")
 
 
@@ -168,7 +170,7 @@ def count(rows: Rows, model: Primitives) -> Counts:
     require_frequencies(model, "This")
     require_space(rows, model)
     market, each = model.market, seated(rows, model)
-    pair = narrow(model.pair_at)[each.state, each.action]
+    pair = downcast(model.pair_at)[each.state, each.action]
     require_allowed(each, pair)
     before, after = consecutive_rows(rows)
     warnings = oddities(rows, market, before, after)

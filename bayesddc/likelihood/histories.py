@@ -88,7 +88,7 @@ def _moves(record: Record, model: Primitives) -> tuple[list[tuple[Law, Indices]]
             "later rows. Leave those out with 'keep'."
         )
     for law in model.laws.values():
-        if law.name in latent.lacking or law.reads & set(latent.lacking):
+        if law.name in latent.unobserved or law.reads & set(latent.unobserved):
             continue
         origin, reached, found = moves_of(whole, market, law, (before, after))
         free = not law.probabilities.constant

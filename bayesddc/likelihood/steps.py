@@ -13,12 +13,12 @@ from bayesddc.likelihood.record import Record, distinct_rows
 from bayesddc.likelihood.trellis import IMPOSSIBLE, Layout, Sums, Tables, Trellis, joined
 from bayesddc.limits import Limit
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.states.laws import Law, runs
+from bayesddc.model.states.laws import Law, concatenate_ranges
 
 
 def telling(model: Primitives) -> list[Law]:
     """The observed states' laws whose moves are evidence: those free, or moved by the unseen."""
-    lacking = set(model.latent.lacking if model.latent else ())
+    lacking = set(model.latent.unobserved if model.latent else ())
     return [
         law
         for law in model.laws.values()
@@ -29,8 +29,8 @@ def telling(model: Primitives) -> list[Law]:
 def bridged(model: Primitives) -> bool:
     """Whether hidden states move with something that a gap hides too."""
     assert model.latent is not None
-    space, shown = model.market.space, model.latent.shown
-    seen = {*shown.grids, *shown.own, *space.actions, "action"}
+    space, shown = model.market.space, model.latent.observed_space
+    seen = {*shown.grids, *shown.per_player, *space.actions, "action"}
     return any(model.laws[name].reads & seen for name in model.latent.names)
 
 
@@ -43,7 +43,9 @@ def _seen(layout: Layout, record: Record, picks: Indices) -> tuple[Indices, Sums
     for law in (one for one in telling(layout.model) if not one.common):
         contexts = market.contexts(law)[pairs]
         moved = (pairs >= 0) & (following >= 0) & (contexts >= 0)
-        found = np.where(moved, law.find(contexts, latent.shown.places(law.name, following)), -1)
+        found = np.where(
+            moved, law.find(contexts, latent.observed_space.places(law.name, following)), -1
+        )
         total = total.plus(layout.entries(law, found))
         total.offset[moved & (found < 0)] += IMPOSSIBLE
     return pairs, total
@@ -65,7 +67,7 @@ def _openings(layout: Layout, firsts: Indices, never: Mask, whole: bool) -> Tabl
 
     Under ``ergodic`` the sum is over every first state with the same common states.
     """
-    latent, shown = layout.latent, layout.latent.shown
+    latent, shown = layout.latent, layout.latent.observed_space
     kinds, (_, count, hidden) = np.arange(len(firsts)), latent.states.shape
     common = [law.name for law in layout.model.laws.values() if law.common]
     if whole and (latent.initial == "given" or (latent.initial == "ergodic" and not common)):
@@ -179,7 +181,10 @@ def trellis_of(
     opening, totals = (_openings(layout, firsts, never, whole) for whole in (False, True))
     told = 0 * record.state
     for law in (one for one in telling(layout.model) if not one.common):
-        told += latent.shown.places(law.name, record.following) * latent.shown.strides[law.name]
+        told += (
+            latent.observed_space.places(law.name, record.following)
+            * latent.observed_space.strides[law.name]
+        )
     told = np.where(record.following < 0, -1, told) * bool(telling(layout.model))
     if latent.names:
         parts, steps, starts, step = _filtered(layout, record, opening, kind, told)
@@ -191,7 +196,7 @@ def trellis_of(
         heads = record.heads + np.arange(len(kind))
         units, history = _alike(symbols, heads, ordered=False)
         lengths = np.diff(heads, append=len(symbols))[units]
-        owners, own_rows = runs(heads[units], lengths)
+        owners, own_rows = concatenate_ranges(heads[units], lengths)
         places = owners, symbols[own_rows]
         shape = len(units), len(firsts) + len(picks)
         counts = scipy.sparse.csr_array((np.ones(lengths.sum()), places), shape=shape)
@@ -205,7 +210,7 @@ def trellis_of(
         lengths = np.ones(len(units), int)
     sizes = np.repeat(lengths, count)
     types = np.repeat(np.tile(np.arange(count), len(units)), sizes)
-    taken = steps[runs(np.repeat(starts, count), sizes)[1]] * count + types
+    taken = steps[concatenate_ranges(np.repeat(starts, count), sizes)[1]] * count + types
     last = sum(part.tables for part in parts) + np.arange(totals.tables)
     start = np.cumsum([0, *sizes, *np.ones(totals.tables, int)])
     return Trellis.of([*parts, totals], start, np.append(taken, last)), units, history, step

@@ -19,7 +19,7 @@ from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.latent import Latent
-from bayesddc.model.states.laws import Law, check_moves, runs
+from bayesddc.model.states.laws import Law, check_moves, concatenate_ranges
 
 IMPOSSIBLE = -1e30  # finite, so that sums and gradients stay so
 
@@ -170,7 +170,7 @@ class Layout:
             contexts = market.contexts(law)[pairs[rows]]
             count = np.diff(law.row)[contexts]
             check_moves(int(count.sum()))
-            old, entries = runs(law.row[contexts], count)
+            old, entries = concatenate_ranges(law.row[contexts], count)
             rows, taken = rows[old], [*(earlier[old] for earlier in taken), entries]
             reached = reached[old] + law.target[entries] * market.space.strides[law.name]
         total = self.picked(np.full(len(rows), -1))

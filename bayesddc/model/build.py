@@ -13,9 +13,8 @@ from bayesddc.model.description import split_entry
 from bayesddc.model.games import symmetry
 from bayesddc.model.games.rival_choices import RivalChoices
 from bayesddc.model.games.symmetric_states import SymmetricStates
-from bayesddc.model.language.expression import parse
+from bayesddc.model.language.expression import names_in, parse
 from bayesddc.model.language.situations import Situations
-from bayesddc.model.language.sources import names_in
 from bayesddc.model.language.term import Term, assemble, stack
 from bayesddc.model.measurement import read_measurement
 from bayesddc.model.names import Declarations, declare
@@ -31,8 +30,7 @@ from bayesddc.model.schema import (
     Mistakes,
     ModelTable,
 )
-from bayesddc.model.states.latent import Latent
-from bayesddc.model.states.latent_keys import ordering, read_latent
+from bayesddc.model.states.latent import Latent, ordering, read_latent
 from bayesddc.model.states.laws import Law
 
 
@@ -168,12 +166,12 @@ def _market(
     market = rules.market(*rival_choices.in_full()) if rival_choices else _profiles(rules, allowed)
     players = 1 if rival_choices else len(rules.space.players)
     own, who = np.divmod(np.arange(len(market) * players), players)
-    return market, replace(market.take(own), who=who)
+    return market, replace(market.take(own), player=who)
 
 
 def _with_market(model: Primitives, market: Situations, onward: Indices) -> Primitives:
     each = model.terminal.take(np.arange(len(model.terminal) // len(model.space.players)))
-    stops = np.zeros(market.space.width if model.listed else 0, bool)
+    stops = np.zeros(market.space.profile_count if model.listed else 0, bool)
     joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
     return replace(model, game_market=joint)
 
@@ -193,7 +191,7 @@ def _latent_and_data(
         mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
     if table.data is not None:
         lacking = {*everywhere.broken, *(latent.traits if latent else ())}
-        read_data_table(table.data, latent.shown if latent else space, mistakes, lacking)
+        read_data_table(table.data, latent.observed_space if latent else space, mistakes, lacking)
     return latent
 
 
@@ -203,10 +201,12 @@ def _profiles(rules: Rules, allowed: Mask) -> Situations:
     allowed = allowed.reshape(len(space.players), -1, len(space.actions))
     if not rules.table.enumerate:
         taken = (allowed * np.random.default_rng(0).random(allowed.shape)).argmax(axis=2)
-        return rules.market(rules.everywhere.states[: allowed.shape[1]], space.digits @ taken)
-    table = np.ones((space.size, space.width), bool)
+        return rules.market(
+            rules.everywhere.states[: allowed.shape[1]], space.action_strides @ taken
+        )
+    table = np.ones((space.size, space.profile_count), bool)
     for who, own in enumerate(allowed):
-        table &= own[:, space.action_of(np.arange(space.width), who)]
+        table &= own[:, space.action_of(np.arange(space.profile_count), who)]
     return rules.market(*np.nonzero(table))
 
 
@@ -299,7 +299,7 @@ def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -
 def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
     space, source = everywhere.space, everywhere.read(table.discount)
     by_type = table.types is not None and "type" in names_in(source)
-    if set(names_in(source)) & {*space.market.grids, *space.own} - {"type" * by_type}:
+    if set(names_in(source)) & {*space.market.grids, *space.per_player} - {"type" * by_type}:
         raise InputError("The discount factor cannot depend on a state. Take it out.")
     each = np.arange(len(space.players) if space.players and "player" in names_in(source) else 1)
     where = replace(space, grids={}).player_states

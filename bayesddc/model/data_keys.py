@@ -44,7 +44,7 @@ def read_data_table(
 ) -> DataTable:
     """Check as much of ``[data]`` as can be checked without the data."""
     table, _ = mistakes.read(DataTable, "data", given)
-    states = [*space.grids, *space.own, *broken]
+    states = [*space.grids, *space.per_player, *broken]
     listed = space.players if table.player is None else ()
     if table.player is not None and not space.players:
         mistakes.add("data.player", "It is for a game. For who chose, give 'unit'.")
@@ -57,7 +57,7 @@ def read_data_table(
         mistakes.add("data.dataset", f"Unknown data set '{table.dataset}'. {hint}")
     for name, source in table.columns.items():
         if name in states and name not in broken:
-            players = listed * (name in space.own)
+            players = listed * (name in space.per_player)
             _check_columns(f"data.columns.{name}", source, players, mistakes)
         if name not in states:
             mistakes.add("data.columns", f"'{name}' is not a state. {suggestion(name, states)}")

@@ -97,7 +97,7 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
         if players:
             mistakes.check()
         space, tables, states = replace(space, grids={}), {}, np.zeros(1, int)
-    broken = {*grids, *table.parameters} - {*space.grids, *space.own, *declared}
+    broken = {*grids, *table.parameters} - {*space.grids, *space.per_player, *declared}
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
     return Declarations(everywhere, tables, types, symmetric_states)
 
@@ -114,7 +114,7 @@ def _states(table: ModelTable, space: Space, symmetric_states: SymmetricStates |
     )
     pairs = size * len(space.actions)
     Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
-    return symmetric_states.examples if symmetric_states else np.arange(size)
+    return symmetric_states.representatives if symmetric_states else np.arange(size)
 
 
 def _check_reduction(
@@ -131,7 +131,7 @@ def _check_reduction(
     for part in () if table.enumerate else ("measurements", "counterfactuals"):
         if getattr(table, part):
             mistakes.add(part, "They need the model solved, which enumerate = false rules out.")
-    if (most := max(space.size, space.market.width)) > MOST_NUMBERED:
+    if (most := max(space.size, space.market.profile_count)) > MOST_NUMBERED:
         mistakes.add(
             key,
             f"Even so, each state and profile of actions needs a number, and there are "
@@ -154,13 +154,14 @@ def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
         mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
     if table.measurements:
         mistakes.add("measurements", "They are for a single agent. Take them out.")
-    vast = space.size * market.width > Limit.PAYOFFS.most or space.size > Limit.STATES.most
+    vast = space.size * market.profile_count > Limit.PAYOFFS.most or space.size > Limit.STATES.most
     if vast and table.enumerate and not table.symmetric:
         mistakes.add(
             "players",
-            f"{len(players)} players with {_count(market.size)} states and {_count(market.width)} "
-            f"profiles of actions make {_count(space.size * market.width)} payoffs, too many to "
-            f"enumerate ({gigabytes(200 * space.size * market.width)}): the limit is "
+            f"{len(players)} players with {_count(market.size)} states and "
+            f"{_count(market.profile_count)} profiles of actions make "
+            f"{_count(space.size * market.profile_count)} payoffs, too many to "
+            f"enumerate ({gigabytes(200 * space.size * market.profile_count)}): the limit is "
             f"{Limit.PAYOFFS.most:,}, or {Limit.STATES.most:,} states over all players. "
             "If the players are alike, set symmetric = true. Otherwise set enumerate = false, for "
             "forward simulation; use fewer players or coarser grids; or raise "

@@ -101,9 +101,9 @@ class Primitives:
         return self.game_market or self
 
     @property
-    def shown(self) -> Space:
+    def observed_space(self) -> Space:
         """The market's states that the data hold."""
-        return self.latent.shown if self.latent else self.full
+        return self.latent.observed_space if self.latent else self.full
 
     @property
     def types(self) -> int:
@@ -136,7 +136,7 @@ class Primitives:
         rows[1:] *= rows[0]
         if not self.rival_choices:
             return rows
-        others = self.rival_choices.others(logs)
+        others = self.rival_choices.outcome_probabilities(logs)
         return np.vstack([rows[0] * others[0], rows[1:] * others[0] + rows[0] * others[1:]])
 
     def same_states(self, other: "Primitives") -> Indices:
@@ -168,7 +168,7 @@ class Primitives:
     def pair_at(self) -> Indices:
         """The pair for each state and action, or -1 where the action is not allowed."""
         self.require_listed()
-        table = np.full((self.space.size, self.space.width), -1)
+        table = np.full((self.space.size, self.space.profile_count), -1)
         table[self.pairs.states, self.actions] = np.arange(len(self.pairs))
         return table
 
@@ -186,7 +186,9 @@ class Primitives:
         others += [measurement.sd for measurement in self.measurements.values()]
         others += [] if self.patience is None else [self.patience]
         means = [measurement.mean for measurement in self.measurements.values()]
-        bent = [term.curve.reads for term in (self.payoffs, self.terminal, *means) if term.curve]
+        bent = [
+            term.nonlinear.reads for term in (self.payoffs, self.terminal, *means) if term.nonlinear
+        ]
         return frozenset(range(len(self.parameters.names))).difference(
             *bent, *(t.reads for t in others), self.latent.reads if self.latent else ()
         )

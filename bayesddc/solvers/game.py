@@ -267,7 +267,9 @@ class GameSolver(Solver):
         others = [np.delete(each, i, axis=1).prod(axis=1) for i in range(chosen.shape[1])]
         if rival_choices := self.primitives.rival_choices:
             others = list(
-                rival_choices.others(np.log(np.maximum(probabilities, LEAST_PROBABILITY))[None])
+                rival_choices.outcome_probabilities(
+                    np.log(np.maximum(probabilities, LEAST_PROBABILITY))[None]
+                )
             )
         entries = (np.transpose(others).ravel(), (chosen.ravel(), np.arange(chosen.size)))
         return scipy.sparse.csr_array(entries, shape=(len(probabilities), chosen.size))

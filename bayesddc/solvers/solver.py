@@ -18,7 +18,7 @@ from bayesddc.limits import Limit, gigabytes
 from bayesddc.model.language.term import Term
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import surplus
-from bayesddc.model.states.laws import runs
+from bayesddc.model.states.laws import concatenate_ranges
 
 NONE = np.empty(0)
 # LU is kept for few states, or few moves whose factors stay sparse. Otherwise laws are factored.
@@ -309,7 +309,7 @@ def _formed(model: Primitives, most_entries: int | None) -> Joint:
     if model.horizon:
         target += (space.places("t", model.pairs.states[model.moving]) + 1) * space.strides["t"]
     for law, length in zip(model.laws.values(), lengths, strict=True):
-        old, entries = runs(law.row[law.context[source]], length[source])
+        old, entries = concatenate_ranges(law.row[law.context[source]], length[source])
         source, known = source[old], known[old]
         target = target[old] + law.target[entries] * space.strides[law.name]
         factors = [(probabilities, earlier[old]) for probabilities, earlier in factors]

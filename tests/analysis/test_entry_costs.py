@@ -100,7 +100,7 @@ def test_an_asset_under_a_free_discount_factor_is_a_curved_restriction():
     keys = model.to_dict() | {"discount": "beta"}
     keys["parameters"]["beta"] = "Uniform(0, 1)"
     admissible = bd.Model(**keys)._primitives.admissible
-    slack = admissible.curved_slack(np.append(COSTS.ravel(), 0.6))
+    slack = admissible.nonlinear_slack(np.append(COSTS.ravel(), 0.6))
     np.testing.assert_allclose(np.sort(slack), np.sort(COSTS[2] + 1 - 0.6 * eq.Z @ (COSTS[2] + 1)))
 
 

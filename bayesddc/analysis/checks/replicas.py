@@ -144,7 +144,7 @@ class PanelShape:
         who, state, records = np.arange(len(alone)), self.state[alone], list[tuple]()
         if latent := model.latent:
             shared = {law.name for law in model.laws.values() if law.common}
-            given = shared if latent.initial == "ergodic" else set(latent.shown.grids)
+            given = shared if latent.initial == "ergodic" else set(latent.observed_space.grids)
             traits = {name: values[alone] for name, values in self.traits.items()}
             state = common.put(state, alone, 0)
             state = with_unseen(
@@ -177,7 +177,7 @@ class PanelShape:
             for name, values in stepper.measure(states, action, random).items()
         }
         rows = Rows(
-            space=model.shown,
+            space=model.observed_space,
             state=latent.parts[0][states] if latent else states,
             action=action,
             weight=self.weight[spell] * number,

@@ -175,7 +175,7 @@ def _earned(
             )
         return earned[model.pairs.states] * (model.actions == active)
     rows, who = np.divmod(np.arange(model.chosen.size), model.chosen.shape[1])
-    plays = replace(model.market.pairs.take(rows), who=who)
+    plays = replace(model.market.pairs.take(rows), player=who)
     return in_states(model, "profit", given, where=plays) * (plays.own_actions == active)
 
 

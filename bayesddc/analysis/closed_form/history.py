@@ -24,7 +24,7 @@ def _places(model: Primitives, law: Law, who: int) -> Indices | None:
     """For each action, the value that records it, if the law does nothing else."""
     size, actions = len(model.space.grids[law.name]), model.actions[model.moving]
     actions = model.space.action_of(actions, who) if model.space.has_profiles else actions
-    if size != len(model.space.actions) or len(law.target) != len(law.examples):
+    if size != len(model.space.actions) or len(law.target) != len(law.representatives):
         return None
     places = np.full(size, -1)
     places[actions] = law.target[law.context]
@@ -45,7 +45,7 @@ def recorders(model: Primitives) -> dict[str, Indices]:
     """The states that record the last action, each with the place of every action on its grid."""
     model.require_named("This closed form")
     market, found = model.market, {}
-    for name in market.space.own if model.is_game else model.laws:
+    for name in market.space.per_player if model.is_game else model.laws:
         first, *rest = (
             _places(market, market.laws[copy], k)
             for k, copy in enumerate(market.space.copies(name))
@@ -67,7 +67,7 @@ class History:
     def of(cls, model: Primitives, name: str | None) -> Self:
         """Find the state, and check that it moves no other."""
         space = model.space
-        if name is not None and name not in (known := [*model.laws, *space.own]):
+        if name is not None and name not in (known := [*model.laws, *space.per_player]):
             raise InputError(f"Unknown state '{name}'. {suggestion(name, known)}")
         for own, places in recorders(model).items():
             if name in (None, own):
@@ -137,7 +137,7 @@ class History:
         model, random = self.model.market, np.random.default_rng(0)
         theta, space = model.admissible.theta(model.admissible.probes[-1]), model.space
         states, actions = model.pairs.states[model.moving], model.actions[model.moving]
-        groups = (states - _part(space, self.name, states)) * space.width + actions * (
+        groups = (states - _part(space, self.name, states)) * space.profile_count + actions * (
             not by_action
         )
         for law in (law for law in model.laws.values() if law.name not in space.copies(self.name)):
@@ -158,9 +158,9 @@ class History:
         """The same assumption in the data, with a warning if they reject it."""
         model, space = self.model.market, self.model.market.space
         last = _part(space, self.name, rows.state)
-        given, tested = (rows.state - last) * space.width + rows.action, last
+        given, tested = (rows.state - last) * space.profile_count + rows.action, last
         if by_action:
-            given, tested = rows.state - last, last * space.width + rows.action
+            given, tested = rows.state - last, last * space.profile_count + rows.action
         moving = [name for name in model.laws if name not in space.copies(self.name)]
         found = independence(model, rows, given, tested, moving)
         cause = "choices do" if by_action else f"'{self.name}' does"

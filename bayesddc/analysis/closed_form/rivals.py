@@ -99,7 +99,7 @@ def by_rivals(
     seen = {k: v for k, v in space.view(states).items() if k != "t" and not k.startswith("rivals(")}
     frame = labelled(pd.DataFrame(seen), action=np.array(space.actions)[model.actions[pairs]])
     groups = list(frame.groupby(list(frame), sort=False).indices.values())
-    width, numbers = space.market.width // len(space.actions), []
+    width, numbers = space.market.profile_count // len(space.actions), []
     residuals = []
     for probabilities, payoffs in draws:
         weights = np.nan_to_num(beliefs(model, probabilities)[states])

@@ -17,7 +17,7 @@ from bayesddc.errors import ConvergenceError, InputError, suggestion
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.states.start import starting_shares
+from bayesddc.model.states.grid import starting_shares
 from bayesddc.solvers.solver import NONE, Solver, solver_for
 from bayesddc.solvers.warm_start import WarmStart
 

@@ -59,7 +59,7 @@ def of_term(term: Term) -> Quantities:
     return Quantities(
         (lambda theta: (term.value(theta), term.jacobian(theta)),),
         (len(term),),
-        tuple(~term.curved),
+        tuple(~term.nonlinear_rows),
     )
 
 

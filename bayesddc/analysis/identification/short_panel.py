@@ -185,7 +185,7 @@ class _Sample:
                 kept = kept - space.places(copy, states) * space.strides[copy] * (
                     (who != k) | (copy == name)
                 )
-        keys = kept * model.market.space.width + model.market.actions[market]
+        keys = kept * model.market.space.profile_count + model.market.actions[market]
         classes, times = np.unique(keys, return_inverse=True)[1], self._times[states]
         basis = np.eye(classes.max() + 1)[classes]
         if known is not None:
@@ -229,7 +229,7 @@ def under_identification(
     sets = [[], *([name] for name in known)] if exclude is None else [[], list(exclude)]
     rows = {}
     for stable, names in ((stable, names) for stable in (False, True) for names in sets):
-        shown = [f"rivals({name})" if name in model.space.own else name for name in names]
+        shown = [f"rivals({name})" if name in model.space.per_player else name for name in names]
         words = ["stable payoffs"] * stable + [f"{' and '.join(shown)} excluded"] * bool(names)
         ignored = ["t"] * stable + names
         (normalized, periods), (true, _) = (sample.open(ignored, own) for own in (pairs, None))

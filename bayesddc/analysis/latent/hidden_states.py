@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.data.panel import Rows, layout
+from bayesddc.data.panel import Rows, key_column_names
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted, listing, suggestion
 from bayesddc.inference.arviz_data import Pointwise
@@ -105,6 +105,6 @@ def hidden_states(pointwise: Pointwise, rows: Rows, draws: int) -> HiddenStates:
         for k, name in enumerate(names)
     }
     labels = [np.array(rows.units)[rows.unit[order]], time[order]]
-    index = pd.MultiIndex.from_arrays(labels, names=layout(rows.space)[:2])
+    index = pd.MultiIndex.from_arrays(labels, names=key_column_names(rows.space)[:2])
     actions = pd.DataFrame(rows.space.action_columns("action", rows.action[order]), index)
     return HiddenStates(index, grids, probabilities, actions)

@@ -65,7 +65,7 @@ def corners(base: Extremes, surface: Surface, quantities: Quantities, estimates:
     wanted = (base.at >= 0) & ~point[:, None]
     places = {int(k): base.places[k] for k in np.unique(base.at[wanted])}
     square = all(_faces(place).sum() == place.flat.shape[1] for place in places.values())
-    if admissible.curved or not square:
+    if admissible.nonlinear or not square:
         return np.full(shape, np.nan)
 
     def measure(points: Floats) -> list[Floats]:

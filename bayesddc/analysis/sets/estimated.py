@@ -104,7 +104,7 @@ class EstimatedSet:
         model, seen = self.model, self.geometry.form.seen
         choosing = np.bincount(model.pairs.states) > 1
         hidden = self.criterion.solver.reached(seen) & ~seen & choosing
-        linear = len(model.linear) == len(model.parameters.names) and not model.admissible.curved
+        linear = len(model.linear) == len(model.parameters.names) and not model.admissible.nonlinear
         return linear and not hidden.any() and not model.latent
 
     def extremes(self, quantities: Quantities, names: Sequence[str]) -> Extremes:

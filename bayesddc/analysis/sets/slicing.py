@@ -77,7 +77,7 @@ class SliceCriterion:
         polytope = model.admissible.polytope
         slacks = [
             polytope.bounds - pt.dot(polytope.rows, x),
-            *(r.slack.tensor(theta) for r in model.admissible.curved),
+            *(r.slack.tensor(theta) for r in model.admissible.nonlinear),
         ]
         residuals = [
             shares * (np.nan_to_num(fitted) - pt.concatenate(parts)),

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayesddc.analysis.simulation.stepper import stepper_for
 from bayesddc.analysis.simulation.unseen import traits_of, with_unseen
-from bayesddc.data.panel import layout
+from bayesddc.data.panel import key_column_names
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.states.start import starting_places, starting_shares
+from bayesddc.model.states.grid import starting_places, starting_shares
 from bayesddc.solvers.solver import NONE
 
 _MOST_ROWS = 200_000_000
@@ -42,7 +42,9 @@ def simulate(
     traits = traits_of(model, units, initial)
     who, state = np.arange(units), first_states(model, units, initial, random)
     if latent := model.latent:
-        given = set(space.by_copy(initial)) | set(() if latent.long_run else latent.shown.grids)
+        given = set(space.by_copy(initial)) | set(
+            () if latent.long_run else latent.observed_space.grids
+        )
         log_p = (stepper_for(model) if changed else regime).solved.log_p
         state = with_unseen(model, NONE, log_p, state, traits, given, random)
     records = []
@@ -59,7 +61,7 @@ def simulate(
             state += regime.move(name, old, action, uniform[who])
     columns = [np.concatenate(column) for column in zip(*records, strict=True)]
     unit, time, state, action = (c[np.argsort(columns[0], kind="stable")] for c in columns)
-    frame, names = space.frame(state), layout(space)
+    frame, names = space.frame(state), key_column_names(space)
     frame.insert(0, names[0], unit)
     frame.insert(1, names[1], time)
     frame = frame.assign(**space.action_columns(names[2], action))

@@ -113,7 +113,7 @@ class _Symmetric(Stepper):
             self._choices.draw(own, uniform())
             for own in self.whole.rival_choices.symmetric_states.seen(states).T
         ]
-        return self.space.digits @ self.whole.actions[pairs]
+        return self.space.action_strides @ self.whole.actions[pairs]
 
     def goes_on(self, states: Indices, actions: Indices) -> Mask:
         return self.lasting(states) | bool(len(self.model.terminal))

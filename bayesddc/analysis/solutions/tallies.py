@@ -14,7 +14,7 @@ _OUT = {"out", "exit", "inactive"}
 def _leaving(model: Primitives) -> tuple[str, Mask] | None:
     """A per-player state that is 0 after some actions and only after those, with those actions."""
     market, space = model.market, model.market.space
-    for name in model.full.own:
+    for name in model.full.per_player:
         law, grid = market.laws[space.copies(name)[0]], space.grids[space.copies(name)[0]]
         if grid.text or not len(law.target):
             continue

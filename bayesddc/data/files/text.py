@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from bayesddc.data.files.encoding import encoding_of
 from bayesddc.data.files.layout import HEAD, filled, header_of, is_note, named, without_margins
-from bayesddc.data.panel import narrow
+from bayesddc.data.panel import downcast
 from bayesddc.data.table import Table
 from bayesddc.errors import DataError, counted
 from bayesddc.kernels.jit import Indices
@@ -123,7 +123,7 @@ class _Text:
             columns[place] = column.to_pandas() if coded else pd.arrays.ArrowExtensionArray(column)
         pa.default_memory_pool().release_unused()
         frame = pd.DataFrame(columns, copy=False)
-        return frame, narrow(np.arange(first, first + len(frame)))
+        return frame, downcast(np.arange(first, first + len(frame)))
 
     def slowly(self, notes: list[str]) -> tuple[pd.DataFrame, Indices]:
         """The rows, of which only notes at the foot may have another number of fields."""

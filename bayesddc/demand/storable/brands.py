@@ -27,8 +27,8 @@ def sparse_slopes(term: Term, theta: Floats) -> scipy.sparse.csr_array:
     linear = (
         term.slope if term.slope is not None else scipy.sparse.csr_array((len(term), len(theta)))
     )
-    slopes = linear.tolil() if term.curve else linear
-    for k in term.curve.reads if term.curve else ():
+    slopes = linear.tolil() if term.nonlinear else linear
+    for k in term.nonlinear.reads if term.nonlinear else ():
         step = 1e-6 * (1 + abs(theta[k])) * (np.arange(len(theta)) == k)
         slopes[:, [k]] = (term.value(theta + step) - term.value(theta - step))[:, None] / (
             2 * step[k]

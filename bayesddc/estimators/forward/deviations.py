@@ -65,7 +65,7 @@ class Deviations(Criterion):
             for action in range(1, len(model.space.actions)):
                 moved = (model.actions == action) & (model.first_pair != pairs)
                 other = np.exp(log_probabilities(model, index + step * moved))
-                lead = model.payoffs.mixed(
+                lead = model.payoffs.premultiplied(
                     scipy.sparse.csr_array((probabilities - other, (states, pairs)))
                 )
                 lead += Term(surplus(model, probabilities) - surplus(model, other))

@@ -132,7 +132,7 @@ class _Walk:
         self.curved, self.outside, self.periods, self.unfinished = False, 0.0, 0.0, 0.0
 
     def _rows(self, term: Term) -> Floats:
-        self.curved |= term.curve is not None
+        self.curved |= term.nonlinear is not None
         return np.column_stack([term.value(self.theta), term.jacobian(self.theta).T])
 
     def scale(self, player_states: Indices) -> Floats:
@@ -190,7 +190,7 @@ class _Walk:
             taken = (probabilities[:-1].cumsum(axis=0) * (1 + 1e-15) <= draws).sum(axis=0)
             if not period:
                 taken[own, rows] = first.ravel()
-            profiles = space.digits @ taken
+            profiles = space.action_strides @ taken
             with Mistakes.raised("payoffs") as mistakes:
                 payoffs = rules.payoffs(rules.market(states, profiles, own), _ANY, mistakes)
             if period:

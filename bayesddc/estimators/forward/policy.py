@@ -21,13 +21,13 @@ _MOST_DEGREE, _MOST_TERMS = 3, 150
 
 def variables(space: Space, states: Indices) -> list[Floats]:
     """What is seen in some of the market's states: each with a row a player, or one for all."""
-    found, copies = [], {copy for name in space.own for copy in space.copies(name)}
-    for name in (*(name for name in space.grids if name not in copies), *space.own):
+    found, copies = [], {copy for name in space.per_player for copy in space.copies(name)}
+    for name in (*(name for name in space.grids if name not in copies), *space.per_player):
         places = np.array([space.places(copy, states) for copy in space.copies(name)])
         grid = space.grids[space.copies(name)[0]]
         for cells in np.eye(len(grid))[1:] if grid.text else [grid.cells]:
             found.append(own := cells[places])
-            found += [own.sum(axis=0) - own] if name in space.own else []
+            found += [own.sum(axis=0) - own] if name in space.per_player else []
     return found
 
 

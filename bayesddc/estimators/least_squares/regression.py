@@ -47,7 +47,7 @@ class Design:
             "there are no measurements": listing(model.measurements),
             "the scale is known": parameters.named(model.scale.reads),
             "payoffs are linear in the parameters": parameters.named(others),
-            "restrictions are linear": listing(r.text for r in model.admissible.curved),
+            "restrictions are linear": listing(r.text for r in model.admissible.nonlinear),
             "the discount factor has one parameter of its own": parameters.named(
                 model.discount.reads
                 if len(model.discount.reads) > 1

@@ -72,7 +72,7 @@ def local_maximum(
 ) -> Optimum:
     """One climb under all the restrictions. ``near`` says that the start is close to the top."""
     optimum = newton_ascent(objective, start, admissible.polytope, steps, near)
-    if (admissible.curved_slack(optimum.x) >= 0).all():
+    if (admissible.nonlinear_slack(optimum.x) >= 0).all():
         return optimum
     for _ in range(3):
         optimum = _along_curves(objective, admissible, start)

@@ -20,7 +20,7 @@ from bayesddc.limits import Limit
 from bayesddc.model.games.symmetric_states import SymmetricStates
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term
-from bayesddc.model.states.laws import Law, check_moves, runs
+from bayesddc.model.states.laws import Law, check_moves, concatenate_ranges
 
 
 def _rivals_states(symmetric_states: SymmetricStates, size: int) -> Indices:
@@ -49,7 +49,7 @@ def _splits(sizes: Indices, open_: Mask) -> tuple[Indices, Indices]:
             "The ways in which the rivals can choose need {} numbers or more",
             "Use fewer players or values, or enumerate = false",
         )
-        rows, taken = runs(0 * lengths, lengths)
+        rows, taken = concatenate_ranges(0 * lengths, lengths)
         taken = np.where((may & ~later)[rows], left[rows], taken)
         state, counts = (
             state[rows],
@@ -111,14 +111,14 @@ class RivalChoices:
         within = np.arange(len(states)) - np.searchsorted(states, states)
         space = self.symmetric_states.space(int(within.max()) + 1)
         profiles = within[outcome] * len(space.actions) + own
-        return replace(like, space=space, states=states[outcome], actions=profiles, who=None)
+        return replace(like, space=space, states=states[outcome], actions=profiles, player=None)
 
     def in_full(self) -> tuple[Indices, Indices]:
         """For each of those, a full state and profile in which the first player meets it."""
         (outcome, own), width = self._pairs, self.allowed.shape[1]
-        digits = self.symmetric_states.full.digits
+        digits = self.symmetric_states.full.action_strides
         profiles = own * digits[0] + (self._slots % width @ digits[1:])[outcome]
-        return self.symmetric_states.examples[self.state[self.examples]][outcome], profiles
+        return self.symmetric_states.representatives[self.state[self.examples]][outcome], profiles
 
     def laws(self, laws: Mapping[str, Law], moving: Indices, market: Situations) -> dict[str, Law]:
         """The first player's laws under their plain names, with the census's own."""
@@ -126,7 +126,7 @@ class RivalChoices:
         for name in self.symmetric_states.base.grids.keys() & {k.partition("[")[0] for k in laws}:
             law = laws[self.symmetric_states.full.copies(name)[0]]
             examples = onward.take(np.unique(law.context, return_index=True)[1])
-            renamed[name] = replace(law, name=name, examples=examples)
+            renamed[name] = replace(law, name=name, representatives=examples)
         renamed = {
             name: renamed[name] for name in self.symmetric_states.base.grids if name in renamed
         }
@@ -154,7 +154,8 @@ class RivalChoices:
         ):
             law = laws[name]
             table = scipy.sparse.csr_array(
-                (law.probabilities.offset, law.target, law.row), (len(law.examples), len(grid))
+                (law.probabilities.offset, law.target, law.row),
+                (len(law.representatives), len(grid)),
             )
             kinds = (kinds[:, :, None] * table[rows].toarray()[:, None]).reshape(len(rows), -1)
         states, by_choice = self.state[self.examples], np.zeros(self.allowed.sum(), int)
@@ -168,7 +169,7 @@ class RivalChoices:
         origin, members, probabilities = np.arange(len(each)), each[:, :0], np.ones(len(each))
         for rival in each.T:
             check_moves(int((lengths := np.diff(steps.indptr)[rival[origin]]).sum()))
-            rows, entries = runs(steps.indptr[rival[origin]], lengths)
+            rows, entries = concatenate_ranges(steps.indptr[rival[origin]], lengths)
             members = np.column_stack([members[rows], steps.indices[entries]])
             keys = origin[rows] * self.symmetric_states.count + self.symmetric_states.number(
                 members
@@ -211,7 +212,7 @@ class RivalChoices:
         total = scipy.sparse.csr_array((np.ones(len(ways)), (self.outcome, np.arange(len(ways)))))
         return ways - gammaln(self.counts + 1.0).sum(axis=1), powers, total
 
-    def others(self, logs: Floats) -> Floats:
+    def outcome_probabilities(self, logs: Floats) -> Floats:
         """The outcome's chance in each pair, from log P. Rows after the first are derivatives."""
         ways, powers, total = self._multinomial
         rows = powers @ logs.T

@@ -32,13 +32,13 @@ class SymmetricStates:
     @cached_property
     def own(self) -> Space:
         """The kinds, as a space."""
-        grids = {name: self.full.grids[self.full.copies(name)[0]] for name in self.full.own}
+        grids = {name: self.full.grids[self.full.copies(name)[0]] for name in self.full.per_player}
         return Space(grids, self.full.actions)
 
     @cached_property
     def base(self) -> Space:
         """The shared states and then the player's own."""
-        copies = {copy for name in self.full.own for copy in self.full.copies(name)}
+        copies = {copy for name in self.full.per_player for copy in self.full.copies(name)}
         shared = {name: grid for name, grid in self.full.grids.items() if name not in copies}
         return Space(shared | dict(self.own.grids), self.full.actions)
 
@@ -114,7 +114,7 @@ class SymmetricStates:
         return (shared * self.own.size + kind) * self.count + symmetric_states
 
     @cached_property
-    def examples(self) -> Indices:
+    def representatives(self) -> Indices:
         """For each viewed state, a full one in which the first player sees it."""
         base, symmetric_states = np.divmod(np.arange(self.base.size * self.count), self.count)
         states, strides = np.zeros(len(base), np.int64), self.full.strides
@@ -161,7 +161,7 @@ class Viewed(Space):
     outcomes: int = 1
 
     @property
-    def width(self) -> int:
+    def profile_count(self) -> int:
         """The number of actions, or of profiles."""
         return len(self.actions) * (self.outcomes if self.has_profiles else 1)
 
@@ -176,4 +176,6 @@ class Viewed(Space):
 
     def in_full(self, states: Indices) -> tuple[Space, Indices]:
         """The first player's seats."""
-        return self.symmetric_states.full.player_states, self.symmetric_states.examples[states]
+        return self.symmetric_states.full.player_states, self.symmetric_states.representatives[
+            states
+        ]

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayesddc.errors import InputError
-from bayesddc.model.language.expression import OVER_PLAYERS
-from bayesddc.model.language.situations import Situations
-from bayesddc.model.language.sources import Source, names_in, require_unnamed
+from bayesddc.model.language.expression import OVER_PLAYERS, Source, names_in
+from bayesddc.model.language.situations import Situations, require_unnamed
 from bayesddc.model.rules import Rules
 from bayesddc.model.schema import Mistakes
 from bayesddc.model.states.laws import Law
@@ -59,13 +58,13 @@ def _shuffled(plays: Situations) -> Situations:
     space, (n, rows) = plays.space, (len(plays.space.players), np.arange(len(plays)))
     order = 1 + np.random.default_rng(0).random((n - 1, len(plays))).argsort(axis=0)
     states, actions = plays.states.copy(), None if plays.actions is None else plays.actions.copy()
-    for name in space.own:
+    for name in space.per_player:
         places = np.array([space.places(copy, states) for copy in space.copies(name)])
         strides = [space.strides[copy] for copy in space.copies(name)[1:]]
         states += strides @ (places[order, rows] - places[1:])
     if actions is not None:
         taken = space.action_of(actions, np.arange(n)[:, None])
-        actions += space.digits[1:] @ (taken[order, rows] - taken[1:])
+        actions += space.action_strides[1:] @ (taken[order, rows] - taken[1:])
     return replace(plays, states=states, actions=actions)
 
 
@@ -100,14 +99,16 @@ def only_actions_matter(rules: Rules) -> bool:
         names = set(names_in(source))
         if callable(source) and "rivals" in names:
             return False
-        if key.removeprefix("states.") in space.own and names.intersection(space.own):
+        if key.removeprefix("states.") in space.per_player and names.intersection(space.per_player):
             return False
         for node in () if callable(source) else ast.walk(source.tree):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS:
                 inside = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-                if _acts(inside, space) and inside.intersection(space.own):
+                if _acts(inside, space) and inside.intersection(space.per_player):
                     return False
-    return all(rules.tables[name].matrix is None for name in space.own if name in rules.tables)
+    return all(
+        rules.tables[name].matrix is None for name in space.per_player if name in rules.tables
+    )
 
 
 def require_simple(law: Law, own: bool, space: Space) -> None:

@@ -1,13 +1,15 @@
 """Expressions, parsed against a whitelist. Nothing that a model file holds is ever executed."""
 
 import ast
+import inspect
 import math
 import numbers
 import re
 import sys
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from bayesddc.errors import InputError, counted, suggestion
 from bayesddc.limits import Limit
@@ -64,6 +66,22 @@ class Expression:
         if unknown:
             sentences = [f"Unknown {noun} '{name}'. {suggestion(name, known)}" for name in unknown]
             raise InputError(" ".join(sentences))
+
+
+type Source = Expression | Callable[..., Any]
+
+
+def names_in(source: Source) -> tuple[str, ...]:
+    """The names that an expression reads, or the arguments that a function needs."""
+    if not callable(source):
+        return source.names
+    arguments = inspect.signature(source).parameters.values()
+    return tuple(
+        argument.name
+        for argument in arguments
+        if argument.default is argument.empty
+        and argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+    )
 
 
 def is_number(value: object) -> bool:

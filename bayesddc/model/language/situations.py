@@ -19,8 +19,14 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.language.evaluate import Entries, RowError, Scope
-from bayesddc.model.language.expression import FUNCTIONS, GAME_FUNCTIONS, Expression, parse
-from bayesddc.model.language.sources import Source, names_in, require_unnamed
+from bayesddc.model.language.expression import (
+    FUNCTIONS,
+    GAME_FUNCTIONS,
+    Expression,
+    Source,
+    names_in,
+    parse,
+)
 from bayesddc.model.language.term import THETA, Term, interpreted
 from bayesddc.model.parameters.declared import Parameters
 from bayesddc.model.schema import AlreadyReported
@@ -39,7 +45,7 @@ class Situations:
     extra: Mapping[str, Cells] = field(default_factory=dict)  # names with a value in each row
     broken: frozenset[str] = frozenset()  # names whose own description has a mistake
     jumps: set[int] = field(default_factory=set)
-    who: Indices | None = None  # in a game's market, the player whose names these are
+    player: Indices | None = None  # in a game's market, the player whose names these are
 
     def __len__(self) -> int:
         return len(self.states)
@@ -48,14 +54,14 @@ class Situations:
         """Some of the situations."""
         actions = None if self.actions is None else self.actions[rows]
         extra = {name: cells[rows] for name, cells in self.extra.items()}
-        who = None if self.who is None else self.who[rows]
-        return replace(self, states=self.states[rows], actions=actions, extra=extra, who=who)
+        who = None if self.player is None else self.player[rows]
+        return replace(self, states=self.states[rows], actions=actions, extra=extra, player=who)
 
     @cached_property
     def deciders(self) -> Indices | None:
         """The player in each situation, if there is one."""
         seated = self.space.players and not self.space.has_profiles
-        return self.space.places("player", self.states) if seated else self.who
+        return self.space.places("player", self.states) if seated else self.player
 
     @property
     def own_actions(self) -> Indices:
@@ -77,8 +83,8 @@ class Situations:
         """The words 'where x = 3 and the action is keep'."""
         parts = [self.space.describe(self.states[row])] if self.space.grids else []
         parts += [f"{name} = {label(cells[row])}" for name, cells in self.extra.items()]
-        if self.who is not None:
-            parts.append(f"the player is {self.space.players[self.who[row]]}")
+        if self.player is not None:
+            parts.append(f"the player is {self.space.players[self.player[row]]}")
         if self.actions is not None:
             verb = "actions are" if self.space.has_profiles else "action is"
             parts.append(f"the {verb} {self.space.action_words(self.actions[row])}")
@@ -103,7 +109,7 @@ class Situations:
         if self.actions is not None:
             known += [*self.space.actions, "action"]
         if players:
-            known += ["player", *self.space.own, *players, *["rivals"] * callable(source)]
+            known += ["player", *self.space.per_player, *players, *["rivals"] * callable(source)]
         for name in set(names_in(source)) - set(known):
             if name in (*self.space.actions, "action"):
                 raise InputError(f"This cannot depend on the action '{name}'. Take it out.")
@@ -144,7 +150,12 @@ class Situations:
 
     def _require_elementwise(self, function: Callable[..., Any], whole: Term) -> None:
         """A function sees only the states that matter, so x / x.max() would be silently wrong."""
-        if not set(names_in(function)) & {*self.space.grids, *self.space.own, "rivals", "action"}:
+        if not set(names_in(function)) & {
+            *self.space.grids,
+            *self.space.per_player,
+            "rivals",
+            "action",
+        }:
             return
         theta = self.parameters.centre
         for rows in filter(len, np.array_split(np.arange(len(self)), 3)):
@@ -179,7 +190,7 @@ class Situations:
             return space.grids[name].cells[space.places(name, self.states[rows])]
         if not space.players:
             return self._action(name, self.own_actions[rows])
-        if name not in ("player", *space.own, *space.actions, "action"):
+        if name not in ("player", *space.per_player, *space.actions, "action"):
             return np.full(len(rows), name, dtype=object)  # a player's name stands for itself
         # A state that no one owns sums over all players, whose turns count from 1.
         who = 0 * rows if self.deciders is None and turn else self._need_player(f"'{name}'")[rows]
@@ -193,7 +204,7 @@ class Situations:
         space = self.space
         if name == "player":
             return np.array(space.players, dtype=object)[who]
-        if name in space.own:
+        if name in space.per_player:
             return space.own_cells(name, self.states[rows], who)
         if self.actions is None or not space.has_profiles:
             raise InputError(f"This cannot depend on the action '{name}'. Take it out.")
@@ -201,7 +212,7 @@ class Situations:
 
     def _of_player(self, name: str, labels: Cells, rows: Indices) -> Cells:
         players = self.space.players
-        if name not in (*self.space.own, *self.space.actions, "action"):
+        if name not in (*self.space.per_player, *self.space.actions, "action"):
             raise InputError(f"'{name}' is no vector, action or per-player state: take out [...].")
         for k in np.flatnonzero((who := Grid(players).locate(labels)) < 0)[:1]:
             word = label(labels[k])
@@ -268,6 +279,17 @@ class Situations:
             raise InputError(f"{error} This happens {self.describe(error.row)}.") from None
 
 
+def require_unnamed(source: Source, space: Space) -> None:
+    """Refuse, for a symmetric game, whatever names a player."""
+    nodes = () if callable(source) else ast.walk(source.tree)
+    indexed = {getattr(node.value, "id", "") for node in nodes if isinstance(node, ast.Subscript)}
+    if "player" in names_in(source) or indexed & {*space.per_player, *space.actions, "action"}:
+        raise InputError(
+            "In a symmetric game all players are alike, so nothing can name one. Use rivals(...), "
+            "or take out 'symmetric'."
+        )
+
+
 @dataclass(frozen=True)
 class _Rivals:
     """In a user's function, ``rivals.was`` has a column for each rival, in the players' order."""
@@ -277,7 +299,7 @@ class _Rivals:
 
     def __getattr__(self, name: str) -> Cells:
         where, space = self._where, self._where.space
-        if name not in (known := ["player", *space.own, *space.actions, "action"]):
+        if name not in (known := ["player", *space.per_player, *space.actions, "action"]):
             raise InputError(f"Rivals have no '{name}'. {suggestion(name, known)}")
         turns, who = where._turns(0), where.deciders
         table = np.reshape(

@@ -1,7 +1,7 @@
-"""A vector that depends on θ, the free parameters:  offset + slope · θ + curve(θ).
+"""A vector that depends on θ, the free parameters:  offset + slope · θ + nonlinear(θ).
 
 The linear part is held as numbers, so that it costs one product and so that later stages know
-it to be linear. The curve is a PyTensor graph, and is zero outside the rows marked ``curved``.
+it to be linear. The rest is a PyTensor graph, and is zero outside ``nonlinear_rows``.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ INTERPRETED = Mode(linker="py", optimizer="merge")
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class NonlinearPart:
     """The non-linear part of a term, with the entries of θ that it reads."""
 
     graph: Tensor
@@ -40,21 +40,21 @@ class Term:
 
     offset: Floats
     slope: scipy.sparse.csr_array | None = None
-    curve: Curve | None = None
+    nonlinear: NonlinearPart | None = None
 
     def __post_init__(self) -> None:
         if self.slope is not None:
             self.slope.eliminate_zeros()
             if not self.slope.nnz:
                 object.__setattr__(self, "slope", None)
-        if self.curve is not None and not self.curve.rows.any():
-            object.__setattr__(self, "curve", None)
+        if self.nonlinear is not None and not self.nonlinear.rows.any():
+            object.__setattr__(self, "nonlinear", None)
 
     def __len__(self) -> int:
         return len(self.offset)
 
     def __reduce__(self) -> Any:
-        return Term, (self.offset, self.slope, self.curve)  # without the cached functions
+        return Term, (self.offset, self.slope, self.nonlinear)  # without the cached functions
 
     @classmethod
     def full(cls, size: int, value: float) -> Self:
@@ -64,37 +64,43 @@ class Term:
     @classmethod
     def of_graph(cls, graph: Tensor, size: int, reads: frozenset[int]) -> Self:
         """A term for a PyTensor vector in ``THETA``."""
-        return cls(np.zeros(size), None, Curve(graph, np.ones(size, bool), reads))
+        return cls(np.zeros(size), None, NonlinearPart(graph, np.ones(size, bool), reads))
 
     @property
     def constant(self) -> bool:
         """Whether no row depends on θ."""
-        return self.slope is None and self.curve is None
+        return self.slope is None and self.nonlinear is None
 
     @property
-    def curved(self) -> Mask:
+    def nonlinear_rows(self) -> Mask:
         """The rows that are not linear in θ."""
-        return np.zeros(len(self), bool) if self.curve is None else self.curve.rows
+        return np.zeros(len(self), bool) if self.nonlinear is None else self.nonlinear.rows
 
     @property
     def varies(self) -> Mask:
         """The rows that depend on θ."""
-        return self.curved if self.slope is None else self.curved | (np.diff(self.slope.indptr) > 0)
+        return (
+            self.nonlinear_rows
+            if self.slope is None
+            else self.nonlinear_rows | (np.diff(self.slope.indptr) > 0)
+        )
 
     @property
     def reads(self) -> frozenset[int]:
         """The entries of θ that matter."""
         linear = frozenset(() if self.slope is None else np.unique(self.slope.indices).tolist())
-        return linear if self.curve is None else linear | self.curve.reads
+        return linear if self.nonlinear is None else linear | self.nonlinear.reads
 
     def __add__(self, other: "Term") -> "Term":
         slope = self.slope if other.slope is None else other.slope
         if self.slope is not None and other.slope is not None:
             slope = self.slope + other.slope
-        curve = self.curve or other.curve
-        if (one := self.curve) and (two := other.curve):
-            curve = Curve(one.graph + two.graph, one.rows | two.rows, one.reads | two.reads)
-        return Term(self.offset + other.offset, slope, curve)
+        nonlinear = self.nonlinear or other.nonlinear
+        if (one := self.nonlinear) and (two := other.nonlinear):
+            nonlinear = NonlinearPart(
+                one.graph + two.graph, one.rows | two.rows, one.reads | two.reads
+            )
+        return Term(self.offset + other.offset, slope, nonlinear)
 
     def __sub__(self, other: "Term") -> "Term":
         return self + other.scaled(-1.0)
@@ -120,40 +126,44 @@ class Term:
     def scaled(self, factor: Floats | float) -> "Term":
         """Each row times a number."""
         factors = np.broadcast_to(factor, len(self))
-        slope, curve = self.slope, self.curve
+        slope, nonlinear = self.slope, self.nonlinear
         if slope is not None:
             slope = slope.copy()
             slope.data *= np.repeat(factors, np.diff(slope.indptr))
-        if curve is not None:
-            curve = Curve(curve.graph * factor, curve.rows & (factors != 0), curve.reads)
-        return Term(self.offset * factors, slope, curve)
+        if nonlinear is not None:
+            nonlinear = NonlinearPart(
+                nonlinear.graph * factor, nonlinear.rows & (factors != 0), nonlinear.reads
+            )
+        return Term(self.offset * factors, slope, nonlinear)
 
     def take(self, rows: Indices) -> "Term":
         """The given rows, in the given order."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
-        curve = self.curve
-        if curve is not None:
-            curve = Curve(curve.graph[rows], curve.rows[rows], curve.reads)
-        return Term(self.offset[rows], None if self.slope is None else self.slope[rows], curve)
+        nonlinear = self.nonlinear
+        if nonlinear is not None:
+            nonlinear = NonlinearPart(nonlinear.graph[rows], nonlinear.rows[rows], nonlinear.reads)
+        return Term(self.offset[rows], None if self.slope is None else self.slope[rows], nonlinear)
 
     def summed(self, into: Indices, size: int) -> "Term":
         """A term of ``size`` rows, with row i of this one added to its row ``into[i]``."""
         if size == len(self) and np.array_equal(into, np.arange(size)):
             return self
-        slope, curve = self.slope, self.curve
+        slope, nonlinear = self.slope, self.nonlinear
         if slope is not None:
             entries = slope.tocoo()
             places = (into[entries.row], entries.col)
             slope = scipy.sparse.csr_array((entries.data, places), shape=(size, slope.shape[1]))
-        if curve is not None:
-            graph = pt.zeros(size)[into].inc(curve.graph)
-            curve = replace(curve, graph=graph, rows=np.bincount(into, curve.rows, size) > 0)
-        return Term(np.bincount(into, self.offset, size).astype(float), slope, curve)
+        if nonlinear is not None:
+            graph = pt.zeros(size)[into].inc(nonlinear.graph)
+            nonlinear = replace(
+                nonlinear, graph=graph, rows=np.bincount(into, nonlinear.rows, size) > 0
+            )
+        return Term(np.bincount(into, self.offset, size).astype(float), slope, nonlinear)
 
-    def mixed(self, matrix: scipy.sparse.csr_array) -> "Term":
+    def premultiplied(self, matrix: scipy.sparse.csr_array) -> "Term":
         """A known matrix times this vector."""
-        if self.curve is None:
+        if self.nonlinear is None:
             return Term(matrix @ self.offset, None if self.slope is None else matrix @ self.slope)
         entries = matrix.tocoo()
         return self.take(entries.col).scaled(entries.data).summed(entries.row, matrix.shape[0])
@@ -161,10 +171,10 @@ class Term:
     def value(self, theta: Floats) -> Floats:
         """The rows at a value of θ."""
         total = self.offset if self.slope is None else self.offset + self._matrix @ theta
-        if self.curve is None:
+        if self.nonlinear is None:
             return total
         with np.errstate(all="ignore"):
-            return total + self._curve_value(theta)
+            return total + self._nonlinear_value(theta)
 
     def jacobian(self, theta: Floats) -> Floats:
         """The derivatives, with a row for each entry of θ. The caller must not change them."""
@@ -174,15 +184,15 @@ class Term:
                 slopes if self.slope is None else np.ascontiguousarray(slopes + self._matrix.T)
             )
         result = self._slopes[len(theta)]
-        if self.curve is not None:
+        if self.nonlinear is not None:
             result = result.copy()
             with np.errstate(all="ignore"):
-                for k in self.curve.reads:
-                    change = self._curve_change(theta, unit := np.eye(1, len(theta), k)[0])
+                for k in self.nonlinear.reads:
+                    change = self._nonlinear_change(theta, unit := np.eye(1, len(theta), k)[0])
                     if np.isnan(change).any():
                         # The chain rule can meet 0 × ∞ where the derivative exists, as in 0 ** a.
                         step = 1e-6 * (abs(theta[k]) or 1.0)
-                        up, down = (self._curve_value(theta + h * unit) for h in (step, -step))
+                        up, down = (self._nonlinear_value(theta + h * unit) for h in (step, -step))
                         change = np.where(np.isnan(change), (up - down) / (2 * step), change)
                     result[k] += change
         return result
@@ -195,8 +205,8 @@ class Term:
         elif self.slope is not None:
             entries = self.slope.tocoo()
             parts.append(pt.zeros(len(self))[entries.row].inc(entries.data * theta[entries.col]))
-        if self.curve is not None:
-            graph = self.curve.graph
+        if self.nonlinear is not None:
+            graph = self.nonlinear.graph
             parts.append(graph if theta is THETA else graph_replace(graph, {THETA: theta}))
         if not parts or self.offset.any():
             parts.append(pt.constant(self.offset))
@@ -213,15 +223,15 @@ class Term:
         return self.slope.toarray() if small else self.slope
 
     @cached_property
-    def _curve_value(self) -> Callable[[Floats], Floats]:
-        assert self.curve is not None
-        return interpreted([THETA], self.curve.graph)
+    def _nonlinear_value(self) -> Callable[[Floats], Floats]:
+        assert self.nonlinear is not None
+        return interpreted([THETA], self.nonlinear.graph)
 
     @cached_property
-    def _curve_change(self) -> Callable[[Floats, Floats], Floats]:
-        assert self.curve is not None
+    def _nonlinear_change(self) -> Callable[[Floats, Floats], Floats]:
+        assert self.nonlinear is not None
         direction = THETA.type()
-        change = pushforward(self.curve.graph, THETA, direction, disconnected_outputs="ignore")
+        change = pushforward(self.nonlinear.graph, THETA, direction, disconnected_outputs="ignore")
         return interpreted([THETA, direction], change)
 
 
@@ -252,8 +262,8 @@ def assemble(pieces: Sequence[tuple[Indices, Term]], size: int) -> Term:
         slope = scipy.sparse.vstack(blocks, format="csr")
     total = Term(offset, slope).summed(np.concatenate([rows for rows, _ in pieces]), size)
     for rows, term in pieces:
-        if term.curve is not None:
-            total = total + Term(np.zeros(len(term)), None, term.curve).summed(rows, size)
+        if term.nonlinear is not None:
+            total = total + Term(np.zeros(len(term)), None, term.nonlinear).summed(rows, size)
     return total
 
 

@@ -158,7 +158,7 @@ class Admissible:
                 texts.append(f"{names[k]} {'<=' if sign > 0 else '>='} {ends[k]:g} (its prior)")
         for restriction in self.restrictions:
             slack = restriction.slack
-            for k in np.flatnonzero(slack.varies & ~slack.curved):
+            for k in np.flatnonzero(slack.varies & ~slack.nonlinear_rows):
                 rows.append(-slack.take(np.array([k])).jacobian(self.origin)[:, 0])
                 bounds.append(slack.offset[k])
                 texts.append(restriction.text)
@@ -173,12 +173,12 @@ class Admissible:
         return self._linear[0]
 
     @cached_property
-    def curved(self) -> list[Restriction]:
+    def nonlinear(self) -> list[Restriction]:
         """The non-linear rows of the restrictions."""
         return [
             Restriction(restriction.text, restriction.slack.take(rows))
             for restriction in self.restrictions
-            if len(rows := np.flatnonzero(restriction.slack.curved))
+            if len(rows := np.flatnonzero(restriction.slack.nonlinear_rows))
         ]
 
     @property
@@ -190,26 +190,26 @@ class Admissible:
             if not (restriction.slack.offset[~restriction.slack.varies] >= -_ROUNDING).all()
         ]
 
-    def curved_slack(self, x: Floats) -> Floats:
+    def nonlinear_slack(self, x: Floats) -> Floats:
         """How far each non-linear row is from binding."""
-        return np.concatenate([[], *(r.slack.value(self.theta(x)) for r in self.curved)])
+        return np.concatenate([[], *(r.slack.value(self.theta(x)) for r in self.nonlinear)])
 
     def linearised(self, x: Floats) -> Polytope:
         """The steps from x that are allowed, to first order. Non-linear rows come last."""
-        if not self.curved:
+        if not self.nonlinear:
             return Polytope(self.polytope.rows, self.polytope.slack(x))
-        curved = [-r.slack.jacobian(self.theta(x)).T @ self.basis for r in self.curved]
-        slack = np.concatenate([self.polytope.slack(x), self.curved_slack(x)])
+        curved = [-r.slack.jacobian(self.theta(x)).T @ self.basis for r in self.nonlinear]
+        slack = np.concatenate([self.polytope.slack(x), self.nonlinear_slack(x)])
         return Polytope(np.vstack([self.polytope.rows, *curved]), slack)
 
     def sources(self, rows: Mask) -> tuple[str, ...]:
         """The restrictions, or ends of supports, behind some rows of ``linearised``."""
-        texts = self._linear[1] + [r.text for r in self.curved for _ in range(len(r.slack))]
+        texts = self._linear[1] + [r.text for r in self.nonlinear for _ in range(len(r.slack))]
         return tuple(dict.fromkeys(texts[k] for k in np.flatnonzero(rows)))
 
     def holds(self, x: Floats) -> bool:
         """Whether x is strictly inside."""
-        return bool((self.polytope.slack(x) > 0).all() and (self.curved_slack(x) > 0).all())
+        return bool((self.polytope.slack(x) > 0).all() and (self.nonlinear_slack(x) > 0).all())
 
     @cached_property
     def supports(self) -> tuple[Floats, Floats]:
@@ -254,19 +254,19 @@ class Admissible:
         draws = [self.parameters.centre, *self.parameters.draws[: 60 if len(self.kept) else 0]]
         points = [self.inside(theta[self.kept]) for theta in draws]
         if not any(map(self.holds, points)):
-            points = [self._meet_curved(x) for x in points[:10]]
+            points = [self._meet_nonlinear(x) for x in points[:10]]
         if not (points := list(filter(self.holds, points))):
-            culprits = listing(f"'{restriction.text}'" for restriction in self.curved)
+            culprits = listing(f"'{restriction.text}'" for restriction in self.nonlinear)
             raise InputError(
                 f"No value was found that meets {culprits} and the other restrictions. Check them, "
                 "or centre the priors where they hold."
             )
         return np.array(points)
 
-    def _meet_curved(self, start: Floats) -> Floats:
+    def _meet_nonlinear(self, start: Floats) -> Floats:
         def slack(z: Floats) -> Floats:
             x = start + self.spread * z[1:]
-            rows = np.concatenate([self.polytope.slack(x), self.curved_slack(x)])
+            rows = np.concatenate([self.polytope.slack(x), self.nonlinear_slack(x)])
             return np.nan_to_num(rows, nan=-1e6) - z[0]
 
         found = scipy.optimize.minimize(
@@ -283,12 +283,12 @@ class Admissible:
 
         The answer is exact for linear rows. The others are tried at the probes.
         """
-        if term.curve is not None or self.curved:
+        if term.nonlinear is not None or self.nonlinear:
             for x in self.probes:
                 for row in np.flatnonzero(term.value(self.theta(x)) < -_ROUNDING)[:1]:
                     return int(row)
-        rows = np.flatnonzero(term.varies & ~term.curved)
-        if self.curved or not len(rows):
+        rows = np.flatnonzero(term.varies & ~term.nonlinear_rows)
+        if self.nonlinear or not len(rows):
             return None
         linear = term.take(rows)
         table = np.column_stack([linear.value(self.origin), linear.jacobian(self.origin).T])

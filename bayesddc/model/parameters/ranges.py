@@ -26,7 +26,7 @@ class Ranges:
     def finite(self, term: Term, noun: str, where: Situations) -> None:
         """Refuse a row that is never finite."""
         values, wrong = term.offset, ~np.isfinite(term.offset)
-        if term.curve is not None and (probes := self.probes(20)):
+        if term.nonlinear is not None and (probes := self.probes(20)):
             tried = np.array([term.value(theta) for theta in probes])
             values, wrong = tried[0], ~np.isfinite(tried).any(axis=0)
         for row in np.flatnonzero(wrong)[:1]:
@@ -54,7 +54,7 @@ class Ranges:
             law.check(np.empty(0))
             return
         if law.positive is not None:
-            self.positive(law.positive, "'sd'", law.examples)
+            self.positive(law.positive, "'sd'", law.representatives)
         else:
             remedy = "Use a Beta, Uniform or Dirichlet prior, or add a restriction."
             self.not_negative(

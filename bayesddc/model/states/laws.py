@@ -4,6 +4,7 @@ A law is evaluated once for each *context*: a distinct combination of the states
 that it reads. It is held as sparse rows, one a context.
 """
 
+import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,12 +18,12 @@ from bayesddc.errors import InputError, listing
 from bayesddc.kernels.bellman import LAW_TOLERANCE
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.limits import MOST_NUMBERED, Limit
-from bayesddc.model.language.expression import is_number
+from bayesddc.model.language.expression import OVER_PLAYERS, Source, is_number, names_in
 from bayesddc.model.language.situations import Situations
-from bayesddc.model.language.sources import Source, looks_around, names_in
 from bayesddc.model.language.term import Term, apply, stack
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
 from bayesddc.model.states.grid import Grid, label, read_grid
+from bayesddc.model.states.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Law:
     common: bool
     reads: frozenset[str]  # the names that the law uses
     context: Indices  # of each situation from which the state moves
-    examples: Situations  # one for each context
+    representatives: Situations  # one for each context
     origin: Indices  # in increasing order
     target: Indices  # increasing within a context
     probabilities: Term
@@ -42,11 +43,11 @@ class Law:
     @property
     def row(self) -> Indices:
         """Where each context's entries start, and where the last one's end."""
-        return np.searchsorted(self.origin, np.arange(len(self.examples) + 1))
+        return np.searchsorted(self.origin, np.arange(len(self.representatives) + 1))
 
     def find(self, contexts: Indices, targets: Indices) -> Indices:
         """The entry for each move, or -1 for a move that cannot happen."""
-        width = len(self.examples.space.grids[self.name])
+        width = len(self.representatives.space.grids[self.name])
         keys, wanted = self.origin * width + self.target, contexts * width + targets
         places = np.searchsorted(keys, wanted)
         return np.where(np.append(keys, -1)[places] == wanted, places, -1)
@@ -54,22 +55,22 @@ class Law:
     def check(self, theta: Floats) -> None:
         """Refuse the law if at θ any context's chances are not probabilities that sum to one."""
         probabilities = self.probabilities.value(theta)
-        grid = self.examples.space.grids[self.name]
+        grid = self.representatives.space.grids[self.name]
         for k in np.flatnonzero(~(probabilities >= -LAW_TOLERANCE))[:1]:
             raise InputError(
                 f"The probability of moving to {grid.labels[self.target[k]]} is "
                 f"{probabilities[k]:.6g} "
-                f"{self.examples.describe(self.origin[k])}. It must be between 0 and 1."
+                f"{self.representatives.describe(self.origin[k])}. It must be between 0 and 1."
             )
-        totals = np.bincount(self.origin, probabilities, len(self.examples))
+        totals = np.bincount(self.origin, probabilities, len(self.representatives))
         for k in np.flatnonzero(~(np.abs(totals - 1) <= LAW_TOLERANCE))[:1]:
             remedy = 'Correct them: they are never rescaled. A fraction may be written as "1/3".'
             columns = np.bincount(self.target, probabilities, len(grid)) * len(grid) / len(totals)
             if np.allclose(columns, 1):
                 remedy = "Its columns do, so it looks transposed: give a row for each value today."
             raise InputError(
-                f"The probabilities sum to {totals[k]:.10g}, not 1, {self.examples.describe(k)}. "
-                + remedy
+                f"The probabilities sum to {totals[k]:.10g}, not 1, "
+                f"{self.representatives.describe(k)}. {remedy}"
             )
 
 
@@ -112,13 +113,27 @@ def _names(sources: Iterable[Source], moving: Situations) -> set[str]:
     space, found = moving.space, set[str]()
     for source in sources:
         names = set(names_in(source))
-        if space.players and looks_around(source, space):
-            names |= {*space.own, "action"} if callable(source) else set()
+        if space.players and _reads_rivals(source, space):
+            names |= {*space.per_player, "action"} if callable(source) else set()
             found |= {"rivals", *(copy for name in names for copy in space.copies(name))}
-        elif moving.who is not None and len(moving):
-            found |= {space.copies(name)[moving.who[0]] for name in names & set(space.own)}
+        elif moving.player is not None and len(moving):
+            found |= {
+                space.copies(name)[moving.player[0]] for name in names & set(space.per_player)
+            }
         found |= names
     return found
+
+
+def _reads_rivals(source: Source, space: Space) -> bool:
+    """Whether it may read another player's state or action."""
+    if callable(source):
+        return "rivals" in names_in(source)
+    return any(
+        (isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS)
+        or getattr(getattr(node, "value", None), "id", "")
+        in (*space.per_player, *space.actions, "action")
+        for node in ast.walk(source.tree)
+    )
 
 
 def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]:
@@ -126,9 +141,11 @@ def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]
     for name in names & space.grids.keys():
         key += space.places(name, moving.states) * space.strides[name]
     if moving.actions is not None and names & {*space.actions, "action"} - space.grids.keys():
-        own = moving.who is not None and "rivals" not in names
+        own = moving.player is not None and "rivals" not in names
         taken, width = (
-            (moving.own_actions, len(space.actions)) if own else (moving.actions, space.width)
+            (moving.own_actions, len(space.actions))
+            if own
+            else (moving.actions, space.profile_count)
         )
         if space.size * width > MOST_NUMBERED:
             key, taken = (np.unique(part, return_inverse=True)[1] for part in (key, taken))
@@ -155,7 +172,7 @@ def _check_common(name: str, moving: Situations, context: Indices) -> None:
         )
 
 
-def runs(starts: Indices, lengths: Indices) -> tuple[Indices, Indices]:
+def concatenate_ranges(starts: Indices, lengths: Indices) -> tuple[Indices, Indices]:
     """Some runs of places, end to end: the run that each belongs to, and the place."""
     rows = np.repeat(np.arange(len(lengths)), lengths)
     return rows, np.arange(len(rows)) + (starts - lengths.cumsum() + lengths)[rows]

@@ -18,13 +18,13 @@ class Space:
     """Every combination of the states' values, the last state changing fastest.
 
     With a finite horizon the first state is ``t``. In a game, ``player`` comes before even that,
-    and the states that are ``own`` have a copy for each player, named as ``was[a]``.
+    and the states that are ``per_player`` have a copy for each player, named as ``was[a]``.
     """
 
     grids: Mapping[str, Grid]
     actions: tuple[str, ...]
     players: tuple[str, ...] = ()
-    own: tuple[str, ...] = ()
+    per_player: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,7 +64,7 @@ class Space:
         return bool(self.players) and "player" not in self.grids
 
     @property
-    def width(self) -> int:
+    def profile_count(self) -> int:
         """The number of actions, or of profiles."""
         return len(self.actions) ** (len(self.players) if self.has_profiles else 1)
 
@@ -82,12 +82,16 @@ class Space:
 
     def copies(self, name: str) -> list[str]:
         """Each player's copy of a state, or else the state itself."""
-        return [f"{name}[{player}]" for player in self.players] if name in self.own else [name]
+        return (
+            [f"{name}[{player}]" for player in self.players] if name in self.per_player else [name]
+        )
 
     def by_copy(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Values by state, where one for a per-player state stands for each copy not named."""
         shared = {copy: value for name, value in values.items() for copy in self.copies(name)}
-        return shared | {name: value for name, value in values.items() if name not in self.own}
+        return shared | {
+            name: value for name, value in values.items() if name not in self.per_player
+        }
 
     def own_cells(self, name: str, states: Indices, who: Indices) -> Cells:
         """The value of a given player's copy of a state, in each joint state."""
@@ -96,7 +100,7 @@ class Space:
         return grid.cells[states // strides[who] % len(grid)]
 
     @property
-    def digits(self) -> Indices:
+    def action_strides(self) -> Indices:
         """What each player's action is multiplied by in a profile's number."""
         return len(self.actions) ** np.arange(max(len(self.players), 1))[::-1]
 
@@ -123,10 +127,10 @@ class Space:
 
     def view(self, states: Indices) -> dict[str, Cells]:
         """The states as the one who decides sees them: its own copies, and its rivals' totals."""
-        copies = {copy for name in self.own for copy in self.copies(name)}
+        copies = {copy for name in self.per_player for copy in self.copies(name)}
         shared = (item for item in self.grids.items() if item[0] not in copies)
         seen = {name: grid.cells[self.places(name, states)] for name, grid in shared}
-        for name in self.own:
+        for name in self.per_player:
             seen[name] = self.own_cells(name, states, who := self.places("player", states))
             if seen[name].dtype != object:
                 n = len(self.players)

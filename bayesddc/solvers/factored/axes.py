@@ -53,7 +53,9 @@ class Period:
         ends = np.cumsum([len(law.target) for law in model.laws.values()])
         entries = {k: slice(*at) for k, *at in zip(model.laws, [0, *ends], ends, strict=False)}
         # The laws that read least go first, since each stage's contexts stay for all later ones.
-        order = tuple(sorted(range(len(laws)), key=lambda k: len(laws[k].examples) / shape[k]))
+        order = tuple(
+            sorted(range(len(laws)), key=lambda k: len(laws[k].representatives) / shape[k])
+        )
         n, found = math.prod(shape), []
         for low in range(0, space.size, n):
             pairs = slice(*np.searchsorted(model.pairs.states, [low, low + n]))
@@ -61,7 +63,9 @@ class Period:
             moving, stages = model.moving[own], []
             final = np.zeros(len(moving), np.int32)
             for law in (laws[k] for k in order):
-                parent, context, final = distinct(final, law.context[own], len(law.examples) or 1)
+                parent, context, final = distinct(
+                    final, law.context[own], len(law.representatives) or 1
+                )
                 parts = parent * len(space.grids[law.name]), context, law.row, law.target
                 stages.append(Stage(*(part.astype(np.uint32) for part in parts)))
             starts = np.searchsorted(model.pairs.states[moving], np.arange(low, low + n + 1))

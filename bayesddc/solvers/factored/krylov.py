@@ -36,7 +36,9 @@ def margins_of(model: Primitives, period: Period) -> list[Margin]:
     states, names = model.pairs.states[model.moving], list(model.space.grids)
     laws = (model.laws[names[axis]] for axis in period.order)
     return [
-        Margin(*distinct(model.space.places(law.name, states), law.context, len(law.examples)))
+        Margin(
+            *distinct(model.space.places(law.name, states), law.context, len(law.representatives))
+        )
         for law in laws
     ]
 

@@ -129,7 +129,7 @@ class FactoredSolver(Solver):
     def _rows(self) -> Indices:
         """For each of the ``probabilities``, a number for its law and context."""
         laws = self.primitives.laws.values()
-        offsets = np.cumsum([0, *(len(law.examples) for law in laws)])
+        offsets = np.cumsum([0, *(len(law.representatives) for law in laws)])
         return np.concatenate([k + law.origin for k, law in zip(offsets, laws, strict=False)])
 
     def _check(self, payoffs: Floats, solved: Solved, terminal: Floats) -> int:
