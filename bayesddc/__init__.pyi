@@ -20,11 +20,7 @@ from .analysis.identification.short_panel import ShortPanel as ShortPanel
 from .analysis.solutions.solution import Solution as Solution
 from .api.changes import counterfactual as counterfactual
 from .api.checking import Check as Check, check as check
-from .api.checks import (
-    calibrate as calibrate,
-    compare as compare,
-    prior_predictive as prior_predictive,
-)
+from .api.checks import calibrate as calibrate, prior_predictive as prior_predictive
 from .api.choice import DynamicChoice as DynamicChoice
 from .api.closed_form import (
     entry_costs as entry_costs,
@@ -32,6 +28,7 @@ from .api.closed_form import (
     shock_distribution as shock_distribution,
     switching_costs as switching_costs,
 )
+from .api.comparing import compare as compare
 from .api.demand_fit import DemandFit as DemandFit
 from .api.examples import copy_example as copy_example, example as example, examples as examples
 from .api.fitting import fit as fit, load_fit as load_fit

@@ -12,7 +12,7 @@ from bayesddc.analysis.sets.adequacy import adequacy
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.errors import InputError, listing
+from bayesddc.errors import InputError, Note, listing
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.model import Model
@@ -48,6 +48,10 @@ def counterfactual(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
+    name
+        One of the model's ``[counterfactuals]``.
     set, discount, payoffs, states, over, lasts
         The change: see ``docs/counterfactuals.md``.
     outcomes
@@ -64,31 +68,55 @@ def counterfactual(
     draws, prob, seed, executor
         As in ``bounds``.
 
+    Returns
+    -------
+    Counterfactuals
+        Each outcome before and after the change, with its verdict and its interval or bounds.
+
     Examples
     --------
     >>> import bayesddc as bd
     >>> bd.counterfactual(bd.example("exporter"), set={"sunk": "sunk / 2"}, draws=0).identified
     {'change': True}
     """
-    change = {"set": set, "discount": discount, "payoffs": payoffs, "states": states, "over": over}
-    change |= {"lasts": lasts, "outcomes": outcomes, "initial": initial, "periods": periods}  # type: ignore[dict-item]
-    change |= {"all_equilibria": all_equilibria, "differences": differences}
-    primitives_of(model)
+    primitives_of(model, "counterfactual")
+    change = {
+        "set": set,
+        "discount": discount,
+        "payoffs": payoffs,
+        "states": states,
+        "over": over,
+        "lasts": lasts,
+        "outcomes": outcomes,
+        "initial": initial,
+        "periods": periods,
+        "all_equilibria": all_equilibria,
+        "differences": differences,
+    }
     return solve_changes(model, panel, name, change, normalizations, draws, prob, seed, None)
 
 
 def changed(
-    found: EstimatedSet,
+    estimated: EstimatedSet,
     changes: Sequence[Change],
     bootstrap: Callable[[], Floats],
     prob: float,
+    seed: int,
     posterior: Played | None,
 ) -> Counterfactuals:
-    """Bound some changes. Draws of θ, if given, serve for the rows that are identified."""
-    needed = posterior is None or found.geometry.flat or len(found.points) > 1
-    notes = [*found.notes, *adequacy(found).warnings(), *found.geometry.weak_warnings()]
-    estimates = bootstrap() if needed else found.redraw(0, 0)
-    return counterfactuals(found, changes, estimates, prob, notes, posterior)
+    """Bound the outcomes of some changes over an estimated set.
+
+    The ``posterior``, if there is one, serves for the rows that are identified. ``bootstrap`` gives
+    the draws for the other rows, and is called only if there may be any. The result records
+    ``seed`` as the seed of those draws.
+    """
+    notes = [*estimated.notes, *adequacy(estimated).warnings(), *estimated.geometry.weak_warnings()]
+    if posterior is None or estimated.geometry.flat or len(estimated.points) > 1:
+        estimates = bootstrap()
+    else:
+        estimates = estimated.redraw(0, 0)
+    result = counterfactuals(estimated, changes, estimates, prob, notes, posterior)
+    return replace(result, seed=seed)
 
 
 def solve_changes(
@@ -102,32 +130,31 @@ def solve_changes(
     seed: int | None,
     posterior: Played | None,
 ) -> Counterfactuals:
-    """A change that is given or named, in the model and under any normalisations."""
+    """The outcomes of a change that is given or named, in the model and in any normalisations."""
     if not (changes := changes_of(model, name, change)):
         raise InputError("There is no change to make. Give one, or add [counterfactuals.NAME].")
     check_prob(prob, draws)
-    seed, panel = seed_or_new(seed), panel_for(model, panel)
+    seed = seed_or_new(seed)
+    panel = panel_for(model, panel)
     variants = _normalised(model, normalizations) if normalizations else {}
-    found = EstimatedSet.of(model._primitives, panel)
-    result = changed(found, changes, partial(found.redraw, draws, seed), prob, posterior)
+    estimated = EstimatedSet.of(model._primitives, panel)
+    bootstrap = partial(estimated.redraw, draws, seed)
+    result = changed(estimated, changes, bootstrap, prob, seed, posterior)
     if variants:
-        sets = {key: EstimatedSet.of(own._primitives, panel) for key, own in variants.items()}
-        others = {
-            key: changed(
-                sets[key],
-                changes_of(own, name, change),
-                partial(sets[key].redraw, draws, seed),
-                prob,
-                None,
-            )
-            for key, own in variants.items()
-        }
-        result = side_by_side(result, others, _losses(found, sets))
+        sets = {key: EstimatedSet.of(variants[key]._primitives, panel) for key in variants}
+        others = {}
+        for key, variant in variants.items():
+            changes = changes_of(variant, name, change)
+            bootstrap = partial(sets[key].redraw, draws, seed)
+            others[key] = changed(sets[key], changes, bootstrap, prob, seed, None)
+        result = side_by_side(result, others, _lost_likelihood(estimated, sets))
+        result = replace(result, seed=seed)
     warn_of_new(result.warnings, panel)
-    return replace(result, seed=seed)
+    return result
 
 
 def _normalised(model: Model, given: Mapping[str, Mapping[str, Any]]) -> dict[str, Model]:
+    """The model under each named normalisation, without its restrictions on payoffs."""
     if not (isinstance(given, Mapping) and all(isinstance(v, Mapping) for v in given.values())):
         raise InputError("Give each normalisation a name, as {'no scrap': {'scrap': 0}}.")
     if "none" in given:
@@ -136,13 +163,18 @@ def _normalised(model: Model, given: Mapping[str, Mapping[str, Any]]) -> dict[st
     return {str(key): loose.with_parameters(values) for key, values in given.items()}
 
 
-def _losses(found: EstimatedSet, others: Mapping[str, EstimatedSet]) -> list[str]:
-    best, *own = (s.criterion.value(s.surface.centre) for s in (found, *others.values()))
-    worse = [
-        f"'{k}' by {best - v:.3g}" for k, v in zip(others, own, strict=True) if best - v > 0.01
-    ]
-    note = (
+def _lost_likelihood(estimated: EstimatedSet, others: Mapping[str, EstimatedSet]) -> list[Note]:
+    """A warning of the supposed normalisations that lower the maximum of the likelihood."""
+    best = estimated.criterion.value(estimated.surface.centre)
+    worse = []
+    for key, other in others.items():
+        loss = best - other.criterion.value(other.surface.centre)
+        if loss > 0.01:
+            worse.append(f"'{key}' by {loss:.3g}")
+    if not worse:
+        return []
+    text = (
         f"A normalisation leaves the fit as it is, but these lower the log-likelihood: "
         f"{listing(worse)}. So they are assumptions, which these data can test."
     )
-    return [note] if worse else []
+    return [Note("normalization_restricts", text)]

@@ -107,7 +107,7 @@ def check(model: Described, panel: Data = None) -> Check:
     (10, 12)
     """
     if not isinstance(model, DemandModel):
-        primitives_of(model, listed=False)
+        primitives_of(model, "check")
         assert isinstance(model, Model)
         changes_of(model)
     if panel is None and not model._description.get("data", {}).keys() & {"file", "dataset"}:

@@ -1,4 +1,4 @@
-"""Verbs that check a model or several fits: ``prior_predictive``, ``compare`` and ``calibrate``."""
+"""Verbs that check a model on simulated data: ``prior_predictive`` and ``calibrate``."""
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
@@ -15,20 +15,18 @@ from bayesddc.analysis.checks.calibration import (
     calibration,
     hopeless,
 )
-from bayesddc.analysis.checks.comparison import Comparison, Contender, comparison
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.simulation.panels import first_states
 from bayesddc.analysis.simulation.unseen import traits_of
 from bayesddc.analysis.solutions.solution import playing
-from bayesddc.api.arguments import check_prob, named, seed_or_new
+from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.checkpoint import Checkpoint, fingerprint
 from bayesddc.api.files import Place
-from bayesddc.api.posterior import Fit
-from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, span_of
+from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, require_model, span_of
 from bayesddc.data.panel import Panel
 from bayesddc.display.progress import progress_bar
-from bayesddc.errors import InputError, check_count, listing, warn
+from bayesddc.errors import InputError, Note, check_count, listing, warn
 from bayesddc.estimators.method import Method, require_admissible, with_tolerance
 from bayesddc.inference.arviz_data import Played
 from bayesddc.inference.prior_draws import require_proper, solvable_draws
@@ -38,9 +36,10 @@ from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import Executor, on_executor, spread
 
-_UNORDERED = (
+_UNORDERED = Note(
+    "types_unordered",
     "Without 'order_by' a fit may label the types otherwise than the truth does, so their own "
-    "parameters can fail for that alone."
+    "parameters can fail for that alone.",
 )
 
 
@@ -54,6 +53,22 @@ def prior_predictive(
 ) -> Predictive:
     """Panels in the shape of yours, simulated from the priors within the restrictions.
 
+    Parameters
+    ----------
+    model, panel
+        The model and its data, as in ``fit``.
+    panels
+        How many to simulate, at least 100.
+    prob
+        The probability of the simulated panels' intervals.
+    seed
+        The same seed gives the same panels. By default one is drawn, and kept in the result.
+
+    Returns
+    -------
+    Predictive
+        The data's statistics beside their distribution over the simulated panels.
+
     Examples
     --------
     >>> import bayesddc as bd
@@ -62,35 +77,14 @@ def prior_predictive(
     """
     check_prob(prob)
     check_count("panels", panels, 100)
-    require_proper((primitives := primitives_of(model)).parameters, "A prior predictive check")
+    primitives = primitives_of(model, "predictive --prior")
+    require_proper(primitives.parameters, "A prior predictive check")
     require_admissible(primitives)
-    seed, rows = seed_or_new(seed), panel_for(model, panel)._rows
-    tally(rows, primitives)
+    seed = seed_or_new(seed)
+    rows = panel_for(model, panel)._rows
+    tally(rows, primitives)  # refuses rows that this model cannot have produced
     theta, notes = solvable_draws(primitives, panels, seed)
     result = predictive(rows, Played.of(theta, primitives), "prior", prob, seed, notes)
-    warn(result.warnings)
-    return result
-
-
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
-    """Rank fits of one panel by leaving out a unit at a time or, without units, an observation.
-
-    Raises
-    ------
-    InputError
-        For fits of different data, or a pseudo-likelihood among likelihoods.
-
-    Examples
-    --------
-    >>> import bayesddc as bd
-    >>> model = bd.example("exporter")
-    >>> models = {"sunk": model, "free entry": model.with_parameters(sunk=0)}
-    >>> bd.compare({k: bd.fit(m, seed=1, progress=False) for k, m in models.items()}).best
-    'sunk'
-    """
-    if len(given := named(fits, (Fit,), "fit")) < 2:
-        raise InputError("A comparison needs two or more fits. For one, use its loo().")
-    result = comparison({name: Contender(f.panel, f._pointwise) for name, f in given.items()})
     warn(result.warnings)
     return result
 
@@ -128,6 +122,8 @@ def calibrate(
 
     Parameters
     ----------
+    model
+        The model that is fitted to each panel.
     panel
         Data whose shape and size the simulated panels copy.
     at
@@ -138,10 +134,23 @@ def calibrate(
         In place of data: a balanced panel, as in ``simulate``.
     equilibrium
         In a game, with ``at``: which one is played. Under the priors it is drawn at random.
+    replications
+        How many panels to simulate and fit.
+    method, first_stage, degree, steps, tolerance, update, weighting, paths
+        The likelihood and its options, as in ``fit``.
+    draws
+        For each of two chains.
+    prob
+        The probability of the intervals whose coverage is measured.
+    seed, progress, executor
+        As in ``fit``.
     checkpoint
         A folder that keeps each finished replication. The same call then resumes from them.
-    draws
-        For each of two chains. The other options are those of ``fit``.
+
+    Returns
+    -------
+    Calibration
+        Each parameter's bias, spread and coverage, with a verdict.
 
     Examples
     --------
@@ -151,43 +160,39 @@ def calibrate(
     >>> bd.calibrate(model, at=at, replications=5, seed=1, progress=False).kind
     'fixed'
     """
-    chosen, source = (
-        Method(method, first_stage, degree, steps, tolerance, update, weighting, paths=paths),
-        truth or model,
-    )
+    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, paths=paths)
     check_prob(prob)
     check_count("replications", replications, 2)
     check_count("draws", draws, 100)
-    primitives_of(model).parameters.require_free()
+    primitives_of(model, "calibrate").parameters.require_free()
     if seed is None and checkpoint is not None:
         seed = Checkpoint.seed_in(checkpoint)
-    seed, names = seed_or_new(seed), model.free_parameters
-    if primitives_of(source).observed_space != model._primitives.observed_space:
-        raise InputError("'truth' must have the same states and actions as the model.")
-    if truth and at is None and not source.free_parameters:
+    seed = seed_or_new(seed)
+    names = model.free_parameters
+
+    source = truth or model
+    if truth and at is None and not require_model(truth).free_parameters:
         at = {}
-    made = source._primitives if at is None else at_values(source, at)._primitives
-    if absent := set(names) - made.parameters.all_values(made.parameters.centre).keys():
-        raise InputError(
-            f"'truth' has no {listing(sorted(absent))}, so there is nothing to recover."
-        )
-    if at is None and equilibrium is not None:
-        raise InputError("'equilibrium' numbers those at given values. Give 'at' too.")
-    made, played = (made, []) if at is None else playing(made, equilibrium)
+    generating, notes = _generating(model, source, at, equilibrium)
     if panel is not None or (units is None and periods is None and initial is None):
         panel = panel_for(model, panel)
-    shape = _shape(made, model, panel, units, periods, initial)
+    shape = _shape(generating, model, panel, units, periods, initial)
     if at is None:
-        require_proper(made.parameters, "Calibration without 'at'")
-        require_admissible(made)
-        thetas, notes = solvable_draws(made, replications, seed)
+        require_proper(generating.parameters, "Calibration without 'at'")
+        require_admissible(generating)
+        thetas, notes = solvable_draws(generating, replications, seed)
     else:
-        thetas, notes = np.empty((replications, 0)), played
+        thetas = np.empty((replications, 0))
     if Labels.of(model._primitives).swaps and not model._description["types"].get("order_by"):
         notes = [*notes, _UNORDERED]
     study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
-    truths = [np.array([made.parameters.all_values(one)[name] for name in names]) for one in thetas]
-    folder, done = None, dict[int, Replication]()
+    truths = [
+        np.array([values[name] for name in names])
+        for values in map(generating.parameters.all_values, thetas)
+    ]
+
+    folder = None
+    done: dict[int, Replication] = {}
     if checkpoint is not None:
         settings = {
             "model": fingerprint(model),
@@ -196,48 +201,78 @@ def calibrate(
             "shape": [units, periods, None if initial is None else dict(initial.items())],
             "replications": replications if at is None else None,  # the priors' draws depend on it
             "method": asdict(chosen),
+            "equilibrium": equilibrium,
+            "draws": draws,
+            "prob": prob,
+            "seed": seed,
         }
-        more = {"equilibrium": equilibrium, "draws": draws, "prob": prob, "seed": seed}
-        folder = Checkpoint.of(checkpoint, settings | more)
+        folder = Checkpoint.of(checkpoint, settings)
         done = folder.finished(replications, (len(names), len(COLUMNS)))
-    left = [(k, thetas[k], truths[k]) for k in range(replications) if k not in done]
+
+    numbers = [number for number in range(replications) if number not in done]
+    items = [(number, thetas[number], truths[number]) for number in numbers]
     with (
-        progress_bar("Replications", len(left), progress) as bar,
-        contextlib.closing(spread(study, left, len(left))) as results,
+        progress_bar("Replications", len(items), progress) as bar,
+        contextlib.closing(spread(study, items, len(items))) as results,
     ):
-        while not hopeless(done) and (found := next(results, None)):
-            done[number := left[found[0]][0]] = found[1]
+        while not hopeless(done):
+            if (finished := next(results, None)) is None:
+                break
+            place, replication = finished
+            done[numbers[place]] = replication
             if folder:
-                folder.keep(number, found[1])
+                folder.keep(numbers[place], replication)
             bar.update()
-    result = calibration(study, done, names, "prior" if at is None else "fixed", notes)
+    result = calibration(study, done, names, "prior" if at is None else "fixed", list(notes))
     warn(result.warnings)
     return result
 
 
+def _generating(
+    model: Model, source: Model, at: Mapping[str, Any] | None, equilibrium: int | None
+) -> tuple[Primitives, Sequence[str]]:
+    """The primitives from which a calibration simulates, and any warnings of their equilibrium."""
+    generating = primitives_of(source, "calibrate")
+    if generating.observed_space != model._primitives.observed_space:
+        raise InputError("'truth' must have the same states and actions as the model.")
+    if at is not None:
+        generating = at_values(source, at)._primitives
+    true_values = generating.parameters.all_values(generating.parameters.centre)
+    if absent := set(model.free_parameters) - true_values.keys():
+        raise InputError(
+            f"'truth' has no {listing(sorted(absent))}, so there is nothing to recover."
+        )
+    if at is not None:
+        return playing(generating, equilibrium)
+    if equilibrium is not None:
+        raise InputError("'equilibrium' numbers those at given values. Give 'at' too.")
+    return generating, []
+
+
 def _shape(
-    made: Primitives,
+    generating: Primitives,
     model: Model,
     panel: Panel | None,
     units: int | None,
     periods: int | None,
     initial: Mapping[str, Any] | None,
 ) -> Callable[[np.random.Generator], PanelShape]:
-    if panel is not None and units is None and periods is None and initial is None:
-        tally(rows := panel._rows, model._primitives)
-        shape = PanelShape.of(made, rows)
+    """A function that draws the shape of one simulated panel: the data's, or a balanced one."""
+    if panel is not None:
+        if units is not None or periods is not None or initial is not None:
+            raise InputError(
+                "'units', 'periods' and 'initial' stand in for data. Give one or the other."
+            )
+        tally(panel._rows, model._primitives)  # refuses rows that the model cannot have produced
+        shape = PanelShape.of(generating, panel._rows)
         if shape.weight.max() > 1 + 1e-9:
             raise InputError(
                 "The weights stand for too many histories to simulate. Give 'units' and 'periods'."
             )
-        return lambda random: shape
-    if panel is not None:
-        raise InputError(
-            "'units', 'periods' and 'initial' stand in for data. Give one or the other."
-        )
-    size, length, starts = span_of(made, 100 if units is None else units, periods, initial)
-    first_states(made, size, starts, np.random.default_rng(0))
-    traits = traits_of(made, size, starts)
-    return lambda random: PanelShape.balanced(
-        made, first_states(made, size, starts, random), length, traits
+        return lambda rng: shape
+    size, length, starts = span_of(generating, 100 if units is None else units, periods, initial)
+    first_states(generating, size, starts, np.random.default_rng(0))  # refuses a wrong 'initial'
+    traits = traits_of(generating, size, starts)
+    return lambda rng: PanelShape.balanced(
+        generating, first_states(generating, size, starts, rng), length, traits
     )

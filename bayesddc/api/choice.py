@@ -64,7 +64,7 @@ def DynamicChoice(
     """
     if pm.Model.get_context(error_if_none=False) is None:
         raise InputError("DynamicChoice belongs inside a block 'with pm.Model():'.")
-    declared = primitives_of(model).parameters.declared
+    declared = primitives_of(model, "solve").parameters.declared
     given = dict(parameters or {}) | by_name
     variables = {key: _tensor(value) for key, value in given.items() if _symbolic(value)}
     for key in variables.keys() - declared.keys():

@@ -10,21 +10,24 @@ from bayesddc.analysis.closed_form.payoffs import Payoffs, recover, require_know
 from bayesddc.analysis.closed_form.shocks import ShockDistribution
 from bayesddc.analysis.closed_form.switching import SwitchingCosts, switching
 from bayesddc.api.arguments import check_prob, seed_or_new
-from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
+from bayesddc.api.verbs import Data, panel_for, primitives_of, require_model, warn_of_new
 from bayesddc.errors import InputError
 from bayesddc.estimators.first_stages.revealed import Revealed
 from bayesddc.estimators.method import Method
 from bayesddc.model.model import Model
 
 
-def _revealed(model: Model, panel: Data, kind: str, degree: int | None, laws: bool) -> Revealed:
-    order = Method("least-squares", kind, degree).order
-    return Revealed.of(primitives_of(model), panel_for(model, panel), kind, order, laws)
+def _revealed(
+    model: Model, panel: Data, first_stage: str, degree: int | None, *, laws: bool
+) -> Revealed:
+    """The first stage: the data's choice probabilities and, if ``laws``, their transitions."""
+    order = Method("least-squares", first_stage, degree).order
+    return Revealed.of(model._primitives, panel_for(model, panel), first_stage, order, laws)
 
 
-def _require_two(model: Model, tool: str) -> None:
-    if len(primitives_of(model).space.actions) != 2:
-        raise InputError(f"This assumes a choice between two actions. Use {tool}.")
+def _require_two_actions(model: Model, alternative: str) -> None:
+    if len(require_model(model)._primitives.space.actions) != 2:
+        raise InputError(f"This assumes a choice between two actions. Use {alternative}.")
 
 
 def payoffs(
@@ -43,6 +46,8 @@ def payoffs(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     action, value
         The normalisation: an action, by default the first allowed, and its payoff. Either may be
         an expression in the states and ``t``, as ``"where(t < 2, 'wait', 'sell')"``.
@@ -52,6 +57,11 @@ def payoffs(
     draws, prob, seed
         The Bayesian bootstrap. With no draws there are no intervals.
 
+    Returns
+    -------
+    Payoffs
+        The payoff of each action in each state, with its interval.
+
     Examples
     --------
     >>> import bayesddc as bd
@@ -60,8 +70,9 @@ def payoffs(
     [-5.0, -5.11]
     """
     check_prob(prob, draws)
-    require_known(primitives_of(model))
-    revealed, seed = _revealed(model, panel, first_stage, degree, True), seed_or_new(seed)
+    require_known(primitives_of(model, "payoffs"))
+    revealed = _revealed(model, panel, first_stage, degree, laws=True)
+    seed = seed_or_new(seed)
     readings = [revealed.estimate, *revealed.draws(draws, seed)]
     result = recover(model, revealed, readings, action, value, prob, seed)
     warn_of_new(result.warnings, revealed.panel)
@@ -86,6 +97,8 @@ def entry_costs(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     profit
         An active firm's known variable profit: a number, or an expression in the states. In a
         game it is needed, and may hold ``rivals(...)``.
@@ -99,6 +112,11 @@ def entry_costs(
     first_stage, degree, draws, prob, seed
         As in ``payoffs``.
 
+    Returns
+    -------
+    EntryCosts
+        The identified combinations of the three costs, and what each normalisation makes of them.
+
     Examples
     --------
     >>> import bayesddc as bd
@@ -107,22 +125,14 @@ def entry_costs(
     'entry - scrap'
     """
     check_prob(prob, draws)
-    _require_two(model, "switching_costs or payoffs")
-    require_known(primitives := primitives_of(model))
-    history, revealed = (
-        History.of(primitives, state),
-        _revealed(model, panel, first_stage, degree, True),
-    )
-    result = entry(
-        revealed,
-        history,
-        history.leaving(exit_action),
-        profit,
-        time_to_build,
-        draws,
-        prob,
-        seed_or_new(seed),
-    )
+    _require_two_actions(model, "switching_costs or payoffs")
+    primitives = primitives_of(model, "entry-costs")
+    require_known(primitives)
+    history = History.of(primitives, state)
+    revealed = _revealed(model, panel, first_stage, degree, laws=True)
+    leaving = history.leaving(exit_action)
+    seed = seed_or_new(seed)
+    result = entry(revealed, history, leaving, profit, time_to_build, draws, prob, seed)
     warn_of_new(result.warnings, revealed.panel)
     return result
 
@@ -144,6 +154,8 @@ def switching_costs(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     symmetric
         Assume that a switch costs the same in both directions, and give each one's cost.
     known
@@ -151,6 +163,11 @@ def switching_costs(
         be an expression in the states, and a scrap value is a negative cost.
     state, first_stage, degree, draws, prob, seed
         As in ``entry_costs``.
+
+    Returns
+    -------
+    SwitchingCosts
+        The sunk cost of each switch, or of each switch and its return, with its interval.
 
     Examples
     --------
@@ -162,11 +179,10 @@ def switching_costs(
     check_prob(prob, draws)
     if symmetric and known is not None:
         raise InputError("Give 'symmetric' or 'known', not both.")
-    require_known(primitives := primitives_of(model), discount=False)
-    history, revealed = (
-        History.of(primitives, state),
-        _revealed(model, panel, first_stage, degree, False),
-    )
+    primitives = primitives_of(model, "switching-costs")
+    require_known(primitives, discount=False)
+    history = History.of(primitives, state)
+    revealed = _revealed(model, panel, first_stage, degree, laws=False)
     result = switching(revealed, history, symmetric, known, draws, prob, seed_or_new(seed))
     warn_of_new(result.warnings, revealed.panel)
     return result
@@ -186,6 +202,8 @@ def shock_distribution(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     profit
         An expression in the states that one action earns, over a wide range. If the model gives
         it a coefficient, as with market size, the shocks are in the expression's own units.
@@ -195,6 +213,11 @@ def shock_distribution(
     draws, prob, seed
         As in ``payoffs``.
 
+    Returns
+    -------
+    ShockDistribution
+        The shocks' distribution function at the profits that are seen, and a test of the logit.
+
     Examples
     --------
     >>> import bayesddc as bd
@@ -203,14 +226,10 @@ def shock_distribution(
     ['incumbent = 0', 'incumbent = 1']
     """
     check_prob(prob, draws)
-    _require_two(model, "fit")
-    if model.players:
-        raise InputError(
-            "This assumes a single agent: in a game, a profit that moves one player's choice also "
-            "moves its rivals'. Compare logit and probit fits instead."
-        )
-    by = by or next(iter(recorders(primitives_of(model))), None)
-    revealed = _revealed(model, panel, "frequency", None, False)
+    _require_two_actions(model, "fit")
+    primitives = primitives_of(model, "shock-distribution")
+    by = by or next(iter(recorders(primitives)), None)
+    revealed = _revealed(model, panel, "frequency", None, laws=False)
     result = shocks.shock_distribution(revealed, profit, by, draws, prob, seed_or_new(seed))
     warn_of_new(result.warnings, revealed.panel)
     return result

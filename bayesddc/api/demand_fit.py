@@ -14,7 +14,7 @@ from bayesddc.analysis.latent.hidden_states import HiddenStates
 from bayesddc.api import saved, saved_demand
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
-from bayesddc.api.findings import Attempts
+from bayesddc.api.attempts import Attempts
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.durable import responses as durable
 from bayesddc.demand.problem import Sampled

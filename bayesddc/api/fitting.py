@@ -122,7 +122,7 @@ def fit(
         warn(found.warnings)
         return found
     chosen = Method(
-        default_method(own := primitives_of(model, False), method), first_stage, *options
+        default_method(own := primitives_of(model, "check"), method), first_stage, *options
     )
     own.parameters.require_free()
     assert isinstance(model, Model)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,48 @@ import xarray as xr
 from bayesddc.analysis.checks.choice_sample import ChoiceSample
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.counterfactuals.result import Counterfactuals
+from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from bayesddc.analysis.identification.geometry import Geometry, geometry_of
 from bayesddc.analysis.identification.quantities import of_parameters
+from bayesddc.analysis.identification.result import identification
 from bayesddc.analysis.latent.hidden_states import HiddenStates, hidden_states
 from bayesddc.analysis.latent.memberships import Types, types_of
+from bayesddc.analysis.sets.bounding import bounds_of
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api import saved
 from bayesddc.api.any_posterior import Posterior
 from bayesddc.api.arguments import check_prob
-from bayesddc.api.changes import solve_changes
+from bayesddc.api.attempts import Attempts
+from bayesddc.api.changes import changed, solve_changes
+from bayesddc.api.checks import prior_predictive
+from bayesddc.api.verbs import maximize
 from bayesddc.data.panel import Panel
-from bayesddc.errors import InputError, check_count, counted, warn
+from bayesddc.errors import check_count, counted, warn
 from bayesddc.estimators.method import in_words
 from bayesddc.inference.arviz_data import Played, Pointwise, to_arviz
 from bayesddc.inference.samplers.branch_labels import branch_table
 from bayesddc.inference.sampling import Draws
 from bayesddc.likelihood.latent_criterion import criterion_for
 from bayesddc.likelihood.tally import tally
+from bayesddc.model.capabilities import lacking, require
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
 from bayesddc.report.opening import Answer, opening
 from bayesddc.workers.seam import Executor, on_executor
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from arviz_stats.utils import ELPDData
+
+_BOOTSTRAP = 1000  # draws behind the regions of what is only bounded
+_SIMULATED_ROWS = 40_000_000  # in all the panels of one of a report's predictive checks
+_TYPES_TITLE = "Types among these very units; 'sure' counts those with a probability of 90% or more"
+_NEED_SOLVING = (
+    "The identification",
+    "Each counterfactual",
+    "The posterior predictive check",
+    "The prior predictive check",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +95,7 @@ class Fit(Posterior):
     def idata(self) -> xr.DataTree:
         """ArviZ data: ``posterior``, ``sample_stats``, ``log_likelihood`` and any ``types``."""
         tree = to_arviz(self._pointwise)
-        if (latent := self.model._primitives.latent) and latent.typed:
+        if not lacking(self.model._primitives, "Fit.types"):
             tree["types"] = self.types._dataset()
         tree["posterior"].attrs["not_identified"] = ", ".join(self._unidentified)
         return tree
@@ -87,7 +108,8 @@ class Fit(Posterior):
             return geometry_of(
                 likelihood.criterion, likelihood.anchor[likelihood.model.admissible.kept]
             )
-        if branch := (model := self._played.models[0]).branch:
+        model = self._played.models[0]
+        if branch := model.branch:
             criterion = criterion_for(model, likelihood.criterion.counts)
             return geometry_of(criterion, branch.anchor[model.admissible.kept])
         criterion = criterion_for(model, tally(self.panel._rows, self.model._primitives))
@@ -95,7 +117,7 @@ class Fit(Posterior):
         return geometry_of(criterion, theta[criterion.admissible.kept])
 
     def _warned(self) -> "Fit":
-        """The same fit, with warnings of what is not identified."""
+        """A copy of the fit, with added warnings of what is not identified."""
         copy = replace(self, warnings=(*self.warnings, *self._geometry.posterior_warnings()))
         vars(copy)["_geometry"] = self._geometry
         return copy
@@ -106,27 +128,41 @@ class Fit(Posterior):
 
     @cached_property
     def _estimated(self) -> Callable[[], EstimatedSet]:
+        """A function that estimates the identified set when it is first called."""
         return cache(partial(EstimatedSet.of, self.model._primitives, self.panel))
 
     @cached_property
-    def pymc_model(self) -> Any:
+    def pymc_model(self) -> "pm.Model":
         """The PyMC model whose posterior this is."""
         return self._pointwise.likelihood.pymc_model()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc fit --json`` prints."""
-        simulation = self._pointwise.likelihood.criterion.simulation
-        return {
-            **super().to_dict(),
-            **({"simulation": simulation.to_dict(self._names)} if simulation else {}),
-            **({"equilibria": rows} if (rows := self.equilibria.to_dict("records")) else {}),
-            **(self.types.to_dict() if self.model._primitives.types > 1 else {}),
-        }
+        """What ``bayesddc fit --json`` prints.
 
-    def loo(self) -> Any:
+        Returns
+        -------
+        dict
+            The summary, the sampler's record and the warnings, with any equilibria, types and
+            errors of simulation: see ``docs/formats.md``.
+        """
+        result = super().to_dict()
+        if simulation := self._pointwise.likelihood.criterion.simulation:
+            result["simulation"] = simulation.to_dict(self._names)
+        if len(self._equilibria):
+            result["equilibria"] = self._equilibria.to_dict("records")
+        if self.model._primitives.types > 1:
+            result |= self.types.to_dict()
+        return result
+
+    def loo(self) -> "ELPDData":
         """ArviZ's cross-validation, leaving out a unit or, where there are none, one observation.
 
         It equals ``az.loo(fit.idata)``, but stays quick and exact with large or fractional weights.
+
+        Returns
+        -------
+        arviz_stats.utils.ELPDData
+            The expected log predictive density, with its standard error and diagnostics.
         """
         return self._pointwise.loo(self.idata)
 
@@ -140,18 +176,37 @@ class Fit(Posterior):
         executor: Executor = None,
         **change: Any,
     ) -> Counterfactuals:
-        """What a change would do. It and its outcomes are given as to ``bd.counterfactual``.
+        """What a change would do, over the posterior.
 
         An identified row gets its posterior interval. Any other gets its bounds and their region,
         since within those the posterior only repeats the prior.
+
+        Parameters
+        ----------
+        name
+            One of the model's ``[counterfactuals]``. With no name and no change, all of them.
+        normalizations
+            By name, values at which to fix some parameters, as in ``bd.counterfactual``.
+        prob
+            The probability of the intervals and the regions.
+        executor
+            Where the work runs, as in ``fit``.
+        **change
+            The change and its outcomes, by the keywords of ``bd.counterfactual``.
+
+        Returns
+        -------
+        Counterfactuals
+            Each outcome before and after the change, with its verdict and its interval or bounds.
         """
+        require(self.model._primitives, "counterfactual")
         return solve_changes(
             self.model,
             self.panel,
             name,
             change,
             normalizations,
-            1000,
+            _BOOTSTRAP,
             prob,
             self.seed,
             self._played,
@@ -176,45 +231,117 @@ class Fit(Posterior):
         likelihood = self._pointwise.likelihood
         if not likelihood.model.branch:
             return pd.DataFrame()
-        theta, models, labels = self._played
-        return branch_table(models, theta, labels, likelihood.criterion.counts.choices)
+        played = self._played
+        choices = likelihood.criterion.counts.choices
+        return branch_table(played.models, played.theta, played.labels, choices)
 
     @cached_property
     def types(self) -> Types:
         """Each unit's probability of each type, with draws of its type."""
-        if not ((latent := self.model._primitives.latent) and latent.typed):
-            raise InputError("The model has no [types].")
+        require(self.model._primitives, "Fit.types")
         return types_of(self._pointwise, self.seed)
 
     def hidden_states(self, *, draws: int = 400) -> HiddenStates:
         """Each hidden state's distribution in each row, given the unit's whole history.
 
-        It is averaged over some of the posterior's ``draws``.
+        Parameters
+        ----------
+        draws
+            How many of the posterior's draws to average over.
+
+        Returns
+        -------
+        HiddenStates
+            The probability of each value of each hidden state, by unit and period.
         """
         check_count("draws", draws)
-        if not ((latent := self.model._primitives.latent) and latent.names):
-            raise InputError("The model has no state with hidden = true.")
+        require(self.model._primitives, "Fit.hidden_states")
         return hidden_states(self._pointwise, self.panel._rows, draws)
 
     def _sample(self) -> ChoiceSample:
-        parts = self.model, self.panel, self._pointwise
-        return ChoiceSample(*parts, self._geometry, self._estimated)
+        return ChoiceSample(
+            self.model, self.panel, self._pointwise, self._geometry, self._estimated
+        )
 
     def predictive(
         self, *, panels: int = 400, prob: float = 0.95, seed: int | None = None
     ) -> Predictive:
-        """The data against panels of the same shape, each simulated at a posterior draw."""
+        """The data against panels of the same shape, each simulated at a posterior draw.
+
+        Parameters
+        ----------
+        panels
+            How many to simulate, at least 100.
+        prob
+            The probability of the simulated panels' intervals.
+        seed
+            By default, the fit's.
+
+        Returns
+        -------
+        Predictive
+            The data's statistics beside their distribution over the simulated panels.
+        """
         check_prob(prob)
         check_count("panels", panels, 100)
-        some = self._played.take(np.linspace(0, len(self._played.theta) - 1, panels).astype(int))
-        result = predictive(self.panel._rows, some, "posterior", prob, self._seed(seed))
+        require(self.model._primitives, "predictive")
+        evenly_spaced = np.linspace(0, len(self._played.theta) - 1, panels).astype(int)
+        thinned = self._played.take(evenly_spaced)
+        result = predictive(self.panel._rows, thinned, "posterior", prob, self._seed(seed))
         warn(result.warnings)
         return result
 
     def _findings(self, progress: bool) -> Findings:
-        from bayesddc.api.findings import gather
+        attempt = Attempts(progress)
+        if self._pointwise.likelihood.criterion.simulation:
+            return self._findings_without_solving(attempt)
+        model, panel, seed = self.model, self.panel, self.seed
+        changes = changes_of(model)
+        bootstrap = cache(lambda: self._estimated().redraw(_BOOTSTRAP, seed))
+        panels = min(max(_SIMULATED_ROWS // len(panel), 100), 400)
 
-        return gather(self, progress)
+        estimate = attempt("The maximum-likelihood estimate", lambda: maximize(model, panel))
+        verdicts = attempt(
+            "The identification", lambda: identification(self._geometry, (), changes, ())
+        )
+        bounds = None
+        if verdicts and verdicts.flat_directions:
+            bounds = attempt(
+                "The identified set",
+                lambda: bounds_of(self._estimated(), (), bootstrap(), 0.95, seed),
+            )
+        counterfactuals = None
+        if changes:
+            counterfactuals = attempt(
+                "Each counterfactual",
+                lambda: changed(self._estimated(), changes, bootstrap, 0.95, seed, self._played),
+            )
+        return Findings(
+            known=self.warnings,
+            missing=attempt.missing,
+            estimate=estimate,
+            identification=verdicts,
+            bounds=bounds,
+            counterfactuals=counterfactuals,
+            sensitivity=attempt("The prior's sensitivity", self.sensitivity),
+            predictive=attempt(
+                "The posterior predictive check", lambda: self.predictive(panels=panels)
+            ),
+            prior_predictive=attempt(
+                "The prior predictive check",
+                lambda: prior_predictive(model, panel, panels=max(panels // 2, 100), seed=seed),
+            ),
+        )
+
+    def _findings_without_solving(self, attempt: Attempts) -> Findings:
+        """The prior's sensitivity alone, which is all that forward simulation can report."""
+        missing = attempt.missing
+        missing |= dict.fromkeys(_NEED_SOLVING, "Forward simulation never solves the model.")
+        missing["The identification"] += " The posterior's table marks what its paths identify."
+        if not self.model._description.get("counterfactuals"):
+            del missing["Each counterfactual"]
+        sensitivity = attempt("The prior's sensitivity", self.sensitivity)
+        return Findings(self.warnings, missing, sensitivity=sensitivity)
 
     def _answers(self, findings: Findings) -> list[Answer]:
         return opening(findings, self)
@@ -231,7 +358,7 @@ class Fit(Posterior):
             self.model, self.panel, self.seed, self.warnings, self._pointwise, self._versions
         )
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Any, ...]:
         # Compiled parts are tied to one process, so a copy is rebuilt from the saved form.
         return _restore, (saved.to_tree(self._parts()), self.model)
 
@@ -253,13 +380,14 @@ class Fit(Posterior):
         return render(self, self._marked(), findings, record)
 
     def _more(self) -> dict[str, pd.DataFrame]:
-        more = {"Equilibria": table} if len(table := self.equilibria) else {}
+        tables = {}
+        if len(self._equilibria):
+            tables["Equilibria"] = self.equilibria
         if simulation := self._pointwise.likelihood.criterion.simulation:
-            more["Forward simulation"] = simulation.to_frame(self._names)
-        title = (
-            "Types among these very units; 'sure' counts those with a probability of 90% or more"
-        )
-        return more | ({title: self.types.summary()} if self.model._primitives.types > 1 else {})
+            tables["Forward simulation"] = simulation.to_frame(self._names)
+        if self.model._primitives.types > 1:
+            tables[_TYPES_TITLE] = self.types.summary()
+        return tables
 
     def _heading(self) -> list[str]:
         method = in_words(f"'{self.method}'", self._pointwise.likelihood.criterion.ahead)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayesddc.api import saved_warnings
 from bayesddc.api.files import Place
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError
@@ -86,12 +87,12 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "folder": model._folder and str(model._folder),
         "method": asdict(likelihood.method),
         "seed": seed,
-        "warnings": warnings,
+        **saved_warnings.stored(warnings),
         "versions": versions,
         "fingerprint": _fingerprint(likelihood),
         "panel": {
-            name: getattr(panel, name)
-            for name in ("source", "checksum", "dropped", "warnings", "reading")
+            **{name: getattr(panel, name) for name in ("source", "checksum", "dropped", "reading")},
+            **saved_warnings.stored(panel.warnings),
         },
         "units": rows.units,
         "noun": rows.noun,
@@ -178,7 +179,7 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     )
     told = about["panel"]
     dropped = tuple((reason, number) for reason, number in told["dropped"])
-    said = tuple(told["warnings"]), tuple(told.get("reading", ()))
+    said = saved_warnings.restored(told), tuple(told.get("reading", ()))
     panel = Panel(rows, told["source"], told["checksum"], dropped, *said)
     policy = arrays.get("policy", np.empty(0))
     if simulation := about.get("simulation"):
@@ -212,5 +213,5 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
         likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset(), *drawn)
     )
     return Parts(
-        model, panel, about["seed"], tuple(about["warnings"]), pointwise, about["versions"]
+        model, panel, about["seed"], saved_warnings.restored(about), pointwise, about["versions"]
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc.api import saved_warnings
 from bayesddc.api.models import of_any_kind
 from bayesddc.api.saved import FORMAT_VERSION, GROUP
 from bayesddc.data.table import Table
@@ -42,13 +43,14 @@ def to_tree(sampled: Sampled, seed: int, versions: dict[str, str]) -> xr.DataTre
         "folder": problem.model._folder and str(problem.model._folder),
         "method": problem.method,
         "seed": seed,
-        "warnings": sampled.notes,
+        **saved_warnings.stored(sampled.notes),
         "versions": versions,
         "unidentified": sampled.unidentified,
         "table": [table.noun, table.source, table.checksum],
         "columns": words,
         "labels": {name: list(own.items()) for name, own in table.labels.items()},
         "reading": [table.how, table.notes],
+        "reading_codes": saved_warnings.stored(table.notes)["warning_codes"],
     }
     variables = {
         name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items() if a.size
@@ -77,6 +79,9 @@ def from_tree(tree: xr.DataTree) -> tuple[Sampled, int, dict[str, str]]:
     }
     table = Table(pd.DataFrame(columns), arrays["line"], *about["table"])
     labels, (how, notes) = {k: dict(v) for k, v in about["labels"].items()}, about["reading"]
+    notes = list(
+        saved_warnings.restored({"warnings": notes, "warning_codes": about.get("reading_codes")})
+    )
     table = replace(table, decimal=".", labels=labels, how=how, notes=notes)
     problem = model._problem(table, about["method"])
     setup = {
@@ -85,7 +90,7 @@ def from_tree(tree: xr.DataTree) -> tuple[Sampled, int, dict[str, str]]:
     parts = [tree["posterior"][p.name].to_numpy() for p, _ in problem.admissible.parameters]
     theta = np.concatenate([np.atleast_3d(part) for part in parts], axis=2)
     draws = Draws(theta, arrays.get("latent", theta[..., :0]), tree["sample_stats"].to_dataset())
-    told = tuple(about["unidentified"]), tuple(about["warnings"])
+    told = tuple(about["unidentified"]), saved_warnings.restored(about)
     return (
         Sampled(replace(problem, setup=setup), draws, arrays["drawn"], *told),
         about["seed"],

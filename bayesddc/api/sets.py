@@ -25,7 +25,6 @@ from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
 from bayesddc.errors import InputError, check_count, suggestion, warn
 from bayesddc.estimators.method import Method, optima, prepare
-from bayesddc.likelihood.counts import require_frequencies
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 
@@ -33,10 +32,10 @@ _METHODS = ("optimize", "slice")
 _SLICES = 1000
 
 
-def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, list[str]]:
-    primitives = primitives_of(model)
-    primitives.parameters.require_free()
-    criterion, notes = prepare(primitives, panel, Method(), penalised=True)
+def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, Sequence[str]]:
+    """The likelihood's geometry at its penalised maximum, with the warnings of finding that."""
+    model._primitives.parameters.require_free()
+    criterion, notes = prepare(model._primitives, panel, Method(), penalised=True)
     return geometry_of(criterion, optima(criterion, penalised=True)[0].x), notes
 
 
@@ -53,6 +52,8 @@ def identify(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     expressions
         Expressions in the parameters that are to get a verdict too.
     observed, periods
@@ -60,6 +61,11 @@ def identify(
         all; and for how many periods units would be followed, from ``t = 0`` if there is a horizon.
     at
         Without data, plausible values for some parameters. The rest are near their priors' middle.
+
+    Returns
+    -------
+    Identification
+        A verdict on each parameter, expression and counterfactual, and the flat directions.
 
     Examples
     --------
@@ -70,14 +76,18 @@ def identify(
     >>> bd.identify(bd.example("growing_industry"), observed="demand <= 2").flat_directions
     1
     """
-    primitives, notes = primitives_of(model), list[str]()
+    primitives = primitives_of(model, "identify")
+    notes: Sequence[str] = ()
+    issued: Sequence[str] = ()
     if _planned(panel, observed, periods, at):
         primitives.parameters.require_free()
         geometry = planned_geometry(primitives, observed, periods, at or {})
     else:
-        geometry, notes = _near_estimate(model, panel := panel_for(model, panel))
+        panel = panel_for(model, panel)
+        issued = panel.warnings
+        geometry, notes = _near_estimate(model, panel)
     result = identification(geometry, texts(expressions), changes_of(model), notes)
-    warn(note for note in result.warnings if note not in getattr(panel, "warnings", ()))
+    warn(note for note in result.warnings if note not in issued)
     return result
 
 
@@ -85,7 +95,8 @@ def _planned(panel: Data, observed: object, periods: int | None, at: object) -> 
     """Whether a question is about data yet to come."""
     if periods is not None:
         check_count("periods", periods)
-    if (planned := observed is not None or periods is not None) and panel is not None:
+    planned = observed is not None or periods is not None
+    if planned and panel is not None:
         raise InputError("'observed' and 'periods' stand in for data. Give them or data, not both.")
     if at is not None and not planned:
         raise InputError("'at' is for data yet to come. Give 'observed' or 'periods' too.")
@@ -107,12 +118,19 @@ def short_panel(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     action
         The action whose payoff a normalisation gives, as in ``payoffs``.
     exclude
         States that would, together, move the laws but no payoff. By default each is tried alone.
     observed, periods
         In place of data, as in ``identify``.
+
+    Returns
+    -------
+    ShortPanel
+        The degree of under-identification, with no assumption and under each usual one.
 
     Examples
     --------
@@ -121,25 +139,22 @@ def short_panel(
     >>> table.loc[["nothing", "stable payoffs"], "degree_normalized"].tolist()
     [3, 0]
     """
-    primitives, notes = primitives_of(model), list[str]()
-    if not primitives.horizon:
-        raise InputError(
-            "A short panel assumes a 'horizon', so that payoffs and laws may change with 't'. "
-            "Without one the future is like the sample: use identify or payoffs."
-        )
-    primitives.require_named("A short panel's count of unknown payoffs")
-    require_frequencies(primitives, "A short panel's count of unknown payoffs")
+    primitives = primitives_of(model, "short-panel")
     require_known(primitives)
     pairs = normalising_pairs(primitives, action)
+    notes: Sequence[str] = ()
+    issued: Sequence[str] = ()
     if _planned(panel, observed, periods, None):
         geometry = planned_geometry(primitives, observed, periods, {})
     else:
-        geometry, notes = _near_estimate(model, panel := panel_for(model, panel))
+        panel = panel_for(model, panel)
+        issued = panel.warnings
+        geometry, notes = _near_estimate(model, panel)
     names = None if exclude is None else texts(exclude)
     result = under_identification(
-        model, geometry, pairs, action or "the first action", names, notes
+        model, geometry, pairs, action or "the first action", names, list(notes)
     )
-    warn(note for note in result.warnings if note not in getattr(panel, "warnings", ()))
+    warn(note for note in result.warnings if note not in issued)
     return result
 
 
@@ -160,6 +175,8 @@ def bounds(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     expressions
         Expressions in the parameters to bound, besides the parameters themselves.
     method
@@ -168,8 +185,15 @@ def bounds(
         For ``"slice"``: the ϰ in exp(-Q/ϰ), by default 0.00001.
     draws
         From the Bayesian bootstrap. With 0 there is no region.
-    executor
+    prob
+        The probability of the region.
+    seed, executor
         As in ``fit``.
+
+    Returns
+    -------
+    Bounds
+        The lowest and highest value of each parameter and expression, over the set and the region.
 
     Raises
     ------
@@ -188,18 +212,19 @@ def bounds(
         raise InputError(f"Unknown method '{method}'. {suggestion(str(method), _METHODS)}")
     if kappa is not None and not (method == "slice" and 0 < kappa < np.inf):
         raise InputError("'kappa' is a positive number, for the method 'slice'.")
-    if method == "slice":
-        require_frequencies(primitives_of(model), "Slice sampling's criterion")
+    primitives = primitives_of(model, "bounds --method slice" if method == "slice" else "bounds")
     check_prob(prob, draws)
-    seed, expressions = seed_or_new(seed), texts(expressions)
-    of_parameters(primitives_of(model).parameters, expressions)
+    seed = seed_or_new(seed)
+    expressions = texts(expressions)
+    of_parameters(primitives.parameters, expressions)  # refuses a wrong one before any search
     panel = panel_for(model, panel)
-    found, slices = EstimatedSet.of(model._primitives, panel), None
+    estimated = EstimatedSet.of(primitives, panel)
+    slices = None
     if method == "slice":
         from bayesddc.analysis.sets.slicing import KAPPA, explore
 
-        slices = explore(found, _SLICES, kappa or KAPPA, seed)
-    result = bounds_of(found, expressions, found.redraw(draws, seed), prob, seed, slices)
+        slices = explore(estimated, _SLICES, kappa or KAPPA, seed)
+    result = bounds_of(estimated, expressions, estimated.redraw(draws, seed), prob, seed, slices)
     warn_of_new(result.warnings, panel)
     return result
 
@@ -220,11 +245,20 @@ def extrapolate(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     terms
         The logit's terms, as expressions in the states. A constant is added.
     measured
         For any term, an expression in the data's columns on which to fit the logit instead, such
         as a variable before it was binned. The data must then be a frame, a path or None.
+    draws, prob, seed
+        The Bayesian bootstrap, as in ``bounds``.
+
+    Returns
+    -------
+    Extrapolation
+        One value of each parameter, with its interval.
 
     Examples
     --------
@@ -235,10 +269,11 @@ def extrapolate(
     True
     """
     check_prob(prob, draws)
-    require_frequencies(primitives_of(model), "Extrapolation")
-    model._primitives.require_named("Extrapolation")
-    terms, data = texts(terms), panel
-    by_state, panel = terms_by_state(primitives_of(model), terms), panel_for(model, data)
+    primitives = primitives_of(model, "extrapolate")
+    terms = texts(terms)
+    by_state = terms_by_state(primitives, terms)
+    data = panel
+    panel = panel_for(model, data)
     values = by_state[panel._rows.by_player().state]
     for term, source in (measured or {}).items():
         if term not in terms:
@@ -252,8 +287,9 @@ def extrapolate(
         )
     geometry, _ = _near_estimate(model, panel)
     x = geometry.points[0]
-    if len(model._primitives.linear) < len(model.free_parameters):
-        x = optima(prepare(model._primitives, panel, Method(), False)[0], penalised=False)[0].x
+    if len(primitives.linear) < len(model.free_parameters):
+        criterion, _ = prepare(primitives, panel, Method(), penalised=False)
+        x = optima(criterion, penalised=False)[0].x
     result = extrapolation(
         geometry, x, panel._rows, terms, by_state, values, draws, prob, seed_or_new(seed)
     )

@@ -9,16 +9,20 @@ import pandas as pd
 from bayesddc.analysis.checks.comparison import Comparison
 from bayesddc.analysis.latent.history_rank import rank_tests
 from bayesddc.api.arguments import seed_or_new
-from bayesddc.api.checks import compare
+from bayesddc.api.comparing import compare
 from bayesddc.api.fitting import fit
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.display.result import Displayed
-from bayesddc.errors import BayesDDCWarning, DataError, check_count, counted
+from bayesddc.display.result import Displayed, Figure
+from bayesddc.errors import BayesDDCWarning, DataError, Note, check_count, counted
+from bayesddc.model.capabilities import lacking
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 
 _LEVEL = 0.05
+_HIDDEN_STATES_COUNTED = Note(
+    "hidden_states_counted", "The bound counts each value of a hidden state as a type too."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +33,10 @@ class TypeCount(Displayed):
     ----------
     fits
         The posterior for each number of types.
+    seed
+        The seed that gives this result again, whether it was given or drawn.
+    warnings
+        What to know before relying on it.
     """
 
     _ranks: pd.Series
@@ -48,21 +56,31 @@ class TypeCount(Displayed):
         if self._comparison is None:
             return None
         table = self.to_frame().loc[list(self.fits)]
-        return int(
-            table.index[-table["difference"] < (2 * table["difference_se"]).clip(lower=4)][0]
-        )
+        margin = (2 * table["difference_se"]).clip(lower=4)
+        return int(table.index[-table["difference"] < margin][0])
 
     def to_frame(self) -> pd.DataFrame:
-        """For each number of types, the columns of ``compare`` and the p-value of that rank."""
+        """The evidence on each number of types.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each number of types, the columns of ``compare`` and the p-value of that rank.
+        """
         if self._comparison is None:
             return self._ranks.to_frame()
         table = self._comparison.to_frame().rename(index=lambda name: int(name.split()[0]))
-        return table.join(
-            self._ranks.loc[: max(self.at_least, *self.fits)], how="outer"
-        ).rename_axis("types")
+        ranks = self._ranks.loc[: max(self.at_least, *self.fits)]
+        return table.join(ranks, how="outer").rename_axis("types")
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc count-types --json`` prints."""
+        """What ``bayesddc count-types --json`` prints.
+
+        Returns
+        -------
+        dict
+            The lower bound, the best count and the table's rows: see ``docs/formats.md``.
+        """
         rows = self.to_frame().reset_index().to_dict("records")
         return {
             "at_least": self.at_least,
@@ -72,8 +90,14 @@ class TypeCount(Displayed):
             "warnings": self.warnings,
         }
 
-    def plot(self) -> Any:
-        """Each count's difference from the best or, with no fits, each rank's p-value."""
+    def plot(self) -> Figure:
+        """Plot each count's difference from the best or, with no fits, each rank's p-value.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel, with a mark for each number of types.
+        """
         from bayesddc.display.type_plots import rank_p_values
 
         return self._comparison.plot() if self._comparison else rank_p_values(self._ranks, _LEVEL)
@@ -85,10 +109,9 @@ class TypeCount(Displayed):
         lines = ["The number of types", f"The histories alone need at least {self.at_least}"]
         if self.at_least > len(self._ranks):
             lines[1] += ", and are too short or too few to show more"
-        best = self.best
-        return lines + [
-            f"By cross-validation, no count predicts clearly better than {best}"
-        ] * bool(best)
+        if self.best:
+            lines.append(f"By cross-validation, no count predicts clearly better than {self.best}")
+        return lines
 
 
 @on_executor
@@ -106,11 +129,18 @@ def count_types(
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``. The data need a unit and a time.
     most
         The model is fitted with 1 to this many types. With 0 there is only the bound, which reads
         no payoff and needs no ``[types]``.
     draws, seed, progress, executor
         As in ``fit``.
+
+    Returns
+    -------
+    TypeCount
+        The lower bound, the count that predicts best, and the fit for each count.
 
     Examples
     --------
@@ -118,28 +148,35 @@ def count_types(
     >>> bd.count_types(bd.example("market_types"), most=0, seed=1).at_least
     2
     """
-    check_count("most", most, 2 * bool(most))
-    primitives, seed = primitives_of(model), seed_or_new(seed)
-    models = {k: model.with_parameters(types=k) for k in range(1, most + 1)}
-    rows = (panel := panel_for(model, panel))._rows
-    if rows.unit is None or rows.time is None:
+    check_count("most", most, 2 if most else 0)
+    primitives = primitives_of(model, "count-types")
+    seed = seed_or_new(seed)
+    models = {count: model.with_parameters(types=count) for count in range(1, most + 1)}
+    panel = panel_for(model, panel)
+    if panel._rows.unit is None or panel._rows.time is None:
         raise DataError("Histories need a 'unit' and a 'time' column. Name them under [data].")
-    ranks = rank_tests(rows, any(law.common for law in primitives.laws.values()), seed)
+    ranks = rank_tests(panel._rows, any(law.common for law in primitives.laws.values()), seed)
+
+    fits: dict[int, Fit] = {}
+    ranking = None
     with warnings.catch_warnings(action="ignore", category=BayesDDCWarning):
-        fits = {}
-        for k, one in models.items():
-            fits[k] = fit(one, panel, draws=draws, seed=seed, progress=progress)
-            if fits[k].partial:
+        for count, variant in models.items():
+            fits[count] = fit(variant, panel, draws=draws, seed=seed, progress=progress)
+            if fits[count].partial:
                 raise KeyboardInterrupt
-        ranking = compare({counted(k, "type"): one for k, one in fits.items()}) if fits else None
+        if fits:
+            ranking = compare({counted(count, "type"): fits[count] for count in fits})
+
     notes = [
-        f"With {counted(k, 'type')}: {note}"
-        for k, one in fits.items()
-        for note in one.warnings
+        f"With {counted(count, 'type')}: {note}"
+        for count, posterior in fits.items()
+        for note in posterior.warnings
         if note not in panel.warnings
     ]
-    if primitives.latent and primitives.latent.names:
-        notes.append("The bound counts each value of a hidden state as a type too.")
-    result = TypeCount(ranks, ranking, fits, seed, (*notes, *(ranking.warnings if ranking else ())))
+    if not lacking(primitives, "Fit.hidden_states"):
+        notes.append(_HIDDEN_STATES_COUNTED)
+    if ranking:
+        notes += ranking.warnings
+    result = TypeCount(ranks, ranking, fits, seed, tuple(notes))
     warn_of_new(result.warnings, panel)
     return result

@@ -14,13 +14,14 @@ from bayesddc.api.files import Place
 from bayesddc.data import reading
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
-from bayesddc.errors import InputError, check_count, listing, warn
+from bayesddc.errors import InputError, Note, check_count, listing, warn
 from bayesddc.estimators.estimate import Estimate, estimate
 from bayesddc.estimators.first_stages.revealed import Revealed
 from bayesddc.estimators.least_squares.regression import Design
 from bayesddc.estimators.least_squares.search import Search, least_squares
 from bayesddc.estimators.method import Method, default_method, require_admissible
 from bayesddc.likelihood.tally import tally
+from bayesddc.model.capabilities import require
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
@@ -30,20 +31,25 @@ from bayesddc.workers.seam import Executor, on_executor
 type Data = Panel | pd.DataFrame | Place | None
 
 
-def primitives_of(model: object, listed: bool = True) -> Primitives:
-    """A model's primitives, or an error for what is no model, or is not ``listed`` as needed."""
-    if isinstance(model, Described) and not isinstance(model, Model):
+def require_model(model: object) -> Model:
+    """The argument itself if it is a ``Model``, and otherwise an error that says what to give."""
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, Described):
         raise InputError(
             f"This is a model of {model._description['kind']} goods, which has no table of states "
             "and choices to work on. It goes to check, fit and run, and simulates with its own "
             "method: see docs/demand.md."
         )
-    if not isinstance(model, Model):
-        kind = type(model).__name__
-        raise InputError(f"A Model is needed, not a {kind}. Make one with Model or load_model.")
-    if listed:
-        model._primitives.require_listed()
-    return model._primitives
+    kind = type(model).__name__
+    raise InputError(f"A Model is needed, not a {kind}. Make one with Model or load_model.")
+
+
+def primitives_of(model: object, feature: str) -> Primitives:
+    """A model's primitives, or the refusal of a feature of ``capabilities.FEATURES``."""
+    primitives = require_model(model)._primitives
+    require(primitives, feature)
+    return primitives
 
 
 def read_panel(
@@ -69,8 +75,15 @@ def read_panel(
     ----------
     data
         A pandas or Polars frame, the path of a file, or None for the data that the model names.
+    model
+        The model whose states and actions the data must show.
     action, unit, time, weight, keep, columns, player, period, dates, decimal, encoding, sheet
         As in the model's ``[data]`` table, whose keys they replace: see ``docs/data.md``.
+
+    Returns
+    -------
+    Panel
+        The rows as the model sees them, with what was dropped and any warnings.
 
     Raises
     ------
@@ -83,38 +96,55 @@ def read_panel(
     >>> bd.read_panel(None, bd.example("fdi"), keep="year >= 2000").dropped[0][0]
     'not meeting year >= 2000'
     """
-    given = {k: v for k, v in locals().items() if k not in ("data", "model") and v is not None}
-    primitives, keys = primitives_of(model, listed=False), model._description.get("data", {})
-    panel = reading.read(table_for(data, model, given), primitives, keys, given)
+    keywords = {
+        "action": action,
+        "unit": unit,
+        "time": time,
+        "weight": weight,
+        "keep": keep,
+        "columns": columns,
+        "player": player,
+        "period": period,
+        "dates": dates,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    overrides = {key: value for key, value in keywords.items() if value is not None}
+    primitives = require_model(model)._primitives
+    keys = model._description.get("data", {})
+    panel = reading.read(table_for(data, model, overrides), primitives, keys, overrides)
     panel = replace(panel, warnings=panel.warnings + tally(panel._rows, primitives).warnings)
     warn(panel.warnings)
     return panel
 
 
 def panel_for(model: Model, data: Data) -> Panel:
-    """A panel as it is, or else read by the model's ``[data]``."""
-    primitives_of(model, listed=False)
+    """The data as a panel: read by the model's ``[data]``, unless they are a panel already."""
+    require_model(model)
     return data if isinstance(data, Panel) else read_panel(data, model)
 
 
-def warn_of_new(messages: Iterable[str], panel: Panel) -> None:
+def warn_of_new(notes: Iterable[str], panel: Panel) -> None:
     """Issue the warnings that reading the panel has not already issued."""
-    warn(message for message in messages if message not in panel.warnings)
+    warn(note for note in notes if note not in panel.warnings)
 
 
 def at_values(model: Model, parameters: Mapping[str, Any] | None) -> Model:
     """The model with every parameter fixed, or an error that names those left free."""
-    primitives_of(model)
     if parameters is not None:
         if not hasattr(parameters, "items"):
             raise InputError("Give the parameters by name, as {'cost': 2.5}.")
         model = model.with_parameters(parameters)
-    if free := (primitives := model._primitives).parameters.names:
+    if free := model._primitives.parameters.names:
         raise InputError(
             f"There is no value for {listing(free)}. Give each free parameter one, as "
             f"{{'{free[0]}': 1}} in Python or --set '{free[0]}=1' on the command line."
         )
-    warn(f"These values break the restriction '{text}'." for text in primitives.admissible.violated)
+    warn(
+        Note("restriction_broken", f"These values break the restriction '{text}'.")
+        for text in model._primitives.admissible.violated
+    )
     return model
 
 
@@ -125,10 +155,17 @@ def solve(
 
     Parameters
     ----------
+    model
+        The model to solve.
     parameters
         A value for each free parameter, and for any fixed one that is to change.
     starts
         In a game, the search for equilibria ends after this many in a row bring nothing new.
+
+    Returns
+    -------
+    Solution
+        The probability of each action and the value, in each state.
 
     Examples
     --------
@@ -138,6 +175,7 @@ def solve(
     0.0144
     """
     check_count("starts", starts)
+    primitives_of(model, "solve")
     result = solution(at_values(model, parameters)._primitives, starts)
     warn(result.warnings)
     return result
@@ -147,7 +185,8 @@ def span_of(
     model: Primitives, units: int, periods: int | None, initial: Mapping[str, Any] | None
 ) -> tuple[int, int, dict[str, Any]]:
     """A simulation's units, periods and starting values, checked and with their defaults."""
-    periods = (model.horizon or 20) if periods is None else periods
+    if periods is None:
+        periods = model.horizon or 20
     check_count("units", units)
     check_count("periods", periods)
     if model.horizon and periods > model.horizon:
@@ -172,6 +211,12 @@ def simulate(
 
     Parameters
     ----------
+    model
+        The model to draw from.
+    parameters
+        A value for each free parameter, and for any fixed one that is to change.
+    units
+        How many agents or, in a game, markets.
     periods
         By default the horizon, or 20 if there is none.
     initial
@@ -182,6 +227,13 @@ def simulate(
         same random numbers, and the column ``regime`` is "baseline" or "counterfactual".
     equilibrium
         In a game, which one is played, as ``solve`` numbers them. A change follows its branch.
+    seed
+        The same seed gives the same panel.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each unit and period, until the unit takes a final action.
 
     Examples
     --------
@@ -189,26 +241,26 @@ def simulate(
     >>> bd.simulate(bd.example("bus"), {"RC": 10, "theta": 2.5}, units=3, periods=4, seed=1).shape
     (12, 4)
     """
+    primitives_of(model, "simulate")
     model = at_values(model, parameters)
     primitives, notes = playing(model._primitives, equilibrium)
     warn(notes)
-    (units, periods, starts), seed = span_of(primitives, units, periods, initial), seed_or_new(seed)
-    frame = simulation.simulate(primitives, units, periods, starts, seed)
+    units, periods, starts = span_of(primitives, units, periods, initial)
+    seed = seed_or_new(seed)
+    baseline = simulation.simulate(primitives, units, periods, starts, seed)
     if counterfactual is None:
-        return frame
-    name, keys = (
-        (counterfactual, None) if isinstance(counterfactual, str) else (None, counterfactual)
-    )
-    changes = changes_of(model, name, keys)
+        return baseline
+
+    if isinstance(counterfactual, str):
+        changes = changes_of(model, counterfactual, None)
+    else:
+        changes = changes_of(model, None, counterfactual)
     if len(changes) != 1 or len(changes[0].scenarios) != 1:
         raise InputError("A simulation takes one change, with no 'over'.")
-    other = simulation.simulate(
-        primitives, units, periods, starts, seed, changes[0].scenarios[0].on(primitives).model
-    )
-    both = pd.concat(
-        {"baseline": frame, "counterfactual": other},
-        names=["regime" + "_" * ("regime" in frame), None],
-    )
+    changed = changes[0].scenarios[0].on(primitives).model
+    after = simulation.simulate(primitives, units, periods, starts, seed, changed)
+    column = "regime_" if "regime" in baseline else "regime"
+    both = pd.concat({"baseline": baseline, "counterfactual": after}, names=[column, None])
     return both.reset_index(0).reset_index(drop=True)
 
 
@@ -230,16 +282,26 @@ def maximize(
 ) -> Estimate:
     """A point estimate. Priors count only through their supports, and restrictions hold.
 
-    The arguments are those of ``fit``. The maximum of ``constrained`` is that of ``full``, since
-    the constraint then holds exactly.
+    The maximum of ``constrained`` is that of ``full``, since the constraint then holds exactly.
 
     Parameters
     ----------
+    model, panel
+        The model and its data, as in ``fit``.
     method
         One of those of ``fit``; ``"least-squares"``, which also profiles the discount factor; or
         ``"bbl"``, the inequalities of Bajari, Benkard and Levin.
+    first_stage, degree, steps, update, weighting, paths
+        The method's options, as in ``fit``.
     draws, seed
         For ``least-squares``: the bootstrap behind its standard errors, by default 200 and 0.
+    executor
+        Where the work runs, as in ``fit``.
+
+    Returns
+    -------
+    Estimate
+        The estimates, their standard errors and the restrictions that bind.
 
     Raises
     ------
@@ -254,14 +316,16 @@ def maximize(
     >>> round(estimate.estimates["entry_cost"], 2), estimate.binding
     (63.77, ('increasing(profit)',))
     """
-    method = default_method(primitives_of(model, listed=False), method)
+    method = default_method(require_model(model)._primitives, method)
     chosen = Method(method, first_stage, degree, steps, None, update, weighting, paths=paths)
     panel = panel_for(model, panel)
     if method == "least-squares":
-        require_admissible(primitives := primitives_of(model))
+        primitives = primitives_of(model, "maximize --method least-squares")
+        require_admissible(primitives)
         primitives.parameters.require_free()
-        draws, seed = 200 if draws is None else draws, seed or 0
-        check_count("draws", draws, 20 * bool(draws))
+        draws = 200 if draws is None else draws
+        seed = seed or 0
+        check_count("draws", draws, 20 if draws else 0)
         check_count("seed", seed, 0)
         design = Design(Revealed.of(primitives, panel, first_stage, chosen.order))
         result = least_squares(Search(design, draws, seed))

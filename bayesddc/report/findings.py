@@ -15,15 +15,15 @@ from bayesddc.estimators.estimate import Estimate
 class Findings:
     """Each part is None if it does not apply, or has failed for the reason in ``missing``."""
 
-    estimate: Estimate | None
-    identification: Identification | None
-    bounds: Bounds | None
-    counterfactuals: Counterfactuals | None
-    sensitivity: Sensitivity | None
-    predictive: Predictive | None
-    prior_predictive: Predictive | None
-    missing: dict[str, str]
     known: tuple[str, ...]  # the posterior's own warnings
+    missing: dict[str, str]
+    estimate: Estimate | None = None
+    identification: Identification | None = None
+    bounds: Bounds | None = None
+    counterfactuals: Counterfactuals | None = None
+    sensitivity: Sensitivity | None = None
+    predictive: Predictive | None = None
+    prior_predictive: Predictive | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
