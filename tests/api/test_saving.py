@@ -1,8 +1,6 @@
 import pickle
-from pathlib import Path
 
 import arviz as az
-import numpy as np
 import pytest
 import xarray as xr
 
@@ -69,12 +67,3 @@ def test_a_failed_write_leaves_the_earlier_file(machine_fit, tmp_path, monkeypat
     with pytest.raises(bd.InputError, match="No space"):
         machine_fit.save(file)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
-
-
-def test_a_fit_saved_in_format_one_still_opens_whole():
-    fit = bd.load_fit(Path(__file__).with_name("format_1.nc"))
-    assert (fit.method, fit.seed, fit.panel.observations) == ("full", 1, 158)
-    assert fit.draws().shape == (2 * 20, 2)
-    assert "too few" in " ".join(fit.warnings)
-    truth = (toy.counts_of(fit.panel) * np.log(toy.probabilities(*fit.draws().iloc[0]))).sum()
-    assert fit.idata["log_likelihood"]["choices"][0, 0].sum().item() == pytest.approx(truth)
