@@ -23,7 +23,6 @@ from timing import COMMAND, process, race, verdict
 import bayesddc as bd
 from bayesddc.api.examples import example_file
 from bayesddc.model.language.term import interpreted
-from bayesddc.ops.bellman import solution_graph
 from bayesddc.solvers.solver import solver_for
 from bayesddc.workers.seam import gathered
 
@@ -57,7 +56,7 @@ def likelihood(*sizes: str) -> None:
     """Print the seconds for a log-likelihood and its gradient through the Op, from no start."""
     model, theta = plant(*map(int, sizes))._primitives, pt.dvector()
     counts = np.random.default_rng(0).poisson(0.1, len(model.pairs)).astype(float)
-    total = solution_graph(solver_for(model), theta)[0] @ counts
+    total = solver_for(model).graph(theta).log_p @ counts
     function = interpreted([theta], [total, pt.grad(total, theta)])
     assert np.isfinite(function(THETA)[1]).all()
     print(race({"": lambda: function(THETA)}, rounds=1)[""])

@@ -14,7 +14,7 @@ from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets import slicing
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.model.language.term import INTERPRETED
-from bayesddc.solvers.solver import Solver
+from bayesddc.solvers.single_agent import SingleAgentSolver
 
 GROWTH = np.array([[11, 4, 0], [2, 11, 2], [0, 4, 11]]) / 15
 OUTSIDE = np.kron(GROWTH, [[10 / 11, 1 / 11], [0, 1]])
@@ -112,7 +112,7 @@ def evaluations_to_span(along_the_set: bool, seed: int) -> int:
         1:
     ]
     criterion = slicing.SliceCriterion(found, slicing.KAPPA)
-    graph, work, solve = criterion.pymc_model(), [0, 0], Solver.solve
+    graph, work, solve = criterion.pymc_model(), [0, 0], SingleAgentSolver.solve
     if along_the_set:
         step = slicing.SetSlice([graph["point"]], criterion, model=graph, rng=seed)
     else:
@@ -130,9 +130,9 @@ def evaluations_to_span(along_the_set: bool, seed: int) -> int:
 
     point, low, high, share = {"point": criterion.point(found.surface.centre)}, np.inf, -np.inf, 0.0
     while sum(work) < CAP and share < 0.99:
-        type(criterion.inversion).invert, Solver.solve = counted_invert, counted_solve
+        type(criterion.inversion).invert, SingleAgentSolver.solve = counted_invert, counted_solve
         point, _ = step.step(point)
-        type(criterion.inversion).invert, Solver.solve = invert, solve
+        type(criterion.inversion).invert, SingleAgentSolver.solve = invert, solve
         if place := found.surface.project(criterion.coordinates(point["point"])):
             low, high = np.minimum(low, place.x[1:]), np.maximum(high, place.x[1:])
             share = float(((high - low) / np.diff(ends).ravel()).min())

@@ -14,7 +14,7 @@ from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.histories import Histories
 from bayesddc.model.language.term import Tensor, Term, stack
 from bayesddc.model.primitives import Primitives
-from bayesddc.ops.latent import ForwardFilter, long_run_graph, row_product
+from bayesddc.ops.latent import ForwardFilter, row_product
 from bayesddc.solvers.solver import Solved, solver_for
 
 LEAST = 1e-300  # stands for a probability that has underflowed
@@ -150,9 +150,7 @@ class LatentCriterion(Criterion):
         counts, trellis = self.counts, self.counts.trellis
         probabilities = self.probabilities.tensor(theta)
         if counts.chain:
-            probabilities = pt.concatenate(
-                [probabilities, long_run_graph(counts.chain, theta, log_p)]
-            )
+            probabilities = pt.concatenate([probabilities, counts.chain.graph(theta, log_p)])
         odds = [counts.odds.tensor(theta)] if len(counts.odds) else []
         logs = pt.concatenate([log_p, pt.log(pt.maximum(probabilities, LEAST)), *odds])
         paths = row_product(trellis.sums.matrix, logs)

@@ -21,8 +21,6 @@ from bayesddc.likelihood.prior_model import restrict, variables
 from bayesddc.likelihood.residuals import DEFAULT_TOLERANCE, Residuals
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Primitives
-from bayesddc.ops.bellman import solution_graph
-from bayesddc.ops.game import game_graph
 from bayesddc.ops.regroup import regroup
 from bayesddc.solvers.game import GameSolver
 from bayesddc.solvers.solver import NONE, Solved
@@ -157,9 +155,7 @@ class Likelihood:
     def _solution(self, theta: Tensor) -> list[Tensor]:
         """log P and, for a single agent, V."""
         solver, policy = self.criterion.solver, self.criterion.policy
-        if isinstance(solver, GameSolver):
-            return [game_graph(solver, theta, policy), None]
-        return solution_graph(solver, theta, self._start(theta), policy)
+        return list(solver.graph(theta, self._start(theta), policy))
 
     def _graph(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P, the observed cells' log-probabilities, and any extra log-density of z."""

@@ -118,7 +118,8 @@ class Primitives:
     @cached_property
     def undiscounted(self) -> "Primitives":
         """The same without ``patience``, for its moves alone."""
-        return replace(self, patience=None)
+        market = self.game_market.undiscounted if self.game_market else None
+        return replace(self, patience=None, game_market=market)
 
     @cached_property
     def chosen(self) -> Indices:

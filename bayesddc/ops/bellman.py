@@ -22,8 +22,6 @@ from bayesddc.kernels import bellman, derivatives
 from bayesddc.kernels.jit import SOURCE_HASH, source_hash
 from bayesddc.model.language.term import Tensor
 from bayesddc.ops.linking import by_address, link
-from bayesddc.solvers.factored.solver import FactoredSolver
-from bayesddc.solvers.solver import Solver
 
 CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
 _NONE = np.empty(0)
@@ -176,29 +174,3 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
         return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
 
     return gradient, CACHE_VERSION
-
-
-def moves_graph(solver: Solver, theta: Tensor) -> Tensor:
-    """The chance of each joint move, as a graph in θ."""
-    moves = pt.constant(solver.known)
-    for probabilities, entries in solver.factors:
-        moves = moves * probabilities.tensor(theta)[entries]
-    return moves
-
-
-def solution_graph(
-    solver: Solver, theta: Tensor, start: Tensor = _NONE, policy: Any = _NONE
-) -> list[Tensor]:
-    """log P and V as graphs in θ: at the fixed point or, given a policy, under Ψ."""
-    from bayesddc.ops.factored import FactoredSolve
-
-    model = solver.primitives
-    payoffs, discount, scale, terminal = (
-        term.tensor(theta) for term in (model.payoffs, model.discount, model.scale, model.terminal)
-    )
-    if isinstance(solver, FactoredSolver):
-        numbers = payoffs, solver.probabilities.tensor(theta), discount[0], scale, terminal
-        return FactoredSolve(solver)(*numbers, start, policy)[:2]
-    kind = BackwardInduction if model.horizon else BellmanFixedPoint
-    op, moves = PolicyValuation() if len(policy) else kind(), moves_graph(solver, theta)
-    return op(solver.packed, payoffs, moves, discount[0], scale, terminal, start, policy)[:2]

@@ -5,7 +5,7 @@ policy, and returns log P, V and the work array. A solve outweighs Python, so it
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,17 +13,28 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor
 from bayesddc.ops.bellman import as_arrays
-from bayesddc.solvers.factored.solver import FactoredSolver
-from bayesddc.solvers.solver import NONE, Solved
+
+_NONE = np.empty(0)
+
+
+class ArraySolver(Protocol):
+    """A solver written in NumPy, whose two methods take and give what the Ops do."""
+
+    def forward(self, *inputs: Any) -> tuple[Floats, Floats, Floats]:
+        """The outputs of ``FactoredSolve``."""
+
+    def backward(self, *inputs: Any) -> tuple[Any, ...]:
+        """The outputs of ``FactoredGradient``."""
 
 
 class _OfSolver(Op):
     __props__ = ("solver",)
     ranks: tuple[int, ...]  # of the outputs
 
-    def __init__(self, solver: FactoredSolver) -> None:
+    def __init__(self, solver: ArraySolver) -> None:
         self.solver = solver
 
     def __str__(self) -> str:
@@ -42,8 +53,8 @@ class FactoredSolve(_OfSolver):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Solve."""
-        solved = self.solver.at(*as_arrays(inputs))
-        outputs[0][0], outputs[1][0], outputs[2][0] = solved.log_p, solved.values, solved.work
+        for output, value in zip(outputs, self.solver.forward(*as_arrays(inputs)), strict=True):
+            output[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """The start does not change the answer."""
@@ -53,7 +64,7 @@ class FactoredSolve(_OfSolver):
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> Any:
         """The implicit gradient."""
-        given = [NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
+        given = [_NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
         by = FactoredGradient(self.solver)(*inputs[1:4], outputs[0], outputs[2], *given)
         return [*by, DisconnectedType()(), grad_not_implemented(self, 6, inputs[6])]
 
@@ -65,7 +76,6 @@ class FactoredGradient(_OfSolver):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Solve with the transpose."""
-        *parts, by_log_p, by_values = as_arrays(inputs)
-        results = self.solver.pullback(Solved._make([*parts, NONE, NONE]), by_log_p, by_values)
+        results = self.solver.backward(*as_arrays(inputs))
         for output, value in zip(outputs, results, strict=True):
             output[0] = np.asarray(value)

@@ -8,7 +8,6 @@ a failed solve log P is minus infinity.
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
@@ -16,18 +15,11 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayesddc.kernels import equilibrium, game_derivatives
-from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor
-from bayesddc.model.primitives import Branch
-from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous
 from bayesddc.ops.linking import by_address, link
-from bayesddc.solvers.equilibria import newton_matrix
-from bayesddc.solvers.game import GameSolver
-from bayesddc.solvers.solver import NONE
 
 _TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
-_MOST_BENT = 8  # parameters
-_MOST_GUIDED = 400  # unknowns, beyond which a dense product costs more than the steps that it saves
 
 
 class GameSolve(Op):
@@ -132,35 +124,3 @@ def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
         )
 
     return gradient, CACHE_VERSION
-
-
-def _bends(solver: GameSolver, branch: Branch) -> Floats:
-    """Half of the indices' second derivatives in θ, which bring a guess closer. By differences."""
-    bends = np.zeros((len(branch.anchor), *branch.slopes.shape))
-    for k, unit in enumerate(np.eye(len(branch.anchor))):
-        step = 1e-4 / max(np.abs(branch.slopes[k]).max(), 1.0)
-        if not (near := solver.solve(theta := branch.anchor + step * unit)).failure:
-            bends[k] = (solver.index_jacobian(theta, near, True)[0] - branch.slopes) / (2 * step)
-    return np.nan_to_num(bends).reshape(-1, len(branch.index)).T.copy()
-
-
-def game_graph(solver: GameSolver, theta: Tensor, policy: Floats = NONE) -> Tensor:
-    """log P as a graph in θ: on the model's branch or, given a policy, under Ψ."""
-    payoffs, *rest = (term.tensor(theta) for term in solver.terms)
-    numbers = pt.concatenate([payoffs, moves_graph(solver, theta), *rest])
-    if len(policy):
-        return BestResponse(bool(solver.factors))(
-            solver.whole, numbers, NONE, policy, NONE, NONE, NONE
-        )[0]
-    branch = solver.primitives.branch
-    assert branch is not None
-    guess = branch.index + pt.dot(np.ascontiguousarray(branch.slopes.T), theta - branch.anchor)
-    if len(branch.anchor) <= _MOST_BENT:
-        step = theta - branch.anchor
-        guess += pt.dot(_bends(solver, branch), pt.outer(step, step).ravel())
-    guides = [NONE, NONE]
-    if 16 < len(branch.index) - solver.primitives.space.size <= _MOST_GUIDED:
-        inverse = np.linalg.pinv(newton_matrix(solver, solver.require(branch.anchor)))
-        guides = [inverse.ravel(), inverse.T.ravel()]
-    op = Equilibrium(bool(solver.factors))
-    return op(solver.whole, numbers, branch.numbers, branch.index, guess, *guides)[0]

@@ -4,12 +4,25 @@ They serve slice sampling, which takes no gradient, and so they have none.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import pytensor.tensor as pt
 from pytensor.graph.op import Op
 
-from bayesddc.solvers.inversion import Inversion
+from bayesddc.kernels.jit import Floats
+
+
+class Inverter(Protocol):
+    """What these Ops need of ``solvers.inversion.Inversion``. Indices leave out first actions."""
+
+    def invert(self, contrasts: Floats, given: Floats) -> Floats:
+        """All coordinates, from the indices and the coordinates that do not follow from them."""
+
+    def probabilities(self, contrasts: Floats) -> Floats:
+        """P by pair, from the indices."""
+
+    def fixed_point_gap(self, contrasts: Floats, x: Floats) -> Floats:
+        """P - Ψ(θ, P) by pair."""
 
 
 class _OfContrasts(Op):
@@ -17,7 +30,7 @@ class _OfContrasts(Op):
     otypes = (pt.dvector,)
     __props__ = ("inversion",)
 
-    def __init__(self, inversion: Inversion) -> None:
+    def __init__(self, inversion: Inverter) -> None:
         self.inversion = inversion
 
 
@@ -34,10 +47,7 @@ class FixedPointGap(_OfContrasts):
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """One valuation of the policy."""
-        inversion, (contrasts, x) = self.inversion, inputs
-        probabilities = inversion.probabilities(contrasts)
-        response = inversion.contrasts(x, inversion.solver.policy(probabilities))
-        outputs[0][0] = probabilities - inversion.probabilities(response)
+        outputs[0][0] = self.inversion.fixed_point_gap(*inputs)
 
 
 class Probabilities(_OfContrasts):
@@ -46,5 +56,5 @@ class Probabilities(_OfContrasts):
     itypes = (pt.dvector,)  # type: ignore[assignment]
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        """The logit or the probit formula."""
+        """The shocks' formula."""
         outputs[0][0] = self.inversion.probabilities(inputs[0])

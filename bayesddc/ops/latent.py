@@ -17,9 +17,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels import long_run
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous, moves_graph
+from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous
 from bayesddc.ops.linking import by_address, link
-from bayesddc.solvers.long_run import LongRun
 
 
 class OfVectors(Op):
@@ -182,14 +181,3 @@ def row_product(matrix: scipy.sparse.csr_array, x: Tensor) -> Tensor:
         for part in (one.indptr.astype(np.uint32), one.indices.astype(np.uint32), one.data)
     ]
     return RowProduct()(x, *parts)
-
-
-def long_run_graph(chain: LongRun, theta: Tensor, log_p: Tensor) -> Tensor:
-    """μ by state, as a graph."""
-    pairs, move = np.unique(chain.choices, axis=0, return_inverse=True)
-    probabilities = pt.exp(
-        sum((log_p[own] for own in pairs.T[1:].copy()), log_p[pairs[:, 0].copy()])
-    )
-    flows = moves_graph(chain.solver, theta) * probabilities[move]
-    op = LongRunShares(chain.types, len(chain.order) // chain.types)
-    return op(chain.places, flows)[0][chain.order]

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -67,17 +66,11 @@ def spectral_radius(solver: GameSolver, solved: Solved) -> float:
     return radius_of(solver.primitives, lambda rows: solver.react(solved, rows))
 
 
-def newton_matrix(solver: GameSolver, solved: Solved) -> Floats:
-    """The transpose of I - J, over each state's later actions."""
-    identity = np.eye(len(_later(solver.primitives)))
-    return identity - _restricted(solver.primitives, partial(solver.react, solved), identity)
-
-
 def _index_sum(solver: GameSolver, found: list[Solved]) -> int:
     """The sum of the signs of det(I - J), which is 1 over all the equilibria of a regular game."""
     if len(_later(solver.primitives)) > _MOST_DENSE:
         return len(found) % 2
-    return int(sum(np.linalg.slogdet(newton_matrix(solver, solved))[0] for solved in found))
+    return int(sum(np.linalg.slogdet(solver.newton_matrix(solved))[0] for solved in found))
 
 
 def _recombined(solver: GameSolver, found: list[Solved]) -> list[Solved]:

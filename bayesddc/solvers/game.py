@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy.sparse
 import scipy.special
 
@@ -13,13 +14,17 @@ from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, pack
 from bayesddc.limits import Limit
-from bayesddc.model.language.term import Term
+from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Branch, Primitives
 from bayesddc.model.shocks import contrasts
-from bayesddc.solvers.solver import NONE, Solved, Solver, solver_for
+from bayesddc.ops.game import BestResponse, Equilibrium
+from bayesddc.solvers.base import NONE, SolutionGraph, Solved, Solver
+from bayesddc.solvers.joint import joint_of
 
 NOT_KNOWN = np.empty((0, 0))
 LEAST_PROBABILITY = 1e-100
+_MOST_BENT = 8  # parameters
+_MOST_GUIDED = 400  # unknowns, beyond which a dense product costs more than the steps that it saves
 _ROSTERS: weakref.WeakKeyDictionary[Primitives, game.Roster] = weakref.WeakKeyDictionary()
 
 
@@ -92,6 +97,48 @@ class GameSolver(Solver):
         else:
             return self._any(numbers)
         return self.solved(numbers, *found)
+
+    def graph(self, theta: Tensor, start: Tensor = NONE, policy: Floats = NONE) -> SolutionGraph:
+        """log P as a graph in θ: on the model's branch or, given a policy, under Ψ."""
+        payoffs, *rest = (term.tensor(theta) for term in self.terms)
+        numbers = pt.concatenate([payoffs, self.transitions_graph(theta), *rest])
+        if len(policy):
+            respond = BestResponse(bool(self.factors))
+            log_p = respond(self.whole, numbers, NONE, policy, NONE, NONE, NONE)[0]
+            return SolutionGraph(log_p, None)
+        branch = self.primitives.branch
+        assert branch is not None
+        guess = branch.index + pt.dot(np.ascontiguousarray(branch.slopes.T), theta - branch.anchor)
+        if len(branch.anchor) <= _MOST_BENT:
+            step = theta - branch.anchor
+            guess += pt.dot(self._curvature(branch), pt.outer(step, step).ravel())
+        guides = [NONE, NONE]
+        if 16 < len(branch.index) - self.primitives.space.size <= _MOST_GUIDED:
+            inverse = np.linalg.pinv(self.newton_matrix(self.require(branch.anchor)))
+            guides = [inverse.ravel(), inverse.T.ravel()]
+        op = Equilibrium(bool(self.factors))
+        log_p = op(self.whole, numbers, branch.numbers, branch.index, guess, *guides)[0]
+        return SolutionGraph(log_p, None)
+
+    def _curvature(self, branch: Branch) -> Floats:
+        """Half of the indices' second derivatives in θ, by differences, to bring a guess closer."""
+        curvature = np.zeros((len(branch.anchor), *branch.slopes.shape))
+        for k, unit in enumerate(np.eye(len(branch.anchor))):
+            step = 1e-4 / max(np.abs(branch.slopes[k]).max(), 1.0)
+            theta = branch.anchor + step * unit
+            nearby = self.solve(theta)
+            if not nearby.failure:
+                jacobian = self.index_jacobian(theta, nearby, True)[0]
+                curvature[k] = (jacobian - branch.slopes) / (2 * step)
+        return np.nan_to_num(curvature).reshape(-1, len(branch.index)).T.copy()
+
+    def newton_matrix(self, solved: Solved) -> Floats:
+        """The transpose of I - J, over each state's later actions."""
+        first = self.primitives.first_pair
+        later = np.flatnonzero(first != np.arange(len(first)))
+        units = np.zeros((len(later), len(first)))
+        units[np.arange(len(later)), later] = 1.0
+        return (units - self.react(solved, units).reshape(units.shape))[:, later]
 
     def near(self, numbers: Floats, index: Floats, known: Floats = NOT_KNOWN) -> Solved:
         """The equilibrium that Newton's method reaches from some indices, if it reaches one."""
@@ -227,6 +274,12 @@ class GameSolver(Solver):
         d_index, d_values = self.index_jacobian(theta, solved, bool(solved.work[game.SETTLED]))
         return self.log_p_changes(solved, d_index), d_values
 
+    def pullback(self, solved: Solved, by_log_p: Floats, by_values: Floats = NONE) -> tuple:
+        """A gradient in the payoffs, transitions, discount factors, scales and terminal values."""
+        at = self.whole, solved.numbers, solved.work
+        by_numbers = game_derivatives.gradient(*at, np.ascontiguousarray(by_log_p), NONE, True)
+        return tuple(game.views(self.whole, by_numbers, NONE)[2])
+
     def level_gradient(self, theta: Floats, solved: Solved) -> Floats:
         """Zeros, since ``jacobian`` leaves nothing out."""
         return np.zeros(len(theta))
@@ -247,7 +300,7 @@ class GameSolver(Solver):
 
     def links(self) -> scipy.sparse.csr_array:
         """Which states can follow which, for each player."""
-        return scipy.sparse.block_diag([self.market.links()] * self.roster.players, format="csr")
+        return scipy.sparse.block_diag([self._market_links()] * self.roster.players, format="csr")
 
     def policy(self, probabilities: Floats) -> Floats:
         """The indices of some probabilities. One of zero becomes one that no sum can notice."""
@@ -290,6 +343,7 @@ class GameSolver(Solver):
 
 def game_solver(model: Primitives) -> GameSolver:
     """The solver of a model that is known to be a game."""
-    solver = solver_for(model)
-    assert isinstance(solver, GameSolver)
-    return solver
+    model.require_listed()
+    assert model.is_game
+    joint_of(model.market)  # a game that is too large is refused here
+    return GameSolver(model)

@@ -70,6 +70,12 @@ class Inversion:
             return scipy.special.ndtri(probabilities[self._later])
         return np.log(probabilities / probabilities[self.solver.primitives.first_pair])[self._later]
 
+    def fixed_point_gap(self, contrasts: Floats, x: Floats) -> Floats:
+        """P - Ψ(θ, P) by pair, from v and all coordinates."""
+        probabilities = self.probabilities(contrasts)
+        response = self.contrasts(x, self.solver.policy(probabilities))
+        return probabilities - self.probabilities(response)
+
     def _system(self, contrasts: Floats, x: Floats) -> tuple[Floats, Floats]:
         policy = self.solver.policy(self.probabilities(contrasts))
         level = self.contrasts(x, policy)

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayesddc.errors import ModelError
 from bayesddc.kernels import long_run
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Primitives
+from bayesddc.ops.latent import LongRunShares
 from bayesddc.solvers.solver import Solver, solver_for
 
 _MOST_STATES = 3000  # of one type, since the elimination holds their whole matrix
@@ -83,3 +86,12 @@ class LongRun:
         )
         d_flows = np.ascontiguousarray(d_flows * probabilities)
         return long_run.slopes(self.places, shares, work, d_flows)[:, self.order]
+
+    def graph(self, theta: Tensor, log_p: Tensor) -> Tensor:
+        """μ by state, as a graph in θ and log P."""
+        pairs, move = np.unique(self.choices, axis=0, return_inverse=True)
+        first, *rivals = (log_p[column] for column in pairs.T.copy())
+        probabilities = pt.exp(sum(rivals, first))
+        flows = self.solver.transitions_graph(theta) * probabilities[move]
+        op = LongRunShares(self.types, len(self.order) // self.types)
+        return op(self.places, flows)[0][self.order]

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.model.language.term import interpreted
-from bayesddc.ops.bellman import solution_graph
-from bayesddc.solvers import solver as solvers
+from bayesddc.solvers import joint
 from bayesddc.solvers.factored.solver import FactoredSolver
-from bayesddc.solvers.solver import Solver, solver_for
+from bayesddc.solvers.single_agent import SingleAgentSolver
+from bayesddc.solvers.solver import solver_for
 from tests import slow
 from tests.random_models import RandomModel
 
@@ -43,9 +43,9 @@ def plant(n, discount=0.95, factors=3, **changes):
 
 
 def always_factored(monkeypatch):
-    monkeypatch.setattr(solvers, "FEW_STATES", 0)
-    monkeypatch.setattr(solvers, "FEW_MOVES", 0)
-    monkeypatch.delattr(solvers, "_formed")  # so that nothing can form the joint matrix
+    monkeypatch.setattr(joint, "FEW_STATES", 0)
+    monkeypatch.setattr(joint, "FEW_MOVES", 0)
+    monkeypatch.delattr(joint, "_formed")  # so that nothing can form the joint matrix
 
 
 @given(seeds)
@@ -76,7 +76,7 @@ def test_the_ops_gradient_is_that_of_the_joint_solver_by_differences(seed, with_
     joint = solver_for(primitives := case.model()._primitives)
     odds, on_v = random.uniform(0.1, 1, len(primitives.pairs)), random.normal(size=1)
     policy = joint.policy(odds / primitives.state_totals(odds)) if with_policy else np.empty(0)
-    log_p, values = solution_graph(FactoredSolver(primitives), theta, policy=policy)
+    log_p, values = FactoredSolver(primitives).graph(theta, policy=policy)
     ours = interpreted([theta], pt.grad(log_p @ odds + (values * on_v).sum(), theta))(case.theta)
 
     def truth(x):
@@ -90,7 +90,7 @@ def test_the_ops_gradient_is_that_of_the_joint_solver_by_differences(seed, with_
 
 def test_the_choice_is_by_size_and_by_fill():
     kinds = [type(solver_for(m._primitives)) for m in (plant(5), plant(40, factors=2), plant(16))]
-    assert kinds == [Solver, Solver, FactoredSolver]
+    assert kinds == [SingleAgentSolver, SingleAgentSolver, FactoredSolver]
 
 
 def test_a_discount_factor_near_one_keeps_its_digits():

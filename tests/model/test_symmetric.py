@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.model.language.term import interpreted
-from bayesddc.ops.game import game_graph
 from bayesddc.solvers.game import game_solver
 from tests import slow
 
@@ -86,7 +85,7 @@ def test_random_games_have_the_enumerated_choices_values_and_gradients(seed):
     solver = game_solver(game_solver(ours).on(theta, solved))
     weights, at = np.random.default_rng(seed).normal(size=len(solved.log_p)), pt.dvector()
     truth = slow.differences(lambda x: solver.require(x).log_p @ weights, theta, 1e-5)
-    gradient = interpreted([at], pt.grad(game_graph(solver, at) @ weights, at))(theta)
+    gradient = interpreted([at], pt.grad(solver.graph(at).log_p @ weights, at))(theta)
     np.testing.assert_allclose(gradient, truth, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(solver.jacobian(theta, solved)[0] @ weights, truth, 1e-4, 1e-4)
 

@@ -5,7 +5,6 @@ import pytest
 
 import bayesddc as bd
 from bayesddc.model.language.term import interpreted
-from bayesddc.ops.game import game_graph
 from bayesddc.solvers.game import game_solver
 from tests import slow
 from tests.games import ENTRY, WAS, entry_game
@@ -50,7 +49,7 @@ def test_gradients_match_differences(changes, settled):
     solver = game_solver(solver.on(THETA, solved := solver.require(THETA)))
     policy = np.empty(0) if settled else solver.policy(np.exp(solver.require(1.1 * THETA).log_p))
     theta, weights, at = pt.dvector(), random.normal(size=len(solved.log_p)), 0.97 * THETA
-    total = game_graph(solver, theta, policy) @ weights
+    total = solver.graph(theta, policy=policy).log_p @ weights
     gradient = interpreted([theta], pt.grad(total, theta))(at)
     slopes = slow.differences(lambda x: solver.require(x, policy).log_p, at)
     assert gradient == pytest.approx(slopes @ weights, abs=1e-4)
@@ -67,7 +66,7 @@ def test_the_compiled_op_has_the_gradient_of_an_unstable_equilibrium_and_rejects
         np.ravel([[1 - p, p] for p in (0.61, 0.31, 0.83, 0.61, 0.53, 0.84, 0.3, 0.58)])
     )
     solver, theta = game_solver(solver.on(at, solver.near(solver.numbers(at), start))), pt.dvector()
-    total = game_graph(solver, theta)[1]
+    total = solver.graph(theta).log_p[1]
     function = pytensor.function([theta], [total, pt.grad(total, theta)], mode="NUMBA")
     assert np.exp(function(at)[0]) == pytest.approx(0.6153, abs=1e-4)
     assert function(at)[1] == pytest.approx(

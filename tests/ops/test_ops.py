@@ -26,7 +26,7 @@ from tests.random_models import RandomModel
 def test_gradients_in_random_models_are_the_slow_solvers(seed):
     case, theta = RandomModel(seed), pt.dvector()
     primitives = case.model()._primitives
-    log_p = bellman.solution_graph(solver_for(primitives), theta)[0]
+    log_p = solver_for(primitives).graph(theta).log_p
     random = np.random.default_rng(seed)
     on_p, on_v = (
         random.normal(size=len(primitives.pairs)),
@@ -51,7 +51,7 @@ def test_the_gradient_of_a_policys_valuation_agrees_with_differences(seed):
     primitives, random = case.model()._primitives, np.random.default_rng(seed)
     solver, odds = solver_for(primitives), random.uniform(0.1, 1, len(primitives.pairs))
     policy = solver.policy(odds / primitives.state_totals(odds))
-    log_p = bellman.solution_graph(solver, theta, policy=policy)[0]
+    log_p = solver.graph(theta, policy=policy).log_p
     assert isinstance(log_p.owner.op, bellman.PolicyValuation)
     ours = interpreted([theta], pt.grad(log_p @ odds, theta))(case.theta)
     truth = slow.differences(
@@ -64,7 +64,7 @@ def test_the_gradient_of_a_policys_valuation_agrees_with_differences(seed):
 def test_each_op_compiles_without_object_mode_and_pickles(horizon, given_policy):
     solver, theta = solver_for(machines.machine(horizon=horizon)._primitives), pt.dvector()
     policy = solver.policy(np.full(8, 0.5)) if given_policy else np.empty(0)
-    total = bellman.solution_graph(solver, theta, policy=policy)[0].sum()
+    total = solver.graph(theta, policy=policy).log_p.sum()
     at = np.array([3, 0.6])
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*object mode")

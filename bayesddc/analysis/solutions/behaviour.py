@@ -88,7 +88,7 @@ class Behaviour:
     def _moves(self) -> Floats:
         motion = self.solver.motion
         own = motion is self.solver and not isinstance(motion, FactoredSolver)
-        return self.solved.moves if own else motion.transitions(self.theta)
+        return self.solved.transitions if own else motion.transitions(self.theta)
 
     @cached_property
     def _law(self) -> scipy.sparse.csr_array:
@@ -97,11 +97,11 @@ class Behaviour:
     def following(self, flows: Floats) -> Floats:
         """The share in each state tomorrow, and then in each terminal state."""
         if isinstance(solver := self.solver, FactoredSolver):
-            shares = np.array([solver.spread(self.solved.moves, row) for row in flows])
+            shares = np.array([solver.spread(self.solved.transitions, row) for row in flows])
             for k, change in enumerate(
                 solver.probabilities.jacobian(self.theta) if self.slopes else ()
             ):
-                for varied in solver.variations(self.solved.moves, change):
+                for varied in solver.variations(self.solved.transitions, change):
                     shares[1 + k] += solver.spread(varied, flows[0])
             return shares
         shape, origins = self.solver.pattern, self.solver.origins
@@ -118,7 +118,7 @@ class Behaviour:
         """A solver for I - Lᵀ + e 1ᵀ, and e, which sums to 1 in each type."""
         solver, types = self.solver, types_of(self.solver.primitives)
         if isinstance(solver, FactoredSolver) and solver.primitives.types == 1:
-            system = solver.system(self.solved.moves, 1.0, self._joint[0])
+            system = solver.system(self.solved.transitions, 1.0, self._joint[0])
 
             def solve(right: Floats) -> Floats:
                 return np.transpose([system.solve(one, transposed=True) for one in right.T])

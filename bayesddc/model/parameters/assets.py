@@ -11,7 +11,7 @@ from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term
 from bayesddc.model.parameters.admissible import Restriction
 from bayesddc.model.primitives import Primitives
-from bayesddc.solvers.solver import solver_for
+from bayesddc.model.states.joint_moves import joint_moves
 
 
 def is_asset(text: str) -> bool:
@@ -36,16 +36,16 @@ def asset_source(text: str, everywhere: Situations) -> Expression:
 
 def read_asset(text: str, everywhere: Situations, model: Primitives) -> Restriction:
     """One inequality for each distinct outlook. None holds in the last period."""
-    worth, solver = everywhere.term(asset_source(text, everywhere)), solver_for(model)
+    worth = everywhere.term(asset_source(text, everywhere))
+    joint = joint_moves(model)
     if not np.isfinite(worth.offset).all():
         raise InputError("The asset's worth must be finite in every state.")
-    shape, origin = solver.pattern, solver.origins
-    moves = np.flatnonzero(shape.target < shape.states)
+    moves = np.flatnonzero(joint.targets < model.space.size)
 
     def slack(moves: np.ndarray) -> tuple[np.ndarray, Term]:
-        pairs, row = np.unique(origin[moves], return_inverse=True)
-        later = worth.take(shape.target[moves].astype(int)).scaled(solver.known[moves])
-        for probabilities, entries in solver.factors:
+        pairs, row = np.unique(joint.origins[moves], return_inverse=True)
+        later = worth.take(joint.targets[moves]).scaled(joint.known[moves])
+        for probabilities, entries in joint.factors:
             later = later * probabilities.take(entries[moves])
         discounted = later.summed(row, len(pairs)) * model.discount.take(0 * pairs)
         return pairs, worth.take(model.pairs.states[pairs]) - discounted
@@ -54,4 +54,4 @@ def read_asset(text: str, everywhere: Situations, model: Primitives) -> Restrict
     values = np.array([every.value(model.admissible.theta(x)) for x in model.admissible.probes[:4]])
     rounded = (values / np.abs(values).max(initial=1e-300)).round(10)
     distinct = pairs[np.unique(rounded, axis=1, return_index=True)[1]]
-    return Restriction(text, slack(moves[np.isin(origin[moves], distinct)])[1])
+    return Restriction(text, slack(moves[np.isin(joint.origins[moves], distinct)])[1])

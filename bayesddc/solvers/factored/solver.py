@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -16,11 +17,12 @@ from scipy.sparse.linalg import LinearOperator
 from bayesddc.kernels import axes, bellman
 from bayesddc.kernels.bellman import LAW_TOLERANCE, Work
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.model.language.term import Term, stack
+from bayesddc.model.language.term import Tensor, Term, stack
 from bayesddc.model.primitives import Primitives
+from bayesddc.ops.factored import FactoredSolve
+from bayesddc.solvers.base import NONE, SolutionGraph, Solved, Solver
 from bayesddc.solvers.factored.axes import Period
 from bayesddc.solvers.factored.krylov import EXACT, Margin, System, margins_of
-from bayesddc.solvers.solver import NONE, Solved, Solver
 
 _MOST_STEPS = 100
 _TOLERANCE, _ROUNDING = 1e-11, 64 * 2.0**-52
@@ -98,6 +100,26 @@ class FactoredSolver(Solver):
         payoffs, probabilities, discount, scale, terminal = (term.value(theta) for term in terms)
         return self.at(payoffs, probabilities, float(discount[0]), scale, terminal, start, policy)
 
+    def graph(self, theta: Tensor, start: Tensor = NONE, policy: Floats = NONE) -> SolutionGraph:
+        """log P and V as graphs in θ: at the fixed point or, given a policy, under Ψ."""
+        model = self.primitives
+        terms = model.payoffs, self.probabilities, model.discount, model.scale, model.terminal
+        payoffs, probabilities, discount, scale, terminal = (term.tensor(theta) for term in terms)
+        numbers = payoffs, probabilities, discount[0], scale, terminal
+        log_p, values, _ = FactoredSolve(self)(*numbers, start, policy)
+        return SolutionGraph(log_p, values)
+
+    def forward(self, *inputs: Any) -> tuple[Floats, Floats, Floats]:
+        """log P, V and the work array, from the inputs of ``FactoredSolve``."""
+        solved = self.at(*inputs)
+        return solved.log_p, solved.values, solved.work
+
+    def backward(self, *inputs: Any) -> tuple[Any, ...]:
+        """The ``pullback``, from the inputs of ``FactoredGradient``."""
+        transitions, discount, scale, log_p, work, by_log_p, by_values = inputs
+        solved = Solved(transitions, discount, scale, log_p, work, NONE)
+        return self.pullback(solved, by_log_p, by_values)
+
     def at(
         self,
         payoffs: Floats,
@@ -147,7 +169,7 @@ class FactoredSolver(Solver):
         """A period's best response to W, and its values: under the policy, if that is given."""
         work, pairs, states = self._split(solved.work), period.pairs, period.states
         if len(period.moving):
-            means = period.means(solved.moves, work.relative[period.following])
+            means = period.means(solved.transitions, work.relative[period.following])
             work.future[period.moving] = means[period.final]
         work.gaps[pairs] = payoffs[pairs] + solved.discount * work.future[pairs]
         first, scale = self._first[states.start : states.stop + 1], solved.scale[states]
@@ -184,7 +206,7 @@ class FactoredSolver(Solver):
                 break
             # A step is solved for only as closely as Newton's method could use.
             useful = 0.0 if given else min(0.03, excess * _TOLERANCE)
-            system = self.system(solved.moves, solved.discount, work.policy)
+            system = self.system(solved.transitions, solved.discount, work.policy)
             relative += system.solve(residual, max(useful, 0.03 / excess, EXACT))
             relative -= relative[0] * endless
         return False
