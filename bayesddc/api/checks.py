@@ -17,8 +17,7 @@ from bayesddc.analysis.checks.calibration import (
 )
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.checks.replicas import PanelShape
-from bayesddc.analysis.simulation.panels import first_states
-from bayesddc.analysis.simulation.unseen import traits_of
+from bayesddc.analysis.simulation.first_states import first_states, traits_of
 from bayesddc.analysis.solutions.solution import playing
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.checkpoint import Checkpoint, fingerprint

@@ -17,7 +17,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, Note, check_count, listing, warn
 from bayesddc.estimators.estimate import Estimate, estimate
 from bayesddc.estimators.first_stages.revealed import Revealed
-from bayesddc.estimators.least_squares.regression import Design
+from bayesddc.estimators.least_squares.design import Design
 from bayesddc.estimators.least_squares.search import Search, least_squares
 from bayesddc.estimators.method import Method, default_method, require_admissible
 from bayesddc.likelihood.tally import tally

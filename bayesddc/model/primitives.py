@@ -111,6 +111,11 @@ class Primitives:
         return self.latent.count if self.latent else 1
 
     @property
+    def traits(self) -> tuple[str, ...]:
+        """The columns of the data on which the types' shares depend, if there are any."""
+        return self.latent.traits if self.latent else ()
+
+    @property
     def endless(self) -> bool:
         """Whether something follows every pair, for ever."""
         return not self.horizon and len(self.moving) == len(self.pairs)

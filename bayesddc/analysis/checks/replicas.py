@@ -13,8 +13,8 @@ from typing import Self
 
 import numpy as np
 
+from bayesddc.analysis.simulation.first_states import with_unseen
 from bayesddc.analysis.simulation.stepper import Stepper, stepper_for
-from bayesddc.analysis.simulation.unseen import with_unseen
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
@@ -148,7 +148,7 @@ class PanelShape:
             traits = {name: values[alone] for name, values in self.traits.items()}
             state = common.put(state, alone, 0)
             state = with_unseen(
-                self.model, theta, stepper.solved.log_p, state, traits, given, random
+                self.model, latent, theta, stepper.solved.log_p, state, traits, given, random
             )
         for age in range(self.length.max()):
             state = common.put(state, alone[who], age)

@@ -18,7 +18,8 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, counted
 from bayesddc.estimators.estimate import Estimate
 from bayesddc.estimators.first_stages.revealed import Reading, Revealed
-from bayesddc.estimators.least_squares.regression import Design
+from bayesddc.estimators.least_squares.design import Design
+from bayesddc.estimators.least_squares.regression import Held
 from bayesddc.estimators.least_squares.search import Search, least_squares
 from bayesddc.kernels.jit import Floats
 
@@ -86,7 +87,7 @@ def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> 
             [one.ravel()[loops] @ signs for one in tables], (len(payoffs), len(loops))
         )
 
-    slopes = around(design.slopes[0]).T * design.units
+    slopes = around(design.payoff_jacobian).T * design.units
     left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
     if not (rank := int((sizes > 1e-9).sum())):
         raise InputError("No free parameter is a switching cost, so there is only one method.")
@@ -103,9 +104,9 @@ def two_methods(revealed: Revealed, history: History, draws: int, seed: int) -> 
         )
     known, rows = around(model.payoffs.value(base)[None])[0], right[:rank] / design.units
 
-    def hold(reading: Reading) -> tuple[Floats, Floats]:
+    def hold(reading: Reading) -> Held:
         gaps = history.revealed(reading.probabilities * observed).ravel()
-        return rows, (gaps[loops] @ signs - known) @ left[:, :rank] / sizes[:rank]
+        return Held(rows, (gaps[loops] @ signs - known) @ left[:, :rank] / sizes[:rank])
 
     one, other = Search(design, draws, seed), Search(design, draws, seed, hold)
     gap = rows @ (one.minima[0].x - other.minima[0].x)[design.columns]

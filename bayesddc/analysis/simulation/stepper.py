@@ -1,6 +1,7 @@
 """One period of a simulation: choices, moves and measurements, from given random numbers.
 
-States and actions are the market's, as the data have them.
+States and actions are the market's, as the data have them: in a game, a state holds every player's
+copies, and an action is a profile.
 """
 
 from collections.abc import Callable
@@ -9,114 +10,123 @@ from functools import cached_property
 import numpy as np
 
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.games.symmetric_states import SymmetricStates
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.motion import Motion, Ragged
 from bayesddc.solvers.solver import NONE, solver_for
 
 
 class Stepper:
-    """A model solved at one θ. Raises if it cannot be. ``stepper_for`` makes one."""
+    """Draws from a model that is solved at one θ, or raises. ``stepper_for`` makes one."""
 
     def __init__(self, model: Primitives, theta: Floats) -> None:
-        self.theta, self.solved = theta, solver_for(model).require(theta)
-        self.whole, self.model, self.space = model, model.market, model.full
+        self.model = model
+        self.market = model.market
+        self.space = model.full
+        self.theta = theta
+        self.solved = solver_for(model).require(theta)
 
     @cached_property
     def common(self) -> dict[str, bool]:
-        """Each state that has a law, and whether all units share it."""
-        return {name: law.common for name, law in self.model.laws.items()}
+        """For each state that has a law, whether all units share that state."""
+        return {name: law.common for name, law in self.market.laws.items()}
 
     @cached_property
     def probabilities(self) -> Floats:
-        """Of each of the market's pairs."""
-        return self.whole.joint_probabilities(self.solved.log_p[None])[0]
+        """The probability of each of the market's pairs, given its state."""
+        return self.model.joint_probabilities(self.solved.log_p[None])[0]
 
     @cached_property
     def _choices(self) -> Ragged:
-        return Ragged(self.probabilities, self.model.starts)
+        return Ragged(self.probabilities, self.market.starts)
 
     @cached_property
     def _laws(self) -> dict[str, tuple[Ragged, Indices]]:
+        """Each law's transitions by context, and its context in each pair."""
         return {
-            name: (Ragged(law.probabilities.value(self.theta), law.row), self.model.contexts(law))
-            for name, law in self.model.laws.items()
+            name: (Ragged(law.probabilities.value(self.theta), law.row), self.market.contexts(law))
+            for name, law in self.market.laws.items()
         }
 
     @cached_property
     def _moving(self) -> Mask:
-        """By pair, and last False for an action that is not allowed."""
-        return np.isin(np.arange(len(self.model.pairs) + 1), self.model.moving)
+        """Whether something follows each pair. A last entry, False, serves the pair -1."""
+        return np.isin(np.arange(len(self.market.pairs) + 1), self.market.moving)
 
     def choose(self, states: Indices, uniform: Callable[[], Floats]) -> Indices:
-        """The action in each state. Each call of ``uniform`` gives a number a state."""
-        return self.model.actions[self._choices.draw(states, uniform())]
+        """Draw an action in each state. Each call of ``uniform`` gives a number for each state."""
+        return self.market.actions[self._choices.draw(states, uniform())]
 
     def goes_on(self, states: Indices, actions: Indices) -> Mask:
-        """Whether the states move after some actions."""
-        return self._moving[self.model.pair_at[states, actions]]
+        """Whether each state moves on after its action, rather than the problem ending there."""
+        return self._moving[self.market.pair_at[states, actions]]
 
     def onward(self, states: Indices) -> Indices:
-        """An action after which they do, or -1."""
-        moving = self._moving[self.model.pair_at[states]]
+        """For each state, an action after which it moves on, or -1 if there is none."""
+        moving = self._moving[self.market.pair_at[states]]
         return np.where(moving, np.arange(moving.shape[1]), -1).max(axis=1)
 
     def lasting(self, states: Indices) -> Mask:
-        """Whether another period follows."""
-        if not self.model.horizon:
+        """Whether the horizon leaves another period after each state."""
+        if not self.market.horizon:
             return np.ones(len(states), bool)
-        return self.space.places("t", states) + 1 < self.model.horizon
+        return self.space.places("t", states) + 1 < self.market.horizon
 
     def ticked(self, states: Indices) -> Indices:
-        """The part of the next joint state that ``t`` gives."""
-        if not self.model.horizon:
+        """What tomorrow's ``t`` adds to the number of each next joint state."""
+        if not self.market.horizon:
             return np.zeros(len(states), np.int64)
         return (self.space.places("t", states) + 1) * self.space.strides["t"]
 
     def move(self, name: str, states: Indices, actions: Indices, uniform: Floats) -> Indices:
-        """The part that one state's law gives."""
-        table, contexts = self._laws[name]
-        entries = table.draw(contexts[self.model.pair_at[states, actions]], uniform)
-        return self.model.laws[name].target[entries] * self.space.strides[name]
+        """Draw the state ``name`` from its law, as what it adds to each next joint state."""
+        transitions, contexts = self._laws[name]
+        entries = transitions.draw(contexts[self.market.pair_at[states, actions]], uniform)
+        return self.market.laws[name].target[entries] * self.space.strides[name]
 
     def measure(
-        self, states: Indices, actions: Indices, random: np.random.Generator
+        self, states: Indices, actions: Indices, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        """Each measurement, or NaN where it is not taken."""
+        """Draw each measurement for each state and action, with NaN where it is not taken."""
         measured = {}
-        for name, measurement in self.model.measurements.items():
-            means, spreads = np.full((2, len(self.model.pairs)), np.nan)
+        for name, measurement in self.market.measurements.items():
+            means, deviations = np.full((2, len(self.market.pairs)), np.nan)
             means[measurement.pairs] = measurement.means(self.theta, self.solved.values)
-            spreads[measurement.pairs] = measurement.sd.value(self.theta)
-            pairs = self.model.pair_at[states, actions]
-            measured[name] = means[pairs] + spreads[pairs] * random.normal(size=len(pairs))
+            deviations[measurement.pairs] = measurement.sd.value(self.theta)
+            pairs = self.market.pair_at[states, actions]
+            measured[name] = means[pairs] + deviations[pairs] * rng.normal(size=len(pairs))
         return measured
 
 
-class _Symmetric(Stepper):
-    """Each player chooses by what it sees, and its own copies move by the model's rules."""
+class _SymmetricStepper(Stepper):
+    """A symmetric game, whose full states are never listed.
+
+    Each player chooses by what it sees, and its own copies move by the model's rules.
+    """
+
+    def __init__(self, model: Primitives, theta: Floats, symmetric_states: SymmetricStates) -> None:
+        super().__init__(model, theta)
+        self.symmetric_states = symmetric_states
 
     @cached_property
     def common(self) -> dict[str, bool]:
-        return {name: table.common for name, (table, _) in self.model.rules.copies.items()}
+        return {name: table.common for name, (table, _) in self.market.rules.copies.items()}
 
     @cached_property
     def _motions(self) -> dict[str, Motion]:
-        return {name: Motion(self.model.rules, name, self.theta) for name in self.common}
+        return {name: Motion(self.market.rules, name, self.theta) for name in self.common}
 
     @cached_property
     def _choices(self) -> Ragged:
-        return Ragged(np.exp(self.solved.log_p), self.whole.starts)
+        return Ragged(np.exp(self.solved.log_p), self.model.starts)
 
     def choose(self, states: Indices, uniform: Callable[[], Floats]) -> Indices:
-        assert self.whole.rival_choices is not None
-        pairs = [
-            self._choices.draw(own, uniform())
-            for own in self.whole.rival_choices.symmetric_states.seen(states).T
-        ]
-        return self.space.action_strides @ self.whole.actions[pairs]
+        views = self.symmetric_states.seen(states).T
+        pairs = [self._choices.draw(view, uniform()) for view in views]
+        return self.space.action_strides @ self.model.actions[pairs]
 
     def goes_on(self, states: Indices, actions: Indices) -> Mask:
-        return self.lasting(states) | bool(len(self.model.terminal))
+        return self.lasting(states) | bool(len(self.market.terminal))
 
     def onward(self, states: Indices) -> Indices:
         actions = self.choose(states, lambda: np.full(len(states), 0.5))
@@ -129,5 +139,7 @@ class _Symmetric(Stepper):
 
 
 def stepper_for(model: Primitives, theta: Floats = NONE) -> Stepper:
-    """The stepper that suits a model."""
-    return (_Symmetric if model.rival_choices else Stepper)(model, theta)
+    """Solve a model at θ, and give the stepper that suits its kind."""
+    if model.rival_choices:
+        return _SymmetricStepper(model, theta, model.rival_choices.symmetric_states)
+    return Stepper(model, theta)

@@ -4,7 +4,7 @@ From an observed state, one path starts with an action and its twin with the sta
 Then everyone follows the first stage. Twins share their random numbers, so once they meet they
 stay together and add nothing more to the difference, and they are dropped.
 
-Each result has a column for the value at θ, and then one for its slope in each entry of θ.
+Each result has a column for the value at θ, and then one for its derivative in each entry of θ.
 """
 
 import itertools
@@ -26,8 +26,9 @@ from bayesddc.model.schema import Mistakes
 from bayesddc.model.shocks import density
 from bayesddc.model.states.motion import Motion
 
-MOST_PERIODS, _NEGLIGIBLE = 2000, 1e-5
-_TOGETHER = 400_000  # twins, times players
+MOST_PERIODS = 2000
+_NEGLIGIBLE = 1e-5  # the discounted weight at which a path is dropped
+_TOGETHER = 400_000  # twins that walk at once, times players
 _FEWEST_CHOICES, _MOST_CHOICES = 2000, 20_000
 _ANY = Ranges(None)
 
@@ -45,16 +46,19 @@ def _prime_from(least: int) -> int:
 
 
 class _Lattice:
-    """Random numbers by path, the same for twins. A group of m twins, with m prime, gets the m
-    points of a shifted lattice in a random order. That stratifies every draw, and biases none.
+    """Uniform random numbers, one for each path at each call, and the same for twins.
+
+    A group of m twins, with m prime, gets the m points of a shifted lattice in a random order.
+    That stratifies every draw, and biases none.
     """
 
     def __init__(self, groups: Indices, places: Indices, sizes: Indices) -> None:
         self.keys = _scrambled(np.repeat(groups, 2).astype(np.uint64))
-        self.steps, self.orders = np.repeat(places / sizes, 2), np.repeat(sizes - 1.0, 2)
+        self.steps = np.repeat(places / sizes, 2)
+        self.orders = np.repeat(sizes - 1.0, 2)
 
     def keep(self, kept: Mask) -> None:
-        """Drop the other paths."""
+        """Drop all paths but those that are ``kept``."""
         self.keys, self.steps, self.orders = self.keys[kept], self.steps[kept], self.orders[kept]
 
     def __call__(self) -> Floats:
@@ -65,9 +69,9 @@ class _Lattice:
 
 
 class Simulated(NamedTuple):
-    """The contrasts by pair, with what the paths met on the way."""
+    """One batch's choice indices, with what its paths met on the way."""
 
-    contrasts: Floats
+    contrasts: Floats  # by pair: its value less that of its state's first pair, over the scale
     curved: bool  # whether they are other than linear in θ
     outside: float  # the share of discounted periods beyond the data's range
     unfinished: float  # the discounted share of twins that were still apart when they were cut off
@@ -86,60 +90,69 @@ class Paths:
 
     @cached_property
     def sizes(self) -> Indices:
-        """Each pair's twins in a batch. The more often a state is seen, the more it has."""
+        """Each pair's number of twins in a batch. The more often a state is seen, the more."""
         static, choices = self.seen.static, self.seen.counts.choices
         visits = static.state_totals(choices) / choices.sum()
         wanted = visits * np.clip(choices.sum(), _FEWEST_CHOICES, _MOST_CHOICES) * self.depth
         wanted, inverse = np.unique(np.ceil(wanted - 1e-9).astype(int), return_inverse=True)
-        later = static.first_pair != np.arange(len(choices))
-        return np.array([_prime_from(n) for n in wanted.tolist()])[inverse] * later
+        primes = np.array([_prime_from(n) for n in wanted.tolist()])[inverse]
+        return np.where(static.first_pair == np.arange(len(choices)), 0, primes)
 
     def __call__(self, batch: int) -> Simulated:
         """The means over one batch, whose random numbers depend on its number alone."""
-        static, sizes, walk = self.seen.static, self.sizes, _Walk(self)
-        totals, ends = np.zeros((len(static.pairs), 1 + len(self.theta))), sizes.cumsum()
-        for low in range(0, ends[-1], together := _TOGETHER // max(walk.players, 5)):
+        static, sizes = self.seen.static, self.sizes
+        starts = self.seen.player_states[static.pairs.states]
+        first_actions = np.stack([static.actions, static.actions[static.first_pair]], axis=1)
+        walk = _Walk(self)
+        ends = sizes.cumsum()
+        together = _TOGETHER // max(walk.players, 5)
+        totals = np.zeros((len(sizes), 1 + len(self.theta)))
+        for low in range(0, ends[-1], together):
             twins = np.arange(low, min(low + together, ends[-1]))
             pairs = np.searchsorted(ends, twins, side="right")
-            first = np.stack([static.actions[pairs], static.actions[static.first_pair[pairs]]], 1)
             lattice = _Lattice(batch * len(sizes) + pairs, ends[pairs] - twins, sizes[pairs])
-            np.add.at(
-                totals,
-                pairs,
-                walk(lattice, self.seen.player_states[static.pairs.states[pairs]], first),
-            )
+            np.add.at(totals, pairs, walk.differences(lattice, starts[pairs], first_actions[pairs]))
         totals /= np.maximum(sizes, 1)[:, None]
+        # Dividing by the scale takes the quotient rule.
         scale = walk.scale(self.seen.player_states)[static.pairs.states]
         totals /= scale[:, :1]
         totals[:, 1:] -= totals[:, :1] * scale[:, 1:] / scale[:, :1]
-        curved = walk.curved or bool(scale[:, 1:].any())
         return Simulated(
-            totals,
-            curved,
-            walk.outside / max(walk.periods, 1),
-            walk.unfinished / max(ends[-1], 1),
+            contrasts=totals,
+            curved=walk.curved or bool(scale[:, 1:].any()),
+            outside=walk.outside / max(walk.periods, 1),
+            unfinished=walk.unfinished / max(ends[-1], 1),
         )
 
 
 class _Walk:
-    """Twins that walk together. Path 2k + 1 is the twin of path 2k."""
+    """Twins that walk together, and a tally of what they meet. Path 2k + 1 is path 2k's twin."""
 
     def __init__(self, paths: Paths) -> None:
-        self.model, self.policy, self.theta = paths.model, paths.policy, paths.theta
-        self.rules, self.space = paths.model.rules, paths.model.rules.space
+        self.model = paths.model
+        self.policy = paths.policy
+        self.theta = paths.theta
+        self.rules = paths.model.rules
+        self.space = self.rules.space
         self.players = max(len(self.space.players), 1)
         self.motions = {k: Motion(self.rules, k, paths.laws_at) for k in self.rules.copies}
-        self.curved, self.outside, self.periods, self.unfinished = False, 0.0, 0.0, 0.0
+        self.curved = False  # whether anything met so far is other than linear in θ
+        self.periods = 0.0  # discounted, and summed over paths
+        self.outside = 0.0  # those of them beyond the data's range
+        self.unfinished = 0.0
 
-    def _rows(self, term: Term) -> Floats:
+    def _evaluated(self, term: Term) -> Floats:
+        """A term's value and derivatives as columns. It notes whether the term is curved."""
         self.curved |= term.nonlinear is not None
         return np.column_stack([term.value(self.theta), term.jacobian(self.theta).T])
 
     def scale(self, player_states: Indices) -> Floats:
+        """The scale of the shocks in some players' states, with its derivatives."""
         with Mistakes.raised("scale"):
-            return self._rows(self.rules.scale(self.rules.player_states(player_states), _ANY))
+            return self._evaluated(self.rules.scale(self.rules.player_states(player_states), _ANY))
 
     def _allowed(self, states: Indices) -> Mask | None:
+        """Which actions are allowed, by action, player and state; or None if all always are."""
         if not self.rules.table.allowed:
             return None
         player_states = np.add.outer(np.arange(self.players) * self.space.size, states).ravel()
@@ -152,7 +165,7 @@ class _Walk:
             return density(probabilities.min(axis=0))
         return scipy.special.entr(probabilities).sum(axis=0)
 
-    def _moved(self, states: Indices, profiles: Indices, uniform: _Lattice) -> Indices:
+    def _next_states(self, states: Indices, profiles: Indices, uniform: _Lattice) -> Indices:
         space, later = self.space, np.zeros(len(states), np.int64)
         if self.model.horizon:
             later += (space.places("t", states) + 1) % self.model.horizon * space.strides["t"]
@@ -160,60 +173,70 @@ class _Walk:
             later += motion(states, profiles, uniform()) * space.strides[name]
         return later
 
-    def __call__(self, uniform: _Lattice, player_states: Indices, first: Indices) -> Floats:
-        """The first path's discounted payoffs less its twin's."""
+    def _in_last_period(self, states: Indices) -> Mask:
+        if not self.model.horizon:
+            return np.zeros(len(states), bool)
+        return self.space.places("t", states) == self.model.horizon - 1
+
+    def differences(
+        self, uniform: _Lattice, player_states: Indices, first_actions: Indices
+    ) -> Floats:
+        """For each start, a path's discounted payoffs less its twin's.
+
+        ``first_actions`` has a row for each of the ``player_states``, and a column for each twin.
+        """
         model, rules, space = self.model, self.rules, self.space
-        totals, live = (
-            np.zeros((2 * len(player_states), 1 + len(self.theta))),
-            np.arange(2 * len(player_states)),
-        )
+        totals = np.zeros((2 * len(player_states), 1 + len(self.theta)))
+        live = np.arange(len(totals))
         who, states = np.divmod(np.repeat(player_states, 2), space.size)
-        discount = self._rows(model.discount)[who % len(model.discount)]
+        discount = self._evaluated(model.discount)[who % len(model.discount)]
         self.curved |= not model.discount.constant
 
         def earn(paths: Indices, flows: Floats, period: int) -> None:
             beta = discount[paths, :1]
             if period and not model.discount.constant:
-                totals[paths, 1:] += (
-                    period * beta ** (period - 1) * flows[:, :1] * discount[paths, 1:]
-                )
+                by_beta = period * beta ** (period - 1) * flows[:, :1]
+                totals[paths, 1:] += by_beta * discount[paths, 1:]
             totals[paths] += beta**period * flows
 
         for period in range(MOST_PERIODS + (model.horizon or 0)):
             if not len(live):
                 break
-            own, rows = who[live], np.arange(len(live))
+            player, rows = who[live], np.arange(len(live))
             probabilities, outside = self.policy.probabilities(states, self._allowed(states))
             self.outside += outside * discount[0, 0] ** period
             self.periods += len(live) * discount[0, 0] ** period
             draws = np.array([uniform() for _ in range(self.players)])
-            taken = (probabilities[:-1].cumsum(axis=0) * (1 + 1e-15) <= draws).sum(axis=0)
+            actions = (probabilities[:-1].cumsum(axis=0) * (1 + 1e-15) <= draws).sum(axis=0)
             if not period:
-                taken[own, rows] = first.ravel()
-            profiles = space.action_strides @ taken
+                actions[player, rows] = first_actions.ravel()
+            profiles = space.action_strides @ actions
             with Mistakes.raised("payoffs") as mistakes:
-                payoffs = rules.payoffs(rules.market(states, profiles, own), _ANY, mistakes)
+                payoffs = rules.payoffs(rules.market(states, profiles, player), _ANY, mistakes)
             if period:
                 with Mistakes.raised("scale"):
-                    scale = rules.scale(rules.player_states(own * space.size + states), _ANY)
-                payoffs = payoffs + scale.scaled(self._surplus(probabilities[:, own, rows]))
-            earn(live, self._rows(payoffs), period)
+                    scale = rules.scale(rules.player_states(player * space.size + states), _ANY)
+                payoffs = payoffs + scale.scaled(self._surplus(probabilities[:, player, rows]))
+            earn(live, self._evaluated(payoffs), period)
 
-            last = space.places("t", states) == model.horizon - 1 if model.horizon else rows < 0
-            stays = ~model.ends[taken[own, rows]] & ~(last & (rules.table.terminal is None))
+            last = self._in_last_period(states)
+            stays = ~model.ends[actions[player, rows]]
+            if rules.table.terminal is None:
+                stays &= ~last
             live, last = live[stays], last[stays]
             uniform.keep(stays)
             if not len(live):
                 break
-            states = self._moved(states[stays], profiles[stays], uniform)
+            states = self._next_states(states[stays], profiles[stays], uniform)
             if last.any():
                 with Mistakes.raised("terminal"):
                     after = rules.player_states(who[live[last]] * space.size + states[last])
                     terminal = rules.terminal(after, _ANY)
-                earn(live[last], self._rows(terminal), period + 1)
+                earn(live[last], self._evaluated(terminal), period + 1)
             met = (live[1:] // 2 == live[:-1] // 2) & (states[1:] == states[:-1])
             stays = ~(last | np.append(met, False) | np.append(False, met))
-            stays &= discount[live, 0] ** period > _NEGLIGIBLE  # as the next slope in β has it
+            # Tomorrow's derivative in β still has today's power of it.
+            stays &= discount[live, 0] ** period > _NEGLIGIBLE
             live, states = live[stays], states[stays]
             uniform.keep(stays)
         else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import counted
 
 
@@ -16,11 +16,11 @@ class DiscountProfile(Displayed):
 
     Attributes
     ----------
-    flat
+    flat : bool
         Whether every discount factor fits equally well.
-    payoffs
+    payoffs : int
         The number of linear parameters, which is the rank that would identify them all.
-    sufficient_condition
+    sufficient_condition : dict or None
         The appendix's condition of Komarova et al., or None where it does not apply.
     """
 
@@ -31,15 +31,35 @@ class DiscountProfile(Displayed):
     sufficient_condition: dict[str, Any] | None
 
     def to_frame(self) -> pd.DataFrame:
-        """By discount factor: the criterion, the payoffs' rank and its least singular value."""
+        """The profile as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``discount`` factor searched, with the ``criterion``, the ``rank`` of the
+            regression for the payoffs, and its ``least_singular_value``.
+        """
         return self._curve.copy()
 
     def minimizers(self) -> pd.DataFrame:
-        """Each local minimum, the lowest first, with the share of draws that choose it."""
+        """Each local minimum of the profile.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each minimum, the lowest first: its ``discount`` factor and ``criterion``, the
+            ``share_of_draws`` that choose it, and the parameters there.
+        """
         return self._minima.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """The key ``profile`` of ``bayesddc maximize --json``."""
+        """The profile as plain values.
+
+        Returns
+        -------
+        dict
+            The key ``profile`` of ``bayesddc maximize --json``.
+        """
         return {
             "curve": self._curve.to_dict("list"),
             "minimizers": self._minima.to_dict("records"),
@@ -48,8 +68,14 @@ class DiscountProfile(Displayed):
             "sufficient_condition": self.sufficient_condition,
         }
 
-    def plot(self) -> Any:
-        """The criterion and the rank condition along the discount factor."""
+    def plot(self) -> Figure:
+        """Plot the criterion and the rank condition along the discount factor.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from bayesddc.display.payoff_plots import discount_profile
 
         return discount_profile(self._curve, self._minima, self.payoffs)
@@ -58,10 +84,12 @@ class DiscountProfile(Displayed):
         return self._minima
 
     def _heading(self) -> list[str]:
-        minima = len(self._minima)
-        shape = (
-            "is flat" if self.flat else f"has {minima} local minim{'um' if minima == 1 else 'a'}"
-        )
+        if self.flat:
+            shape = "is flat"
+        elif len(self._minima) == 1:
+            shape = "has 1 local minimum"
+        else:
+            shape = f"has {len(self._minima)} local minima"
         ranks = " to ".join(map(str, np.unique(self._curve["rank"].agg(["min", "max"]))))
         lines = [
             f"The profile over {counted(len(self._curve), 'discount factor')} {shape}",

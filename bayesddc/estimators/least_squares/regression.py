@@ -5,258 +5,180 @@ follow those probabilities from tomorrow on, the model's Δv is linear in the pa
 between the two is  a(β) - B(β) θ.  For each β that is a regression, with residual length M*(β).
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
-from bayesddc.errors import ConvergenceError, InputError, listing
-from bayesddc.estimators.first_stages.revealed import Reading, Revealed
-from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.model.primitives import Primitives
+from bayesddc.errors import ConvergenceError, Note
+from bayesddc.estimators.first_stages.revealed import Reading
+from bayesddc.estimators.fragility import fragility
+from bayesddc.estimators.least_squares.contraction import sufficient_condition
+from bayesddc.estimators.least_squares.design import Design
+from bayesddc.inference.branches import on_branch
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.shocks import contrasts
+from bayesddc.solvers.equilibria import spectral_radius
 from bayesddc.solvers.game import GameSolver
+from bayesddc.solvers.solver import Solved
 
 _FLAT = 1e-9  # a singular value of B, whose columns are scaled to payoffs of one
 
 
+class Held(NamedTuple):
+    """Linear equations that the regression's coordinates must meet: ``rows @ x = values``."""
+
+    rows: Floats
+    values: Floats
+
+
+class System(NamedTuple):
+    """The regression's equations at one discount factor."""
+
+    x: Floats  # with the regression's own coordinates at zero
+    target: Floats  # a
+    regressors: Floats  # B
+
+
 class Fitted(NamedTuple):
-    """The regression at one discount factor. ``loose`` marks the coordinates left open."""
+    """The regression's answer at one discount factor."""
 
     x: Floats
-    length: float
-    sizes: Floats  # the singular values that count
-    loose: Mask
+    length: float  # M*, or infinity if no payoffs meet the restrictions
+    singular_values: Floats  # those of B that count as other than zero
+    unidentified: Mask  # the coordinates that are left open
+
+
+class Appraisal(NamedTuple):
+    """What the whole model says of an estimate."""
+
+    log_likelihood: float
+    spectral_radius: float | None
+    notes: list[Note]
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """The equations and the unknowns, which are the same for every bootstrap draw."""
-
-    revealed: Revealed
-
-    def __post_init__(self) -> None:
-        model, parameters = self.model, self.model.parameters
-        laws = frozenset().union(*(law.probabilities.reads for law in model.free_laws))
-        others = set(range(len(parameters.names))) - model.linear - laws - model.discount.reads
-        broken = {
-            "there are no measurements": listing(model.measurements),
-            "the scale is known": parameters.named(model.scale.reads),
-            "payoffs are linear in the parameters": parameters.named(others),
-            "restrictions are linear": listing(r.text for r in model.admissible.nonlinear),
-            "the discount factor has one parameter of its own": parameters.named(
-                model.discount.reads
-                if len(model.discount.reads) > 1
-                else model.discount.reads & laws
-            ),
-        }
-        for assumption, culprits in broken.items():
-            if culprits:
-                raise InputError(
-                    f"Least squares assumes that {assumption}, which fails for {culprits}. Use "
-                    "the method 'full'."
-                )
-        probabilities = self.revealed.estimate.probabilities
-        for pair in np.flatnonzero(self.needed[model.pairs.states] & np.isnan(probabilities))[:1]:
-            raise InputError(
-                "Least squares assumes that every state within reach is seen, but the data never "
-                f"show {model.space.describe(model.pairs.states[pair])}. Use the first stage "
-                "'auto' to extrapolate, or bounds to assume nothing."
-            )
-        for pair in np.flatnonzero(self.revealed.seen[model.pairs.states] & (probabilities == 0))[
-            :1
-        ]:
-            raise InputError(
-                "Least squares assumes that no probability is zero, but the frequency is zero "
-                f"{model.pairs.describe(pair)}. Use the first stage 'auto', or the method 'full'."
-            )
-
-    @property
-    def model(self) -> Primitives:
-        """The model's primitives."""
-        return self.revealed.model
-
-    @cached_property
-    def needed(self) -> Mask:
-        """The states whose probabilities matter."""
-        return self.revealed.solver.reached(self.revealed.seen)
-
-    @cached_property
-    def rows(self) -> Indices:
-        """The pairs that give an equation."""
-        later = self.model.first_pair != np.arange(len(self.model.pairs))
-        return np.flatnonzero(later & self.revealed.seen[self.model.pairs.states])
-
-    @cached_property
-    def columns(self) -> Indices:
-        """The coordinates that the regression gives."""
-        return np.flatnonzero(np.isin(self.model.admissible.kept, list(self.model.linear)))
-
-    @cached_property
-    def slopes(self) -> tuple[Floats, Floats]:
-        """The derivatives of payoffs and of terminal values in those coordinates, one a row."""
-        admissible = self.model.admissible
-        theta, basis = admissible.theta(admissible.probes[0]), admissible.basis[:, self.columns]
-        return basis.T @ self.model.payoffs.jacobian(theta), basis.T @ self.model.terminal.jacobian(
-            theta
-        )
-
-    @cached_property
-    def units(self) -> Floats:
-        """The change in each that moves some payoff by one."""
-        reach = np.abs(np.hstack(self.slopes)).max(axis=1)
-        return 1 / np.where(reach > 0, reach, 1.0)
-
-    @cached_property
-    def searched(self) -> int | None:
-        """The coordinate that sets the discount factor, if it is free."""
-        for entry in self.model.discount.reads:
-            if entry not in self.model.admissible.kept:
-                raise InputError("Least squares cannot search a Dirichlet's entry. Use 'full'.")
-            return int(np.searchsorted(self.model.admissible.kept, entry))
-        return None
-
-    def value_in(self, x: Floats) -> float | None:
-        """That coordinate's value."""
-        return None if self.searched is None else float(x[self.searched])
-
-    def grid(self, points: int) -> Floats:
-        """Values of that coordinate over its whole range, which stop just short of the ends."""
-        admissible, k = self.model.admissible, self.searched
-        along = np.eye(len(admissible.kept))[k]
-        low, high = admissible.polytope.lowest(along)[0], -admissible.polytope.lowest(-along)[0]
-        share = np.linspace(1e-6, 1 - 1e-6, points)
-        if np.isfinite([low, high]).all():
-            return low + share * (high - low)
-        centre, spread = admissible.probes[0][k], admissible.spread[k]
-        # An unbounded range is covered evenly in an angle, to a hundred of the prior's widths.
-        first, last = np.arctan(
-            np.clip([(low - centre) / spread, (high - centre) / spread], -100, 100)
-        )
-        return centre + spread * np.tan(first + share * (last - first))
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """For one reading of the data. ``held`` is rows and values that the coordinates must meet."""
+class Regression(ABC):
+    """The regression on one reading of the data. ``regression_for`` makes one."""
 
     design: Design
     reading: Reading
-    held: tuple[Floats, Floats] | None = None
+    held: Held | None
+
+    @abstractmethod
+    def _differences(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
+        """The model's Δv in each equation, and B, from the best response to ``policy`` at θ."""
+
+    @abstractmethod
+    def appraise(self, x: Floats) -> Appraisal:
+        """The full log-likelihood at x and, in a game, the stability of the data's equilibrium."""
+
+    @abstractmethod
+    def sufficient_condition(self, fit: Fitted, highest: float) -> dict[str, Any] | None:
+        """The condition that identifies discount factors up to ``highest``, where it applies."""
 
     @cached_property
     def policy(self) -> Floats:
         """P̂ as the solver takes it. A state beyond reach may have any probabilities."""
         model, probabilities = self.design.model, self.reading.probabilities
         even = 1 / model.state_totals(np.ones(len(probabilities)))
-        return self.design.revealed.solver.policy(
-            np.where(np.isnan(probabilities), even, probabilities)
-        )
+        filled = np.where(np.isnan(probabilities), even, probabilities)
+        return self.design.revealed.solver.policy(filled)
 
     @cached_property
     def _scale(self) -> Floats:
+        """The scale of the shocks in each equation."""
         model = self.design.model
         return model.scale.offset[model.pairs.states[self.design.rows]]
 
     @cached_property
     def _revealed(self) -> Floats:
-        return (
-            contrasts(self.design.model, self.reading.probabilities)[self.design.rows] * self._scale
-        )
+        """The Δv that the probabilities reveal in each equation."""
+        indices = contrasts(self.design.model, self.reading.probabilities)
+        return indices[self.design.rows] * self._scale
 
-    @cached_property
-    def _differences(self) -> tuple[Floats, scipy.sparse.csr_array]:
-        """In each equation: the payoffs' slopes, and the gap between the laws."""
-        design, model, solver = self.design, self.design.model, self.design.revealed.solver
-        rows, first = design.rows, model.first_pair[design.rows]
-        law = solver.transition_matrix(solver.transitions(model.admissible.theta(self.reading.x)))
-        direct = design.slopes[0]
-        return (direct[:, rows] - direct[:, first]).T, law[rows] - law[first]
-
-    def system(self, value: float | None) -> tuple[Floats, Floats, Floats]:
-        """x with the searched coordinate at ``value`` and the regression's at zero, a, and B."""
-        design, model, solver = self.design, self.design.model, self.design.revealed.solver
+    def system(self, value: float | None) -> System:
+        """The equations when the searched coordinate is at ``value``."""
+        design = self.design
         x = self.reading.x.copy()
         x[design.columns] = 0.0
         if value is not None:
             x[design.searched] = value
-        theta = model.admissible.theta(x)
-        solved = solver.require(theta, self.policy)
-        basis = model.admissible.basis[:, design.columns]
-        if isinstance(solver, GameSolver):
-            slopes = basis.T @ solver.index_jacobian(theta, solved, False)[0][:, design.rows]
-            known = solver.indices(solved)[design.rows] * self._scale
-            return x, self._revealed - known, (slopes * self._scale).T
-        direct, gap = self._differences
-        d_values = np.hstack([basis.T @ solver.jacobian(theta, solved)[1], design.slopes[1]])
-        values = np.concatenate([solver.relative(solved), model.terminal.value(theta)])
-        payoffs, later = (
-            model.payoffs.value(theta),
-            solved.discount * (gap @ np.vstack([values, d_values]).T),
-        )
-        known = payoffs[design.rows] - payoffs[model.first_pair[design.rows]] + later[:, 0]
-        return x, self._revealed - known, direct + later[:, 1:]
+        theta = design.model.admissible.theta(x)
+        solved = design.revealed.solver.require(theta, self.policy)
+        known, regressors = self._differences(theta, solved)
+        return System(x, self._revealed - known, regressors)
 
     @cached_property
-    def _room(self) -> tuple[Floats, Floats]:
+    def _feasible(self) -> tuple[Floats, Floats]:
         """A point that meets ``held``, and the directions that keep it, in natural units."""
         units = self.design.units
         if self.held is None:
             return 0 * units, np.diag(units)
-        rows, values = self.held[0] * units, self.held[1]
-        return units * np.linalg.lstsq(rows, values)[0], units[:, None] * scipy.linalg.null_space(
-            rows
-        )
+        rows = self.held.rows * units
+        origin = units * np.linalg.lstsq(rows, self.held.values)[0]
+        return origin, units[:, None] * scipy.linalg.null_space(rows)
 
     def at(self, value: float | None) -> Fitted:
-        """The best admissible payoffs. Of several that tie, the smallest."""
-        (x, target, slopes), (origin, basis) = self.system(value), self._room
+        """The best admissible payoffs at a value of the searched coordinate; of ties, the least."""
         columns, polytope = self.design.columns, self.design.model.admissible.polytope
-        x[columns], target, slopes = origin, target - slopes @ origin, slopes @ basis
-        left, sizes, right = np.linalg.svd(slopes, full_matrices=len(slopes) < slopes.shape[1])
-        rank = int((sizes > _FLAT * sizes.max(initial=1.0)).sum())
-        steps = np.zeros((len(x), len(right)))
+        origin, basis = self._feasible
+        x, target, regressors = self.system(value)
+        x[columns] = origin
+        target = target - regressors @ origin
+        regressors = regressors @ basis
+        wide = len(regressors) < regressors.shape[1]
+        left, singular, right = np.linalg.svd(regressors, full_matrices=wide)
+        rank = int((singular > _FLAT * singular.max(initial=1.0)).sum())
+        flat = len(right) - rank
         # Flat directions get a faint ridge, so that the restrictions can use them almost freely.
-        stretch = np.concatenate(
-            [sizes[:rank], np.full(len(right) - rank, 1e-5 * sizes[:rank].min(initial=1.0))]
-        )
-        steps[columns] = basis @ right.T / stretch
-        z = np.pad(target @ left[:, :rank], (0, len(right) - rank))
+        ridge = np.full(flat, 1e-5 * singular[:rank].min(initial=1.0))
+        steps = np.zeros((len(x), len(right)))
+        steps[columns] = basis @ right.T / np.concatenate([singular[:rank], ridge])
+        # In the coordinates z of those steps, least squares is a search for the nearest point.
+        z = np.pad(target @ left[:, :rank], (0, flat))
         if (polytope.slack(x + steps @ z) < 0).any() and len(z):
             z = polytope.mapped(x, steps).nearest(z)
-        x, length = x + steps @ z, float(np.linalg.norm(target - left[:, :rank] @ z[:rank]))
+        x = x + steps @ z
+        length = float(np.linalg.norm(target - left[:, :rank] @ z[:rank]))
         if (polytope.normalised().slack(x) < -1e-6 * (1 + np.abs(x).max())).any():
             length = np.inf
-        loose = np.zeros(len(x), bool)
-        loose[columns] = np.linalg.norm(basis @ right[rank:].T, axis=1) > 1e-6 * self.design.units
-        return Fitted(x, length, sizes[:rank], loose)
+        unidentified = np.zeros(len(x), bool)
+        along_flat = np.linalg.norm(basis @ right[rank:].T, axis=1)
+        unidentified[columns] = along_flat > 1e-6 * self.design.units
+        return Fitted(x, length, singular[:rank], unidentified)
 
     def minima(self, grid: Floats, lengths: Floats) -> list[Fitted]:
-        """Each local minimum of M* along a grid, refined, the lowest first."""
-        rounding, padded = self.rounding, np.pad(lengths, 1, constant_values=np.inf)
+        """Each local minimum of M*, given its ``lengths`` along a grid: refined, lowest first."""
+        padded = np.pad(lengths, 1, constant_values=np.inf)
         lowest = (lengths < padded[:-2]) & (lengths <= padded[2:])
-        found, last = [], None
+        minima: list[Fitted] = []
+        last = None
         for k in np.flatnonzero(lowest):
             # Rounding makes ripples on a flat stretch, which is one minimum.
-            if last is not None and lengths[last:k].max() < lengths[[last, k]].max() + rounding:
-                if lengths[k] >= lengths[last]:
-                    continue
-                found.pop()
+            if last is not None:
+                ridge = lengths[last:k].max()
+                if ridge < lengths[[last, k]].max() + self.rounding:
+                    if lengths[k] >= lengths[last]:
+                        continue
+                    minima.pop()
             bounds = grid[np.clip([k - 1, k + 1], 0, len(grid) - 1)]
-            best = scipy.optimize.minimize_scalar(
+            refined = scipy.optimize.minimize_scalar(
                 lambda value: min(self.at(value).length, 1e100) ** 2,
                 bounds=bounds,
                 options={"xatol": 1e-7 * np.ptp(bounds)},
             )
-            found.append(min(self.at(best.x), self.at(grid[k]), key=lambda fit: fit.length))
+            minima.append(min(self.at(refined.x), self.at(grid[k]), key=lambda fit: fit.length))
             last = k
-        if not found:
+        if not minima:
             raise ConvergenceError("At no discount factor can the restrictions be met. Relax them.")
-        return sorted(found, key=lambda fit: fit.length)
+        return sorted(minima, key=lambda fit: fit.length)
 
     @cached_property
     def rounding(self) -> float:
@@ -268,3 +190,72 @@ class Regression:
         if not len(grid):
             return self.at(None)
         return self.minima(grid, np.array([self.at(value).length for value in grid]))[0]
+
+
+class _SingleAgentRegression(Regression):
+    """Δv is today's difference in payoffs, plus that in tomorrow's discounted value."""
+
+    @cached_property
+    def _gaps(self) -> tuple[Floats, scipy.sparse.csr_array]:
+        """In each equation, the differences in the payoffs' derivatives and in the transitions."""
+        design, model, solver = self.design, self.design.model, self.design.revealed.solver
+        rows, first = design.rows, model.first_pair[design.rows]
+        theta = model.admissible.theta(self.reading.x)
+        transition_matrix = solver.transition_matrix(solver.transitions(theta))
+        direct = design.payoff_jacobian[:, rows] - design.payoff_jacobian[:, first]
+        return direct.T, transition_matrix[rows] - transition_matrix[first]
+
+    def _differences(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
+        design, model, solver = self.design, self.design.model, self.design.revealed.solver
+        direct, transition_gap = self._gaps
+        basis = model.admissible.basis[:, design.columns]
+        values = np.concatenate([solver.relative(solved), model.terminal.value(theta)])
+        d_relative = basis.T @ solver.jacobian(theta, solved)[1]
+        d_values = np.hstack([d_relative, design.terminal_jacobian])
+        later = solved.discount * (transition_gap @ np.vstack([values, d_values]).T)
+        payoffs = model.payoffs.value(theta)
+        known = payoffs[design.rows] - payoffs[model.first_pair[design.rows]] + later[:, 0]
+        return known, direct + later[:, 1:]
+
+    def appraise(self, x: Floats) -> Appraisal:
+        revealed = self.design.revealed
+        return Appraisal(Criterion(revealed.solver, revealed.counts).value(x), None, [])
+
+    def sufficient_condition(self, fit: Fitted, highest: float) -> dict[str, Any] | None:
+        regressors = self.system(self.design.value_in(fit.x)).regressors
+        rank = len(fit.singular_values)
+        return sufficient_condition(self.design, self.policy, fit.x, regressors, rank, highest)
+
+
+@dataclass(frozen=True, eq=False)
+class _GameRegression(Regression):
+    """Δv is each player's best response's, with its beliefs about the rivals held at P̂."""
+
+    solver: GameSolver
+
+    def _differences(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
+        design, solver = self.design, self.solver
+        basis = design.model.admissible.basis[:, design.columns]
+        jacobian = basis.T @ solver.index_jacobian(theta, solved, False)[0][:, design.rows]
+        return solver.indices(solved)[design.rows] * self._scale, (jacobian * self._scale).T
+
+    def appraise(self, x: Floats) -> Appraisal:
+        solver = self.solver
+        criterion = Criterion(solver, self.design.revealed.counts)
+        response = solver.require(self.design.model.admissible.theta(x), self.policy)
+        radius = spectral_radius(solver, response)
+        nearest = solver.near(response.numbers, self.policy)
+        notes = fragility(replace(criterion, policy=self.policy), x)
+        value = np.nan if nearest.failure else on_branch(criterion, x, nearest).value(x)
+        return Appraisal(value, radius, notes)
+
+    def sufficient_condition(self, fit: Fitted, highest: float) -> None:
+        return None
+
+
+def regression_for(design: Design, reading: Reading, held: Held | None = None) -> Regression:
+    """The regression that suits the kind of model, on one reading of the data."""
+    solver = design.revealed.solver
+    if isinstance(solver, GameSolver):
+        return _GameRegression(design, reading, held, solver)
+    return _SingleAgentRegression(design, reading, held)

@@ -1,31 +1,28 @@
 """The least-squares estimate: a search over the discount factor alone, and its bootstrap."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from bayesddc.errors import ConvergenceError, listing
+from bayesddc.errors import ConvergenceError, Note, listing
 from bayesddc.estimators.estimate import Estimate
 from bayesddc.estimators.first_stages.frequencies import thin
 from bayesddc.estimators.first_stages.revealed import Reading
-from bayesddc.estimators.fragility import fragility
-from bayesddc.estimators.least_squares.contraction import sufficient_condition
+from bayesddc.estimators.least_squares.design import Design
 from bayesddc.estimators.least_squares.profile import DiscountProfile
-from bayesddc.estimators.least_squares.regression import Design, Fitted, Regression
-from bayesddc.inference.branches import on_branch
+from bayesddc.estimators.least_squares.regression import Fitted, Held, Regression, regression_for
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.likelihood.criterion import Criterion
-from bayesddc.solvers.equilibria import spectral_radius
-from bayesddc.solvers.game import GameSolver
 from bayesddc.workers.seam import spread
 
-POINTS = 200
-_POINTS_A_DRAW, _DRAWS_A_BATCH = 25, 20
-_RIVAL = 0.05  # the share of draws at which another minimum is warned of
+_POINTS = 200
+_POINTS_A_DRAW = 25
+_DRAWS_A_BATCH = 20
+_NOTABLE_SHARE = 0.05  # of the draws, at which another minimum is warned of
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +32,36 @@ class Search:
     design: Design
     draws: int
     seed: int
-    hold: Callable[[Reading], tuple[Floats, Floats] | None] = lambda _: None
+    hold: Callable[[Reading], Held | None] = lambda _: None
 
     def _regression(self, reading: Reading) -> Regression:
-        return Regression(self.design, reading, self.hold(reading))
+        return regression_for(self.design, reading, self.hold(reading))
 
     @cached_property
     def regression(self) -> Regression:
-        """In the data as they are."""
+        """The regression on the data as they are."""
         return self._regression(self.design.revealed.estimate)
 
     @cached_property
     def grid(self) -> Floats:
-        """The values searched, or none if the discount factor is known."""
-        return np.empty(0) if self.design.searched is None else self.design.grid(POINTS)
+        """The values of the searched coordinate, or none if the discount factor is known."""
+        return np.empty(0) if self.design.searched is None else self.design.grid(_POINTS)
 
     @cached_property
-    def along(self) -> list[Fitted]:
-        """The fit at each."""
+    def _fits(self) -> list[Fitted]:
+        """The fit at each point of the grid."""
         return [self.regression.at(value) for value in self.grid]
 
     @cached_property
     def _lengths(self) -> Floats:
-        return np.array([fit.length for fit in self.along])
+        return np.array([fit.length for fit in self._fits])
 
     @cached_property
     def _tied(self) -> Mask:
-        """The grid's points that fit as well as the best, if there are several."""
+        """The grid's points that fit as well as the best, if there are several in a row."""
         tied = self._lengths <= self._lengths.min(initial=np.inf) + self.regression.rounding
-        return tied & ((tied[1:] & tied[:-1]).sum() > 1)
+        neighbours = (tied[1:] & tied[:-1]).sum()
+        return tied if neighbours > 1 else np.zeros(len(tied), bool)
 
     @property
     def flat(self) -> bool:
@@ -75,46 +73,60 @@ class Search:
         """The local minima, the lowest first. A flat stretch gives its middle."""
         if self.flat:
             tied = np.flatnonzero(self._tied)
-            return [self.along[tied[len(tied) // 2]]]
-        found = self.regression.minima(self.grid, self._lengths) if len(self.grid) else []
-        if not np.isfinite((found := found or [self.regression.at(None)])[0].length):
+            return [self._fits[tied[len(tied) // 2]]]
+        if len(self.grid):
+            minima = self.regression.minima(self.grid, self._lengths)
+        else:
+            minima = [self.regression.at(None)]
+        if not np.isfinite(minima[0].length):
             raise ConvergenceError("No payoffs meet the restrictions and what is held. Relax them.")
-        return found
+        return minima
+
+    @property
+    def best(self) -> Fitted:
+        """The lowest minimum, which is the estimate."""
+        return self.minima[0]
 
     @cached_property
-    def loose(self) -> Mask:
+    def _unidentified(self) -> Mask:
         """The entries of θ that other values would fit as well."""
-        loose, admissible = self.minima[0].loose.copy(), self.design.model.admissible
+        coordinates = self.best.unidentified.copy()
         if self.flat:
-            points = np.array([fit.x for fit in self.along])[self._tied]
-            loose |= np.ptp(points, axis=0) > 1e-6 * (np.abs(points).max(axis=0) + 1e-3)
-        return np.abs(admissible.basis) @ loose > 0
+            points = np.array([fit.x for fit in self._fits])[self._tied]
+            coordinates |= np.ptp(points, axis=0) > 1e-6 * (np.abs(points).max(axis=0) + 1e-3)
+        return np.abs(self.design.model.admissible.basis) @ coordinates > 0
 
     @cached_property
     def drawn(self) -> Floats:
-        """x in each bootstrap draw, one a row."""
-        found = [fit.x[self.design.searched] for fit in self.minima] if len(self.grid) else []
-        grid = np.unique([*self.design.grid(_POINTS_A_DRAW), *found]) if found else self.grid
+        """The estimate of x in each bootstrap draw, one a row."""
+        grid = self.grid
+        if len(grid):  # each draw gets a coarser one, which holds the data's own minima
+            minimizers = [fit.x[self.design.searched] for fit in self.minima]
+            grid = np.unique([*self.design.grid(_POINTS_A_DRAW), *minimizers])
         readings = self.design.revealed.draws(self.draws, self.seed)
         batches = itertools.batched(readings, _DRAWS_A_BATCH)
-        count = -(-self.draws // _DRAWS_A_BATCH)
-        best = dict(spread(partial(self._best, grid), batches, count))
-        rows = [x for k in range(count) for x in best[k]]
-        return np.reshape(rows, (self.draws, len(self.minima[0].x)))
+        count = math.ceil(self.draws / _DRAWS_A_BATCH)
+        by_batch = dict(spread(partial(self._estimates, grid), batches, count))
+        rows = [x for k in range(count) for x in by_batch[k]]
+        return np.reshape(rows, (self.draws, len(self.best.x)))
 
-    def _best(self, grid: Floats, readings: Sequence[Reading]) -> list[Floats]:
-        return [
-            (r.at(self.design.value_in(self.minima[0].x)) if self.flat else r.best(grid)).x
-            for r in map(self._regression, readings)
-        ]
+    def _estimates(self, grid: Floats, readings: Sequence[Reading]) -> list[Floats]:
+        """x from each reading. On a flat stretch, the discount factor stays at the estimate's."""
+        regressions = map(self._regression, readings)
+        if self.flat:
+            value = self.design.value_in(self.best.x)
+            return [regression.at(value).x for regression in regressions]
+        return [regression.best(grid).x for regression in regressions]
 
     def table(self) -> pd.DataFrame:
-        """The estimates and their standard errors."""
-        admissible, errors = self.design.model.admissible, np.nan
+        """The estimates and their standard errors, with a row for each entry of θ."""
+        admissible = self.design.model.admissible
+        theta = admissible.theta(self.best.x)
+        errors = np.full(len(theta), np.nan)
         if self.draws:
             deviations = (self.drawn @ admissible.basis.T).std(axis=0, ddof=1)
-            errors = np.where(self.loose, np.nan, deviations)  # type: ignore[assignment]
-        columns = {"estimate": admissible.theta(self.minima[0].x), "standard_error": errors}
+            errors = np.where(self._unidentified, np.nan, deviations)
+        columns = {"estimate": theta, "standard_error": errors}
         return pd.DataFrame(columns, pd.Index(admissible.parameters.names, name="parameter"))
 
     def _discounts(self, fits: list[Fitted]) -> Floats:
@@ -124,29 +136,26 @@ class Search:
     @cached_property
     def _shares(self) -> Floats:
         """The share of the draws that fall in each minimum's basin."""
-        k = self.design.searched
-        places = np.array([fit.x[k] for fit in self.minima])
-        order = np.argsort(places)
-        between = (
-            (self.grid >= low) & (self.grid <= high)
-            for low, high in zip(places[order], places[order][1:], strict=False)
-        )
-        ridges = [self.grid[np.where(some, self._lengths, -1).argmax()] for some in between]
-        basins = order[np.searchsorted(ridges, self.drawn[:, k])]
+        minimizers = np.array([fit.x[self.design.searched] for fit in self.minima])
+        order = np.argsort(minimizers)
+        ridges = []
+        for low, high in itertools.pairwise(minimizers[order]):
+            between = (self.grid >= low) & (self.grid <= high)
+            ridges.append(self.grid[np.where(between, self._lengths, -1).argmax()])
+        basins = order[np.searchsorted(ridges, self.drawn[:, self.design.searched])]
         return np.bincount(basins, minlength=len(order)) / (self.draws or np.nan)
 
     def profile(self) -> DiscountProfile | None:
         """The criterion along the discount factor, if that is free."""
         if not len(self.grid):
             return None
+        singular_values = [fit.singular_values for fit in self._fits]
         curve = pd.DataFrame(
             {
-                "discount": self._discounts(self.along),
+                "discount": self._discounts(self._fits),
                 "criterion": self._lengths,
-                "rank": [len(fit.sizes) for fit in self.along],
-                "least_singular_value": [
-                    fit.sizes.min() if len(fit.sizes) else np.nan for fit in self.along
-                ],
+                "rank": [len(values) for values in singular_values],
+                "least_singular_value": [min(values, default=np.nan) for values in singular_values],
             }
         )
         minima = pd.DataFrame(
@@ -156,100 +165,91 @@ class Search:
                 "share_of_draws": self._shares,
             }
         )
-        names, admissible = self.design.model.parameters.names, self.design.model.admissible
-        points = pd.DataFrame([admissible.theta(fit.x) for fit in self.minima], columns=names)
-        condition = sufficient_condition(self.regression, self.minima[0], curve["discount"].max())
+        model = self.design.model
+        names = [f"{name}_" if name in minima else name for name in model.parameters.names]
+        points = pd.DataFrame([model.admissible.theta(f.x) for f in self.minima], columns=names)
+        condition = self.regression.sufficient_condition(self.best, curve["discount"].max())
         payoffs = len(self.design.columns)
-        return DiscountProfile(
-            curve,
-            minima.join(points.rename(columns=lambda k: k + "_" * (k in minima))),
-            self.flat,
-            payoffs,
-            condition,
-        )
+        return DiscountProfile(curve, minima.join(points), self.flat, payoffs, condition)
 
     def binding(self) -> tuple[str, ...]:
-        """The restrictions and ends of supports that hold with equality, unless by chance."""
-        admissible, x = self.design.model.admissible, self.minima[0].x
-        reach = 1e-7 * (np.abs(x) + admissible.spread)
+        """The restrictions and ends of supports that hold with equality, unless by accident."""
+        admissible, x = self.design.model.admissible, self.best.x
+        tolerance = 1e-7 * (np.abs(x) + admissible.spread)
         if len(self.grid):
-            reach[self.design.searched] += 1e-4 * np.ptp(self.grid)
+            tolerance[self.design.searched] += 1e-4 * np.ptp(self.grid)
         rows = np.abs(admissible.polytope.rows)
-        touched = admissible.polytope.slack(x) < rows @ reach
-        if self.loose.any():
-            _, target, slopes = self.regression.system(self.design.value_in(x))
-            scaled = slopes * self.design.units
-            free = np.linalg.norm(target - scaled @ np.linalg.lstsq(scaled, target, 1e-9)[0])
-            if self.minima[0].length < free + 1e3 * self.regression.rounding:
-                touched &= rows @ self.loose[admissible.kept] == 0
+        touched = admissible.polytope.slack(x) < rows @ tolerance
+        if self._unidentified.any():
+            # If they cost nothing in fit, those that touch an unidentified entry do not bind.
+            _, target, regressors = self.regression.system(self.design.value_in(x))
+            scaled = regressors * self.design.units
+            residuals = target - scaled @ np.linalg.lstsq(scaled, target, 1e-9)[0]
+            if self.best.length < np.linalg.norm(residuals) + 1e3 * self.regression.rounding:
+                touched &= rows @ self._unidentified[admissible.kept] == 0
         return admissible.sources(touched)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What to know before relying on the estimate."""
-        design, names = self.design, np.array(self.design.model.parameters.names)
-        notes = design.revealed.notes + design.revealed.extrapolation(design.needed)
-        if design.revealed.kind != "frequency":
-            smooth = 1 - design.revealed.stage.share[design.rows].mean()
-            if smooth > 0.5 and len(self.grid):
-                notes.append(
-                    f"A logit supplies {smooth:.0%} of the first stage. The "
-                    "discount factor may then be an artefact of that logit's shape, which the "
-                    "profile and the standard errors take as right. Do not report it unless the "
-                    "method 'full' agrees."
+        notes = self._first_stage_notes()
+        if self._unidentified.any():
+            names = np.array(self.design.model.parameters.names)[self._unidentified]
+            text = (
+                f"These data do not identify {listing(names)}: other values fit exactly as well, "
+                "so those shown are one choice among many, with no standard error."
+            )
+            notes.append(Note("not_identified", text))
+        if binding := self.binding():
+            text = (
+                f"The estimate is on the edge of what is allowed: {listing(binding)}. Its standard "
+                "errors are unreliable, so take intervals from fit."
+            )
+            notes.append(Note("on_boundary", text))
+        if len(self.minima) > 1:
+            lengths = np.array([fit.length for fit in self.minima])
+            tied = lengths < lengths[0] + 1e3 * self.regression.rounding
+            close = tied | (self._shares >= _NOTABLE_SHARE)
+            if close[1:].any():
+                close[0] = True
+                values = listing(f"{value:.4g}" for value in self._discounts(self.minima)[close])
+                text = f"Several discount factors fit about as well: {values}. See the profile."
+                notes.append(Note("several_discount_factors", text))
+        return notes
+
+    def _first_stage_notes(self) -> list[Note]:
+        design, revealed = self.design, self.design.revealed
+        notes = revealed.notes + revealed.extrapolation(design.needed)
+        if revealed.kind != "frequency":
+            smoothed = 1 - revealed.stage.share[design.rows].mean()
+            if smoothed > 0.5 and len(self.grid):
+                text = (
+                    f"A logit supplies {smoothed:.0%} of the first stage. The discount factor may "
+                    "then be an artefact of that logit's shape, which the profile and the standard "
+                    "errors take as right. Do not report it unless the method 'full' agrees."
                 )
-        rare = thin(design.model, design.revealed.counts.choices)[design.rows]
-        if design.revealed.kind != "logit" and rare.any():
-            notes.append(
+                notes.append(Note("discount_from_first_stage", text))
+        rare = thin(design.model, revealed.counts.choices)[design.rows]
+        if revealed.kind != "logit" and rare.any():
+            text = (
                 f"In {rare.mean():.0%} of the equations some action is chosen fewer than five "
                 "times. Least squares weighs them like the rest, which can bias it by several "
                 "standard errors. Check it against the method 'full'."
             )
-        if self.loose.any():
-            notes.append(
-                f"These data do not identify {listing(names[self.loose])}: other values fit "
-                "exactly as well, so those shown are one choice among many, with no standard "
-                "error."
-            )
-        if binding := self.binding():
-            notes.append(
-                f"The estimate is on the edge of what is allowed: {listing(binding)}. Its standard "
-                "errors are unreliable, so take intervals from fit."
-            )
-        if len(self.minima) > 1:
-            lengths = np.array([fit.length for fit in self.minima])
-            close = (self._shares >= _RIVAL) | (
-                lengths < lengths[0] + 1e3 * self.regression.rounding
-            )
-            if close[1:].any():
-                close[0] = True
-                found = listing(f"{value:.4g}" for value in self._discounts(self.minima)[close])
-                notes.append(
-                    f"Several discount factors fit about as well: {found}. See the profile."
-                )
+            notes.append(Note("thin_cells", text))
         return notes
 
 
 def least_squares(search: Search) -> Estimate:
-    """The estimate, with the full log-likelihood at it."""
-    revealed, x, radius = search.design.revealed, search.minima[0].x, None
-    criterion, notes = Criterion(solver := revealed.solver, revealed.counts), search.notes()
-    if isinstance(solver, GameSolver):
-        response = solver.require(revealed.model.admissible.theta(x), search.regression.policy)
-        radius, near = (
-            spectral_radius(solver, response),
-            solver.near(response.numbers, search.regression.policy),
-        )
-        notes += fragility(replace(criterion, policy=search.regression.policy), x)
-        value = np.nan if near.failure else on_branch(criterion, x, near).value(x)
-    else:
-        value = criterion.value(x)
+    """The estimate that a search gives, with the full log-likelihood at it."""
+    notes = search.notes()
+    appraisal = search.regression.appraise(search.best.x)
     return Estimate(
         search.table(),
-        value,
+        appraisal.log_likelihood,
         "least-squares",
-        revealed.panel.observations,
+        search.design.revealed.panel.observations,
         search.binding(),
-        tuple(notes),
+        (*notes, *appraisal.notes),
         profile=search.profile(),
-        spectral_radius=radius,
+        spectral_radius=appraisal.spectral_radius,
     )

@@ -1,0 +1,144 @@
+"""Where simulated units start: the states that the user gives, and what the data would lack."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesddc.errors import InputError, suggestion
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.primitives import Primitives
+from bayesddc.model.states.grid import starting_places, starting_shares
+from bayesddc.model.states.latent import Latent
+from bayesddc.model.states.space import Space
+from bayesddc.solvers.long_run import LongRun
+
+
+def traits_of(model: Primitives, units: int, initial: Mapping[str, Any]) -> dict[str, Floats]:
+    """Each unit's traits, which the user gives in ``initial`` beside the first states."""
+    traits = {}
+    for name in model.traits:
+        try:
+            traits[name] = np.broadcast_to(np.asarray(initial.get(name), dtype=float), units)
+        except (TypeError, ValueError):
+            traits[name] = np.full(1, np.nan)
+        if not np.isfinite(traits[name]).all():
+            raise InputError(
+                f"The types' shares depend on the trait '{name}'. Give it under 'initial', as one "
+                "number or one for each unit."
+            )
+    return traits
+
+
+def first_states(
+    model: Primitives, units: int, initial: Mapping[str, Any], rng: np.random.Generator
+) -> Indices:
+    """Each unit's first joint state. A state not in ``initial`` is uniform, but ``t`` is first."""
+    space = model.full
+    initial = space.by_copy({k: value for k, value in initial.items() if k not in model.traits})
+    for name in initial:
+        if name not in space.grids:
+            remedy = suggestion(name, space.grids)
+            raise InputError(f"'initial' names '{name}', not a state. {remedy}")
+    states = np.zeros(units, np.int64)
+    for name, grid in space.grids.items():
+        common = name in model.laws and model.laws[name].common
+        # These are drawn even if they are replaced, which keeps the later draws in step.
+        places = rng.integers(1 if name == "t" else len(grid), size=1 if common else units)
+        if isinstance(initial.get(name), Mapping):
+            shares = starting_shares(name, grid, initial[name])
+            places = rng.choice(len(grid), len(places), p=shares / shares.sum())
+        elif name in initial:
+            values = np.atleast_1d(np.asarray(initial[name], dtype=object))
+            if values.shape not in ((1,), (units,)):
+                raise InputError(
+                    f"Give the initial '{name}' as one value, one for each unit, or a table of "
+                    "shares by value."
+                )
+            places = starting_places(name, grid, values.tolist())
+            if common and np.ptp(places):
+                raise InputError(f"All units share '{name}', so give it one initial value.")
+        states += places * space.strides[name]
+    return states
+
+
+def with_unseen(
+    model: Primitives,
+    latent: Latent,
+    theta: Floats,
+    log_p: Floats,
+    states: Indices,
+    traits: Mapping[str, Floats],
+    given: set[str],
+    rng: np.random.Generator,
+) -> Indices:
+    """Redraw the types, hidden states and all else that is not ``given``, as the model starts them.
+
+    ``log_p`` holds the choice probabilities at θ, from which a long-run start is worked out.
+    """
+    space = model.market.space
+    if latent.long_run:
+        probabilities = LongRun.of(model).shares(theta, log_p)
+    elif latent.start is None:
+        probabilities = np.ones(space.size)
+    else:
+        probabilities = latent.start.value(theta)
+    common = {law.name for law in model.laws.values() if law.common} - given
+    if common:
+        # All units share these states, so they take the first unit's.
+        first_traits = {name: values[:1] for name, values in traits.items()}
+        first = _redrawn(space, latent, theta, probabilities, states[:1], first_traits, given, rng)
+        for name in common:
+            steps = space.places(name, first) - space.places(name, states)
+            states = states + steps * space.strides[name]
+    return _redrawn(space, latent, theta, probabilities, states, traits, given | common, rng)
+
+
+def _redrawn(
+    space: Space,
+    latent: Latent,
+    theta: Floats,
+    probabilities: Floats,
+    states: Indices,
+    traits: Mapping[str, Floats],
+    given: set[str],
+    rng: np.random.Generator,
+) -> Indices:
+    """Draw each unit's type, and then its state, among those that agree with its ``given`` part.
+
+    ``probabilities`` is each joint state's at the start, within its type.
+    """
+    shown, types, _ = latent.parts
+    given_part = np.zeros(space.size, np.int64)
+    for name in given & space.grids.keys():
+        given_part += space.places(name, np.arange(space.size)) * space.strides[name]
+    log_odds = latent.odds(shown[states], traits).value(theta).reshape(len(states), -1)
+    weights = latent.weights.value(theta) * np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
+    if "type" in given:
+        weights = np.ones(weights.shape)
+    drawn = states.copy()
+    for_type, for_state = rng.random((2, len(states)))
+    for part in np.unique(given_part[states]):
+        units = np.flatnonzero(given_part[states] == part)
+        candidates = np.flatnonzero(given_part == part)
+        mass = np.bincount(types[candidates], probabilities[candidates], latent.count)
+        type_weights = weights[units] * mass
+        if not (type_weights.sum(axis=1) > 0).all():
+            raise InputError(
+                f"No unit can start in a state like ({space.describe(states[units[0]])}). "
+                "Start elsewhere, or change the model's 'initial'."
+            )
+        unit_types = _categorical(type_weights, for_type[units])
+        for k in np.unique(unit_types):
+            members = units[unit_types == k]
+            options = candidates[types[candidates] == k]
+            cumulative = probabilities[options].cumsum()
+            levels = for_state[members] * cumulative[-1]
+            drawn[members] = options[np.searchsorted(cumulative[:-1], levels, "right")]
+    return drawn
+
+
+def _categorical(weights: Floats, uniform: Floats) -> Indices:
+    """A column for each row of ``weights``, in proportion to them, from a uniform number a row."""
+    cumulative = weights.cumsum(axis=-1)
+    return (cumulative[..., :-1] <= uniform[:, None] * cumulative[..., -1:]).sum(axis=1)
