@@ -6,9 +6,9 @@ simulation-based calibration (Talts and others, 2018). With a fixed truth it is 
 
 import gc
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
-from bayesddc.errors import BayesDDCError, ConvergenceError, counted, listing
+from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing
 from bayesddc.estimators.method import Method
 from bayesddc.estimators.nested import UNSTABLE
 from bayesddc.inference.diagnostics import diagnostics
@@ -32,11 +32,16 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.equilibria import equilibria
 from bayesddc.solvers.game import game_solver
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 LEVEL = 0.01
 COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
-_MOST_FAILED = 0.5
-_POOR_MIXING = 1.05
-_STARTS, _FIRST = 20, 10
+_MOST_FAILED = 0.5  # as a share of the replications
+_POOR_MIXING = 1.05  # of R-hat
+_EQUILIBRIUM_STARTS = 20
+_FIRST = 10  # a study stops if this many first replications all fail
+# A fit's warnings that a study counts, with the words under which checkpoints hold them.
 _DOUBTS = {
     OTHER_MODE: "the chains missed a mode",
     MANY_EQUILIBRIA: "the sampler missed some equilibria",
@@ -50,10 +55,18 @@ class Calibration(Displayed):
 
     Attributes
     ----------
-    kind
+    kind : str
         ``"prior"`` if the truth was drawn from the prior, and ``"fixed"`` if it was given.
-    failed
+    method : str
+        The method by which each simulated panel was fitted.
+    failed : int
         How many replications gave no posterior, and are left out.
+    prob : float
+        The probability of the intervals whose coverage is measured.
+    seed : int
+        The seed that repeats the study.
+    warnings : tuple of str
+        What to know before relying on the study.
     """
 
     _results: Floats  # replications by parameters by ``COLUMNS``
@@ -66,18 +79,33 @@ class Calibration(Displayed):
     warnings: tuple[str, ...]
 
     def replications(self) -> pd.DataFrame:
-        """Each replication's truth, posterior summary, and the truth's rank as a share."""
+        """The result of each replication.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each replication and parameter: the ``truth``; the posterior's ``mean``,
+            ``sd``, ``lower`` and ``upper``; and the truth's ``rank`` among the draws, as a share.
+        """
         index = pd.MultiIndex.from_product(
             [range(len(self._results)), self._names], names=["replication", "parameter"]
         )
         return pd.DataFrame(self._results.reshape(-1, len(COLUMNS)).copy(), index, COLUMNS)
 
     def to_frame(self) -> pd.DataFrame:
-        """For each parameter: the bias and ``spread`` of its errors, its mean posterior ``sd``, and
-        the intervals' coverage. ``p_value`` tests the ranks or, at a fixed truth, the coverage.
+        """The study's summary.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter: the ``bias``, ``spread`` and ``rmse`` of its posterior mean,
+            its average posterior ``sd``, and the intervals' ``coverage``. ``p_value`` tests the
+            ranks and the coverage. At a fixed ``truth``, which is then a column too, it tests the
+            coverage alone.
         """
         truth, mean, sd, lower, upper, ranks = np.moveaxis(self._results, -1, 0)
-        errors, covered = mean - truth, (lower <= truth) & (truth <= upper)
+        errors = mean - truth
+        covered = (lower <= truth) & (truth <= upper)
         columns = {
             "bias": errors.mean(axis=0),
             "spread": errors.std(axis=0, ddof=1),
@@ -89,58 +117,77 @@ class Calibration(Displayed):
         p_values = np.array([scipy.stats.binomtest(k, len(truth), self.prob).pvalue for k in hits])
         if self.kind == "prior":
             # The ranks themselves show a shift, and their distance from a half a wrong width.
-            tests = [scipy.stats.kstest(u, "uniform").pvalue for u in (ranks, abs(2 * ranks - 1))]
-            p_values = np.minimum(3 * np.min([p_values, *tests], axis=0), 1)
+            shifted = scipy.stats.kstest(ranks, "uniform").pvalue
+            wrong_width = scipy.stats.kstest(abs(2 * ranks - 1), "uniform").pvalue
+            p_values = np.minimum(3 * np.min([p_values, shifted, wrong_width], axis=0), 1)
         else:
             columns = {"truth": truth[0], **columns}
-        return pd.DataFrame(
-            columns | {"p_value": p_values}, pd.Index(self._names, name="parameter")
-        )
+        columns["p_value"] = p_values
+        return pd.DataFrame(columns, pd.Index(self._names, name="parameter"))
 
     @property
-    def _suspects(self) -> list[str]:
+    def _failing(self) -> list[str]:
+        """The parameters that fail their test."""
         p_values = self.to_frame()["p_value"]
         return list(p_values.index[p_values < LEVEL / len(p_values)])
 
     @property
     def calibrated(self) -> bool:
         """Whether no parameter fails its test, at 1% for all together."""
-        return not self._suspects
+        return not self._failing
 
     @property
     def verdict(self) -> str:
         """The finding, in one sentence."""
-        count = counted(len(self._results), "replication")
-        if self.calibrated:
-            what = (
-                "the posterior is miscalibrated"
-                if self.kind == "prior"
-                else f"coverage differs from {self.prob:.0%}"
-            )
-            return f"In {count} there is no sign that {what}."
+        no_sign = f"In {counted(len(self._results), 'replication')} there is no sign that"
+        failing = listing(self._failing)
         if self.kind == "prior":
-            suspects = listing(self._suspects)
-            return f"The posterior is miscalibrated for {suspects}: the ranks are not uniform."
-        return f"At this truth, the coverage of {listing(self._suspects)} is not {self.prob:.0%}."
+            if self.calibrated:
+                return f"{no_sign} the posterior is miscalibrated."
+            return f"The posterior is miscalibrated for {failing}: the ranks are not uniform."
+        if self.calibrated:
+            return f"{no_sign} coverage differs from {self.prob:.0%}."
+        return f"At this truth, the coverage of {failing} is not {self.prob:.0%}."
 
     @property
     def idata(self) -> xr.DataTree:
-        """The ranks as ArviZ data, in the group ``prior_sbc``."""
-        ranks = {
-            name: (("chain", "draw"), self._results[None, :, k, -1].copy())
-            for k, name in enumerate(self._names)
+        """The truth's ranks as ArviZ data, in the group ``prior_sbc``."""
+        ranks = self._results[None, :, :, COLUMNS.index("rank")]
+        variables = {
+            name: (("chain", "draw"), ranks[..., k].copy()) for k, name in enumerate(self._names)
         }
         labels = {"chain": [0], "draw": np.arange(len(self._results))}
-        return xr.DataTree.from_dict({"prior_sbc": xr.Dataset(ranks, labels)})
+        return xr.DataTree.from_dict({"prior_sbc": xr.Dataset(variables, labels)})
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc calibrate --json`` prints."""
-        keys = ("kind", "calibrated", "verdict", "method", "failed", "seed", "warnings")
-        head = {"calibration": self.to_frame().to_dict("index"), "replications": len(self._results)}
-        return head | {key: getattr(self, key) for key in keys}
+        """What ``bayesddc calibrate --json`` prints.
 
-    def plot(self) -> Any:
-        """ArviZ's plot of the ranks' distribution or, at a fixed truth, of the coverage."""
+        Returns
+        -------
+        dict
+            The rows of ``to_frame`` under ``calibration``, the number of ``replications``, and
+            the attributes of the same names as the other keys.
+        """
+        return {
+            "calibration": self.to_frame().to_dict("index"),
+            "replications": len(self._results),
+            "kind": self.kind,
+            "calibrated": self.calibrated,
+            "verdict": self.verdict,
+            "method": self.method,
+            "failed": self.failed,
+            "seed": self.seed,
+            "warnings": self.warnings,
+        }
+
+    def plot(self) -> "Figure":
+        """Plot the ranks' distribution or, at a fixed truth, the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            ArviZ's plot, with a panel for each parameter.
+        """
         from bayesddc.display.check_plots import ranks
 
         return ranks(self.idata, self.kind == "fixed")
@@ -151,10 +198,10 @@ class Calibration(Displayed):
 
 
 class Replication(NamedTuple):
-    """One simulated panel's ``COLUMNS`` by parameter, or else the error that it met."""
+    """The result of fitting one simulated panel. A checkpoint saves these fields by name."""
 
-    table: Any
-    trusted: bool = False  # whether the sampler can be
+    table: Any  # parameters by ``COLUMNS``, or None after an error
+    trusted: bool = False  # whether the sampler mixed well, with few divergences
     doubts: tuple[str, ...] = ()
     equilibria: int | None = None  # how many the truth has, if one was drawn at random
     error: str = ""
@@ -178,7 +225,7 @@ class Study:
     compiler: Compiler = field(default_factory=Compiler)
 
     def __call__(self, item: tuple[int, Floats, Floats]) -> Replication:
-        """A replication: from its number, the θ that makes its data, and the true values."""
+        """Run a replication, from its number, the θ that makes its data, and the true values."""
         # Each replication's graphs refer to themselves, so they would pile up until a collection.
         gc.collect(1)
         try:
@@ -187,26 +234,62 @@ class Study:
             return Replication(None, error=str(error))
 
     def _replicate(self, number: int, theta: Floats, truth: Floats) -> Replication:
-        random = np.random.default_rng([self.seed, number])
-        shape, count = self.shape(random), None
+        rng = np.random.default_rng([self.seed, number])
+        shape = self.shape(rng)
+        equilibrium_count = None
         if shape.model.is_game and not shape.model.branch:
-            found = equilibria(solver := game_solver(shape.model), theta, _STARTS).found
-            count = len(found)
-            shape = replace(shape, model=solver.on(theta, found[random.integers(len(found))]))
-        rows = shape.draw(theta, random, not any(law.common for law in self.model.free_laws))
-        settings = Settings(self.draws, 400, 2, int(random.integers(2**31)), 0.85, False)
+            solver = game_solver(shape.model)
+            candidates = equilibria(solver, theta, _EQUILIBRIUM_STARTS).found
+            equilibrium_count = len(candidates)
+            played = candidates[rng.integers(equilibrium_count)]
+            shape = replace(shape, model=solver.on(theta, played))
+        estimates_common_law = any(law.common for law in self.model.free_laws)
+        rows = shape.draw(theta, rng, held=not estimates_common_law)
+
+        settings = Settings(self.draws, 400, 2, int(rng.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
         _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
         doubts = (v for kind, v in _DOUBTS.items() if any(note.startswith(kind) for note in notes))
+
         values = draws.theta[..., : len(truth)]
-        below = (values < truth).sum(axis=(0, 1)) + random.random(len(truth))
-        table = np.column_stack(
-            [truth, moments(values, None, self.prob), below / (values[..., 0].size + 1)]
-        )
+        below = (values < truth).sum(axis=(0, 1)) + rng.random(len(truth))
+        ranks = below / (values[..., 0].size + 1)
+        table = np.column_stack([truth, moments(values, None, self.prob), ranks])
         r_hat = diagnostics(draws.theta, self.model.parameters.names)["r_hat"].max(skipna=False)
-        rough = draws.statistics["diverging"] & (draws.statistics["failed_solves"] == 0)
-        trusted = bool(r_hat < _POOR_MIXING and rough.mean() < 0.01)
-        return Replication(table, trusted, tuple(doubts), count)
+        diverged = draws.statistics["diverging"] & (draws.statistics["failed_solves"] == 0)
+        trusted = bool(r_hat < _POOR_MIXING and diverged.mean() < 0.01)
+        return Replication(table, trusted, tuple(doubts), equilibrium_count)
+
+
+def _replication_notes(tried: Sequence[Replication]) -> list[Note]:
+    """Warnings about the replications that failed or are in doubt. Too many failures raise."""
+    fitted = [replication for replication in tried if not replication.error]
+    errors = Counter(replication.error for replication in tried if replication.error)
+    notes = []
+    if failed := errors.total():
+        fact = f"No posterior was found in {failed:,} of {counted(len(tried), 'replication')}"
+        [(reason, _)] = errors.most_common(1)
+        if failed > _MOST_FAILED * len(tried) or len(fitted) < 2:
+            raise ConvergenceError(f"{fact}. {reason}")
+        text = f"{fact}. They are left out, which may distort the rest. One reason: {reason}"
+        notes.append(Note("failed_replications", text))
+    if poor := sum(not replication.trusted for replication in fitted):
+        text = (
+            f"The sampler mixed poorly or diverged in {poor:,} of "
+            f"{counted(len(fitted), 'replication')}. They are kept, so a failed test may be the "
+            "sampler's fault. Take more draws."
+        )
+        notes.append(Note("poorly_sampled_replications", text))
+    doubts = Counter(doubt for replication in tried for doubt in replication.doubts)
+    for doubt, count in doubts.items():
+        notes.append(Note("doubtful_replications", f"In {counted(count, 'replication')} {doubt}."))
+    if len({replication.equilibria for replication in fitted}) > 1:
+        text = (
+            "The number of equilibria varies over the priors. The posterior gives each the same "
+            "weight, and these truths do not, so a test may fail for that alone. Give 'at'."
+        )
+        notes.append(Note("equilibria_vary", text))
+    return notes
 
 
 def calibration(
@@ -214,42 +297,19 @@ def calibration(
     done: Mapping[int, Replication],
     names: tuple[str, ...],
     kind: str,
-    notes: list[str],
+    notes: Sequence[str],
 ) -> Calibration:
-    """The outcome of a study's replications, which are given by number."""
-    each = [done[number] for number in range(_FIRST if hopeless(done) else len(done))]
-    results = [one.table for one in each if not one.error]
-    poor = sum(not (one.trusted or one.error) for one in each)
-    errors = Counter(one.error for one in each if one.error)
-    if failed := errors.total():
-        tried = counted(failed + len(results), "replication")
-        fact = f"No posterior was found in {failed:,} of {tried}"
-        reason = errors.most_common(1)[0][0]
-        if failed > _MOST_FAILED * (failed + len(results)) or len(results) < 2:
-            raise ConvergenceError(f"{fact}. {reason}")
-        notes.append(f"{fact}. They are left out, which may distort the rest. One reason: {reason}")
-    if poor:
-        notes.append(
-            f"The sampler mixed poorly or diverged in {poor:,} of "
-            f"{counted(len(results), 'replication')}. They are kept, so a failed test may be the "
-            "sampler's fault. Take more draws."
-        )
-    notes += [
-        f"In {counted(n, 'replication')} {doubt}."
-        for doubt, n in Counter(doubt for one in each for doubt in one.doubts).items()
-    ]
-    if len({one.equilibria for one in each if not one.error}) > 1:
-        notes.append(
-            "The number of equilibria varies over the priors. The posterior gives each the same "
-            "weight, and these truths do not, so a test may fail for that alone. Give 'at'."
-        )
+    """The outcome of a study, from its replications by number and the warnings so far."""
+    tried = [done[number] for number in range(_FIRST if hopeless(done) else len(done))]
+    warnings = (*notes, *_replication_notes(tried))
+    tables = [replication.table for replication in tried if not replication.error]
     return Calibration(
-        np.array(results),
-        names,
-        kind,
-        study.method.name,
-        failed,
-        study.prob,
-        study.seed,
-        tuple(notes),
+        _results=np.array(tables),
+        _names=names,
+        kind=kind,
+        method=study.method.name,
+        failed=len(tried) - len(tables),
+        prob=study.prob,
+        seed=study.seed,
+        warnings=warnings,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.data.panel import Panel
-from bayesddc.errors import BayesDDCError
+from bayesddc.errors import BayesDDCError, Note
 from bayesddc.estimators.distance import Distance
 from bayesddc.estimators.method import Method, with_tolerance
 from bayesddc.inference.arviz_data import Played, Pointwise
@@ -26,12 +26,25 @@ from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.model import Model
 from bayesddc.model.parameters.admissible import Admissible
 
-_OUTCOME_DRAWS, _MOST_NUMBERS, _SET_DRAWS = 2000, 20_000_000, 400
+# Outcomes are computed in about this many draws: the most that stay within ``_MOST_NUMBERS``.
+_FEWEST_OUTCOME_DRAWS, _MOST_OUTCOME_DRAWS = 500, 2000
+_MOST_NUMBERS = 20_000_000
+_SET_DRAWS = 400  # in which the bounds on what is not identified are found
+
+
+class _OutcomeDraws(NamedTuple):
+    """The counterfactuals' outcomes in every ``step``-th draw of each chain."""
+
+    step: int
+    outcomes: list[tuple[Outcome, Floats]]  # each with its values, as draws by numbers
 
 
 @dataclass(frozen=True, eq=False)
 class ChoiceSample(Sample):
-    """``estimated`` is called only if the ``geometry`` has something that is not identified."""
+    """A choice model's posterior, as a report on the prior needs it.
+
+    ``estimated`` is called only if the ``geometry`` has something that is not identified.
+    """
 
     model: Model
     panel: Panel
@@ -44,64 +57,67 @@ class ChoiceSample(Sample):
 
     @property
     def admissible(self) -> Admissible:
-        """With the tolerance, if that has a prior."""
+        """The priors and the restrictions, with the tolerance if that has a prior."""
         return self.pointwise.likelihood.model.admissible
 
     @property
     def theta(self) -> Floats:
-        """By chain and draw."""
+        """The draws, as chains by draws by entries of θ."""
         return self.pointwise.draws.theta
 
     @cached_property
     def played(self) -> Played:
-        """The draws of the model's own parameters."""
+        """The draws of the model's own parameters, each with the equilibrium that it plays."""
         return self.pointwise.played(self.model._primitives)
 
     @cached_property
-    def _measured(self) -> tuple[int, list[tuple[Outcome, Floats]]]:
-        """The step between the draws that are used, and each outcome with its values in them."""
+    def _outcome_draws(self) -> _OutcomeDraws:
         if self.pointwise.likelihood.criterion.simulation:
-            return 1, []
-        listed = outcomes_of(self.played.models[0], changes_of(self.model))
-        rows, places = sum(len(one.labels) for one in listed), np.arange(self.theta[..., 0].size)
-        step = max(
-            len(places) // int(np.clip(_MOST_NUMBERS // max(rows, 1), 500, _OUTCOME_DRAWS)), 1
-        )
-        some = self.played.take(places.reshape(self.theta.shape[:2])[:, ::step].ravel())
-        return step, list(zip(listed, over(listed, some), strict=True))
+            return _OutcomeDraws(1, [])
+        outcomes = outcomes_of(self.played.models[0], changes_of(self.model))
+        numbers = max(sum(len(outcome.labels) for outcome in outcomes), 1)
+        wanted = int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_OUTCOME_DRAWS, _MOST_OUTCOME_DRAWS))
+        chains, draws, _ = self.theta.shape
+        step = max(chains * draws // wanted, 1)
+        positions = np.arange(chains * draws).reshape(chains, draws)
+        thinned = self.played.take(positions[:, ::step].ravel())
+        return _OutcomeDraws(step, list(zip(outcomes, over(outcomes, thinned), strict=True)))
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
-        """What is asked of the counterfactuals, if it has a value in every draw."""
-        return [one for one, values in self._measured[1] if not np.isnan(values).any()]
+        """The counterfactuals' outcomes that have a value in every draw."""
+        drawn = self._outcome_draws.outcomes
+        return [outcome for outcome, values in drawn if not np.isnan(values).any()]
 
     @property
     def folded(self) -> list[str]:
-        """The counterfactuals with an outcome that has not."""
-        return list(dict.fromkeys(o.name for o, _ in self._measured[1] if o not in self.outcomes))
+        """The counterfactuals with an outcome that has no value in some draw."""
+        drawn = self._outcome_draws.outcomes
+        names = [outcome.name for outcome, _ in drawn if outcome not in self.outcomes]
+        return list(dict.fromkeys(names))
 
     @cached_property
     def names(self) -> list[str]:
-        """Each parameter, and then each number of each outcome."""
+        """The name of each parameter, and then of each number of each outcome."""
         names = list(self.pointwise.likelihood.model.parameters.names)
-        for one in self.outcomes:
-            rows = one.labels.assign(**one.at).to_dict("records")
-            names += [f"{one.name}: {_row_name(one.kind, row)}" for row in rows]
+        for outcome in self.outcomes:
+            rows = outcome.labels.assign(**outcome.at).to_dict("records")
+            names += [f"{outcome.name}: {_row_name(outcome.kind, row)}" for row in rows]
         return names
 
     @cached_property
-    def _values(self) -> Floats:
-        values = np.hstack([values for one, values in self._measured[1] if one in self.outcomes])
+    def _outcome_values(self) -> Floats:
+        """The numbers of ``outcomes``, as chains by thinned draws by numbers."""
+        drawn = self._outcome_draws.outcomes
+        values = np.hstack([values for outcome, values in drawn if outcome in self.outcomes])
         return values.reshape(len(self.theta), -1, values.shape[1])
 
     def parts(self, by_draw: Floats | None = None) -> list[tuple[Floats, Any]]:
-        """The parameters' draws and the outcomes' fewer ones, each with its part of an array."""
+        """The parameters' draws and the outcomes' thinned ones, with ``by_draw`` thinned alike."""
         if not self.outcomes:
             return [(self.theta, by_draw)]
-        return [
-            (self.theta, by_draw),
-            (self._values, None if by_draw is None else by_draw[:, :: self._measured[0]]),
-        ]
+        thinned = None if by_draw is None else by_draw[:, :: self._outcome_draws.step]
+        return [(self.theta, by_draw), (self._outcome_values, thinned)]
 
     @cached_property
     def log_likelihood(self) -> Floats:
@@ -118,18 +134,20 @@ class ChoiceSample(Sample):
     @property
     def owners(self) -> list[str]:
         """The counterfactual of each quantity after the parameters."""
-        return [one.name for one in self.outcomes for _ in range(len(one.labels))]
+        return [outcome.name for outcome in self.outcomes for _ in range(len(outcome.labels))]
 
     def outcomes_at(self, theta: Floats) -> Floats:
-        """They are NaN where the model cannot be solved."""
+        """The outcomes' numbers for each row of ``theta``; NaN where the model cannot be solved."""
         if not self.outcomes:
             return theta[:, :0]
-        own = np.ascontiguousarray(theta[:, : len(self.model.free_parameters)])
-        played = Played.of(own, self.played.models[0])
-        return np.hstack([own[:, :0], *over(self.outcomes, played, lenient=True)])
+        without_tolerance = np.ascontiguousarray(theta[:, : len(self.model.free_parameters)])
+        played = Played.of(without_tolerance, self.played.models[0])
+        return np.hstack(over(self.outcomes, played, lenient=True))
 
     def _changed(self, changes: Mapping[str, Any]) -> tuple[Model, Method]:
-        method, changes = self.pointwise.likelihood.method, dict(changes)
+        """The model and the method under other priors or values."""
+        method = self.pointwise.likelihood.method
+        changes = dict(changes)
         if isinstance(method.tolerance, str) and "tolerance" in changes:
             method = replace(method, tolerance=changes.pop("tolerance"))
         return changed_model(self.model, changes), method
@@ -141,47 +159,60 @@ class ChoiceSample(Sample):
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
     ) -> tuple[Sample, list[str]]:
-        """A new fit by the same method, and its warnings."""
+        """A new fit by the same method under other priors or values, and its warnings."""
         model, method = self._changed(changes)
-        primitives, extend = with_tolerance(model, method)._primitives, settings.draws >= 1000
+        primitives = with_tolerance(model, method)._primitives
+        extend = settings.draws >= 1000
         likelihood, draws, notes = sample(
             primitives, self.panel, method, settings, extend, compiler
         )
-        found = ChoiceSample(model, self.panel, Pointwise(likelihood, draws))
-        found.parts()
-        return found, notes
+        refit = ChoiceSample(model, self.panel, Pointwise(likelihood, draws))
+        refit.parts()  # an outcome that cannot be computed fails the refit here, and not the report
+        return refit, notes
 
     def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
-        """Which quantities are only bounded, and the posterior means of their bounds."""
-        bounded, ends = np.zeros(len(self.names), bool), np.full((len(self.names), 2), np.nan)
+        """Which quantities are only bounded, and the posterior means of their two bounds."""
+        bounded = np.zeros(len(self.names), bool)
+        ends = np.full((len(self.names), 2), np.nan)
         if not (self.geometry and self.geometry.flat):
             return bounded, ends
         if self.pointwise.likelihood.criterion.simulation:
             return np.isin(self.names, self.geometry.unidentified), ends
-        model, n = self.model._primitives, len(self.model.free_parameters)
-        quantities = sum((one.quantities for one in self.outcomes), of_parameters(model.parameters))
-        rows = np.delete(np.arange(len(self.names)), np.s_[n : self.theta.shape[2]])
+
+        model = self.model._primitives
+        quantities = of_parameters(model.parameters)
+        for outcome in self.outcomes:
+            quantities += outcome.quantities
+        # A tolerance with a prior is an entry of θ that the model itself lacks.
+        tolerance = slice(len(self.model.free_parameters), self.theta.shape[2])
+        rows = np.delete(np.arange(len(self.names)), tolerance)
         bounded[rows] = ~self.geometry.identified(quantities)
-        flat = self.theta.reshape(-1, self.theta.shape[2])
-        draws = flat[:: max(len(flat) // _SET_DRAWS, 1), model.admissible.kept]
+
+        pooled = self.theta.reshape(-1, self.theta.shape[2])
+        draws = pooled[:: max(len(pooled) // _SET_DRAWS, 1), model.admissible.kept]
         try:
-            found = self.estimated() if self.estimated else EstimatedSet.of(model, self.panel)
-            extremes = found.extremes(quantities, [self.names[k] for k in rows])
-            followed, failures = successes(found.follow(extremes, quantities, draws))
+            estimated = self.estimated() if self.estimated else EstimatedSet.of(model, self.panel)
+            extremes = estimated.extremes(quantities, [self.names[k] for k in rows])
+            drawn_ends, failures = successes(
+                estimated.follow(extremes, quantities, draws), source="posterior", product="range"
+            )
         except BayesDDCError as error:
-            notes.append(f"There is no range of means for what is only bounded. {error}")
+            text = f"There is no range of means for what is only bounded. {error}"
+            notes.append(Note("no_range_of_means", text))
             return bounded, ends
-        ends[rows] = followed.mean(axis=0)
-        notes += [
-            note.replace("bootstrap", "posterior").replace("region", "range") for note in failures
-        ]
+        ends[rows] = drawn_ends.mean(axis=0)
+        notes += failures
         return bounded, ends
 
 
 def _row_name(kind: str, row: Mapping[Any, Any]) -> str:
-    row = dict(row)
-    what = f"P({row.pop('action')})" if kind == "choices" else row.pop("quantity", "value")
+    """The name of one number of an outcome, such as 'P(enter) at size = 2'."""
+    labels = dict(row)
+    name = f"P({labels.pop('action')})" if kind == "choices" else labels.pop("quantity", "value")
+    if kind == "shares":
+        name = f"share with {name}"
     where = ", ".join(
-        f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items()
+        f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}"
+        for key, value in labels.items()
     )
-    return ("share with " * (kind == "shares") + f"{what} at {where}").removesuffix(" at ")
+    return f"{name} at {where}" if where else name

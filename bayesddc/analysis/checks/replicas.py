@@ -3,13 +3,13 @@
 A *spell* is a unit's run of consecutive periods. Each starts in its observed first state, and lasts
 as long as it was followed. One that ended with a final action would have been followed to the end
 of the panel, so its replica may outlive it. With types or hidden states a unit is one spell, which
-runs on unseen through its gaps.
+runs on unseen through its gaps. A row's *age* is the number of periods since its spell began.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,110 +22,152 @@ from bayesddc.model.primitives import Primitives
 MOST_ROWS = 500_000  # to which weighted spells are multiplied out
 
 
-def spells(rows: Rows) -> tuple[Indices, Indices]:
-    """The rows in order of unit and period, and the places in that order where spells start."""
+class Spells(NamedTuple):
+    """A panel's rows, divided into spells."""
+
+    order: Indices  # the rows, by unit and then by period
+    starts: Indices  # the position in that order at which each spell starts
+
+    @property
+    def lengths(self) -> Indices:
+        """The number of rows in each spell."""
+        return np.diff(self.starts, append=len(self.order))
+
+
+def spells(rows: Rows) -> Spells:
+    """Each unit's runs of consecutive periods. Without units or periods, each row is one."""
     if rows.unit is None or rows.time is None:
-        return np.arange(len(rows.state)), np.arange(len(rows.state))
+        return Spells(np.arange(len(rows.state)), np.arange(len(rows.state)))
     order = np.lexsort((rows.time, rows.unit))
-    return order, np.flatnonzero(predecessors(rows.unit, rows.time)[order] < 0)
+    return Spells(order, np.flatnonzero(predecessors(rows.unit, rows.time)[order] < 0))
+
+
+def _spells_through_gaps(rows: Rows) -> Spells:
+    """One spell for each unit, whatever its gaps. Without units, each row is one."""
+    order, starts = spells(rows)
+    if rows.unit is not None:
+        order = np.lexsort((order if rows.time is None else rows.time, rows.unit))
+        starts = np.flatnonzero(np.diff(rows.unit[order], prepend=-1))
+    return Spells(order, starts)
+
+
+class Gaps(NamedTuple):
+    """The periods within spells that the data do not show, each by its spell and its age."""
+
+    spell: Indices
+    age: Indices
+
+    @classmethod
+    def of(cls, unit: Indices, time: Indices, start: Indices, length: Indices) -> "Gaps":
+        """From each row's unit and period, and the first period and length of each unit's spell."""
+        offsets = length.cumsum() - length
+        missed = np.ones(length.sum(), bool)
+        missed[(offsets - start)[unit] + time] = False
+        spell = np.repeat(np.arange(len(length)), length)[missed]
+        return cls(spell, np.flatnonzero(missed) - offsets[spell])
+
+
+class _Choices(NamedTuple):
+    """Simulated rows, a column a field."""
+
+    unit: Indices
+    spell: Indices
+    age: Indices
+    state: Indices
+    action: Indices
+    number: Floats | Indices  # how many copies of the spell the row stands for
 
 
 @dataclass(frozen=True, eq=False)
 class PanelShape:
-    """Spells, each standing for ``copies`` independent ones of the given weight."""
+    """All that a replica copies from a panel. The first five arrays have an entry a spell."""
 
     model: Primitives
-    state: Indices
-    start: Indices | None
+    state: Indices  # the first state
+    start: Indices | None  # the first period, if the rows have periods
     length: Indices
-    copies: Indices
-    weight: Floats
-    linked: bool  # whether the rows have units
+    copies: Indices  # how many independent spells this one stands for
+    weight: Floats  # of each copy
+    has_units: bool
     periods: Indices  # those in which the common states are observed
-    shared: Indices  # a joint state in each of them
+    common_states: Indices  # a joint state in each of those periods
     measured: Mapping[str, float]  # the share of possible measurements that are taken
     traits: Mapping[str, Floats] = field(default_factory=dict)
-    gaps: tuple[Indices, Indices] | None = None  # each spell and age that is not seen
+    gaps: Gaps | None = None
 
     @classmethod
     def of(cls, model: Primitives, rows: Rows) -> Self:
         """The shape of a panel. A row of weight w stands for w spells, rounded up."""
-        (order, first), whole, model = spells(rows), model, model.market
+        market = model.market
+        runs = spells(rows)
+        trait_names: tuple[str, ...] = ()
+        spans_gaps = False
+        if latent := market.latent:
+            runs = _spells_through_gaps(rows)
+            rows = replace(rows, space=market.space, state=latent.states[rows.state, 0, 0])
+            trait_names = latent.traits
+            spans_gaps = True
+        length = runs.lengths
+        weight = np.add.reduceat(rows.weight[runs.order], runs.starts) / length
+        first_rows = runs.order[runs.starts]
+        last_rows = runs.order[runs.starts + length - 1]
+
         gaps = None
-        if model.latent:
-            if rows.unit is not None:
-                order = np.lexsort((order if rows.time is None else rows.time, rows.unit))
-                first = np.flatnonzero(np.diff(rows.unit[order], prepend=-1))
-            rows = replace(rows, space=model.space, state=model.latent.states[rows.state, 0, 0])
-        length = np.diff(first, append=len(order))
-        weight = np.add.reduceat(rows.weight[order], first) / length
-        heads, tails = order[first], order[first + length - 1]
-        if model.latent and rows.unit is not None and rows.time is not None:
-            length = rows.time[tails] - rows.time[heads] + 1
-            missed = np.ones(length.sum(), bool)
-            missed[(length.cumsum() - length - rows.time[heads])[rows.unit] + rows.time] = False
-            spell = np.repeat(np.arange(len(length)), length)[missed]
-            gaps = spell, np.flatnonzero(missed) - (length.cumsum() - length)[spell]
-        if rows.unit is not None and rows.time is not None and not whole.is_game:
-            ended = model.ends[rows.action[tails]]
-            ended &= np.append(np.diff(rows.unit[heads]) != 0, True)
-            length = np.where(ended, rows.time.max() - rows.time[heads] + 1, length)
-        if model.horizon:
-            length = np.minimum(length, model.horizon - model.full.places("t", rows.state[heads]))
-        copies, long = (
-            np.maximum(np.ceil(weight - 1e-9), 1),
-            (length > 1) | bool(model.rival_choices),
+        if rows.unit is not None and rows.time is not None:
+            start = rows.time[first_rows]
+            length = rows.time[last_rows] - start + 1
+            if spans_gaps:
+                gaps = Gaps.of(rows.unit, rows.time, start, length)
+            if not model.is_game:
+                units_last_spell = np.append(np.diff(rows.unit[first_rows]) != 0, True)
+                ended = market.ends[rows.action[last_rows]] & units_last_spell
+                length = np.where(ended, rows.time.max() - start + 1, length)
+        if market.horizon:
+            periods_left = market.horizon - market.full.places("t", rows.state[first_rows])
+            length = np.minimum(length, periods_left)
+
+        copies = np.maximum(np.ceil(weight - 1e-9), 1)
+        one_by_one = (length > 1) | bool(market.rival_choices)
+        if (total := copies[one_by_one] @ length[one_by_one]) > MOST_ROWS:
+            copies[one_by_one] = np.ceil(copies[one_by_one] * MOST_ROWS / total)
+        periods, row_in_period = np.unique(
+            [] if rows.time is None else rows.time, return_index=True
         )
-        if (total := copies[long] @ length[long]) > MOST_ROWS:
-            copies[long] = np.ceil(copies[long] * MOST_ROWS / total)
-        periods, at = np.unique([] if rows.time is None else rows.time, return_index=True)
-        taken = {
-            name: rows.weight[~np.isnan(rows.measured[name])].sum()
-            / max(
-                rows.weight[
-                    np.isin(model.pair_at[rows.state, rows.action], measurement.pairs)
-                ].sum(),
-                1e-300,
-            )
-            for name, measurement in model.measurements.items()
-        }
         return cls(
-            whole,
-            rows.state[heads],
-            None if rows.time is None else rows.time[heads],
-            length,
-            copies.astype(np.int64),
-            weight / copies,
-            rows.unit is not None,
-            periods.astype(np.int64),
-            rows.state[at],
-            taken,
-            {name: rows.measured[name][heads] for name in model.latent.traits}
-            if model.latent
-            else {},
-            gaps,
+            model=model,
+            state=rows.state[first_rows],
+            start=None if rows.time is None else rows.time[first_rows],
+            length=length,
+            copies=copies.astype(np.int64),
+            weight=weight / copies,
+            has_units=rows.unit is not None,
+            periods=periods.astype(np.int64),
+            common_states=rows.state[row_in_period],
+            measured=_shares_measured(market, rows),
+            traits={name: rows.measured[name][first_rows] for name in trait_names},
+            gaps=gaps,
         )
 
     @classmethod
     def balanced(
         cls, model: Primitives, state: Indices, periods: int, traits: Mapping[str, Floats]
     ) -> Self:
-        """Units that start together in some states, and are followed for some periods."""
-        ones = np.ones(len(state), np.int64)
-        left = model.horizon - model.full.places("t", state) if model.horizon else periods
-        taken = dict.fromkeys(model.measurements, 1.0)
-        spans = 0 * ones, np.minimum(periods * ones, left)
+        """Units that start together, one in each ``state``, and are followed for some periods."""
+        length = np.full(len(state), periods, np.int64)
+        if model.horizon:
+            length = np.minimum(length, model.horizon - model.full.places("t", state))
         return cls(
-            model,
-            state,
-            *spans,
-            ones,
-            ones.astype(float),
-            True,
-            0 * ones[:1],
-            state[:1],
-            taken,
-            traits,
+            model=model,
+            state=state,
+            start=np.zeros(len(state), np.int64),
+            length=length,
+            copies=np.ones(len(state), np.int64),
+            weight=np.ones(len(state)),
+            has_units=True,
+            periods=np.zeros(1, np.int64),
+            common_states=state[:1],
+            measured=dict.fromkeys(model.measurements, 1.0),
+            traits=traits,
         )
 
     @property
@@ -133,100 +175,140 @@ class PanelShape:
         """About how many rows a replica has."""
         return int(np.where(self.length > 1, self.copies, 1) @ self.length)
 
-    def draw(self, theta: Floats, random: np.random.Generator, held: bool = True) -> Rows:
-        """A panel at θ. Common states keep their observed path, if ``held``."""
-        model, stepper = self.model.market, stepper_for(self.model, theta)
+    def draw(self, theta: Floats, rng: np.random.Generator, held: bool = True) -> Rows:
+        """A panel simulated at θ. Common states keep their observed path, if ``held``."""
+        market = self.model.market
+        stepper = stepper_for(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
-        simple = not (self.measured or model.latent or model.rival_choices)
-        together = (self.length == 1) & (self.copies > 1) & simple
-        alone = np.repeat(np.flatnonzero(~together), self.copies[~together])
-        common = _Common(self, stepper, random, held)
-        who, state, records = np.arange(len(alone)), self.state[alone], list[tuple]()
-        if latent := model.latent:
-            shared = {law.name for law in model.laws.values() if law.common}
-            given = shared if latent.initial == "ergodic" else set(latent.observed_space.grids)
-            traits = {name: values[alone] for name, values in self.traits.items()}
-            state = common.put(state, alone, 0)
+        can_pool = not (self.measured or market.latent or market.rival_choices)
+        pooled = (self.length == 1) & (self.copies > 1) & can_pool
+        spell = np.repeat(np.flatnonzero(~pooled), self.copies[~pooled])  # of each simulated unit
+        common = _CommonPath(self, stepper, rng, held)
+
+        state = self.state[spell]
+        if latent := market.latent:
+            common_names = {law.name for law in market.laws.values() if law.common}
+            kept = common_names if latent.initial == "ergodic" else set(latent.observed_space.grids)
+            traits = {name: values[spell] for name, values in self.traits.items()}
+            state = common.put(state, spell, 0)
             state = with_unseen(
-                self.model, latent, theta, stepper.solved.log_p, state, traits, given, random
+                self.model, latent, theta, stepper.solved.log_p, state, traits, kept, rng
             )
-        for age in range(self.length.max()):
-            state = common.put(state, alone[who], age)
-            action = stepper.choose(state, partial(random.random, len(who)))  # type: ignore[arg-type]
-            ages, ones = np.full(len(who), age), np.ones(len(who))
-            records.append((who, alone[who], ages, state, action, ones))
-            goes_on = stepper.goes_on(state, action) & (self.length[alone[who]] > age + 1)
-            who, old, action = who[goes_on], state[goes_on], action[goes_on]
-            if not len(who):
-                break
-            state = stepper.ticked(old)
-            for name in stepper.common:
-                state += stepper.move(name, old, action, random.random(len(who)))
-        if len(many := np.flatnonzero(together)):
-            state = common.put(self.state[many], many, 0)
-            probabilities = model.by_state(stepper.probabilities)[state]
-            counts = random.multinomial(
-                self.copies[many], probabilities / probabilities.sum(1, keepdims=True)
-            )
-            k, action = np.nonzero(counts)
-            units = len(alone) + np.arange(len(k))
-            records.append((units, many[k], 0 * k, state[k], action, counts[k, action]))
-        unit, spell, ages, states, action, number = map(np.concatenate, zip(*records, strict=True))
+        parts = self._histories(spell, state, stepper, common, rng)
+        if pooled.any():
+            parts.append(self._pooled(np.flatnonzero(pooled), len(spell), stepper, common, rng))
+        drawn = _Choices(*map(np.concatenate, zip(*parts, strict=True)))
+
         measured = {
-            name: np.where(random.random(len(unit)) < self.measured[name], values, np.nan)
-            for name, values in stepper.measure(states, action, random).items()
+            name: np.where(rng.random(len(drawn.unit)) < self.measured[name], values, np.nan)
+            for name, values in stepper.measure(drawn.state, drawn.action, rng).items()
         }
         rows = Rows(
-            space=model.observed_space,
-            state=latent.parts[0][states] if latent else states,
-            action=action,
-            weight=self.weight[spell] * number,
-            unit=unit if self.linked else None,
-            units=tuple(map(str, range(unit.max() + 1))) if self.linked else (),
-            time=None if self.start is None else self.start[spell] + ages,
-            line=np.arange(len(unit)),
+            space=market.observed_space,
+            state=latent.parts[0][drawn.state] if latent else drawn.state,
+            action=drawn.action,
+            weight=self.weight[drawn.spell] * drawn.number,
+            unit=drawn.unit if self.has_units else None,
+            units=tuple(map(str, range(drawn.unit.max() + 1))) if self.has_units else (),
+            time=None if self.start is None else self.start[drawn.spell] + drawn.age,
+            line=np.arange(len(drawn.unit)),
             noun="simulated row",
-            measured=measured | {name: values[spell] for name, values in self.traits.items()},
+            measured=measured | {name: values[drawn.spell] for name, values in self.traits.items()},
         )
-        if self.gaps is None or not len(self.gaps[0]):
+        if self.gaps is None or not len(self.gaps.spell):
             return rows
-        span = self.length.max()
-        return rows.take(
-            np.flatnonzero(~np.isin(spell * span + ages, self.gaps[0] * span + self.gaps[1]))
-        )
+        longest = self.length.max()
+        unseen = self.gaps.spell * longest + self.gaps.age
+        return rows.take(np.flatnonzero(~np.isin(drawn.spell * longest + drawn.age, unseen)))
+
+    def _histories(
+        self,
+        spell: Indices,
+        state: Indices,
+        stepper: Stepper,
+        common: "_CommonPath",
+        rng: np.random.Generator,
+    ) -> list[_Choices]:
+        """The rows of each age, for units that copy a ``spell`` from a first ``state``."""
+        units = np.arange(len(spell))  # those that are still followed
+        parts = []
+        for age in range(self.length.max()):
+            state = common.put(state, spell[units], age)
+            action = stepper.choose(state, partial(rng.random, len(units)))  # type: ignore[arg-type]
+            ages = np.full(len(units), age)
+            parts.append(_Choices(units, spell[units], ages, state, action, np.ones(len(units))))
+            goes_on = stepper.goes_on(state, action) & (self.length[spell[units]] > age + 1)
+            units, previous, action = units[goes_on], state[goes_on], action[goes_on]
+            if not len(units):
+                break
+            state = stepper.ticked(previous)
+            for name in stepper.common:
+                state += stepper.move(name, previous, action, rng.random(len(units)))
+        return parts
+
+    def _pooled(
+        self,
+        pooled: Indices,
+        first_unit: int,
+        stepper: Stepper,
+        common: "_CommonPath",
+        rng: np.random.Generator,
+    ) -> _Choices:
+        """For some spells of one period, a row for each action with the copies that take it."""
+        state = common.put(self.state[pooled], pooled, 0)
+        probabilities = self.model.market.by_state(stepper.probabilities)[state]
+        probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
+        counts = rng.multinomial(self.copies[pooled], probabilities)
+        row, action = np.nonzero(counts)
+        units = first_unit + np.arange(len(row))
+        ages = np.zeros_like(row)
+        return _Choices(units, pooled[row], ages, state[row], action, counts[row, action])
 
 
-class _Common:
-    """The common states' path, as their part of the joint state in each period."""
+def _shares_measured(market: Primitives, rows: Rows) -> dict[str, float]:
+    """For each measurement, the share of the rows that could have it which do."""
+    shares: dict[str, float] = {}
+    for name, measurement in market.measurements.items():
+        taken = ~np.isnan(rows.measured[name])
+        possible = np.isin(market.pair_at[rows.state, rows.action], measurement.pairs)
+        shares[name] = rows.weight[taken].sum() / max(rows.weight[possible].sum(), 1e-300)
+    return shares
+
+
+class _CommonPath:
+    """The path of the states that all units share, as their part of each period's joint state."""
 
     def __init__(
-        self, shape: PanelShape, stepper: Stepper, random: np.random.Generator, held: bool
+        self, shape: PanelShape, stepper: Stepper, rng: np.random.Generator, held: bool
     ) -> None:
-        model, self.shape = shape.model.market, shape
-        self.laws = [law for law in model.laws.values() if law.common and shape.start is not None]
+        self.shape = shape
+        self.laws = [law for law in shape.model.market.laws.values() if law.common]
         if not self.laws or shape.start is None:
             return
         spans = np.unique([shape.start, shape.length], axis=1).T
         self.times = np.unique(np.concatenate([start + np.arange(n) for start, n in spans]))
-        observed = dict(zip(shape.periods.tolist(), shape.shared.tolist(), strict=True))
-        self.path, state = np.zeros(len(self.times), np.int64), shape.shared[:1]
+        observed = dict(zip(shape.periods.tolist(), shape.common_states.tolist(), strict=True))
+        self.path = np.zeros(len(self.times), np.int64)
+        state = shape.common_states[:1]
         for k, time in enumerate(self.times.tolist()):
             action = stepper.onward(state)
             follows = k > 0 and time == self.times[k - 1] + 1 and action[0] >= 0
+            next_state = np.array([observed.get(time, state[0])])
             if follows and not (held and time in observed):
-                moves = (stepper.move(w.name, state, action, random.random(1)) for w in self.laws)
-                self.path[k] = sum(moves)[0]  # type: ignore[index]
+                for law in self.laws:
+                    self.path[k] += stepper.move(law.name, state, action, rng.random(1))[0]
             else:
-                self.path[k] = self._part(np.array([observed.get(time, state[0])]))[0]
-            state = np.array([observed.get(time, state[0])])
-            state += self.path[k] - self._part(state)
+                self.path[k] = self._common_part(next_state)[0]
+            state = next_state - self._common_part(next_state) + self.path[k]
 
-    def _part(self, state: Indices) -> Indices:
+    def _common_part(self, state: Indices) -> Indices:
         space = self.shape.model.full
-        return np.sum([space.places(w.name, state) * space.strides[w.name] for w in self.laws], 0)
+        parts = [space.places(law.name, state) * space.strides[law.name] for law in self.laws]
+        return np.sum(parts, axis=0)
 
     def put(self, state: Indices, spell: Indices, age: int) -> Indices:
+        """Some spells' joint states at one age, with the common states set to the path's."""
         if not self.laws or self.shape.start is None:
             return state
         now = np.searchsorted(self.times, self.shape.start[spell] + age)
-        return state - self._part(state) + self.path[now]
+        return state - self._common_part(state) + self.path[now]

@@ -123,7 +123,7 @@ def extrapolation(
         raise InputError("The logit predicts some choices with certainty. Use fewer terms.")
     table = pd.DataFrame({"estimate": theta}, pd.Index(model.parameters.names, name="parameter"))
     random, sizes = np.random.default_rng(seed), whole.unit_weights()
-    notes: list[str] = []
+    notes: list = []
     if draws:
 
         def weights() -> Floats:

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from bayesddc.analysis.identification.combinations import combinations, to_fix
 from bayesddc.analysis.identification.quantities import Quantities, of_parameters
-from bayesddc.analysis.identification.reduced_form import ReducedForm, decompose, form_of
+from bayesddc.analysis.identification.reduced_form import ReducedForm, directions_of, form_of
 from bayesddc.errors import ConvergenceError, counted, listing
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.likelihood.criterion import Criterion
@@ -45,7 +45,7 @@ class Geometry:
 
         def look(points: Iterable[Floats]) -> list[tuple[Floats, Any]]:
             found = [(point, form.at(point)) for point in points]
-            return [(point, decompose(at[1] * units)) for point, at in found if at is not None]
+            return [(point, directions_of(at[1], units)) for point, at in found if at is not None]
 
         parts = look([x, *map(admissible.inside, x + steps)])
         rank = max(len(part[1]) for _, part in parts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,43 +16,81 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.latent_criterion import LatentCriterion
 from bayesddc.model.states.grid import Grid
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HiddenStates(Displayed):
-    """What is hidden in each row of the panel. ``Fit.hidden_states`` makes one."""
+    """The posterior of the hidden states in each row. ``Fit.hidden_states`` makes one."""
 
-    _index: pd.MultiIndex
+    _index: pd.MultiIndex  # each row's unit and period
     _grids: dict[str, Grid]
-    _probabilities: dict[str, Floats]
+    _probabilities: dict[str, Floats]  # for each hidden state, rows by its values
     _actions: pd.DataFrame
 
-    def _name(self, state: str | None) -> str:
-        if (state := next(iter(self._grids)) if state is None else state) not in self._grids:
-            raise InputError(f"'{state}' is not a hidden state. {suggestion(state, self._grids)}")
-        return state
-
     def probabilities(self, state: str | None = None) -> pd.DataFrame:
-        """One state, by default the first: a row for each unit and period, a column a value."""
-        name = self._name(state)
+        """The probability of each value of one hidden state, given each unit's whole history.
+
+        Parameters
+        ----------
+        state : str, optional
+            The hidden state's name. By default, the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit and period, and a column for each of the state's values.
+        """
+        name = next(iter(self._grids)) if state is None else state
+        if name not in self._grids:
+            raise InputError(f"'{name}' is not a hidden state. {suggestion(name, self._grids)}")
         values = pd.Index(self._grids[name].values, name=name)
         return pd.DataFrame(self._probabilities[name], self._index, values, copy=True)
 
     def to_frame(self) -> pd.DataFrame:
-        """Each state's likeliest value with its probability, and the mean of one in numbers."""
+        """A summary of every hidden state.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit and period. For each state it has the likeliest value, that value's
+            probability and, if the values are numbers, their mean.
+        """
         columns: dict[str, Any] = {}
         for name, grid in self._grids.items():
             probabilities = self._probabilities[name]
             columns[name] = np.array(grid.values)[probabilities.argmax(axis=1)]
             columns[f"probability of {name}"] = probabilities.max(axis=1)
-            columns |= {} if grid.text else {f"mean {name}": probabilities @ grid.cells}
+            if not grid.text:
+                columns[f"mean {name}"] = probabilities @ grid.cells
         return pd.DataFrame(columns, self._index)
 
     def to_dict(self) -> dict[str, Any]:
-        """The rows of ``to_frame``."""
+        """The summary as plain data.
+
+        Returns
+        -------
+        dict
+            Under ``rows``, a dictionary for each row of ``to_frame``.
+        """
         return {"rows": self.to_frame().reset_index().to_dict("records")}
 
-    def plot(self, units: Sequence[Any] | None = None, state: str | None = None) -> Any:
-        """One state's probabilities over time, for some units: by default the first four."""
+    def plot(self, units: Sequence[Any] | None = None, state: str | None = None) -> "Figure":
+        """Plot one hidden state's probabilities over time, beside the actions taken.
+
+        Parameters
+        ----------
+        units : sequence, optional
+            The units to show, as the data name them. By default, the first four.
+        state : str, optional
+            The hidden state's name. By default, the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each unit.
+        """
         from bayesddc.display.type_plots import smoothed
 
         known = self._index.unique(0)
@@ -69,42 +107,52 @@ class HiddenStates(Displayed):
 
 
 def smoothed(criterion: LatentCriterion, theta: Floats, log_p: Floats, rows: Rows) -> Floats:
-    """The probability of the hidden states' joint values, a row for each of the panel's."""
-    counts, found = criterion.counts, criterion.filtered(criterion.logs(theta, log_p))
-    packed, types = counts.trellis.plan, counts.model.types
+    """The probabilities at θ of the hidden states, as the panel's rows by their joint values."""
+    counts = criterion.counts
+    filtered = criterion.filtered(criterion.logs(theta, log_p))
+    packed = counts.trellis.plan
     assert packed is not None
     assert rows.unit is not None
     plan = forward_filter.unpack(packed)
     # A path's nodes are its single first one, and then those that each step leads to.
     widths = np.insert(plan.width[plan.steps].astype(int), plan.start[:-1].astype(int), 1)
-    nodes, firsts = np.zeros(widths.sum()), widths.cumsum() - widths
-    forward_filter.backward(packed, found.work, found.shares.ravel(), np.empty((0, 0)), nodes)
+    first_nodes = widths.cumsum() - widths
+    nodes = np.zeros(widths.sum())
+    forward_filter.backward(packed, filtered.work, filtered.shares.ravel(), np.empty((0, 0)), nodes)
+
+    # A path is a history with a type, and a row's probabilities are summed over the types.
+    types = counts.model.types
     paths = counts.history[rows.unit][:, None] * types + np.arange(types)
-    places = firsts[plan.start[paths] + paths + counts.step[:, None]]
-    hidden = np.arange(counts.layout.latent.states.shape[2])
-    return sum((nodes[own[:, None] + hidden] for own in places.T), np.zeros(1))
+    row_nodes = first_nodes[plan.start[paths] + paths + counts.step[:, None]]
+    joint_values = np.arange(counts.layout.latent.states.shape[2])
+    return sum((nodes[first[:, None] + joint_values] for first in row_nodes.T), np.zeros(1))
 
 
 def hidden_states(pointwise: Pointwise, rows: Rows, draws: int) -> HiddenStates:
-    """Average over some draws."""
-    likelihood, sampled = pointwise.likelihood, pointwise.draws
-    criterion, shape = likelihood.criterion, sampled.theta.shape[:2]
+    """The hidden states' probabilities in each row, averaged over some evenly spaced draws."""
+    likelihood = pointwise.likelihood
+    criterion = likelihood.criterion
     assert isinstance(criterion, LatentCriterion)
     assert rows.unit is not None
-    picks, total = np.unique(np.linspace(0, np.prod(shape) - 1, draws).astype(int)), np.zeros(1)
-    for at in zip(*np.unravel_index(picks, shape), strict=True):
-        theta, z, index = sampled.at(at)
-        solved = likelihood.solve(theta := likelihood.moved(theta), z, index)
-        total = total + smoothed(criterion, theta, solved.log_p, rows) / len(picks)
-    space, names = likelihood.model.market.space, criterion.counts.layout.latent.names
-    time = 0 * rows.unit if rows.time is None else rows.time
-    order, grids = np.lexsort((time, rows.unit)), {name: space.grids[name] for name in names}
-    joint = total[order].reshape(len(order), *map(len, grids.values()))
-    probabilities = {
-        name: np.moveaxis(joint, k + 1, 1).reshape(len(order), len(grids[name]), -1).sum(axis=2)
-        for k, name in enumerate(names)
+    shape = pointwise.draws.theta.shape[:2]
+    picks = np.unique(np.linspace(0, np.prod(shape) - 1, draws).astype(int))
+    mean = np.zeros(1)
+    for chain_and_draw in zip(*np.unravel_index(picks, shape), strict=True):
+        theta, z, index = pointwise.draws.at(chain_and_draw)
+        theta = likelihood.moved(theta)
+        solved = likelihood.solve(theta, z, index)
+        mean = mean + smoothed(criterion, theta, solved.log_p, rows) / len(picks)
+
+    space = likelihood.model.market.space
+    grids = {name: space.grids[name] for name in criterion.counts.layout.latent.names}
+    time = np.zeros_like(rows.unit) if rows.time is None else rows.time
+    order = np.lexsort((time, rows.unit))
+    joint = mean[order].reshape(len(order), *map(len, grids.values()))
+    marginals = {
+        name: np.moveaxis(joint, axis, 1).reshape(len(order), len(grid), -1).sum(axis=2)
+        for axis, (name, grid) in enumerate(grids.items(), start=1)
     }
     labels = [np.array(rows.units)[rows.unit[order]], time[order]]
-    index = pd.MultiIndex.from_arrays(labels, names=key_column_names(rows.space)[:2])
-    actions = pd.DataFrame(rows.space.action_columns("action", rows.action[order]), index)
-    return HiddenStates(index, grids, probabilities, actions)
+    row_index = pd.MultiIndex.from_arrays(labels, names=key_column_names(rows.space)[:2])
+    actions = pd.DataFrame(rows.space.action_columns("action", rows.action[order]), row_index)
+    return HiddenStates(row_index, grids, marginals, actions)

@@ -6,6 +6,8 @@ A rank is tested by what the table leaves outside its leading singular vectors (
 2000), against the same for random signs on whole units.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -14,67 +16,108 @@ from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
 
-_LONGEST, _MOST_KINDS, _FEWEST, _DRAWS = 3, 8, 10, 999
+_LONGEST = 3  # periods in an early or a late history
+_MOST_KINDS = 8  # of early or of late histories, and so of rows or columns in a table
+_FEWEST = 10  # observations of a history, for it to be a kind of its own
+_DRAWS = 999
+
+
+class _Table(NamedTuple):
+    """The rows in one state, each with the kind of history before it and the kind from it on."""
+
+    rows: Indices
+    early: Indices
+    late: Indices
+
+
+class _Residuals(NamedTuple):
+    """What one table leaves outside its leading singular vectors."""
+
+    statistic: float
+    by_row: Floats  # each row's centred contribution to each entry that is left
+    unit_weights: scipy.sparse.csr_array  # units by rows, to sum those contributions by unit
 
 
 def _kinds(columns: list[Indices], weights: Floats) -> Indices:
-    """The commonest histories, each as itself, and the rest as one."""
-    kind = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1]
-    sizes = np.bincount(kind, weights)
-    place = np.argsort(np.argsort(-sizes, kind="stable"))
-    return np.minimum(place, min(int((sizes >= _FEWEST).sum()), _MOST_KINDS - 1))[kind]
+    """Number the histories in some columns from the commonest down, with the rare ones as one."""
+    _, history = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    sizes = np.bincount(history, weights)
+    position = np.argsort(np.argsort(-sizes, kind="stable"))
+    rare = min(int((sizes >= _FEWEST).sum()), _MOST_KINDS - 1)
+    return np.minimum(position, rare)[history]
 
 
-def _tables(rows: Rows, by_period: bool) -> list[tuple[Indices, Indices, Indices]]:
-    """For each state at the cut: the rows there, with their early and their late histories."""
-    order, first = spells(rows)
-    lengths = np.diff(first, append=len(order))
-    age = np.arange(len(order)) - np.repeat(first, lengths)
-    left = np.repeat(lengths, lengths) - age
-    span = (
-        int(np.clip(np.median(lengths[lengths > 1]) // 2, 1, _LONGEST)) if lengths.max() > 1 else 1
-    )
-    cuts = np.flatnonzero((age >= span) & (left >= span))
-    keys = [rows.state, rows.time if by_period and rows.time is not None else 0 * rows.state]
-    group = np.unique(np.column_stack(keys)[order[cuts]], axis=0, return_inverse=True)[1]
+def _tables(rows: Rows, by_period: bool) -> list[_Table]:
+    """A table for each state, or each state and period, that has enough observations."""
+    runs = spells(rows)
+    order = runs.order
+    lengths = runs.lengths
+    age = np.arange(len(order)) - np.repeat(runs.starts, lengths)
+    remaining = np.repeat(lengths, lengths) - age
+    span = 1
+    if lengths.max() > 1:
+        span = int(np.clip(np.median(lengths[lengths > 1]) // 2, 1, _LONGEST))
+
+    # A cut is a position in the order with a whole history on either side.
+    cuts = np.flatnonzero((age >= span) & (remaining >= span))
+    period = rows.time if by_period and rows.time is not None else np.zeros_like(rows.state)
+    keys = np.column_stack([rows.state, period])[order[cuts]]
+    _, group = np.unique(keys, axis=0, return_inverse=True)
+    groups = np.split(cuts[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1])
     tables = []
-    for own in np.split(cuts[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1]):
-        if (weights := rows.weight[order[own]]).sum() >= 5 * _FEWEST:
-            early = [rows.action[order[own - k]] for k in range(1, span + 1)]
-            early += [rows.state[order[own - 1]]] * (span == 1)
-            late = [rows.action[order[own + k]] for k in range(span)]
-            tables.append((order[own], _kinds(early, weights), _kinds(late, weights)))
+    for positions in groups:
+        weights = rows.weight[order[positions]]
+        if weights.sum() < 5 * _FEWEST:
+            continue
+        early = [rows.action[order[positions - k]] for k in range(1, span + 1)]
+        if span == 1:
+            early.append(rows.state[order[positions - 1]])
+        late = [rows.action[order[positions + k]] for k in range(span)]
+        tables.append(_Table(order[positions], _kinds(early, weights), _kinds(late, weights)))
     return tables
 
 
-def rank_tests(rows: Rows, by_period: bool, seed: int) -> pd.Series:
-    """The p-value of each rank that the tables are large enough to reject.
-
-    Where units share a state, a period's units are taken ``by_period``.
-    """
+def _residuals(table: _Table, rows: Rows, rank: int) -> _Residuals:
+    """What a table's standardised counts leave outside their first ``rank`` singular vectors."""
     assert rows.unit is not None
-    tables, sizes, found = _tables(rows, by_period), rows.unit_weights(), {}
+    weights = rows.weight[table.rows]
+    counts = scipy.sparse.coo_array((weights, (table.early, table.late))).toarray()
+    early_scale = counts.sum(axis=1) ** -0.5
+    late_scale = counts.sum(axis=0) ** -0.5
+    left, singular_values, right = np.linalg.svd(counts * np.outer(early_scale, late_scale))
+    statistic = counts.sum() * (singular_values[rank:] ** 2).sum()
+
+    early = (left[:, rank:] * early_scale[:, None])[table.early]
+    late = (right.T[:, rank:] * late_scale[:, None])[table.late]
+    by_row = (early[:, :, None] * late[:, None]).reshape(len(weights), -1) * np.sqrt(counts.sum())
+    by_row -= np.average(by_row, axis=0, weights=weights)
+    entries = (weights, (rows.unit[table.rows], np.arange(len(weights))))
+    unit_weights = scipy.sparse.csr_array(entries, (len(rows.units), len(weights)))
+    return _Residuals(statistic, by_row, unit_weights)
+
+
+def rank_tests(rows: Rows, by_period: bool, seed: int) -> pd.Series:
+    """The p-value of each rank that the tables are large enough to reject, by number of types.
+
+    Where units share a state, each period has tables of its own: that is ``by_period``.
+    """
+    tables = _tables(rows, by_period)
+    sizes = rows.unit_weights()
+    units = len(rows.units)
+    p_values = {}
     for rank in range(1, _MOST_KINDS):
-        statistic, parts = 0.0, []
-        for at, early, late in (one for one in tables if min(one[1].max(), one[2].max()) >= rank):
-            table = scipy.sparse.coo_array((rows.weight[at], (early, late))).toarray()
-            down, across = table.sum(axis=1) ** -0.5, table.sum(axis=0) ** -0.5
-            left, values, right = np.linalg.svd(table * np.outer(down, across))
-            statistic += table.sum() * (values[rank:] ** 2).sum()
-            one, other = (
-                (left[:, rank:] * down[:, None])[early],
-                (right.T[:, rank:] * across[:, None])[late],
-            )
-            each = (one[:, :, None] * other[:, None]).reshape(len(at), -1) * np.sqrt(table.sum())
-            each -= np.average(each, axis=0, weights=rows.weight[at])
-            entries = (rows.weight[at], (rows.unit[at], np.arange(len(at))))
-            parts.append((scipy.sparse.csr_array(entries, (len(rows.units), len(at))), each))
-        if not parts:
+        large = [table for table in tables if min(table.early.max(), table.late.max()) >= rank]
+        if not large:
             break
-        random, beyond = np.random.default_rng(seed), 0
-        for batch in np.array_split(np.arange(_DRAWS), 1 + len(rows.units) // 2000):
-            signs = random.choice([-1.0, 1.0], (len(batch), len(rows.units))) / np.sqrt(sizes)  # type: ignore[arg-type]
-            drawn = sum(((signs @ units @ each) ** 2).sum(axis=1) for units, each in parts)
-            beyond += int(np.sum(drawn >= statistic))
-        found[rank] = (1 + beyond) / (1 + _DRAWS)
-    return pd.Series(found, dtype=float, name="rank_p_value").rename_axis("types")
+        parts = [_residuals(table, rows, rank) for table in large]
+        statistic = sum(part.statistic for part in parts)
+        rng = np.random.default_rng(seed)
+        as_large = 0
+        for batch in np.array_split(np.arange(_DRAWS), 1 + units // 2000):
+            signs = rng.choice([-1.0, 1.0], (len(batch), units)) / np.sqrt(sizes)  # type: ignore[arg-type]
+            drawn = sum(
+                ((signs @ part.unit_weights @ part.by_row) ** 2).sum(axis=1) for part in parts
+            )
+            as_large += int(np.sum(drawn >= statistic))
+        p_values[rank] = (1 + as_large) / (1 + _DRAWS)
+    return pd.Series(p_values, dtype=float, name="rank_p_value").rename_axis("types")

@@ -7,9 +7,9 @@ from scipy.special import chdtrc, xlogy
 
 from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.sets.estimated import EstimatedSet
-from bayesddc.errors import counted, listing
+from bayesddc.errors import Note, counted, listing
 from bayesddc.inference.search.information import contact
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Floats, Indices, Mask
 
 _LEVEL = 0.01
 _SIMULATIONS = 400
@@ -17,7 +17,10 @@ _SIMULATIONS = 400
 
 @dataclass(frozen=True)
 class Adequacy:
-    """A likelihood-ratio test against free probabilities for every observed choice and move."""
+    """A likelihood-ratio test against free probabilities for every observed choice and move.
+
+    ``opposed`` names the restrictions against which the likelihood presses.
+    """
 
     log_likelihood: float
     free_log_likelihood: float
@@ -42,69 +45,81 @@ class Adequacy:
         """Whether the data reject the model, at 1%."""
         return self.p_value < _LEVEL
 
-    def warnings(self) -> list[str]:
-        """What the test means for a set."""
+    def warnings(self) -> list[Note]:
+        """Warnings if the data reject the model, or oppose some of its restrictions."""
         notes = []
         if self.rejected:
-            notes.append(
+            text = (
                 f"The data reject this model. {self}. These results describe its closest "
                 "approximation to the data, and need not contain the truth."
             )
+            notes.append(Note("model_rejected", text))
         if self.opposed:
-            notes.append(
-                f"The data oppose {listing(self.opposed)}, which therefore moves the estimate."
-            )
+            text = f"The data oppose {listing(self.opposed)}, which therefore moves the estimate."
+            notes.append(Note("restriction_opposed", text))
         return notes
 
 
-def adequacy(found: EstimatedSet) -> Adequacy:
+def adequacy(estimated: EstimatedSet) -> Adequacy:
     """Test the estimate. An opposed inequality counts as an equality, which is conservative."""
-    criterion, x, theta = found.criterion, found.surface.centre, found.theta
-    if found.model.latent:
-        opposed = found.model.admissible.sources(contact(criterion, x)[1])
+    criterion = estimated.criterion
+    x = estimated.surface.centre
+    theta = estimated.theta
+    _, pressed = contact(criterion, x)
+    opposed = estimated.model.admissible.sources(pressed)
+    if estimated.model.latent:
         return Adequacy(criterion.value(x), np.nan, 0, np.nan, opposed)
-    counts, block = criterion.counts.cells, criterion.counts.block
+
+    counts = criterion.counts.cells
+    block = criterion.counts.block
     totals = criterion.counts.exposure(counts)
     # Measurements have no free counterpart, so the test is of choices and moves alone.
     seen = (totals > 0) & (np.arange(len(counts)) < criterion.counts.discrete)
     logs = criterion.log_cells(theta, criterion.solve(theta))
-    fitted = float(counts[seen & (counts > 0)] @ logs[seen & (counts > 0)])
+    occurred = seen & (counts > 0)
+    fitted = float(counts[occurred] @ logs[occurred])
     free = float(xlogy(counts[seen], counts[seen] / totals[seen]).sum())
 
-    pressed = contact(criterion, x)[1]
-    # Along a flat direction an inequality may press without taking any freedom from the fit.
-    moving = (
-        np.linalg.matrix_rank(found.points[0].room.rows[pressed], tol=1e-4)
-        if pressed.any() and found.points[0].flat.size
-        else 0
-    )
-    rank = found.geometry.rank
-    if criterion.counts.measured:
-        rank = Geometry.near(replace(found.geometry.form, measured=()), x).rank
-    used = rank - max(int(pressed.sum() - moving), int(pressed.any()))
+    used = _directions_used(estimated, pressed)
     freedom = int(seen.sum() - len(np.unique(block[seen])) - used)
+    if freedom <= 0:
+        return Adequacy(fitted, free, 0, np.nan, opposed)
 
+    mean = float(freedom)
+    variance = 2.0 * freedom
     probabilities = np.exp(logs)
-    mean, variance = float(freedom), 2.0 * freedom
-    if freedom > 0 and (probabilities * totals)[seen].min() < 5:
+    if (probabilities * totals)[seen].min() < 5:
         # In thin cells the statistic is far from chi-square, so its moments are simulated.
-        simulated = _simulated(probabilities[seen], totals[seen], block[seen])
-        mean, variance = simulated.mean() - used, simulated.var() - 2 * used
-        mean, variance = (mean, variance) if min(mean, variance) > 1 else (freedom, 2.0 * freedom)
+        simulated = _simulated_statistics(probabilities[seen], totals[seen], block[seen])
+        moments = simulated.mean() - used, simulated.var() - 2 * used
+        if min(moments) > 1:
+            mean, variance = moments
     statistic = max(2 * (free - fitted), 0.0)
-    p_value = (
-        chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance) if freedom > 0 else np.nan
-    )
-    return Adequacy(
-        fitted, free, max(freedom, 0), float(p_value), found.model.admissible.sources(pressed)
-    )
+    p_value = chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance)
+    return Adequacy(fitted, free, freedom, float(p_value), opposed)
 
 
-def _simulated(probabilities: Floats, totals: Floats, block: Indices) -> Floats:
-    """The statistic at the fitted probabilities, in data drawn from them."""
-    random, statistics = np.random.default_rng(0), np.zeros(_SIMULATIONS)
+def _directions_used(estimated: EstimatedSet, pressed: Mask) -> int:
+    """How many directions the estimate was free to take in fitting the choices and the moves."""
+    rank = estimated.geometry.rank
+    if estimated.criterion.counts.measured:
+        form = replace(estimated.geometry.form, measured=())
+        rank = Geometry.near(form, estimated.surface.centre).rank
+    if not pressed.any():
+        return rank
+    # Along a flat direction an inequality may press without taking any freedom from the fit.
+    centre = estimated.points[0]
+    harmless = np.linalg.matrix_rank(centre.room.rows[pressed], tol=1e-4) if centre.flat.size else 0
+    return rank - max(int(pressed.sum() - harmless), 1)
+
+
+def _simulated_statistics(probabilities: Floats, totals: Floats, block: Indices) -> Floats:
+    """The likelihood-ratio statistic of some probabilities, in many samples drawn from them."""
+    rng = np.random.default_rng(0)
+    statistics = np.zeros(_SIMULATIONS)
     for cells in np.split(np.arange(len(block)), np.flatnonzero(np.diff(block)) + 1):
-        p, size = np.nan_to_num(probabilities[cells]), max(round(totals[cells[0]]), 1)
-        drawn = random.multinomial(size, p / p.sum(), _SIMULATIONS)
+        p = np.nan_to_num(probabilities[cells])
+        size = max(round(totals[cells[0]]), 1)
+        drawn = rng.multinomial(size, p / p.sum(), _SIMULATIONS)
         statistics += 2 * (xlogy(drawn, drawn / size) - xlogy(drawn, p)).sum(axis=1)
     return statistics

@@ -137,7 +137,7 @@ class Bounds(Displayed):
                 np.random.default_rng(0),
             )
             for place in near[:: -(-len(near) // 10)]:
-                places += surface.wander(place, 40, random, reach)
+                places += surface.random_walk(place, 40, random, reach)
         return np.array([place.x for place in places if surface.distance(place.x) < 1e4])
 
     def _need_draws(self) -> None:

@@ -1,5 +1,6 @@
 """The identified set at the constrained maximum of the likelihood, and its bootstrap draws."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ from bayesddc.analysis.sets import batched
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ConvergenceError, counted
+from bayesddc.errors import ConvergenceError, Note, counted
 from bayesddc.estimators.fragility import fragility
 from bayesddc.estimators.latent_maxima import natural_units
 from bayesddc.estimators.method import Method, optima, prepare
@@ -26,14 +27,19 @@ from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import gathered, spread
 
-MOST_FAILED = 0.05
+MOST_FAILED = 0.05  # as a share of the draws
 _RESTARTS = 12
-_BATCH, _MOST_DRAWS = 200_000, 50  # in one batch: numbers in its derivatives, and draws
+_WALK_STEP_SIZES = (1.0, 0.3, 1.0, 0.3)  # in natural units, for each random walk on the set
+_BATCH_NUMBERS = 200_000  # the most numbers in the derivatives of one batch of draws
+_BATCH_DRAWS = 50  # the most draws in one batch
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedSet:
-    """Every admissible point with the estimate's reduced form. The first seed is the estimate."""
+    """Every admissible point with the estimate's reduced form.
+
+    ``points`` are spread over the set, and searches start from them. The first is the estimate.
+    """
 
     criterion: Criterion
     panel: Panel
@@ -47,45 +53,28 @@ class EstimatedSet:
         """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
         model.parameters.require_free()
         criterion, notes = prepare(model, panel, Method(), penalised=False)
-        (best, *others), notes = optima(criterion, penalised=False), notes + rival_notes(criterion)
-        notes += fragility(criterion, best.x)
-        shape, admissible = information(criterion, best.x), model.admissible
-        if shape.runaway.size:
-            names = model.parameters.named(
-                np.flatnonzero(shape.involved(shape.runaway, admissible.basis))
-            )
-            raise ConvergenceError(
-                f"The likelihood has no maximum in {names}: it keeps rising as some choices become "
-                "certain. So there is no set to report. Give them bounded priors, or fix them."
-            )
+        best, *other_optima = optima(criterion, penalised=False)
+        notes = notes + rival_notes(criterion) + fragility(criterion, best.x)
+        _require_maximum(model, criterion, best.x)
+
         geometry = geometry_of(criterion, best.x)
-        start = criterion.solver.relative(criterion.solve(admissible.theta(best.x)))
-        found = geometry.form.at(best.x)
-        surface = Surface(geometry.form, found[0], best.x, geometry.units, start) if found else None
-        if surface is None or (centre := surface.project(best.x)) is None:
-            raise ConvergenceError(
-                "The model has no derivatives at the estimate, so no set is found."
-            )
-        tried = [other.x for other in others if other.value > best.value - 1e-4]
-        tried += list(admissible.probes[-_RESTARTS:])
-        points = [centre]
-        for place in filter(None, map(surface.project, tried)):
-            if all((np.abs(place.x - seed.x) > 1e-3 * seed.scale).any() for seed in points):
-                points.append(place)
-        # A landing where the rank drops, as at a deviation of zero, is a poor place to start from.
-        points[1:] = [
-            seed
-            for seed in points[1:]
-            if seed.flat.shape[1] <= max(geometry.flat, centre.flat.shape[1])
+        start = criterion.solver.relative(criterion.solve(model.admissible.theta(best.x)))
+        surface, centre = _surface_through(best.x, geometry, start)
+        starts = [optimum.x for optimum in other_optima if optimum.value > best.value - 1e-4]
+        starts += list(model.admissible.probes[-_RESTARTS:])
+        # A point where the rank drops, as at a standard deviation of zero, is a poor start.
+        most_flat = max(geometry.flat, centre.flat.shape[1])
+        others = [
+            point
+            for point in _distinct_projections(surface, centre, starts)
+            if point.flat.shape[1] <= most_flat
         ]
-        if (labels := Labels.of(model)).interchangeable(
-            criterion, theta := admissible.theta(best.x)
-        ):
-            units = natural_units(criterion, best.x)
-            points[1:] = [s for s in points[1:] if labels.same(admissible.theta(s.x), theta, units)]
-        random = np.random.default_rng(0)
-        for seed, reach in zip(points[:: -(-len(points) // 4)], (1.0, 0.3, 1.0, 0.3), strict=False):
-            points += surface.wander(seed, 10 * min(geometry.flat, 3), random, reach)[1::2]
+        points = [centre, *_labelled_alike(model, criterion, best.x, others)]
+
+        rng = np.random.default_rng(0)
+        origins = points[:: math.ceil(len(points) / len(_WALK_STEP_SIZES))]
+        for origin, step_size in zip(origins, _WALK_STEP_SIZES, strict=False):
+            points += surface.random_walk(origin, 10 * min(geometry.flat, 3), rng, step_size)[1::2]
         return cls(replace(criterion, start=start), panel, geometry, surface, points, notes)
 
     @property
@@ -101,20 +90,22 @@ class EstimatedSet:
     @cached_property
     def affine(self) -> bool:
         """Whether the set is a polytope: all is linear, and no reachable state is unseen."""
-        model, seen = self.model, self.geometry.form.seen
-        choosing = np.bincount(model.pairs.states) > 1
-        hidden = self.criterion.solver.reached(seen) & ~seen & choosing
+        model = self.model
+        seen = self.geometry.form.seen
+        has_choice = np.bincount(model.pairs.states) > 1
+        unseen_choices = self.criterion.solver.reached(seen) & ~seen & has_choice
         linear = len(model.linear) == len(model.parameters.names) and not model.admissible.nonlinear
-        return linear and not hidden.any() and not model.latent
+        return linear and not unseen_choices.any() and not model.latent
 
     def extremes(self, quantities: Quantities, names: Sequence[str]) -> Extremes:
-        """The sharp bounds on some quantities."""
+        """The sharp bounds on some quantities, whose ``names`` are for the messages."""
         identified = self.geometry.identified(quantities)
         return search(self.surface, self.points, quantities, identified, self.affine, names)
 
     def refit(self, cells: Floats) -> Floats:
-        """The maximum for other counts, or NaN if the search fails."""
-        criterion, admissible = replace(self.criterion, redrawn=cells), self.model.admissible
+        """The x that maximises the likelihood of other counts, or NaN if the search fails."""
+        criterion = replace(self.criterion, redrawn=cells)
+        admissible = self.model.admissible
         with np.errstate(all="ignore"):
             optimum = local_maximum(criterion, admissible, self.middle, 60, near=True)
             if not optimum.converged:
@@ -124,67 +115,137 @@ class EstimatedSet:
     @cached_property
     def middle(self) -> Floats:
         """A point of the estimate's piece of the set, far from the faces. Draws start from it."""
-        admissible, surface = self.model.admissible, self.surface
-        trail = surface.wander(self.points[0], 12, np.random.default_rng(0), reach=0.3)
-        faces = admissible.polytope.mapped(0 * surface.units, np.diag(surface.units)).normalised()
-        candidates = [surface.centre, *(place.x for place in trail)]
-        x = max(candidates, key=lambda x: faces.slack(x / surface.units).min(initial=1.0))
+        admissible = self.model.admissible
+        units = self.surface.units
+        walk = self.surface.random_walk(self.points[0], 12, np.random.default_rng(0), step_size=0.3)
+        faces = admissible.polytope.mapped(0 * units, np.diag(units)).normalised()
+        candidates = [self.surface.centre, *(point.x for point in walk)]
+        x = max(candidates, key=lambda x: faces.slack(x / units).min(initial=1.0))
         return x + 1e-4 * (admissible.inside(x) - x)
 
     def _batches(self, draws: int) -> list[slice]:
-        each = len(self.criterion.counts.cells) * len(self.middle)
-        size = min(max(_BATCH // each, 1), _MOST_DRAWS)
+        """Split some draws into batches whose derivatives are small enough to take at once."""
+        if not draws:
+            return []
+        numbers_a_draw = len(self.criterion.counts.cells) * len(self.middle)
+        size = min(max(_BATCH_NUMBERS // numbers_a_draw, 1), _BATCH_DRAWS)
         return [slice(k, k + size) for k in range(0, draws, size)]
 
     def _maxima(self, cells: Floats) -> Floats:
+        """The maximum for each row of counts: by batched Newton steps, or else by a search."""
         with np.errstate(all="ignore"):
             quick = batched.maxima(self.criterion, self.middle, cells)
-        pairs = zip(quick, cells, strict=True)
-        return np.array([x if np.isfinite(x).all() else self.refit(own) for x, own in pairs])
+        return np.array(
+            [
+                x if np.isfinite(x).all() else self.refit(counts)
+                for x, counts in zip(quick, cells, strict=True)
+            ]
+        )
 
     def redraw(self, draws: int, seed: int) -> Floats:
-        """Estimates from the Bayesian bootstrap, one a row."""
-        random, estimates = np.random.default_rng(seed), np.empty((draws, len(self.surface.centre)))
-        counts, sizes = self.criterion.counts, self.panel._rows.unit_weights()
-        batches = self._batches(draws) if draws else []
+        """Estimates of x from the Bayesian bootstrap, one a row. A failed one is NaN."""
+        rng = np.random.default_rng(seed)
+        estimates = np.empty((draws, len(self.surface.centre)))
+        counts = self.criterion.counts
+        unit_weights = self.panel._rows.unit_weights()
+        batches = self._batches(draws)
         cells = (
-            np.array([counts.redraw(random, sizes) for _ in estimates[one]]) for one in batches
+            np.array([counts.redraw(rng, unit_weights) for _ in estimates[batch]])
+            for batch in batches
         )
-        for k, found in spread(self._maxima, cells, len(batches)):
-            estimates[batches[k]] = found
+        for k, maxima in spread(self._maxima, cells, len(batches)):
+            estimates[batches[k]] = maxima
         return estimates
 
     def _ends(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
+        """The bounds for one batch of draws: at the estimate's corners, or else by a search."""
         with np.errstate(all="ignore"):
             ends = batched.corners(base, self.surface, quantities, estimates)
-        for k in np.flatnonzero(
-            np.isnan(ends).any(axis=(1, 2)) & np.isfinite(estimates).all(axis=1)
-        ):
-            if found := self.surface.form.at(estimates[k], self.surface.start):
-                surface = replace(
-                    self.surface, target=found[0], centre=estimates[k], tolerance=batched.TOLERANCE
-                )
-                ends[k] = follow(base, self.middle, surface, quantities)
+        unverified = np.isnan(ends).any(axis=(1, 2)) & np.isfinite(estimates).all(axis=1)
+        for k in np.flatnonzero(unverified):
+            reduced = self.surface.form.at(estimates[k], self.surface.start)
+            if reduced is None:
+                continue
+            surface = replace(
+                self.surface,
+                target=reduced.values,
+                centre=estimates[k],
+                tolerance=batched.TOLERANCE,
+            )
+            ends[k] = follow(base, self.middle, surface, quantities)
         return ends
 
     def follow(self, base: Extremes, quantities: Quantities, estimates: Floats) -> Floats:
-        """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails."""
-        batches = (
-            [estimates[one] for one in self._batches(len(estimates))] if len(estimates) else []
-        )
+        """The bounds on each draw's set, as draws by quantities by sides. NaN where one fails.
+
+        ``base`` holds the bounds on the estimate's set, and ``estimates`` an x for each draw.
+        """
+        batches = [estimates[batch] for batch in self._batches(len(estimates))]
         ends = gathered(partial(self._ends, base, quantities), batches)
         return np.concatenate([np.empty((0, *base.ends.shape)), *ends])
 
 
-def successes(ends: Floats) -> tuple[Floats, list[str]]:
-    """The draws whose searches all converged, and a warning that counts the others."""
+def _require_maximum(model: Primitives, criterion: Criterion, x: Floats) -> None:
+    """Refuse an estimate from which the likelihood still rises without end."""
+    directions = information(criterion, x)
+    if directions.runaway.size:
+        involved = directions.involved(directions.runaway, model.admissible.basis)
+        names = model.parameters.named(np.flatnonzero(involved))
+        raise ConvergenceError(
+            f"The likelihood has no maximum in {names}: it keeps rising as some choices become "
+            "certain. So there is no set to report. Give them bounded priors, or fix them."
+        )
+
+
+def _surface_through(x: Floats, geometry: Geometry, start: Floats) -> tuple[Surface, SetPoint]:
+    """The set of points with the same reduced form as x, and x as a point of it."""
+    if (reduced := geometry.form.at(x)) is not None:
+        surface = Surface(geometry.form, reduced.values, x, geometry.units, start)
+        if (centre := surface.project(x)) is not None:
+            return surface, centre
+    raise ConvergenceError("The model has no derivatives at the estimate, so no set is found.")
+
+
+def _distinct_projections(
+    surface: Surface, centre: SetPoint, starts: Sequence[Floats]
+) -> list[SetPoint]:
+    """The points of the set that some starts lead to, apart from repeats and the centre."""
+    points = [centre]
+    for start in starts:
+        new = surface.project(start)
+        if new and all((np.abs(new.x - old.x) > 1e-3 * old.scale).any() for old in points):
+            points.append(new)
+    return points[1:]
+
+
+def _labelled_alike(
+    model: Primitives, criterion: Criterion, x: Floats, points: list[SetPoint]
+) -> list[SetPoint]:
+    """The points that label the types as x does, where another labelling would fit as well."""
+    labels = Labels.of(model)
+    theta = model.admissible.theta(x)
+    if not labels.interchangeable(criterion, theta):
+        return points
+    units = natural_units(criterion, x)
+    return [point for point in points if labels.same(model.admissible.theta(point.x), theta, units)]
+
+
+def successes(
+    ends: Floats, source: str = "bootstrap", product: str = "region"
+) -> tuple[Floats, list[Note]]:
+    """The draws whose searches all converged, and a warning that counts the others.
+
+    ``ends`` is draws by quantities by sides. In the warning, ``source`` says where the draws came
+    from and ``product`` what is made of them.
+    """
     failed = np.isnan(ends).any(axis=(1, 2))
     if not failed.any():
         return ends, []
-    fact = f"The search failed in {failed.sum():,} of {counted(len(ends), 'bootstrap draw')}"
+    fact = f"The search failed in {failed.sum():,} of {counted(len(ends), f'{source} draw')}"
     if failed.mean() > MOST_FAILED:
         raise ConvergenceError(
             f"{fact}, too many for a credible region. Give the parameters bounded priors, or ask "
             "for no draws to get the set alone."
         )
-    return ends[~failed], [f"{fact}. The region leaves them out, and may be slightly too narrow."]
+    text = f"{fact}. The {product} leaves them out, and may be slightly too narrow."
+    return ends[~failed], [Note("failed_draws", text)]

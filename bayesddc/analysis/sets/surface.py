@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from bayesddc.analysis.identification.reduced_form import ReducedForm, decompose
+from bayesddc.analysis.identification.reduced_form import ReducedForm, directions_of
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.parameters.polytope import Polytope
 
@@ -65,7 +65,7 @@ class Surface:
             # Towards a degenerate edge, such as a scale of zero, steps shrink with the distance.
             sizes = np.abs(found[1]).max(axis=0, initial=1e-100)
             scale = np.minimum(scale, 1e3 * (scale / self.units).max() / sizes)
-            left, sizes, right, flat = decompose(found[1] * scale)
+            left, sizes, right, flat = directions_of(found[1], scale)
             allowed = self.form.admissible.linearised(x)
             rows = allowed.rows * scale
             lengths = np.sqrt((rows * rows).sum(axis=1)) + 1e-300
@@ -181,21 +181,21 @@ class Surface:
         edge = (place.room.bounds[place.room.rows.any(axis=1)] < 1e-4).any() or place.binding.any()
         wider = self.form.at(place.x + 1e-3 * place.scale * place.flat[:, 0])
         singular = (
-            wider is None or decompose(wider[1] * place.scale)[3].shape[1] < place.flat.shape[1]
+            wider is None or directions_of(wider[1], place.scale)[3].shape[1] < place.flat.shape[1]
         )
         return Ascent(
             value if rise < 1e-3 or edge or singular or self._at_kink(place, function) else np.nan,
             place,
         )
 
-    def wander(
-        self, place: SetPoint, steps: int, random: np.random.Generator, reach: float
+    def random_walk(
+        self, place: SetPoint, steps: int, random: np.random.Generator, step_size: float
     ) -> list[SetPoint]:
-        """A random walk on the set, with steps of about ``reach`` natural units."""
+        """A random walk on the set, with steps of about ``step_size`` natural units."""
         trail = []
         for _ in range(steps if place.flat.shape[1] else 0):
             wanted = (
-                reach * self.units / place.scale * random.normal(size=len(place.x)) @ place.flat
+                step_size * self.units / place.scale * random.normal(size=len(place.x)) @ place.flat
             )
             rise = place.room.rows @ wanted
             # Slide along the nearest face now and then, or the corners are never seen.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+from bayesddc.inference.search.flat_directions import constant_along, decompose
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.criterion import Criterion
 
@@ -24,9 +25,7 @@ class Information:
 
     def involved(self, directions: Floats, basis: Floats) -> Mask:
         """The entries of θ that change along any of some directions."""
-        rows = basis * self.scale
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        return np.linalg.norm(rows @ directions, axis=1) > _INVOLVED
+        return ~constant_along(basis * self.scale, directions, _INVOLVED)
 
 
 def information(criterion: Criterion, x: Floats) -> Information:
@@ -38,17 +37,19 @@ def information(criterion: Criterion, x: Floats) -> Information:
     scores = scores * damped
     lengths = np.linalg.norm(scores, axis=1)
     scale = 1 / np.where(lengths > 0, lengths, 1.0)
-    scaled = scores * scale[:, None]
-    directions, sizes, _ = np.linalg.svd(np.linalg.qr(scaled.T, mode="r").T)
-    rank = int((sizes > _FLAT * sizes.max(initial=1e-300)).sum())
-    seen = directions[:, :rank] / sizes[:rank]
-    loadings = seen.T @ scaled
+    # The triangle has the scores' singular values and directions, without a row for every cell.
+    triangle = np.linalg.qr(scores.T, mode="r")
+    if not np.isfinite(triangle).all():
+        raise np.linalg.LinAlgError("The scores are not finite.")
+    decomposition = decompose(triangle, scale, _FLAT, floor=1e-300)
+    seen = decomposition.right.T / decomposition.singular_values
+    loadings = (seen.T * scale) @ scores
     counts, mixtures = np.linalg.eigh(
         (loadings * np.where(moves, 1.0, np.minimum(expected, 1.0))) @ loadings.T
     )
     lost = int((counts < _CERTAIN).sum())
     ordered = np.linalg.qr(seen @ mixtures)[0]
-    return Information(scale, directions[:, rank:], ordered[:, :lost], ordered[:, lost:])
+    return Information(scale, decomposition.flat, ordered[:, :lost], ordered[:, lost:])
 
 
 def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floats:
