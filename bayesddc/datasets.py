@@ -62,6 +62,16 @@ def load(name: str) -> pd.DataFrame:
     Each file is looked for in the folder that ``BAYESDDC_DATA`` names, then in the user's cache,
     and is downloaded into the cache if it is in neither.
 
+    Parameters
+    ----------
+    name
+        ``"rust_bus"``, ``"wholesale_clubs"``, ``"keane_wolpin"`` or ``"blp_autos"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The source's own table or, for the buses, a row for each bus and month.
+
     Examples
     --------
     >>> import bayesddc as bd
@@ -95,11 +105,13 @@ def _bus(numbers: np.ndarray, group: int) -> np.ndarray:
 
 
 def _fetch(name: str) -> list[Path]:
+    """The paths of a data set's files, each checked, and downloaded if it must be."""
     cache = Path(platformdirs.user_cache_dir("bayesddc")) / "data" / name
-    own = Path(folder) / name if (folder := os.environ.get("BAYESDDC_DATA")) else cache
+    folder = os.environ.get("BAYESDDC_DATA")
+    local = Path(folder) / name if folder else cache
     paths = {}
     for file, checksum in _FILES[name].items():
-        for path in (own / file, cache / file):
+        for path in (local / file, cache / file):
             if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == checksum:
                 paths[file] = path
                 break
@@ -117,6 +129,6 @@ def _fetch(name: str) -> list[Path]:
             addresses = "".join(f"\n  {source}/{wanted}" for wanted in missing[k:])
             raise DataError(
                 f"Cannot get {file} for the data set '{name}': {reason}. Fetch{addresses}\n"
-                f"into the folder {own}, and try again."
+                f"into the folder {local}, and try again."
             ) from None
     return [paths[file] for file in _FILES[name]]

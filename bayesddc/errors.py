@@ -17,7 +17,13 @@ class InputError(BayesDDCError, ValueError):
 
 
 class ModelError(InputError):
-    """One or more mistakes in a model; ``mistakes`` holds each as a line of text."""
+    """One or more mistakes in a model.
+
+    Parameters
+    ----------
+    *mistakes
+        Each mistake as a line of text. The attribute ``mistakes`` keeps them.
+    """
 
     def __init__(self, *mistakes: str) -> None:
         super().__init__(*mistakes)

@@ -9,7 +9,7 @@ MOST_NUMBERED = 2**62  # states or profiles, each of which is one integer even i
 
 
 class Limit(Enum):
-    """Each has a default, which the environment variable ``BAYESDDC_MAX_<NAME>`` replaces."""
+    """A limit's default, which the environment variable ``BAYESDDC_MAX_<NAME>`` replaces."""
 
     DATA_BYTES = 8_000_000_000
     MODEL_BYTES = 5_000_000

@@ -15,8 +15,8 @@ from bayesddc.analysis.checks.variants import Variants
 from bayesddc.analysis.identification.quantities import expression
 from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values, texts
 from bayesddc.api.files import Place, replacing
-from bayesddc.display.result import Displayed
-from bayesddc.errors import counted, warn
+from bayesddc.display.result import Displayed, Figure
+from bayesddc.errors import Note, counted, warn
 from bayesddc.inference.diagnostics import PARTIAL, diagnostics
 from bayesddc.inference.sampling import Draws
 from bayesddc.model.language.term import Term, stack
@@ -44,24 +44,28 @@ class Posterior(Displayed):
 
     @property
     @abstractmethod
-    def _names(self) -> tuple[str, ...]: ...
+    def _names(self) -> tuple[str, ...]:
+        """The name of each entry of θ."""
 
     @property
     @abstractmethod
-    def _unidentified(self) -> tuple[str, ...]: ...
+    def _unidentified(self) -> tuple[str, ...]:
+        """The names of the entries of θ that the data do not identify."""
 
     @abstractmethod
-    def _sample(self) -> Sample: ...
+    def _sample(self) -> Sample:
+        """The posterior as the checks of the prior need it."""
 
     @abstractmethod
     def _findings(self, progress: bool) -> Any:
         """The rest of a report. It has ``warnings``, and ``to_dict`` to add to the fit's own."""
 
     @abstractmethod
-    def _answers(self, findings: Any) -> list[Answer]: ...
+    def _answers(self, findings: Any) -> list[Answer]:
+        """The questions and answers with which the report opens."""
 
     def _verdicts(self, expressions: list[str]) -> list[bool]:
-        """Whether some expressions are identified: here, if all that they read is."""
+        """Whether each expression is identified: by default, if every parameter in it is."""
         loose = {k for k, name in enumerate(self._names) if name in self._unidentified}
         return [not self._term(text).reads & loose for text in expressions]
 
@@ -69,10 +73,12 @@ class Posterior(Displayed):
         return expression(text, self._sample().admissible.parameters)
 
     @abstractmethod
-    def _page(self, findings: Any) -> str: ...
+    def _page(self, findings: Any) -> str:
+        """The report's HTML."""
 
     @abstractmethod
-    def _write(self, path: Path) -> None: ...
+    def _write(self, path: Path) -> None:
+        """Save the fit straight to a path. ``save`` makes that safe against a failure."""
 
     @property
     def failed_solves(self) -> int:
@@ -90,18 +96,32 @@ class Posterior(Displayed):
         return int(self._draws.statistics["diverging"].sum())
 
     def _by_name(self) -> dict[str, np.ndarray]:
+        """Each parameter's draws, as an array of chains by draws."""
         return dict(zip(self._names, np.moveaxis(self._draws.theta, -1, 0), strict=True))
 
     def summary(self, prob: float = 0.95, *, expressions: Sequence[str] = ()) -> pd.DataFrame:
-        """Each parameter's mean, deviation, equal-tailed interval, diagnostics and verdict.
+        """Each parameter's posterior in a row, with its diagnostics and its verdict.
 
-        Each of some ``expressions`` in the parameters gets a row too.
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed intervals.
+        expressions
+            Expressions in the parameters, each of which gets a row too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, the standard deviation ``sd``, the interval's ``lower`` and ``upper``,
+            ``r_hat``, ``ess_bulk``, ``ess_tail``, and whether the row is ``identified``.
         """
         check_prob(prob)
-        draws, verdicts = self.draws(), [name not in self._unidentified for name in self._names]
-        if more := [text for text in texts(expressions) if text not in draws]:
-            term, verdicts = stack(list(map(self._term, more))), verdicts + self._verdicts(more)
-            draws[more] = np.array([term.value(theta) for theta in draws.to_numpy(copy=True)])
+        draws = self.draws()
+        verdicts = [name not in self._unidentified for name in self._names]
+        if derived := [text for text in texts(expressions) if text not in draws]:
+            term = stack([self._term(text) for text in derived])
+            verdicts += self._verdicts(derived)
+            draws[derived] = np.array([term.value(theta) for theta in draws.to_numpy(copy=True)])
         lower, upper = draws.quantile((1 - prob) / 2), draws.quantile((1 + prob) / 2)
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
@@ -111,7 +131,14 @@ class Posterior(Displayed):
         return table.rename_axis("parameter")
 
     def draws(self) -> pd.DataFrame:
-        """A row for each draw and a column for each parameter. A row can go to ``solve``."""
+        """The posterior's draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each chain and draw, and a column for each parameter. A row can go to
+            ``solve``.
+        """
         index = pd.MultiIndex.from_product(
             map(range, self._draws.theta.shape[:2]), names=["chain", "draw"]
         )
@@ -120,11 +147,23 @@ class Posterior(Displayed):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The summary, with 95% intervals."""
+        """The summary, with 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, as from ``summary``.
+        """
         return self.summary()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc fit --json`` prints."""
+        """What ``bayesddc fit --json`` prints.
+
+        Returns
+        -------
+        dict
+            The summary, the sampler's record and the warnings: see ``docs/formats.md``.
+        """
         return {
             "posterior": self.summary().to_dict("index"),
             "divergences": self.divergences,
@@ -157,15 +196,23 @@ class Posterior(Displayed):
             Values at which to refit for a fixed number, as ``{"discount": [0.9, 0.99]}``.
         refit
             Whether to refit an alternative that cannot be reweighted. If not, it is skipped.
+        prob
+            The probability of the intervals.
         seed
             By default, the fit's.
         executor
             For the refits, as in ``fit``.
+
+        Returns
+        -------
+        Sensitivity
+            Each quantity's posterior under each prior, and whether the prior matters to it.
         """
         check_prob(prob)
-        others, swept = alternative_priors(priors), swept_values(sweep)
+        alternatives = alternative_priors(priors)
+        swept = swept_values(sweep)
         variants = Variants(self._sample(), prob, self._seed(seed), refit, self.warnings)
-        result = sensitivity(variants, others, swept)
+        result = sensitivity(variants, alternatives, swept)
         warn(result.warnings)
         return result
 
@@ -173,35 +220,58 @@ class Posterior(Displayed):
         return seed_or_new(self.seed if seed is None else seed)
 
     def _marked(self) -> dict[str, np.ndarray]:
+        """Each parameter's draws, under a name that says if it is not identified."""
         return {
-            name + " (not identified)" * (name in self._unidentified): values
+            f"{name} (not identified)" if name in self._unidentified else name: values
             for name, values in self._by_name().items()
         }
 
-    def plot(self) -> Any:
-        """Each parameter's posterior, as a matplotlib figure."""
+    def plot(self) -> Figure:
+        """Plot each parameter's posterior.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A histogram of each parameter's draws, with its 95% interval.
+        """
         from bayesddc.display.plots import densities
 
         return densities(self._marked())
 
     def report(self, path: Place, *, progress: bool = True) -> None:
-        """Write one HTML page that needs no other file and no network."""
+        """Write one HTML page that needs no other file and no network.
+
+        Parameters
+        ----------
+        path
+            The page's file. One that is already there is replaced once the new one is whole.
+        progress
+            Whether to show which part of the report is being worked out.
+        """
         with replacing(path) as temporary:
             temporary.write_text(self._page(self._findings(progress)), "utf-8")
 
     def save(self, path: Place) -> None:
-        """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read."""
+        """Write the fit with its model and data, as NetCDF that ``load_fit`` and ArviZ read.
+
+        Parameters
+        ----------
+        path
+            The file. One that is already there is replaced once the new one is whole.
+        """
         with replacing(path) as temporary:
             self._write(temporary)
 
     def _rescue(self, path: Path | None) -> NoReturn:
         """Save a partial fit beside the file that it would have replaced, and stop."""
         if path is not None:
-            self.save(beside := path.with_stem(f"{path.stem}_partial"))
-            warn([f"The draws so far are saved in {beside}."])
+            beside = path.with_stem(f"{path.stem}_partial")
+            self.save(beside)
+            warn([Note("partial_fit_saved", f"The draws so far are saved in {beside}.")])
         raise KeyboardInterrupt
 
     def _record(self, method: str) -> dict[str, object]:
+        """What the report's last section says of how the fit was made."""
         return {
             "Method": method,
             "Seed": self.seed,
@@ -210,9 +280,12 @@ class Posterior(Displayed):
         }
 
     def _sampled(self) -> str:
+        """The heading's line on the chains."""
         chains, draws, _ = self._draws.theta.shape
-        return (
+        line = (
             f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, with "
             f"{counted(self.divergences, 'divergence')}; intervals are 95%"
-            f"{'. PARTIAL: the sampler was interrupted' * self.partial}"
         )
+        if self.partial:
+            line += ". PARTIAL: the sampler was interrupted"
+        return line

@@ -19,7 +19,7 @@ def seed_or_new(seed: int | None) -> int:
 
 
 def check_prob(prob: float, draws: int = 0) -> None:
-    """Refuse a probability or a number of draws that is none, or draws too few to show it."""
+    """Refuse an invalid probability or number of draws, or draws too few for such a region."""
     check_count("draws", draws, 0)
     if not (is_number(prob) and 0 < prob < 1):
         raise InputError(f"'prob' is {prob!r}. Give a probability, such as 0.95.")
@@ -29,45 +29,51 @@ def check_prob(prob: float, draws: int = 0) -> None:
         )
 
 
-def texts(given: str | Sequence[str]) -> list[str]:
-    """One expression or several, each once."""
-    return list(dict.fromkeys([given] if isinstance(given, str) else given))
+def texts(expressions: str | Sequence[str]) -> list[str]:
+    """One expression or several as a list, with each only once."""
+    return list(dict.fromkeys([expressions] if isinstance(expressions, str) else expressions))
 
 
-def named(given: Any, kinds: tuple[type, ...], makers: str) -> dict[str, Any]:
-    """Results by name, from a table of them, a list or a single one."""
-    if not isinstance(given, Mapping):
-        listed = given if isinstance(given, list | tuple) else [given]
-        given = {f"({k})": result for k, result in enumerate(listed, 1)}
-    for key, result in given.items():
+def named(results: Any, kinds: tuple[type, ...], makers: str) -> dict[str, Any]:
+    """Results by name, from a mapping, a list or a single result.
+
+    Each must be of one of the ``kinds``. ``makers`` names the verbs that give those, for an error.
+    """
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, list | tuple) else [results]
+        results = {f"({k})": result for k, result in enumerate(listed, 1)}
+    for key, result in results.items():
         if not isinstance(result, kinds):
             raise InputError(f"{key} is a {type(result).__name__}. Give results of {makers}.")
-    if not given:
+    if not results:
         raise InputError(f"There are no results. Give some from {makers}.")
-    return {str(key): result for key, result in given.items()}
+    return {str(key): result for key, result in results.items()}
 
 
-def alternative_priors(given: Any) -> dict[str, Mapping[str, Any]]:
-    """Alternatives by name. A bare table of priors is one alternative."""
-    if given is None:
+def alternative_priors(priors: Any) -> dict[str, Mapping[str, Any]]:
+    """Alternative sets of priors by name. A bare mapping of priors is one alternative."""
+    if priors is None:
         return {}
-    if not isinstance(given, Mapping):
+    if not isinstance(priors, Mapping):
         raise InputError("Give 'priors' by parameter, as {'cost': 'Normal(5, 1)'}.")
-    nested = [isinstance(value, Mapping) for value in given.values()]
-    if any(nested) and not all(nested):
+    nested = [isinstance(value, Mapping) for value in priors.values()]
+    if all(nested):
+        if "fitted" in priors:
+            raise InputError(
+                "'fitted' is the prior as it stands. Give that alternative another name."
+            )
+        return {str(name): alternative for name, alternative in priors.items()}
+    if any(nested):
         raise InputError("Give every alternative a name, as {'low': {'cost': 'Normal(5, 1)'}}.")
-    if all(nested) and "fitted" in given:
-        raise InputError("'fitted' is the prior as it stands. Give that alternative another name.")
-    return {str(k): v for k, v in given.items()} if all(nested) else {"yours": given}
+    return {"yours": priors}
 
 
-def swept_values(given: Any) -> dict[str, list[float]]:
+def swept_values(sweep: Any) -> dict[str, list[float]]:
     """For each number to be swept, its distinct values."""
-    lists = (
-        {k: np.atleast_1d(v).tolist() for k, v in given.items()}
-        if isinstance(given, Mapping)
-        else {}
-    )
-    if given and not (lists and all(v and all(map(is_number, v)) for v in lists.values())):
+    lists = {}
+    if isinstance(sweep, Mapping):
+        lists = {name: np.atleast_1d(values).tolist() for name, values in sweep.items()}
+    numeric = all(values and all(map(is_number, values)) for values in lists.values())
+    if sweep and not (lists and numeric):
         raise InputError("Give 'sweep' as numbers by name, such as {'discount': [0.9, 0.99]}.")
     return {str(name): list(dict.fromkeys(values)) for name, values in lists.items()}

@@ -1,13 +1,14 @@
 """The verb ``check``: a model and its data, without a fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
-from bayesddc.api.verbs import Data, panel_for, primitives_of
+from bayesddc.api.verbs import Data, panel_for, require_model
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.demand.described import DemandModel
@@ -18,7 +19,17 @@ from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.model.states.space import Space
 
-_MOST_LISTED, _MOST_NAMED = 1000, 12
+_MOST_LISTED = 1000  # unseen states in the JSON
+_MOST_DESCRIBED = 8  # unseen states in the heading
+_MOST_NAMED = 12  # state variables, beyond which a state is too long to describe
+
+
+class _Coverage(NamedTuple):
+    """The states that are solved, the first few that are never seen, and how many are not."""
+
+    space: Space
+    first_unseen: np.ndarray
+    unseen: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,81 +51,127 @@ class Check(Displayed):
         return () if self.panel is None else self.panel.warnings
 
     def to_frame(self) -> pd.DataFrame:
-        """The number of rows with each value of each state."""
+        """The number of rows with each value of each state.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column ``rows``, by state and value. It is empty for a model of demand, or no data.
+        """
         counts: dict[tuple[str, str], int] = {}
         if isinstance(self.panel, Panel):
             rows = self.panel._rows
             for name, grid in rows.space.grids.items():
-                own = np.bincount(rows.space.places(name, rows.state), minlength=len(grid))
-                counts |= dict(zip(((name, word) for word in grid.labels), own, strict=True))
+                tallies = np.bincount(rows.space.places(name, rows.state), minlength=len(grid))
+                counts |= dict(zip(((name, word) for word in grid.labels), tallies, strict=True))
         index = pd.MultiIndex.from_tuples(counts, names=["state", "value"])
         return pd.DataFrame({"rows": list(counts.values())}, index, dtype=int)
 
-    def _unseen(self) -> tuple[Space, np.ndarray, int]:
-        """The states that are solved, the first of those that are never seen, and their number."""
-        assert isinstance(self.panel, Panel)
-        assert isinstance(self.model, Model)
-        space, seen = self.panel._rows.space, np.unique(self.panel._rows.state)
-        if rival_choices := (model := self.model._primitives).rival_choices:
-            space, seen = model.market.space, np.unique(rival_choices.symmetric_states.seen(seen))
-        first = np.setdiff1d(np.arange(min(space.size, len(seen) + _MOST_LISTED)), seen)
-        return space, first, space.size - len(seen)
+    @cached_property
+    def _coverage(self) -> _Coverage | None:
+        """Which states the data show, or None if there is no panel of states and choices."""
+        if not (isinstance(self.panel, Panel) and isinstance(self.model, Model)):
+            return None
+        primitives = self.model._primitives
+        space = self.panel._rows.space
+        seen = np.unique(self.panel._rows.state)
+        if primitives.rival_choices:
+            space = primitives.market.space
+            seen = np.unique(primitives.rival_choices.symmetric_states.seen(seen))
+        first_unseen = np.setdiff1d(np.arange(min(space.size, len(seen) + _MOST_LISTED)), seen)
+        return _Coverage(space, first_unseen, space.size - len(seen))
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc check --json`` prints."""
-        told: dict[str, Any] = {"parameters": self.model.free_parameters, "warnings": self.warnings}
-        if (panel := self.panel) is not None:
-            told |= {"source": panel.source, "reading": panel.reading, "rows": len(panel)}
-            told["dropped"] = dict(panel.dropped)
-        if isinstance(panel, Panel):
-            space, unseen, count = self._unseen()
-            told |= {"states": space.size, "states_seen": space.size - count}
-            told["unseen"] = space.frame(unseen[:_MOST_LISTED]).to_dict("records")
-            told["values"] = self.to_frame().reset_index().to_dict("records")
-        return told
+        """What ``bayesddc check --json`` prints.
+
+        Returns
+        -------
+        dict
+            The free parameters, how the data were read and the states that they never show: see
+            ``docs/formats.md``.
+        """
+        result: dict[str, Any] = {
+            "parameters": self.model.free_parameters,
+            "warnings": self.warnings,
+        }
+        if self.panel is not None:
+            result["source"] = self.panel.source
+            result["reading"] = self.panel.reading
+            result["rows"] = len(self.panel)
+            result["dropped"] = dict(self.panel.dropped)
+        if (coverage := self._coverage) is not None:
+            result["states"] = coverage.space.size
+            result["states_seen"] = coverage.space.size - coverage.unseen
+            unseen = coverage.space.frame(coverage.first_unseen[:_MOST_LISTED])
+            result["unseen"] = unseen.to_dict("records")
+            result["values"] = self.to_frame().reset_index().to_dict("records")
+        return result
 
     def _heading(self) -> list[str]:
         free = self.model.free_parameters
-        lines = [
-            "The model is valid, with "
-            f"{counted(len(free), 'free parameter')}{': ' * bool(free)}{listing(free)}"
-        ]
+        title = f"The model is valid, with {counted(len(free), 'free parameter')}"
+        if free:
+            title += f": {listing(free)}"
         if self.panel is None:
-            return [*lines, "It names no data, and none were given"]
-        lines += [*self.panel.reading, *self.panel._heading()]
-        if isinstance(self.panel, Panel):
-            space, unseen, count = self._unseen()
-            some = "; ".join(space.describe(state) for state in unseen[:8])
-            table = self.to_frame()
-            if values := [f"{name} = {word}" for name, word in table.index[table["rows"] == 0]]:
-                lines.append(f"Values that are never seen: {listing(values)}")
-            elif count and len(space.grids) <= _MOST_NAMED:
-                lines.append(f"Never seen: {some}" + f"; and {count - 8:,} more" * (count > 8))
+            return [title, "It names no data, and none were given"]
+        lines = [title, *self.panel.reading, *self.panel._heading()]
+        if (coverage := self._coverage) is None:
+            return lines
+        table = self.to_frame()
+        if values := [f"{name} = {word}" for name, word in table.index[table["rows"] == 0]]:
+            lines.append(f"Values that are never seen: {listing(values)}")
+        elif coverage.unseen and len(coverage.space.grids) <= _MOST_NAMED:
+            states = [coverage.space.describe(k) for k in coverage.first_unseen[:_MOST_DESCRIBED]]
+            if coverage.unseen > _MOST_DESCRIBED:
+                states.append(f"and {coverage.unseen - _MOST_DESCRIBED:,} more")
+            lines.append(f"Never seen: {'; '.join(states)}")
         return lines
 
     def _more(self) -> dict[str, pd.DataFrame]:
         return {} if self.panel is None else {"As the model sees them": self.panel._table()}
 
 
-def check(model: Described, panel: Data = None) -> Check:
+def check(model: Described, panel: Data | DemandPanel = None) -> Check:
     """Validate a model and its data without fitting. A mistake raises what ``fit`` would raise.
+
+    Parameters
+    ----------
+    model
+        A model of any kind.
+    panel
+        The data, as in ``fit``. If none are given and the model names none, it is checked alone.
+
+    Returns
+    -------
+    Check
+        How the data were read, and which states they show.
 
     Examples
     --------
     >>> import bayesddc as bd
-    >>> told = bd.check(bd.example("fdi")).to_dict()
-    >>> told["states_seen"], told["states"]
+    >>> summary = bd.check(bd.example("fdi")).to_dict()
+    >>> summary["states_seen"], summary["states"]
     (10, 12)
     """
-    if not isinstance(model, DemandModel):
-        primitives_of(model, "check")
-        assert isinstance(model, Model)
-        changes_of(model)
-    if panel is None and not model._description.get("data", {}).keys() & {"file", "dataset"}:
+    if isinstance(model, DemandModel):
+        if not _has_data(model, panel):
+            return Check(model, None)
+        return _check_demand(model, panel)
+    model = require_model(model)
+    changes_of(model)  # refuses a wrong counterfactual
+    if not _has_data(model, panel):
         return Check(model, None)
-    if isinstance(model, Model):
-        return Check(model, panel_for(model, panel))
+    return Check(model, panel_for(model, cast(Data, panel)))
+
+
+def _has_data(model: Described, panel: object) -> bool:
+    """Whether data were given, or the model names its own."""
+    keys = model._description.get("data", {})
+    return panel is not None or "file" in keys or "dataset" in keys
+
+
+def _check_demand(model: DemandModel, panel: Data | DemandPanel) -> Check:
     rows = panel._used if isinstance(panel, DemandPanel) else table_for(panel, model)
-    found = model._problem(rows, None).panel
-    warn(found.warnings)
-    return Check(model, found)
+    checked = model._problem(rows, None).panel
+    warn(checked.warnings)
+    return Check(model, checked)

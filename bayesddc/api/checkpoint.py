@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesddc.analysis.checks.calibration import Replication
 from bayesddc.api.files import Place, check_writable, replacing
-from bayesddc.errors import InputError, listing, warn
+from bayesddc.errors import InputError, Note, listing, warn
 from bayesddc.model.description import to_json
 from bayesddc.model.model import Model
 
@@ -19,16 +19,19 @@ _HEAD = "study.json"
 
 
 def fingerprint(model: Model) -> str:
-    """Of a model's description and, since that cannot show its functions, of its numbers."""
-    own, digest = model._primitives, hashlib.sha256(to_json(model._description).encode())
-    theta = own.parameters.draws[0] if own.parameters.names else np.empty(0)
-    laws = (law.probabilities for law in own.laws.values())
-    for term in (own.payoffs, own.discount, own.scale, own.terminal, *laws):
+    """A hash of a model's description and of its numbers, which show any Python functions."""
+    primitives = model._primitives
+    digest = hashlib.sha256(to_json(model._description).encode())
+    theta = primitives.parameters.draws[0] if primitives.parameters.names else np.empty(0)
+    laws = (law.probabilities for law in primitives.laws.values())
+    terms = (primitives.payoffs, primitives.discount, primitives.scale, primitives.terminal, *laws)
+    for term in terms:
         digest.update(term.value(theta).astype("<f4").tobytes())
     return digest.hexdigest()
 
 
 def _head_of(folder: Path) -> dict[str, Any]:
+    """The settings of the study that a folder holds, or nothing if it holds none."""
     try:
         head = dict(json.loads((folder / _HEAD).read_bytes()))
     except FileNotFoundError:
@@ -55,7 +58,8 @@ class Checkpoint:
     def of(cls, place: Place, study: dict[str, Any]) -> Self:
         """Begin a folder, or check that it holds the study with these settings."""
         plain = json.dumps(study, default=lambda value: np.asarray(value).tolist())
-        folder, wanted = Path(place), {"format_version": FORMAT_VERSION, **json.loads(plain)}
+        folder = Path(place)
+        wanted = {"format_version": FORMAT_VERSION, **json.loads(plain)}
         check_writable(folder / _HEAD)
         if not (head := _head_of(folder)):
             if any(folder.glob("replication_*.json")):
@@ -73,18 +77,25 @@ class Checkpoint:
         return self.folder / f"replication_{number}.json"
 
     def finished(self, count: int, shape: tuple[int, int]) -> dict[int, Replication]:
-        """Those of the first replications that are whole. A damaged one is done again."""
-        found = {}
-        for number in (k for k in range(count) if self._file(k).exists()):
-            try:
-                one = Replication(**json.loads(self._file(number).read_bytes()))
-                table = None if one.error else np.array(one.table, float).reshape(shape)
-                found[number] = one._replace(table=table)
-            except (OSError, ValueError, TypeError):
-                warn([f"{self._file(number)} is damaged, so that replication is done again."])
-        return found
+        """The replications below ``count`` that are saved, by number. A damaged one is left out.
 
-    def keep(self, number: int, one: Replication) -> None:
+        ``shape`` is that of each one's table: parameters by columns.
+        """
+        replications = {}
+        for number in range(count):
+            file = self._file(number)
+            if not file.exists():
+                continue
+            try:
+                saved = Replication(**json.loads(file.read_bytes()))
+                table = None if saved.error else np.array(saved.table, float).reshape(shape)
+                replications[number] = saved._replace(table=table)
+            except (OSError, ValueError, TypeError):
+                text = f"{file} is damaged, so that replication is done again."
+                warn([Note("checkpoint_damaged", text)])
+        return replications
+
+    def keep(self, number: int, replication: Replication) -> None:
         """Save a replication."""
         with replacing(self._file(number)) as file:
-            file.write_text(json.dumps(one._asdict(), default=np.ndarray.tolist))
+            file.write_text(json.dumps(replication._asdict(), default=np.ndarray.tolist))

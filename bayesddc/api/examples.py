@@ -2,10 +2,14 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal, overload
 
 from bayesddc.api.files import Place, replacing
 from bayesddc.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from bayesddc.demand import Durable, Storable
+    from bayesddc.model.model import Model
 
 _PACKAGE = Path(__file__).parents[1]
 # The wheel holds them inside the package, and a checkout beside it.
@@ -14,6 +18,11 @@ _FOLDER = _PACKAGE / "_models" if (_PACKAGE / "_models").is_dir() else _PACKAGE.
 
 def examples() -> dict[str, str]:
     """The name and the title of each ready-made model.
+
+    Returns
+    -------
+    dict
+        Each model's title, by the name that ``example`` takes.
 
     Examples
     --------
@@ -32,8 +41,24 @@ def example_file(name: str) -> Path:
     return _FOLDER / f"{name}.toml"
 
 
-def example(name: str) -> Any:
+@overload
+def example(name: Literal["storable"]) -> "Storable": ...  # type: ignore[overload-overlap]
+@overload
+def example(name: Literal["durable"]) -> "Durable": ...  # type: ignore[overload-overlap]
+@overload
+def example(name: str) -> "Model": ...
+def example(name: str) -> "Model | Storable | Durable":
     """A ready-made model. ``read_panel``, ``maximize`` and ``fit`` find its data by themselves.
+
+    Parameters
+    ----------
+    name
+        One of those that ``examples`` lists.
+
+    Returns
+    -------
+    Model
+        Or, for ``"storable"`` and ``"durable"``, a model from ``bayesddc.demand``.
 
     Examples
     --------
@@ -41,15 +66,27 @@ def example(name: str) -> Any:
     >>> bd.example("bus").free_parameters
     ('RC', 'theta')
     """
-    from bayesddc.api.models import load_model
+    from bayesddc.api.models import load_model  # slow to import, and not needed to list or copy
 
     return load_model(example_file(name))
 
 
 def copy_example(name: str, folder: Place = ".") -> Path:
-    """Copy a ready-made model, with any data that it ships with, and return the copy's path.
+    """Copy a ready-made model, with any data that it ships with.
 
     A file that is already there and differs is never overwritten.
+
+    Parameters
+    ----------
+    name
+        One of those that ``examples`` lists.
+    folder
+        Where to put the files.
+
+    Returns
+    -------
+    pathlib.Path
+        The copy of the model file.
 
     Examples
     --------
@@ -60,7 +97,8 @@ def copy_example(name: str, folder: Place = ".") -> Path:
     """
     file = example_file(name)
     data = tomllib.loads(file.read_text("utf-8")).get("data", {}).get("file")
-    copies = {Path(folder) / own: (_FOLDER / own).read_bytes() for own in (file.name, data) if own}
+    names = [file.name, data] if data else [file.name]
+    copies = {Path(folder) / name: (_FOLDER / name).read_bytes() for name in names}
     for path, content in copies.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
             raise InputError(

@@ -18,8 +18,10 @@ def check_writable(path: Path) -> None:
     """Refuse a path at which no file could be made, before the work that would fill it."""
     try:
         nearest = next(folder for folder in path.absolute().parents if folder.exists())
-        reason = "it is a folder" * path.is_dir()
-        if path.is_file() and not os.access(path, os.W_OK):
+        reason = ""
+        if path.is_dir():
+            reason = "it is a folder"
+        elif path.is_file() and not os.access(path, os.W_OK):
             reason = "it is read-only"
         if path.is_file() or not path.exists():
             # Permissions do not show a read-only or a full disk, so a file is tried.
@@ -34,23 +36,26 @@ def check_writable(path: Path) -> None:
 @contextlib.contextmanager
 def replacing_all(places: Sequence[Place]) -> Iterator[list[Path]]:
     """Temporary paths, which replace the given ones once all of them are safely on the disk."""
-    moves: dict[Path, Path] = {}
+    targets: dict[Path, Path] = {}
     try:
         with contextlib.ExitStack() as stack:
             temporaries = []
             for path in map(Path, places):
                 check_writable(path)
-                if path.is_file() or not path.exists():  # a device or a pipe is written to
-                    (path := path.resolve()).parent.mkdir(parents=True, exist_ok=True)
-                    folder = tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent)
-                    path, target = Path(stack.enter_context(folder)) / path.name, path
-                    moves[path] = target
-                temporaries.append(path)
+                if path.exists() and not path.is_file():  # a device or a pipe is written to
+                    temporaries.append(path)
+                    continue
+                target = path.resolve()
+                target.parent.mkdir(parents=True, exist_ok=True)
+                folder = tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent)
+                temporary = Path(stack.enter_context(folder)) / target.name
+                targets[temporary] = target
+                temporaries.append(temporary)
             yield temporaries
-            for temporary in moves:
+            for temporary in targets:
                 with temporary.open("rb+") as written:
                     os.fsync(written.fileno())  # a full disk may show only now
-            for temporary, target in moves.items():
+            for temporary, target in targets.items():
                 os.replace(temporary, target)
     except OSError as error:
         raise InputError(f"Cannot write {listing(places)}: {error.strerror or error}.") from None
@@ -58,7 +63,7 @@ def replacing_all(places: Sequence[Place]) -> Iterator[list[Path]]:
 
 @contextlib.contextmanager
 def replacing(place: Place) -> Iterator[Path]:
-    """The same for one path."""
+    """A temporary path, which replaces the given one once it is safely on the disk."""
     with replacing_all([place]) as (temporary,):
         yield temporary
 

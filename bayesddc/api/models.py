@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from bayesddc.errors import ModelError, suggestion
 from bayesddc.model.described import Described, read_description
@@ -18,17 +18,16 @@ def of_any_kind(description: Description, folder: Path | None) -> Described:
     from bayesddc.demand import Durable, Storable
 
     kinds: dict[str, type[Described]] = {"storable": Storable, "durable": Durable}
-    if (kind := str(description["kind"])) not in kinds:
+    kind = str(description["kind"])
+    if kind not in kinds:
         raise ModelError(
             f"kind: Unknown kind '{kind}'. {suggestion(kind, kinds)} Any other model has no 'kind'."
         )
     return kinds[kind]._made(description, folder)
 
 
-def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = None) -> Any:
+def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = None) -> Model:
     """Read a model file. The file is data: nothing in it is ever run.
-
-    It gives a ``Model`` or, if the file has a ``kind``, a model from ``bayesddc.demand``.
 
     Parameters
     ----------
@@ -36,6 +35,12 @@ def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = 
         A TOML file.
     set
         Values or priors that replace those in the file, as in ``Model.with_parameters``.
+
+    Returns
+    -------
+    Model
+        Or, if the file has a ``kind``, a model from ``bayesddc.demand``. A type checker cannot see
+        into the file, so tell it of such a model with ``isinstance``.
 
     Examples
     --------
@@ -46,4 +51,5 @@ def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = 
     ('entry_cost', 'profit[1]', 'profit[2]', 'profit[3]')
     """
     file = Path(path)
-    return of_any_kind(override(read_description(file), set or {}), file.resolve().parent)
+    description = override(read_description(file), set or {})
+    return cast(Model, of_any_kind(description, file.resolve().parent))

@@ -150,8 +150,8 @@ class Fit(Posterior):
             result["simulation"] = simulation.to_dict(self._names)
         if len(self._equilibria):
             result["equilibria"] = self._equilibria.to_dict("records")
-        if self.model._primitives.types > 1:
-            result |= self.types.to_dict()
+        if self._reported_types is not None:
+            result |= self._reported_types.to_dict()
         return result
 
     def loo(self) -> "ELPDData":
@@ -240,6 +240,11 @@ class Fit(Posterior):
         """Each unit's probability of each type, with draws of its type."""
         require(self.model._primitives, "Fit.types")
         return types_of(self._pointwise, self.seed)
+
+    @property
+    def _reported_types(self) -> Types | None:
+        """The types that the text, the JSON and the report show: none, if there is only one."""
+        return self.types if self.model._primitives.types > 1 else None
 
     def hidden_states(self, *, draws: int = 400) -> HiddenStates:
         """Each hidden state's distribution in each row, given the unit's whole history.
@@ -385,8 +390,8 @@ class Fit(Posterior):
             tables["Equilibria"] = self.equilibria
         if simulation := self._pointwise.likelihood.criterion.simulation:
             tables["Forward simulation"] = simulation.to_frame(self._names)
-        if self.model._primitives.types > 1:
-            tables[_TYPES_TITLE] = self.types.summary()
+        if self._reported_types is not None:
+            tables[_TYPES_TITLE] = self._reported_types.summary()
         return tables
 
     def _heading(self) -> list[str]:

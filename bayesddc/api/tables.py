@@ -24,46 +24,74 @@ _FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
 
 
 class _Column(NamedTuple):
-    numbers: pd.DataFrame  # of what is free
+    """One result, as a column of the table."""
+
+    numbers: pd.DataFrame  # a row for each free parameter
     fixed: dict[str, float]
     method: str
     observations: float
     note: str
 
 
+class _Layout(NamedTuple):
+    """A table's text, as the arguments of ``markup.latex`` and ``markup.markdown``."""
+
+    title: str
+    head: list[str]
+    blocks: list[list[list[Cell]]]
+    notes: list[str]
+
+
 def _column(result: Posterior | Estimate | Bounds, intervals: bool, prob: float) -> _Column:
     if isinstance(result, Posterior):
-        numbers = result.summary(prob)[["mean", "sd", "lower", "upper", "identified"]]
-        fixed = result.model.to_frame()["fixed at"].dropna().to_dict()
-        below = f"{prob:.0%} credible intervals" if intervals else "standard deviations"
-        numbers = numbers.rename(columns={"mean": "estimate"})
-        note = f"Posterior means, with {below} below."
-        return _Column(numbers, fixed, result.method, result.panel.observations, note)
+        return _posterior_column(result, intervals, prob)
     if isinstance(result, Estimate):
-        middle, sd = (result.to_frame()[name] for name in ("estimate", "standard_error"))
-        reach = NormalDist().inv_cdf((1 + prob) / 2) * sd
-        numbers = pd.DataFrame(
-            {"estimate": middle, "sd": sd, "lower": middle - reach, "upper": middle + reach}
-        )
-        numbers["identified"] = ~numbers.index.isin(result._unidentified)
-        below = f"{prob:.0%} confidence intervals" if intervals else "standard errors"
-        note = f"Point estimates, with {below} below."
-        return _Column(numbers, {}, f"maximize, {result.method}", result.observations, note)
-    names = {"region_lower": "lower", "region_upper": "upper"}
-    numbers = (
-        result._table()
-        .rename(columns=names)
-        .reindex(columns=["set_lower", "set_upper", "lower", "upper"])
+        return _estimate_column(result, intervals, prob)
+    return _bounds_column(result)
+
+
+def _posterior_column(posterior: Posterior, intervals: bool, prob: float) -> _Column:
+    numbers = posterior.summary(prob)[["mean", "sd", "lower", "upper", "identified"]]
+    numbers = numbers.rename(columns={"mean": "estimate"})
+    fixed = posterior.model.to_frame()["fixed at"].dropna().to_dict()
+    below = f"{prob:.0%} credible intervals" if intervals else "standard deviations"
+    note = f"Posterior means, with {below} below."
+    return _Column(numbers, fixed, posterior.method, posterior.panel.observations, note)
+
+
+def _estimate_column(estimate: Estimate, intervals: bool, prob: float) -> _Column:
+    frame = estimate.to_frame()
+    middle, sd = frame["estimate"], frame["standard_error"]
+    reach = NormalDist().inv_cdf((1 + prob) / 2) * sd
+    numbers = pd.DataFrame(
+        {"estimate": middle, "sd": sd, "lower": middle - reach, "upper": middle + reach}
     )
-    note = "Identified sets" + f", with {result.prob:.0%} credible regions below" * bool(
-        result.region
-    )
-    return _Column(numbers, {}, "bounds", result._estimated.panel.observations, note + ".")
+    numbers["identified"] = ~numbers.index.isin(estimate._unidentified)
+    below = f"{prob:.0%} confidence intervals" if intervals else "standard errors"
+    note = f"Point estimates, with {below} below."
+    return _Column(numbers, {}, f"maximize, {estimate.method}", estimate.observations, note)
+
+
+def _bounds_column(bounds: Bounds) -> _Column:
+    numbers = bounds._table().rename(columns={"region_lower": "lower", "region_upper": "upper"})
+    numbers = numbers.reindex(columns=["set_lower", "set_upper", "lower", "upper"])
+    note = "Identified sets."
+    if bounds.region:
+        note = f"Identified sets, with {bounds.prob:.0%} credible regions below."
+    return _Column(numbers, {}, "bounds", bounds._estimated.panel.observations, note)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Displayed):
-    """Results side by side, ready for a paper. ``table`` makes one."""
+    """Results side by side, ready for a paper. ``table`` makes one.
+
+    Attributes
+    ----------
+    title
+        The caption, or empty text.
+    warnings
+        The warnings of each result, after its column's heading.
+    """
 
     _columns: dict[str, _Column]
     _labels: dict[str, str]
@@ -78,10 +106,10 @@ class Table(Displayed):
         return f"{value:z,.{max(self._digits, needed)}f}"
 
     def _cells(self, column: _Column, name: str) -> tuple[Cell, Cell]:
+        """A parameter's two cells in a column: its value or set, and the uncertainty below it."""
         if name in column.fixed:
-            return Cell(np.format_float_positional(column.fixed[name], trim="-"), True), Cell(
-                "(fixed)"
-            )
+            value = np.format_float_positional(column.fixed[name], trim="-")
+            return Cell(value, True), Cell("(fixed)")
         if name not in column.numbers.index:
             return Cell(""), Cell("")
         row = column.numbers.loc[name]
@@ -91,7 +119,9 @@ class Table(Displayed):
             return f"[{self._number(row[low], scale)}, {self._number(row[high], scale)}]"
 
         if "estimate" in row:
-            above = self._number(row["estimate"], scale) + "†" * (not row["identified"])
+            above = self._number(row["estimate"], scale)
+            if not row["identified"]:
+                above += "†"
         elif row["set_lower"] == row["set_upper"]:
             above = self._number(row["set_lower"], scale)
         else:
@@ -102,8 +132,9 @@ class Table(Displayed):
         below = pair("lower", "upper") if wide else f"({self._number(row['sd'], scale)})"
         return Cell(above, True), Cell(below, True)
 
-    def _parts(self) -> tuple[str, list[str], list[list[list[Cell]]], list[str]]:
-        columns, body = self._columns.values(), []
+    def _layout(self) -> _Layout:
+        columns = self._columns.values()
+        body = []
         for name, label in self._labels.items():
             above, below = zip(*(self._cells(column, name) for column in columns), strict=True)
             body += [[Cell(label), *above], [Cell(""), *below]]
@@ -117,10 +148,16 @@ class Table(Displayed):
             notes = [f"In {', '.join(keys)}: {n[0].lower()}{n[1:]}" for n, keys in groups.items()]
         if any("†" in cell.text for row in body for cell in row if cell.numeric):
             notes.append("† Not identified: other values fit the data equally well.")
-        return self.title, ["", *self._columns], [body, foot], notes
+        return _Layout(self.title, ["", *self._columns], [body, foot], notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers in full, with a row for each parameter and columns for each result."""
+        """The table's numbers, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, and a group of columns for each result.
+        """
         parts = {}
         for key, column in self._columns.items():
             parts[key] = column.numbers.reindex(list(self._labels))
@@ -130,26 +167,57 @@ class Table(Displayed):
         return frame.rename(index=self._labels).rename_axis("parameter")
 
     def to_latex(self) -> str:
-        """A ``table`` environment. It needs ``\\usepackage{booktabs}``."""
-        return markup.latex(*self._parts())
+        """The table for LaTeX.
+
+        Returns
+        -------
+        str
+            A ``table`` environment. It needs ``\\usepackage{booktabs}``.
+        """
+        return markup.latex(*self._layout())
 
     def to_markdown(self) -> str:
-        """A pipe table."""
-        return markup.markdown(*self._parts())
+        """The table for Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table, with its caption and notes.
+        """
+        return markup.markdown(*self._layout())
 
     def to_csv(self) -> str:
-        """The numbers in full. Text that looks like a formula gets an apostrophe before it."""
+        """The table for a spreadsheet, with its numbers unrounded.
+
+        Returns
+        -------
+        str
+            CSV, in which text that looks like a formula has an apostrophe before it.
+        """
         frame = self.to_frame()
         head = [self.title or "parameter", *(f"{key} {kind}".strip() for key, kind in frame)]
         return markup.spreadsheet([head, *frame.astype(object).itertuples()])
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc table --json`` prints."""
+        """What ``bayesddc table --json`` prints.
+
+        Returns
+        -------
+        dict
+            The table as text, under ``latex``, ``markdown`` and ``csv``.
+        """
         return {"latex": self.to_latex(), "markdown": self.to_markdown(), "csv": self.to_csv()}
 
     def save(self, path: Place) -> None:
-        """Write the table in the format of the name's ending: ``.tex``, ``.md`` or ``.csv``."""
-        if (ending := Path(path).suffix.lower()) not in _FORMATS:
+        """Write the table to a file.
+
+        Parameters
+        ----------
+        path
+            The file, whose ending gives the format: ``.tex``, ``.md`` or ``.csv``.
+        """
+        ending = Path(path).suffix.lower()
+        if ending not in _FORMATS:
             raise InputError(f"Cannot tell the format of {path}. End it with .tex, .md or .csv.")
         with replacing(path) as temporary:
             # Without the mark, Excel reads a CSV file in the system's own code page.
@@ -157,13 +225,13 @@ class Table(Displayed):
             temporary.write_text(getattr(self, _FORMATS[ending])(), encoding, newline="")
 
     def _table(self) -> pd.DataFrame:
-        _, head, blocks, _ = self._parts()
-        rows = [[cell.text for cell in row] for block in blocks for row in block]
+        layout = self._layout()
+        rows = [[cell.text for cell in row] for block in layout.blocks for row in block]
         index = pd.Index([row[0] for row in rows], name="parameter")
-        return pd.DataFrame([row[1:] for row in rows], index, head[1:])
+        return pd.DataFrame([row[1:] for row in rows], index, layout.head[1:])
 
     def _heading(self) -> list[str]:
-        return [self.title or "Estimates", *self._parts()[3]]
+        return [self.title or "Estimates", *self._layout().notes]
 
 
 def table(
@@ -182,12 +250,21 @@ def table(
     ----------
     results
         One, a list, or several by their columns' headings.
+    title
+        The caption.
     labels
         Words to show in place of some parameters' names. They are text, and never markup.
     parameters
         Those to show, in order. By default, all that any result estimates.
     digits, intervals
         The decimal places, and whether to show intervals in place of standard deviations.
+    prob
+        The probability of those intervals.
+
+    Returns
+    -------
+    Table
+        The table, which prints itself and can be saved as LaTeX, Markdown or CSV.
 
     Examples
     --------
@@ -198,13 +275,18 @@ def table(
     """
     check_prob(prob)
     check_count("digits", digits, 0)
-    given = named(results, (Posterior, Estimate, Bounds), "fit, maximize or bounds")
-    columns = {key: _column(result, intervals, prob) for key, result in given.items()}
+    by_name = named(results, (Posterior, Estimate, Bounds), "fit, maximize or bounds")
+    columns = {key: _column(result, intervals, prob) for key, result in by_name.items()}
     free = list(dict.fromkeys(name for c in columns.values() for name in c.numbers.index))
     known = [*free, *(name for c in columns.values() for name in c.fixed if name not in free)]
     shown = free if parameters is None else texts(parameters)
-    for name in (name for name in [*shown, *(labels or {})] if name not in known):
-        raise InputError(f"Unknown parameter '{name}'. {suggestion(str(name), known)}")
-    warn(notes := tuple(f"In {key}: {note}" for key, one in given.items() for note in one.warnings))
-    words = {name: str((labels or {}).get(name, name)) for name in shown}
+    labels = labels or {}
+    for name in [*shown, *labels]:
+        if name not in known:
+            raise InputError(f"Unknown parameter '{name}'. {suggestion(str(name), known)}")
+    notes = tuple(
+        f"In {key}: {note}" for key, result in by_name.items() for note in result.warnings
+    )
+    warn(notes)
+    words = {name: str(labels.get(name, name)) for name in shown}
     return Table(columns, words, str(title), digits, intervals, notes)

@@ -1,7 +1,7 @@
 """Commands that check a posterior, compare fits, and make tables and reports of them."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -18,30 +18,40 @@ Fits = Annotated[
 
 def _posterior(
     file: Path, data: Path | None, settings: list[str] | None, options: dict[str, Any]
-) -> Any:
-    """A saved fit, or a new one. It takes from ``options`` those that only fitting needs."""
+) -> "bd.Fit | bd.DemandFit":
+    """A saved fit, or a new one. It takes out of ``options`` those that only fitting needs."""
     shared = {name: options[name] for name in ("seed", "executor") if name in options}
-    own = {name: options.pop(name) for name in o.FIT if name in options and name not in shared}
-    fit = saved_fit(file, data, settings, own)
-    return bd.fit(load(file, settings), data, **own, **shared) if fit is None else fit
+    fitting = {name: options.pop(name) for name in o.FIT if name in options and name not in shared}
+    fit = saved_fit(file, data, settings, fitting)
+    return bd.fit(load(file, settings), data, **fitting, **shared) if fit is None else fit
 
 
 def _saved(texts: list[str]) -> dict[str, "bd.Fit"]:
-    split = [("", text) if Path(text).is_file() else text.rpartition("=")[::2] for text in texts]
-    stems = [Path(path).stem for _, path in split]
-    names = [
-        name or (stem if stems.count(stem) == 1 else path)
-        for (name, path), stem in zip(split, stems, strict=True)
-    ]
+    """Saved fits by name, from arguments [NAME=]PATH.
+
+    A fit that has no name gets its file's stem, or its whole path if another has that stem too.
+    """
+    names, paths = [], []
+    for text in texts:
+        name, _, path = ("", "", text) if Path(text).is_file() else text.rpartition("=")
+        names.append(name)
+        paths.append(path)
+    stems = [Path(path).stem for path in paths]
+    for k, stem in enumerate(stems):
+        if not names[k]:
+            names[k] = stem if stems.count(stem) == 1 else paths[k]
     if len(set(names)) < len(names):
         raise bd.InputError("Two fits have the same name. Name each, as first=fit.nc.")
-    return {name: bd.load_fit(path) for name, (_, path) in zip(names, split, strict=True)}
+    return {name: bd.load_fit(path) for name, path in zip(names, paths, strict=True)}
 
 
 def _swept(option: str, texts: list[str]) -> dict[str, Any]:
+    """The values of a repeated NAME=A,B,... option."""
     return {
-        name: [o.value_of(part) for part in given.split(",")] if isinstance(given, str) else given
-        for name, given in o.assignments(option, texts).items()
+        name: [o.value_of(part) for part in values.split(",")]
+        if isinstance(values, str)
+        else values
+        for name, values in o.assignments(option, texts).items()
     }
 
 
@@ -76,17 +86,20 @@ def predictive(
     **options: Any,
 ) -> None:
     """The data against panels simulated from the posterior, or from the priors."""
-    own = {name: options[name] for name in ("panels", "prob", "seed") if name in options}
+    checking = {name: options[name] for name in ("panels", "prob", "seed") if name in options}
     if prior and model.suffix.lower() != ".nc":
-        return show(bd.prior_predictive(load(model, settings), data, **own), json, plot)
+        return show(bd.prior_predictive(load(model, settings), data, **checking), json, plot)
     fit = _posterior(model, data, settings, options)
     if prior:
-        return show(bd.prior_predictive(fit.model, fit.panel, **own), json, plot)
+        # A model of demand is refused there.
+        return show(
+            bd.prior_predictive(cast("bd.Model", fit.model), fit.panel, **checking), json, plot
+        )
     if isinstance(fit, bd.DemandFit):
-        if own.keys() - {"seed"}:
+        if checking.keys() - {"seed"}:
             raise bd.InputError("The checks of a model of demand take no --panels or --prob.")
-        return show(fit.checks(**own), json, plot)
-    return show(fit.predictive(**own), json, plot)
+        return show(fit.checks(**checking), json, plot)
+    return show(fit.predictive(**checking), json, plot)
 
 
 @group.command()
@@ -145,13 +158,13 @@ def table(
     **options: Any,
 ) -> None:
     """A table for a paper, with saved fits side by side."""
-    made = bd.table(_saved(fits), **options)
+    result = bd.table(_saved(fits), **options)
     if out is not None:
-        made.save(out)
+        result.save(out)
     if json:
-        print(as_json(made.to_dict()))
+        print(as_json(result.to_dict()))
     else:
-        print(made.to_markdown().rstrip() if out is None else f"Wrote {out}.")
+        print(result.to_markdown().rstrip() if out is None else f"Wrote {out}.")
 
 
 @group.command()
@@ -161,6 +174,7 @@ def report(
     json: o.Json = False,
 ) -> None:
     """The report of a saved fit."""
-    check_writable(out := out or fit.with_suffix(".html"))
+    out = out or fit.with_suffix(".html")
+    check_writable(out)
     bd.load_fit(fit).report(out)
     print(as_json({"file": str(out)}) if json else f"Wrote {out}.")

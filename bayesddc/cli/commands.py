@@ -37,9 +37,12 @@ def run(
     out = out or Path(f"{file.stem}_results")
     posterior = bd.run(load(file, settings), data, out=out, **options)
     results = (out / "results.json").read_text("utf-8").strip()
-    print(results if json else posterior._text((), None))
-    for answer in () if json else loads(results)["findings"].items():
-        print("\n" + textwrap.fill(" ".join(answer), 100))
+    if json:
+        print(results)
+    else:
+        print(posterior._text((), None))
+        for question, answer in loads(results)["findings"].items():
+            print("\n" + textwrap.fill(f"{question} {answer}", 100))
     say("Wrote ", "green", f"{out / 'report.html'}, with fit.nc and results.json beside it.")
 
 
@@ -55,7 +58,8 @@ def example(
     elif json:
         print(as_json({"examples": bd.examples()}))
     else:
-        width = max(map(len, known := bd.examples()))
+        known = bd.examples()
+        width = max(map(len, known))
         print("\n".join(f"{name:{width}}  {title}" for name, title in known.items()))
 
 
@@ -109,8 +113,8 @@ def simulate(
         return
     with replacing(out) as temporary:
         frame.to_csv(temporary, index=False)
-    told = {"rows": len(frame), "file": str(out)}
-    print(as_json(told) if json else f"Wrote {len(frame):,} rows to {out}.")
+    written = {"rows": len(frame), "file": str(out)}
+    print(as_json(written) if json else f"Wrote {len(frame):,} rows to {out}.")
 
 
 @group.command(
@@ -130,7 +134,8 @@ def maximize(
     """A point estimate, with no prior but its support."""
     if options.get("method") != "least-squares":  # the others draw nothing
         options |= {"draws": None, "seed": None}
-    show(estimate := bd.maximize(load(model, settings), data, **options), json)
+    estimate = bd.maximize(load(model, settings), data, **options)
+    show(estimate, json)
     draw((estimate.profile or estimate).plot, plot)
 
 

@@ -31,15 +31,15 @@ def assignments(
     option: str, texts: list[str] | None, read: Callable[[str], Any] = value_of
 ) -> dict[str, Any]:
     """The values of a repeated NAME=VALUE option."""
-    found = {}
+    values = {}
     for text in texts or ():
         name, equals, value = text.partition("=")
         if not (equals and name.strip() and value.strip()):
             raise InputError(f"{option} {text}: write NAME=VALUE, with no spaces around the sign.")
-        if name.strip() in found:
+        if name.strip() in values:
             raise InputError(f"{option} gives '{name.strip()}' twice. Give it once.")
-        found[name.strip()] = read(value)
-    return found
+        values[name.strip()] = read(value)
+    return values
 
 
 def by_label(option: str, texts: list[str]) -> dict[str, dict[str, Any]]:
@@ -127,7 +127,7 @@ Executor = Annotated[
         metavar="CORES|ADDRESS",
         help="A number of this machine's cores, or a Dask scheduler's address.",
     ),
-    lambda given: int(given) if given.isdecimal() else given,
+    lambda typed: int(typed) if typed.isdecimal() else typed,
 ]
 
 METHODS = "full, ccp, npl, finite-dependence, minimum-distance, constrained or forward"

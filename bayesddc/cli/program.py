@@ -16,6 +16,7 @@ from bayesddc.api.files import as_json, replacing
 from bayesddc.cli import options as o
 
 _COMMON = ("data", "seed", "draws")
+_Hidden = Annotated[str | None, typer.Option(hidden=True)]
 app = typer.Typer(
     help="Bayesian estimation of dynamic discrete choice models.",
     add_completion=False,
@@ -38,7 +39,7 @@ def show(result: Any, json: bool, plot: Path | None = None, **more: Any) -> None
     if json:
         print(as_json(result.to_dict() | {key: other.to_dict() for key, other in more.items()}))
     else:
-        print("\n\n".join(one._text((), most_rows=None) for one in (result, *more.values())))
+        print("\n\n".join(part._text((), most_rows=None) for part in (result, *more.values())))
     draw(lambda: result.plot(), plot)
 
 
@@ -54,8 +55,8 @@ def load(file: Path, settings: list[str] | None) -> "bd.Model":
     return bd.load_model(file, set=o.assignments("--set", settings))
 
 
-def saved_fit(file: Path, *changes: object) -> Any:
-    """The fit, or None for a model file. Any ``changes`` to how it was made are refused."""
+def saved_fit(file: Path, *changes: object) -> "bd.Fit | bd.DemandFit | None":
+    """A saved fit, or None for a model file. Any ``changes`` to how it was made are refused."""
     if file.suffix.lower() != ".nc":
         return None
     if any(changes):
@@ -64,6 +65,7 @@ def saved_fit(file: Path, *changes: object) -> Any:
 
 
 def _keyword(name: str, kind: Any) -> inspect.Parameter:
+    """An option as a keyword parameter, which is required unless its type allows None."""
     default = None if type(None) in get_args(kind.__origin__) else inspect.Parameter.empty
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
 
@@ -75,34 +77,34 @@ class Group:
     title: str
 
     def command(self, **passed: Any) -> Callable[[Callable[..., None]], None]:
-        """Add a function. Those of ``passed`` that are given reach its ``**options``.
+        """A decorator that makes a function a command.
 
+        Each of ``passed`` is an option that reaches the function's ``**options`` if it is given.
         They are named as the verb's arguments are, so the two interfaces cannot drift apart.
         """
 
         def add(function: Callable[..., None]) -> None:
-            declared = inspect.signature(function).parameters
-            own = {k: one for k, one in declared.items() if one.kind is not one.VAR_KEYWORD}
-            # One line of options serves every command on a model, whether it needs them or not.
-            spare = [k for k in _COMMON if "model" in own and k not in own | passed]
+            declared = {
+                name: parameter
+                for name, parameter in inspect.signature(function).parameters.items()
+                if parameter.kind is not parameter.VAR_KEYWORD
+            }
 
-            def called(**given: Any) -> None:
-                options = {name: given[name] for name in passed if given[name] is not None}
+            def called(**typed: Any) -> None:
+                options = {name: typed[name] for name in passed if typed[name] is not None}
                 for name in options:
-                    for read in passed[name].__metadata__[1:]:
+                    _, *readers = passed[name].__metadata__  # the first is Typer's Option
+                    for read in readers:
                         options[name] = read(options[name])
-                function(**{name: given[name] for name in own}, **options)
+                function(**{name: typed[name] for name in declared}, **options)
 
-            listed = [
-                *own.values(),
-                *(_keyword(name, kind) for name, kind in passed.items()),
-                *(
-                    _keyword(name, Annotated[str | None, typer.Option(hidden=True)])
-                    for name in spare
-                ),
-            ]
+            listed = [*declared.values(), *(_keyword(name, kind) for name, kind in passed.items())]
+            if "model" in declared:
+                # One line of options serves every command on a model, whether it needs them or not.
+                spare = [name for name in _COMMON if name not in declared | passed]
+                listed += [_keyword(name, _Hidden) for name in spare]
             vars(called)["__signature__"] = inspect.Signature(listed)
-            called.__annotations__ = {one.name: one.annotation for one in listed}
+            called.__annotations__ = {parameter.name: parameter.annotation for parameter in listed}
             word = function.__name__.replace("_", "-")
             app.command(word, help=function.__doc__, rich_help_panel=self.title)(called)
 
@@ -121,8 +123,11 @@ class Group:
             plot = options.pop("plot", None)
             show(getattr(bd, name)(load(model, settings), data, **options), json, plot)
 
-        shown.__name__, shown.__doc__ = name, meaning
-        self.command(**passed, **({"plot": o.Plot} if plots else {}))(shown)
+        shown.__name__ = name
+        shown.__doc__ = meaning
+        if plots:
+            passed["plot"] = o.Plot
+        self.command(**passed)(shown)
 
 
 def _version(asked: bool) -> None:

@@ -59,19 +59,21 @@ def bounds(
     """The identified set, and a credible region for it."""
     result = bd.bounds(load(model, settings), data, **options)
     probabilities = {claim: result.probability(claim) for claim in claims or ()}
-    hidden = result.unseen() if unseen else None
+    unseen_choices = result.unseen() if unseen else None
     if json:
-        extras = {
-            "probability": probabilities or None,
-            "unseen": None if hidden is None else hidden.to_dict("records"),
-        }
-        print(as_json(result.to_dict() | {key: v for key, v in extras.items() if v is not None}))
+        keys = result.to_dict()
+        if probabilities:
+            keys["probability"] = probabilities
+        if unseen_choices is not None:
+            keys["unseen"] = unseen_choices.to_dict("records")
+        print(as_json(keys))
     else:
         show(result, json)
         for claim, (low, high) in probabilities.items():
             print(f"\nThe probability that {claim} is between {low:.3f} and {high:.3f}.")
-        if hidden is not None:
-            print(f"\nChoice probabilities in unseen states\n{hidden.to_string(index=False)}")
+        if unseen_choices is not None:
+            print("\nChoice probabilities in unseen states")
+            print(unseen_choices.to_string(index=False))
     draw(result.plot, plot)
 
 
@@ -107,7 +109,8 @@ def counterfactual(
     **options: Any,
 ) -> None:
     """The model file's counterfactuals, as points or as bounds."""
-    if (fit := saved_fit(model, data, settings, options.keys() & {"draws", "seed"})) is None:
+    fit = saved_fit(model, data, settings, options.keys() & {"draws", "seed"})
+    if fit is None:
         result = bd.counterfactual(load(model, settings), data, **options)
     elif isinstance(fit, bd.DemandFit):
         raise bd.InputError(
@@ -117,5 +120,6 @@ def counterfactual(
         result = fit.counterfactual(**options)
     show(result, json)
     draw(lambda: result.plot(outcome=options.get("outcomes", ["choices"])[0]), plot)
-    if plot and len(names := list(result.identified)) > 1:
+    names = list(result.identified)
+    if plot and len(names) > 1:
         say("Note: ", "yellow", f"{plot} shows '{names[0]}'. Pick another with --name.")

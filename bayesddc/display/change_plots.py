@@ -10,8 +10,10 @@ from bayesddc.display.figure import Picture, legend, literal, panels, words
 from bayesddc.display.result import number
 from bayesddc.display.style import MUTED, accent, colour, ink, pale, styled
 
-_MOST_PANELS, _MOST_ROWS = 24, 40
-_ENDS = ["set_lower", "set_upper", "lower", "upper"]
+_MOST_PANELS = 24
+_MOST_ROWS = 40
+_SET = ["set_lower", "set_upper"]
+_ENDS = [*_SET, "lower", "upper"]
 
 
 @styled
@@ -30,9 +32,11 @@ def draw(
     if "normalization" in labels:
         return _effects(rows, others, along, title)
     if along:
-        (figure := _bands(rows, others, along, title, prob)).supylabel(measure)
+        figure = _bands(rows, others, along, title, prob)
+        figure.supylabel(measure)
     else:
-        (figure := _shifts(rows, others, title, prob)).axes[0].set_xlabel(measure)
+        figure = _shifts(rows, others, title, prob)
+        figure.axes[0].set_xlabel(measure)
     return figure
 
 
@@ -41,26 +45,31 @@ def _name(labels: list[str], values: tuple) -> str:
 
 
 def _cut(figure: Picture, title: str, shown: int, total: int) -> None:
-    figure.suptitle(
-        literal(title) + f" (the {shown} of {total:,} that change most)" * (shown < total)
-    )
+    """Set the figure's title, which says if some rows or panels are left out."""
+    title = literal(title)
+    if shown < total:
+        title += f" (the {shown} of {total:,} that change most)"
+    figure.suptitle(title)
 
 
 def _moved(rows: pd.DataFrame) -> np.ndarray:
     """How far each row's set reaches from its baseline."""
-    return np.nan_to_num(rows[_ENDS[:2]].sub(rows["baseline"], axis=0).abs().max(axis=1))
+    return np.nan_to_num(rows[_SET].sub(rows["baseline"], axis=0).abs().max(axis=1))
 
 
 def _groups(rows: pd.DataFrame, labels: list[str]) -> tuple[list, int]:
-    """Those that change most, in their order, without any that is constant or repeats another."""
+    """The groups of rows that change most, in their order, and how many there were to choose from.
+
+    A group that is constant, or repeats another, is left out.
+    """
     groups = list(rows.groupby(labels, sort=False)) if labels else [((), rows)]
     distinct: dict[bytes, Any] = {}
-    for group in groups:
-        numbers = group[1][["baseline", *_ENDS[:2]]].to_numpy(float).round(9) + 0.0
+    for key, group in groups:
+        numbers = group[["baseline", *_SET]].to_numpy(float).round(9) + 0.0
         if len(np.unique(numbers)) > 1:
-            distinct.setdefault(numbers.tobytes(), group)
+            distinct.setdefault(numbers.tobytes(), (key, group))
     groups = list(distinct.values()) or groups
-    most = np.argsort([-_moved(own).max() for _, own in groups], kind="stable")[:_MOST_PANELS]
+    most = np.argsort([-_moved(part).max() for _, part in groups], kind="stable")[:_MOST_PANELS]
     return [groups[k] for k in np.sort(most)], len(groups)
 
 
@@ -72,31 +81,38 @@ def _legends(rows: pd.DataFrame, prob: float) -> tuple[str, str]:
 
 
 def _bands(rows: pd.DataFrame, labels: list[str], along: str, title: str, prob: float) -> Picture:
+    """A panel for each group of rows, with its set and its region as bands along a range."""
     shown, total = _groups(rows, labels)
-    (figure, axes), (middle, around) = panels(len(shown)), _legends(rows, prob)
-    for one, (values, own) in zip(axes, shown, strict=True):
+    figure, axes = panels(len(shown))
+    middle, around = _legends(rows, prob)
+    for ax, (values, part) in zip(axes, shown, strict=True):
         handles = {
-            "baseline": one.plot(own[along], own["baseline"], ":", color=accent(), zorder=3)[0]
+            "baseline": ax.plot(part[along], part["baseline"], ":", color=accent(), zorder=3)[0]
         }
-        if "lower" in own:
-            handles[around] = one.fill_between(own[along], own["lower"], own["upper"], color=pale())
-        handles[middle] = one.fill_between(
-            own[along], own["set_lower"], own["set_upper"], color=ink()
+        if "lower" in part:
+            handles[around] = ax.fill_between(
+                part[along], part["lower"], part["upper"], color=pale()
+            )
+        handles[middle] = ax.fill_between(
+            part[along], part["set_lower"], part["set_upper"], color=ink()
         )
-        one.set(title=textwrap.fill(_name(labels, values), 40), xlabel=literal(along))
-        one.locator_params("x", integer=along == "period")
+        ax.set(title=textwrap.fill(_name(labels, values), 40), xlabel=literal(along))
+        ax.locator_params("x", integer=along == "period")
     _cut(figure, title, len(shown), total)
     legend(figure, list(handles.values()), list(handles))
     return figure
 
 
 def _shifts(rows: pd.DataFrame, labels: list[str], title: str, prob: float) -> Picture:
-    if len(rows) > 1 and not (certain := (_moved(rows) == 0) & (rows["baseline"] == 1)).all():
+    """A line for each row, with its baseline, its set and its region."""
+    certain = (_moved(rows) == 0) & (rows["baseline"] == 1)
+    if len(rows) > 1 and not certain.all():
         rows = rows[~certain]  # there is no choice to make
     shown = rows.iloc[np.sort(np.argsort(-_moved(rows), kind="stable")[:_MOST_ROWS])]
     middle, around = _legends(rows, prob)
     figure, (axes,) = panels(1, size=(7.5, 1.0 + 0.24 * len(shown)))
-    y, handles = -np.arange(len(shown)), {}
+    y = -np.arange(len(shown))
+    handles = {}
     if "lower" in shown:
         handles[around] = axes.hlines(y, shown["lower"], shown["upper"], color=pale(), linewidth=8)
     handles[middle] = axes.hlines(
@@ -119,23 +135,26 @@ def _shifts(rows: pd.DataFrame, labels: list[str], title: str, prob: float) -> P
 def _effects(rows: pd.DataFrame, labels: list[str], along: str | None, title: str) -> Picture:
     """The change from the baseline: the model's own set, and a line for each normalisation."""
     along = along or max(labels, key=lambda name: rows[name].nunique(), default="normalization")
-    shown, total = _groups(rows, labels := [name for name in labels if name != along])
+    labels = [name for name in labels if name != along]
+    shown, total = _groups(rows, labels)
     figure, axes = panels(len(shown), size=(3.6, 3.0))
     handles = {}
-    for one, (values, group) in zip(axes, shown, strict=True):
-        one.axhline(0, color=MUTED, linewidth=0.8)
-        for k, (name, own) in enumerate(group.groupby("normalization", sort=False)):
-            numeric = pd.api.types.is_numeric_dtype(own[along])
-            x, style = own[along] if numeric else own[along].map(literal), "-" if numeric else "o"
-            low, high = (own[end] - own["baseline"] for end in _ENDS[:2])
+    for ax, (values, group) in zip(axes, shown, strict=True):
+        ax.axhline(0, color=MUTED, linewidth=0.8)
+        for k, (name, part) in enumerate(group.groupby("normalization", sort=False)):
+            numeric = pd.api.types.is_numeric_dtype(part[along])
+            x = part[along] if numeric else part[along].map(literal)
+            style = "-" if numeric else "o"
+            low, high = (part[end] - part["baseline"] for end in _SET)
             tone, name = (ink(), "no normalisation") if k == 0 else (colour(k), name)
-            (handles[name],) = one.plot(x, low, style, color=tone)
-            one.plot(x, high, style, color=tone)
-            (one.fill_between if numeric else one.vlines)(x, low, high, color=tone, alpha=0.25)
+            (handles[name],) = ax.plot(x, low, style, color=tone)
+            ax.plot(x, high, style, color=tone)
+            between = ax.fill_between if numeric else ax.vlines
+            between(x, low, high, color=tone, alpha=0.25)
         if not numeric:
-            one.tick_params("x", labelrotation=90)
-        one.set_title(_name(labels, values))
-        one.set_xlabel(literal(along))
+            ax.tick_params("x", labelrotation=90)
+        ax.set_title(_name(labels, values))
+        ax.set_xlabel(literal(along))
     figure.supylabel("change from the baseline")
     _cut(figure, title, len(shown), total)
     legend(figure, list(handles.values()), list(handles))

@@ -27,19 +27,19 @@ def shares(table: pd.DataFrame, kind: str, prob: float) -> Picture:
         table = table[~(table["check"].isin(["choices", "time"]) & (table["action"] == actions[0]))]
     groups = list(table.groupby(["check", "by", "action"], sort=False))
     shown = ["observed", "lower", "upper"]
-    groups = [one for one in groups if one[1][shown].stack().nunique() > 1] or groups
+    groups = [(key, rows) for key, rows in groups if rows[shown].stack().nunique() > 1] or groups
     figure, axes = panels(min(len(groups), _MOST_PANELS), 2, size=(4.2, 2.3))
-    for one, ((check, by, action), rows) in zip(axes, groups, strict=False):
+    for ax, ((check, by, action), rows) in zip(axes, groups, strict=False):
         x = np.arange(len(rows))
-        bars = one.vlines(x, rows["lower"], rows["upper"], color=pale(), linewidth=6)
-        middles = one.scatter(x, rows["simulated"], marker="_", s=60, color=ink(), zorder=2)
-        dots = one.scatter(x, rows["observed"], s=14, color=accent(), zorder=3)
+        bars = ax.vlines(x, rows["lower"], rows["upper"], color=pale(), linewidth=6)
+        middles = ax.scatter(x, rows["simulated"], marker="_", s=60, color=ink(), zorder=2)
+        dots = ax.scatter(x, rows["observed"], s=14, color=accent(), zorder=3)
         room = max(44 // (rows["value"].str.len().max() + 3), 2)
         ticks = x[:: -(-len(x) // room)]
-        one.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
-        one.set_xlim(-0.5, len(x) - 0.5)
-        one.set_xlabel(literal(by))
-        one.set_title(literal(_TITLES[check].format(action)))
+        ax.set_xticks(ticks, [literal(word) for word in rows["value"].iloc[ticks]])
+        ax.set_xlim(-0.5, len(x) - 0.5)
+        ax.set_xlabel(literal(by))
+        ax.set_title(literal(_TITLES[check].format(action)))
     figure.supylabel("share")
     legend(figure, [dots, middles, bars], ["observed", f"{kind} median", f"{prob:.0%} of panels"])
     _say_hidden(figure, len(groups))
@@ -51,33 +51,36 @@ def _say_hidden(figure: Picture, count: int) -> None:
         figure.suptitle(f"The first {_MOST_PANELS} of {count:,}")
 
 
+def _shade(ax: Any, ends: np.ndarray) -> Any:
+    """Shade a range. An unbounded side runs to the edge of the axes, which stays where it is."""
+    limits = ax.get_xlim()
+    span = np.where(np.isfinite(ends), ends, limits)
+    band = ax.axvspan(*span, color=pale(), alpha=0.5, zorder=0)
+    ax.set_xlim(*(edge if np.isinf(end) else None for edge, end in zip(limits, ends, strict=True)))
+    return band
+
+
 @styled
 def under_priors(table: pd.DataFrame, rows: pd.DataFrame, prob: float) -> Picture:
     """Each quantity's mean and interval under each prior, and its range if it is only bounded."""
     priors = list(table.index.unique("alternative"))
     figure, axes = panels(min(len(rows), _MOST_PANELS), size=(2.9, 0.6 + 0.22 * len(priors)))
     shown: dict[str, Any] = {}
-    for k, (one, (name, row)) in enumerate(zip(axes, rows.iterrows(), strict=False)):
-        own, y = table.xs(name, level="quantity").reindex(priors), np.arange(len(priors))
+    for k, (ax, (name, row)) in enumerate(zip(axes, rows.iterrows(), strict=False)):
+        by_prior = table.xs(name, level="quantity").reindex(priors)
+        y = np.arange(len(priors))
         colours = [accent(), *[ink()] * (len(priors) - 1)]
-        one.hlines(y, own["lower"], own["upper"], color=colours)
-        shown[f"mean and {prob:.0%} interval"] = one.scatter(own["mean"], y, s=16, c=colours)
-        one.axvline(row["mean"], color=MUTED, linewidth=0.6, zorder=0)
-        if (
-            not row["identified"]
-            and not np.isnan(ends := row[["mean_lower", "mean_upper"]].to_numpy(float)).any()
-        ):
-            limits = one.get_xlim()
-            span = np.where(np.isfinite(ends), ends, limits)
-            shown["means that some prior gives"] = one.axvspan(
-                *span, color=pale(), alpha=0.5, zorder=0
-            )
-            one.set_xlim(
-                *(end if np.isinf(e) else None for end, e in zip(limits, ends, strict=True))
-            )
-        one.set_yticks(y, [literal(word) * (k % 3 == 0) for word in priors])
-        one.set_ylim(len(priors) - 0.5, -0.5)
-        one.set_xlabel(literal(textwrap.fill(name, 36)))
+        ax.hlines(y, by_prior["lower"], by_prior["upper"], color=colours)
+        shown[f"mean and {prob:.0%} interval"] = ax.scatter(by_prior["mean"], y, s=16, c=colours)
+        ax.axvline(row["mean"], color=MUTED, linewidth=0.6, zorder=0)
+        if not row["identified"]:
+            ends = row[["mean_lower", "mean_upper"]].to_numpy(float)
+            if not np.isnan(ends).any():
+                shown["means that some prior gives"] = _shade(ax, ends)
+        first_in_row = k % 3 == 0
+        ax.set_yticks(y, [literal(word) if first_in_row else "" for word in priors])
+        ax.set_ylim(len(priors) - 0.5, -0.5)
+        ax.set_xlabel(literal(textwrap.fill(name, 36)))
     legend(figure, list(shown.values()), list(shown))
     _say_hidden(figure, len(rows))
     return figure
@@ -89,18 +92,17 @@ def sweeps(table: pd.DataFrame, names: list[str], prob: float) -> Picture:
     listed: list[tuple[str, str, pd.DataFrame]] = []
     for swept, rows in table.sort_index().groupby("swept"):
         present = [name for name in names if name in rows.index.unique("quantity")]
-        listed += [(str(swept), name, rows.xs(name, level="quantity")) for name in present][
-            :_MOST_PANELS
-        ]
+        for name in present[:_MOST_PANELS]:
+            listed.append((str(swept), name, rows.xs(name, level="quantity")))
         fit = rows.groupby(["swept", "value"])["log_likelihood"].first()
         listed.append((str(swept), "mean log-likelihood", fit.to_frame("mean")))
     figure, axes = panels(len(listed))
-    for one, (swept, name, rows) in zip(axes, listed, strict=True):
+    for ax, (swept, name, rows) in zip(axes, listed, strict=True):
         x = rows.index.get_level_values("value")
-        lines = one.plot(x, rows["mean"], "o-", color=ink(), markersize=4)
+        lines = ax.plot(x, rows["mean"], "o-", color=ink(), markersize=4)
         if "lower" in rows:
-            one.fill_between(x, rows["lower"], rows["upper"], color=pale())
-        one.set(xlabel=literal(swept), ylabel=literal(textwrap.fill(name, 28)))
+            ax.fill_between(x, rows["lower"], rows["upper"], color=pale())
+        ax.set(xlabel=literal(swept), ylabel=literal(textwrap.fill(name, 28)))
     legend(figure, lines, [f"posterior mean, with its {prob:.0%} interval"])
     return figure
 
@@ -108,13 +110,13 @@ def sweeps(table: pd.DataFrame, names: list[str], prob: float) -> Picture:
 @styled
 def ranking(table: pd.DataFrame) -> Picture:
     """Each fit's difference from the best."""
-    figure, (one,) = panels(1, size=(6.0, 0.8 + 0.35 * len(table)))
+    figure, (ax,) = panels(1, size=(6.0, 0.8 + 0.35 * len(table)))
     y = np.arange(len(table))
-    one.errorbar(table["difference"], y, xerr=2 * table["difference_se"], fmt="o", color=ink())
-    one.axvline(0, color=MUTED, linewidth=0.6)
-    one.set_yticks(y, [literal(name) for name in table.index])
-    one.set_ylim(len(table) - 0.5, -0.5)
-    one.set_xlabel("score less the best, with two standard errors")
+    ax.errorbar(table["difference"], y, xerr=2 * table["difference_se"], fmt="o", color=ink())
+    ax.axvline(0, color=MUTED, linewidth=0.6)
+    ax.set_yticks(y, [literal(name) for name in table.index])
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_xlabel("score less the best, with two standard errors")
     return figure
 
 
@@ -127,7 +129,7 @@ def ranks(tree: xr.DataTree, coverage: bool) -> Picture:
     names = list(data.data_vars)
     data = data[names[:_MOST_PANELS]].rename({name: literal(name) for name in names[:_MOST_PANELS]})
     figure, axes = panels(len(data))
-    places = {name: xr.DataArray(one) for name, one in zip(data.data_vars, axes, strict=True)}
+    places = {name: xr.DataArray(ax) for name, ax in zip(data.data_vars, axes, strict=True)}
     canvas = xr.DataTree.from_dict(
         {"/": xr.Dataset({"figure": np.array(figure, dtype=object)}), "plot": xr.Dataset(places)}
     )
@@ -139,8 +141,8 @@ def ranks(tree: xr.DataTree, coverage: bool) -> Picture:
         backend="matplotlib",
         visuals={"ecdf_lines": {"color": ink()}, "remove_axis": False},
     )
-    for one in axes:
-        one.set_xlabel("interval's probability, %" if coverage else "rank of the truth")
+    for ax in axes:
+        ax.set_xlabel("interval's probability, %" if coverage else "rank of the truth")
     figure.supylabel("excess over uniform")
     _say_hidden(figure, len(names))
     return figure

@@ -1,9 +1,10 @@
 """Figures that need no display, show themselves in a notebook, and treat labels as plain text."""
 
+import contextlib
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -11,14 +12,26 @@ from matplotlib.figure import Figure
 
 
 class Picture(Figure):
-    """A matplotlib figure. Save it with ``savefig``."""
+    """A matplotlib figure that shows itself in a notebook. Save it with ``savefig``."""
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return png(self)
+
+
+@contextlib.contextmanager
+def _any_glyphs() -> Iterator[None]:
+    """Silence matplotlib's warning that its font lacks a character of some label."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def png(figure: Figure) -> bytes:
+    """A figure as the bytes of a PNG file."""
+    buffer = io.BytesIO()
+    with _any_glyphs():
+        figure.savefig(buffer, format="png")
+    return buffer.getvalue()
 
 
 def literal(text: object) -> str:
@@ -35,7 +48,7 @@ def words(names: Sequence[str], values: Sequence[object]) -> str:
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (3.0, 2.2)
 ) -> tuple[Picture, list[Any]]:
-    """A figure with a grid of plain axes."""
+    """A figure with ``count`` plain axes, at most ``across`` in a row, each of a size in inches."""
     across = max(min(count, across), 1)
     down = max(math.ceil(count / across), 1)
     zoom = max(mpl.rcParams["font.size"] / 9, 1.0)  # larger words need more room
@@ -44,8 +57,8 @@ def panels(
         layout="constrained",
     )
     axes = [figure.add_subplot(down, across, k + 1) for k in range(count)]
-    for one in axes:
-        one.locator_params(nbins=5)
+    for ax in axes:
+        ax.locator_params(nbins=5)
     return figure, axes
 
 
@@ -54,8 +67,7 @@ def legend(figure: Picture, handles: list[Any], labels: list[str]) -> None:
     labels = [literal(label) for label in labels]
     for across in (4, 3, 2, 1):
         drawn = figure.legend(handles, labels, loc="outside lower center", ncols=across)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
+        with _any_glyphs():
             if across == 1 or drawn.get_window_extent().width <= figure.bbox.width:
                 return
         drawn.remove()

@@ -21,15 +21,19 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "†": r"\dag{}",
 }
-_LATEX |= {
-    letter: f"$\\{(str.title if letter.isupper() else str.lower)(name)}$"
-    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-    for name in [unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")]
-}
+
+
+def _greek(letter: str) -> str:
+    """The LaTeX for a Greek letter."""
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    return f"$\\{name.title() if letter.isupper() else name.lower()}$"
+
+
+_LATEX |= {letter: _greek(letter) for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"}
 
 
 class Cell(NamedTuple):
-    """Text, or else numbers that we formatted ourselves."""
+    """A cell's text. If ``numeric``, we formatted it from numbers, so it needs no escaping."""
 
     text: str
     numeric: bool = False
@@ -45,12 +49,14 @@ def _latex(text: str) -> str:
 
 def _formula(text: str) -> str:
     marks = {"†": r"^\dagger", "inf": r"\infty", ", ": r",\ ", ",": "{,}"}
-    return "$" + re.sub("|".join(marks), lambda found: marks[found[0]], text) + "$"
+    return "$" + re.sub("|".join(marks), lambda match: marks[match[0]], text) + "$"
 
 
 def latex(title: str, head: Sequence[str], blocks: Sequence[Block], notes: Sequence[str]) -> str:
     """A ``table`` environment, which needs the package booktabs."""
-    lines = [r"\begin{table}", r"\centering", *[f"\\caption{{{_latex(title)}}}"] * bool(title)]
+    lines = [r"\begin{table}", r"\centering"]
+    if title:
+        lines.append(f"\\caption{{{_latex(title)}}}")
     lines += [f"\\begin{{tabular}}{{l{'c' * (len(head) - 1)}}}", r"\toprule"]
     lines.append(" & ".join(map(_latex, head)) + r" \\")
     for block in blocks:
@@ -77,7 +83,7 @@ def markdown(title: str, head: Sequence[str], blocks: Sequence[Block], notes: Se
     for row in (row for block in blocks for row in block):
         rows.append([cell.text if cell.numeric else _markdown(cell.text) for cell in row])
     table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    heading = [f"Table: {_markdown(title)}"] * bool(title)
+    heading = [f"Table: {_markdown(title)}"] if title else []
     return "\n\n".join([*heading, table, _markdown(" ".join(notes))]) + "\n"
 
 

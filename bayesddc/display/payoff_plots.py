@@ -1,5 +1,6 @@
 """Plots of what choice probabilities reveal: payoffs, costs, shocks and the discount factor."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,18 @@ import pandas as pd
 from bayesddc.display.figure import Picture, legend, literal, panels, words
 from bayesddc.display.style import MUTED, accent, colour, ink, styled
 
-_MOST_LINES, _MOST_PANELS = 8, 24
+_MOST_LINES = 8
+_MOST_PANELS = 24
 _NUMBERS = ("estimate", "lower", "upper")
 
 
 def line(axes: Any, x: pd.Series, rows: pd.DataFrame, **style: Any) -> Any:
     """Estimates along a state, with their intervals as bars if few and otherwise as a band."""
-    numeric, few = pd.api.types.is_numeric_dtype(x), len(rows) < 12
+    numeric = pd.api.types.is_numeric_dtype(x)
+    few = len(rows) < 12
     x = x if numeric else x.map(literal)
     marks = {"marker": "o", "markersize": 3} if few else {}
-    (drawn,) = axes.plot(x, rows["estimate"], linewidth=1.3 * numeric, **marks, **style)
+    (drawn,) = axes.plot(x, rows["estimate"], linewidth=1.3 if numeric else 0.0, **marks, **style)
     if "lower" in rows and few:
         axes.vlines(x, rows["lower"], rows["upper"], color=drawn.get_color(), linewidth=1)
     elif "lower" in rows:
@@ -36,21 +39,26 @@ def curves(table: pd.DataFrame, apart: list[str], noun: str) -> Picture:
     parts = list(table.groupby(apart, sort=False))
     figure, axes = panels(min(len(parts), _MOST_PANELS), 4 if len(parts) > 6 else 3, (3.0, 2.5))
     every = list(dict.fromkeys(map(tuple, table[others].astype(object).to_numpy())))
-    shown, handles = every[:: -(-len(every) // _MOST_LINES)], {}
-    for one, (title, part) in zip(axes, parts, strict=False):
-        for key, rows in part.groupby(others, sort=False) if others else [((), part)]:
+    shown = every[:: math.ceil(len(every) / _MOST_LINES)]
+    handles = {}
+    for ax, (title, part) in zip(axes, parts, strict=False):
+        groups = part.groupby(others, sort=False) if others else [((), part)]
+        for key, rows in groups:
             if key in shown:
                 x = rows[along] if along else pd.Series([""])
-                handles[words(others, key)] = line(one, x, rows, color=colour(shown.index(key)))
+                handles[words(others, key)] = line(ax, x, rows, color=colour(shown.index(key)))
         if np.abs(part["estimate"]).max() < 1e-9:
-            one.set_ylim(-1, 1)
-        one.set_title(literal(", ".join(map(str, title))))
-        one.set_xlabel(literal(along or ""))
+            ax.set_ylim(-1, 1)
+        ax.set_title(literal(", ".join(map(str, title))))
+        ax.set_xlabel(literal(along or ""))
     figure.supylabel(noun)
     if others:
         legend(figure, list(handles.values()), list(handles))
-    cut = [f"{len(shown)} of {len(every):,} lines"] * (len(shown) < len(every))
-    cut += [f"{len(axes)} of {len(parts):,} panels"] * (len(axes) < len(parts))
+    cut = []
+    if len(shown) < len(every):
+        cut.append(f"{len(shown)} of {len(every):,} lines")
+    if len(axes) < len(parts):
+        cut.append(f"{len(axes)} of {len(parts):,} panels")
     if cut:
         figure.suptitle(", ".join(cut))
     return figure
@@ -61,12 +69,12 @@ def distributions(table: pd.DataFrame, prob: float) -> Picture:
     """Each kind of agent's distribution of shocks, against its best-fitting logit."""
     kinds = list(table.groupby("agents", sort=False))
     figure, axes = panels(len(kinds), size=(3.6, 3.0))
-    for one, (kind, rows) in zip(axes, kinds, strict=True):
-        free = line(one, rows["shock"], rows, color=ink())
-        (logit,) = one.plot(rows["shock"], rows["logit"], "--", color=accent())
-        one.set(xlabel="shock, in the profit's units", ylabel="share below", ylim=(0, 1))
-        one.set_title(literal(kind))
-    band = f", with {prob:.0%} band" * ("lower" in table)
+    for ax, (kind, rows) in zip(axes, kinds, strict=True):
+        free = line(ax, rows["shock"], rows, color=ink())
+        (logit,) = ax.plot(rows["shock"], rows["logit"], "--", color=accent())
+        ax.set(xlabel="shock, in the profit's units", ylabel="share below", ylim=(0, 1))
+        ax.set_title(literal(kind))
+    band = f", with {prob:.0%} band" if "lower" in table else ""
     legend(figure, [free, logit], [f"estimate{band}", "best-fitting logit"])
     return figure
 
@@ -87,7 +95,7 @@ def discount_profile(curve: pd.DataFrame, minima: pd.DataFrame, payoffs: int) ->
     middle.locator_params("y", integer=True)
     right.plot(curve["discount"], curve["least_singular_value"], color=ink())
     right.set(ylabel="least singular value", ylim=(0, None))
-    for one in (left, middle, right):
-        one.set_xlabel("discount factor")
+    for ax in (left, middle, right):
+        ax.set_xlabel("discount factor")
     legend(figure, [dots, full], ["local minimum", "full rank"])
     return figure

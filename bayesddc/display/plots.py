@@ -17,17 +17,17 @@ _MOST_LINES = 8
 def intervals(middle: pd.Series, lower: pd.Series, upper: pd.Series) -> Picture:
     """A point and an interval for each parameter, each on its own scale."""
     figure, axes = panels(len(middle), across=1, size=(6.0, 0.6))
-    for one, name in zip(axes, middle.index, strict=True):
-        one.plot([lower[name], upper[name]], [0, 0], color=ink(), linewidth=2)
+    for ax, name in zip(axes, middle.index, strict=True):
+        ax.plot([lower[name], upper[name]], [0, 0], color=ink(), linewidth=2)
         if np.isnan(lower[name]):  # a bare dot would look like the most precise of all
-            one.text(
-                0.5, 0.5, f"{middle[name]:.4g}", color=MUTED, ha="center", transform=one.transAxes
+            ax.text(
+                0.5, 0.5, f"{middle[name]:.4g}", color=MUTED, ha="center", transform=ax.transAxes
             )
-            one.set_xticks([])
+            ax.set_xticks([])
         else:
-            one.plot(middle[name], 0, "o", color=ink())
-        one.set_yticks([0], [literal(name)])
-        one.spines["left"].set_visible(False)
+            ax.plot(middle[name], 0, "o", color=ink())
+        ax.set_yticks([0], [literal(name)])
+        ax.spines["left"].set_visible(False)
     figure.supxlabel("estimate, with 1.96 standard errors on either side")
     return figure
 
@@ -36,14 +36,14 @@ def intervals(middle: pd.Series, lower: pd.Series, upper: pd.Series) -> Picture:
 def densities(draws: dict[str, np.ndarray], prob: float = 0.95) -> Picture:
     """A histogram of each parameter's draws, with its central interval."""
     figure, axes = panels(len(draws))
-    for one, (name, values) in zip(axes, draws.items(), strict=True):
+    for ax, (name, values) in zip(axes, draws.items(), strict=True):
         ends = np.quantile(values, [0.001, (1 - prob) / 2, (1 + prob) / 2, 0.999])
-        one.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=ink(), alpha=0.55)
-        bar = one.plot(
+        ax.hist(values.ravel(), bins=40, range=ends[[0, 3]], color=ink(), alpha=0.55)
+        bar = ax.plot(
             ends[1:3], [0, 0], color=accent(), linewidth=5, solid_capstyle="butt", clip_on=False
         )
-        one.set(xlabel=literal(name), yticks=[])
-        one.spines["left"].set_visible(False)
+        ax.set(xlabel=literal(name), yticks=[])
+        ax.spines["left"].set_visible(False)
     legend(figure, bar, [f"{prob:.0%} interval"])
     return figure
 
@@ -52,9 +52,9 @@ def densities(draws: dict[str, np.ndarray], prob: float = 0.95) -> Picture:
 def traces(draws: dict[str, np.ndarray]) -> Picture:
     """Each parameter's draws in order, a colour a chain."""
     figure, axes = panels(len(draws), size=(3.0, 1.7))
-    for one, (name, values) in zip(axes, draws.items(), strict=True):
-        one.plot(values.T, linewidth=0.3, alpha=0.7)
-        one.set_title(literal(name))
+    for ax, (name, values) in zip(axes, draws.items(), strict=True):
+        ax.plot(values.T, linewidth=0.3, alpha=0.7)
+        ax.set_title(literal(name))
     figure.supxlabel("draw")
     figure.supylabel("value")
     return figure
@@ -69,13 +69,13 @@ def choice_probabilities(table: pd.DataFrame, states: list[str]) -> Picture:
     others = [name for name in states if name != along]
     groups = list(table.groupby(others, sort=False)) if others else [((), table)]
     chosen = np.unique(np.linspace(0, len(groups) - 1, _MOST_LINES).round().astype(int))
-    for one, action in zip(axes, actions, strict=True):
+    for ax, action in zip(axes, actions, strict=True):
         lines = []
         for _, rows in (groups[k] for k in chosen):
             x = rows[along] if along else pd.Series([""])
             x = x if pd.api.types.is_numeric_dtype(x) else x.map(literal)
-            lines += one.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
-        one.set(xlabel=literal(along or ""), ylabel=literal(f"P({action})"))
+            lines += ax.plot(x, rows[action], marker="o" if len(rows) < 12 else None, markersize=3)
+        ax.set(xlabel=literal(along or ""), ylabel=literal(f"P({action})"))
     if others:
         legend(figure, lines, [words(others, groups[k][0]) for k in chosen])
     if len(chosen) < len(groups):
@@ -91,19 +91,24 @@ def equilibrium_probabilities(
     actions = [name for name in table.columns if name not in ("equilibrium", "player", *states)][1:]
     shown = [(player, action) for player in table["player"].unique() for action in actions]
     figure, axes = panels(len(shown), size=(3.4, 3.0))
-    for one, (player, action) in zip(axes, shown, strict=True):
+    for ax, (player, action) in zip(axes, shown, strict=True):
         lines = []
         for number, radius in enumerate(radii[:_MOST_LINES]):
             rows = table[(table["player"] == player) & (table["equilibrium"] == number)]
-            style = ("o-" if radius < 1 else "s:") if len(rows) <= 40 else "."
-            lines += one.plot(rows[action].to_numpy(), style, markersize=3, linewidth=1)
+            if len(rows) > 40:
+                style = "."
+            elif radius < 1:
+                style = "o-"
+            else:
+                style = "s:"
+            lines += ax.plot(rows[action].to_numpy(), style, markersize=3, linewidth=1)
         ticks = np.unique(np.linspace(0, len(rows) - 1, 8).round().astype(int))
         values = rows[states].astype(object).to_numpy()[ticks]
-        one.set_xticks(
+        ax.set_xticks(
             ticks, [literal(", ".join(map(number_of, row))) for row in values], rotation=90
         )
-        one.set(title=literal(player), ylabel=literal(f"P({action})"))
-        one.set_xlabel(literal(listing(states, 3)))
+        ax.set(title=literal(player), ylabel=literal(f"P({action})"))
+        ax.set_xlabel(literal(listing(states, 3)))
     names = [
         f"equilibrium {k} ({'stable' if radius < 1 else 'unstable'})"
         for k, radius in enumerate(radii)

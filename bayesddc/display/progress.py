@@ -17,7 +17,7 @@ class _Cell:
 
 
 def _screen() -> Any:
-    """Where someone is watching, if anywhere."""
+    """The notebook's cell or the terminal at which someone is watching, or None."""
     ipython = sys.modules.get("IPython")
     if ipython and hasattr(ipython.get_ipython(), "kernel"):
         return _Cell(ipython.display.display)
@@ -35,5 +35,5 @@ def progress_bar(title: str, total: int, wanted: bool, delay: float = 0.5, **mor
 
 
 def working_on(title: str, wanted: bool) -> Any:
-    """The same for work of unknown length: only its name, for as long as it takes."""
+    """A bar for work of unknown length, which shows only its title for as long as that takes."""
     return progress_bar(title, 1, wanted, delay=0, bar_format="{desc} ...")

@@ -36,7 +36,7 @@ def number(value: object) -> str:
 
 
 def cells(frame: pd.DataFrame) -> pd.DataFrame:
-    """A frame of text."""
+    """A frame with each cell as text."""
     formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
     return pd.DataFrame(
         {
@@ -52,7 +52,13 @@ class Displayed(ABC):
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
-        """The result as a table."""
+        """The result as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The numbers that the result prints.
+        """
 
     @abstractmethod
     def _heading(self) -> list[str]:
@@ -68,29 +74,33 @@ class Displayed(ABC):
         """Further tables, each under its title."""
         return {}
 
+    def _titled_tables(self) -> dict[str, pd.DataFrame]:
+        return {"": self._table(), **self._more()}
+
     def _text(self, notes: Sequence[str], most_rows: int | None = _MOST_ROWS) -> str:
-        lines = self._heading()
-        for title, table in {"": self._table(), **self._more()}.items():
-            if not table.empty:
-                named = table.index.names != [None]
-                shown = cells(table).rename_axis(index=[None] * table.index.nlevels)
-                lines += [
-                    "",
-                    *[title] * bool(title),
-                    shown.to_string(index=named, max_rows=most_rows),
-                ]
-        return "\n".join(lines + ["\n" + textwrap.fill(f"Warning: {note}", 100) for note in notes])
+        lines = list(self._heading())
+        for title, table in self._titled_tables().items():
+            if table.empty:
+                continue
+            lines.append("")
+            if title:
+                lines.append(title)
+            shown = cells(table).rename_axis(index=[None] * table.index.nlevels)
+            lines.append(shown.to_string(index=table.index.names != [None], max_rows=most_rows))
+        for note in notes:
+            lines += ["", textwrap.fill(f"Warning: {note}", 100)]
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self._text(self._notes())
 
     def _repr_html_(self) -> str:
         title, *lines = map(html.escape, self._heading())
-        shown = "".join(
-            f"<p>{html.escape(name)}</p>" * bool(name)
-            + cells(table).to_html(index=table.index.names != [None], max_rows=_MOST_ROWS)
-            for name, table in {"": self._table(), **self._more()}.items()
-        )
+        shown = ""
+        for name, table in self._titled_tables().items():
+            if name:
+                shown += f"<p>{html.escape(name)}</p>"
+            shown += cells(table).to_html(index=table.index.names != [None], max_rows=_MOST_ROWS)
         notes = "".join(f"<p><b>Warning:</b> {html.escape(note)}</p>" for note in self._notes())
         body = f"<p>{'<br>'.join([f'<b>{title}</b>', *lines])}</p>{shown}{notes}"
         # The classes keep a notebook from reading two dollar signs as mathematics.

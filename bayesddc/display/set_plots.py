@@ -1,7 +1,7 @@
 """Plots of identified sets and their regions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,17 @@ from bayesddc.display.style import accent, colour, ink, pale, styled
 _MOST_PANELS = 24
 
 
+class _Bar(NamedTuple):
+    """An interval in a panel, with any point estimate within it."""
+
+    ends: Any
+    colour: str
+    width: float
+    point: float | None = None
+
+
 def _bar(axes: Any, y: float, ends: Any, limits: Any, **style: Any) -> Any:
-    """An interval. An unbounded side runs to the edge and ends in an arrow."""
+    """Draw an interval. An unbounded side runs to the edge and ends in an arrow."""
     low, high = np.clip(ends, *limits)
     (line,) = axes.plot(
         [low, high], [y, y], solid_capstyle="butt", marker="|", markersize=9, **style
@@ -29,37 +38,28 @@ def side_by_side(bounds: pd.DataFrame, others: Mapping[str, pd.DataFrame], prob:
     """For each quantity: the set, its region, and other estimates with their intervals."""
     figure, axes = panels(min(len(bounds), _MOST_PANELS), size=(3.0, 1.45))
     handles = {}
-    for one, (name, row) in zip(axes, bounds.iterrows(), strict=False):
-        bars = {"identified set": (row[["set_lower", "set_upper"]], None, ink(), 7)}
+    for ax, (name, row) in zip(axes, bounds.iterrows(), strict=False):
+        bars = {"identified set": _Bar(row[["set_lower", "set_upper"]], ink(), 7)}
         if "region_lower" in row:
-            bars[f"{prob:.0%} region for the set"] = (
-                row[["region_lower", "region_upper"]],
-                None,
-                pale(),
-                7,
-            )
+            region = row[["region_lower", "region_upper"]]
+            bars[f"{prob:.0%} region for the set"] = _Bar(region, pale(), 7)
         for (kind, table), tone in zip(others.items(), (accent(), colour(2)), strict=False):
             if name in table.index:
                 other = table.loc[name]
                 point = other.get("mean", other.get("estimate"))
-                bars[kind] = (
-                    [other.get("lower", point), other.get("upper", point)],
-                    point,
-                    tone,
-                    2,
-                )
-        finite = [end for bar in bars.values() for end in bar[0] if np.isfinite(end)] or [0.0]
+                interval = [other.get("lower", point), other.get("upper", point)]
+                bars[kind] = _Bar(interval, tone, 2, point)
+        finite = [end for bar in bars.values() for end in bar.ends if np.isfinite(end)] or [0.0]
         margin = 0.15 * (np.ptp(finite) or max(abs(finite[0]), 1.0))
         limits = (min(finite) - margin, max(finite) + margin)
-        for y, (kind, (ends, point, tone, width)) in enumerate(bars.items()):
-            handles[kind] = _bar(
-                one, -y, np.array(ends, float), limits, color=tone, linewidth=width
-            )
-            if point is not None:
-                one.plot(point, -y, "o", color=tone)
-        one.set(xlim=limits, ylim=(0.4 - len(bars), 0.6), yticks=[])
-        one.set_xlabel(literal(name))
-        one.spines["left"].set_visible(False)
+        for y, (kind, bar) in enumerate(bars.items()):
+            ends = np.array(bar.ends, float)
+            handles[kind] = _bar(ax, -y, ends, limits, color=bar.colour, linewidth=bar.width)
+            if bar.point is not None:
+                ax.plot(bar.point, -y, "o", color=bar.colour)
+        ax.set(xlim=limits, ylim=(0.4 - len(bars), 0.6), yticks=[])
+        ax.set_xlabel(literal(name))
+        ax.spines["left"].set_visible(False)
     legend(figure, list(handles.values()), list(handles))
     return figure
 
@@ -82,14 +82,16 @@ def pair(points: pd.DataFrame, region: pd.DataFrame | None, star: Any, prob: flo
 def profiles(tables: Sequence[pd.DataFrame], sets: Mapping[str, tuple[float, float]]) -> Picture:
     """Each profile log-likelihood, less its maximum, with the set shaded."""
     figure, axes = panels(len(tables))
-    for one, table in zip(axes, tables, strict=True):
-        name, (x, y) = table.columns[0], table.to_numpy().T
-        (line,) = one.plot(x, y - y.max(), color=ink())
-        band = one.axvspan(
+    for ax, table in zip(axes, tables, strict=True):
+        name = table.columns[0]
+        x, y = table.to_numpy().T
+        (line,) = ax.plot(x, y - y.max(), color=ink())
+        band = ax.axvspan(
             *np.clip(sets[name], x.min(), x.max()), color=pale(), alpha=0.6, linewidth=2
         )
-        one.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
-        one.set_xlabel(literal(name) + " (unbounded)" * bool(np.isinf(sets[name]).any()))
+        ax.set_ylim(max(min((y - y.max()).min(), -0.5), -8), 0.3)
+        unbounded = np.isinf(sets[name]).any()
+        ax.set_xlabel(literal(f"{name} (unbounded)" if unbounded else name))
     figure.supylabel("log-likelihood, less its maximum")
     legend(figure, [line, band], ["profile log-likelihood", "identified set"])
     return figure

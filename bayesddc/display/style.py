@@ -34,7 +34,7 @@ def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:
 
 
 def colour(place: int) -> str:
-    """One of the cycle in force, as a value, since "C0" would be looked up again when saved."""
+    """A colour of the cycle in force, in hex, since "C0" would be looked up again when saved."""
     cycle = mpl.rcParams["axes.prop_cycle"].by_key().get("color", _COLOURS)
     return to_hex(cycle[place % len(cycle)])
 
@@ -45,7 +45,7 @@ def ink() -> str:
 
 
 def accent() -> str:
-    """The colour of what they are set against."""
+    """The colour of what estimates are set against."""
     return colour(1)
 
 
@@ -55,5 +55,5 @@ def pale() -> str:
 
 
 def shades() -> LinearSegmentedColormap:
-    """From white to the ink."""
+    """A colour map from white to the colour of estimates."""
     return LinearSegmentedColormap.from_list("shades", ["white", ink()])

@@ -28,27 +28,29 @@ def smoothed(units: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]) -> Picture:
     """For each unit, a hidden state's probabilities over time, under a strip for each choice."""
     figure, axes = panels(len(units), across=1, size=(6.5, 1.7))
     names = sorted({word for _, taken in units.values() for word in np.unique(taken.to_numpy())})
-    marks, handles = dict(zip(names, "ox^sv+D*" * len(names), strict=False)), {}
-    for one, (unit, (table, taken)) in zip(axes, units.items(), strict=True):
+    marks = dict(zip(names, "ox^sv+D*" * len(names), strict=False))
+    handles = {}
+    for ax, (unit, (table, taken)) in zip(axes, units.items(), strict=True):
         table = table.reindex(range(table.index.min(), table.index.max() + 1))
-        size, periods = table.shape[1], np.append(table.index, table.index[-1] + 1) - 0.5
-        cells = one.pcolormesh(
+        size = table.shape[1]
+        periods = np.append(table.index, table.index[-1] + 1) - 0.5
+        cells = ax.pcolormesh(
             periods, np.arange(size + 1) - 0.5, table.T, cmap=shades(), vmin=0, vmax=1
         )
-        for k, (who, column) in enumerate(taken.items()):
+        for k, (heading, column) in enumerate(taken.items()):
             level = size - 0.5 + size * 0.16 * (k + 1)
             if len(taken.columns) > 1:
-                player = literal(str(who).partition("[")[2][:-1])
-                one.text(periods[-1], level, f" {player}", va="center", size="x-small")
-            for name, own in column.groupby(column):
-                height = np.full(len(own), level)
+                player = literal(str(heading).partition("[")[2][:-1])
+                ax.text(periods[-1], level, f" {player}", va="center", size="x-small")
+            for name, occasions in column.groupby(column):
+                height = np.full(len(occasions), level)
                 style = {"color": accent() if names.index(name) else MUTED, "markersize": 3.5}
-                (handles[name],) = one.plot(own.index, height, marks[name], **style)
+                (handles[name],) = ax.plot(occasions.index, height, marks[name], **style)
         ticks = np.unique(np.linspace(0, size - 1, 5).round().astype(int))
-        one.set_yticks(ticks, [literal(table.columns[k]) for k in ticks])
-        one.xaxis.set_major_locator(MaxNLocator(integer=True))
-        one.set_title(literal(f"unit {unit}"), loc="left")
-        one.set_ylabel(literal(table.columns.name))
+        ax.set_yticks(ticks, [literal(table.columns[k]) for k in ticks])
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_title(literal(f"unit {unit}"), loc="left")
+        ax.set_ylabel(literal(table.columns.name))
     axes[-1].set_xlabel("period")
     figure.colorbar(cells, ax=axes, label="probability", shrink=0.7)
     legend(figure, list(handles.values()), list(map(str, handles)))

@@ -8,12 +8,16 @@ from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.counterfactuals.result import Counterfactuals
 from bayesddc.analysis.identification.result import Identification
 from bayesddc.analysis.sets.bounds import Bounds
+from bayesddc.errors import Note
 from bayesddc.estimators.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Each part is None if it does not apply, or has failed for the reason in ``missing``."""
+    """A report's parts. Each is None if it does not apply, or if it failed.
+
+    ``missing`` holds the reason for each failure, by the part's title.
+    """
 
     known: tuple[str, ...]  # the posterior's own warnings
     missing: dict[str, str]
@@ -27,24 +31,34 @@ class Findings:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of all parts, each once."""
+        """The warnings of the posterior and of every part, each once."""
         notes = list(self.known)
         # Of an estimate that is not identified, the report shows nothing that needs a warning.
         if self.estimate and self.estimate._unidentified.empty:
             notes += self.estimate.warnings
-        parts = (self.bounds, self.counterfactuals, self.sensitivity, self.predictive)
-        for part in (self.identification, *parts, self.prior_predictive):
-            notes += part.warnings if part else ()
+        parts = (
+            self.identification,
+            self.bounds,
+            self.counterfactuals,
+            self.sensitivity,
+            self.predictive,
+            self.prior_predictive,
+        )
+        for part in parts:
+            if part:
+                notes += part.warnings
         if self.predictive and not self.predictive.fits:
-            notes.append(self.predictive.verdict)
-        notes += [f"{title} is missing. {reason}" for title, reason in self.missing.items()]
+            notes.append(Note("poor_fit", self.predictive.verdict))
+        for title, reason in self.missing.items():
+            notes.append(Note("report_part_missing", f"{title} is missing. {reason}"))
         return tuple(dict.fromkeys(notes))
 
     def to_dict(self, posterior: dict[str, Any]) -> dict[str, Any]:
         """The keys of every part's JSON in one object."""
         merged: dict[str, Any] = {}
         for part in (self.estimate, self.identification, self.bounds, self.sensitivity):
-            merged |= part.to_dict() if part else {}
+            if part:
+                merged |= part.to_dict()
         checks = {"predictive": self.predictive, "prior_predictive": self.prior_predictive}
         merged |= {key: check.to_dict() for key, check in checks.items() if check}
         merged |= posterior | {"missing": self.missing, "warnings": self.warnings}

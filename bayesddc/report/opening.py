@@ -23,77 +23,93 @@ class Answer(NamedTuple):
     well: bool
 
 
-def _unknown(findings: Findings, title: str) -> str:
-    return f"This could not be worked out. {findings.missing.get(title, '')}"
+type _Verdict = tuple[str, bool]  # an answer's text, and whether all is well
 
 
-def _identified(findings: Findings) -> tuple[str, bool]:
-    if not (found := findings.identification):
-        return _unknown(findings, "The identification"), False
-    known = [name for name, verdict in found.identified.items() if verdict]
-    if not found.flat_directions:
+def _unknown(findings: Findings, title: str) -> _Verdict:
+    return f"This could not be worked out. {findings.missing.get(title, '')}", False
+
+
+def _identified(findings: Findings) -> _Verdict:
+    identification = findings.identification
+    if not identification:
+        return _unknown(findings, "The identification")
+    known = [name for name, verdict in identification.identified.items() if verdict]
+    if not identification.flat_directions:
         text = "Every parameter is identified near the estimate."
     else:
         text = f"The data identify {in_series(known)}." if known else "No parameter is, by itself."
-        text += f" {found.statements[0]}." * bool(found.combinations)
-    if weak := found.weak:
+        if identification.combinations:
+            text += f" {identification.statements[0]}."
+    if identification.weak:
         text += " Some of that is only weak: see the warning below."
-    text += f" {found._foreseen}." * bool(found.only_unseen)
-    if changes := [name for name, verdict in found.counterfactuals.items() if verdict]:
+    if identification.only_unseen:
+        text += f" {identification._foreseen}."
+    if changes := [name for name, verdict in identification.counterfactuals.items() if verdict]:
         text += f" The choices under {in_series(changes)} are identified."
-    return text, not found.flat_directions and not weak
+    return text, not identification.flat_directions and not identification.weak
 
 
 def _interval(name: str, low: float, high: float) -> str:
-    ends = [("at least", low), ("at most", high)]
-    finite = [
-        f"{word} {number(float(f'{end:.3g}'))}" for word, end in ends if abs(end) < float("inf")
-    ]
-    if len(finite) == 2:
-        return (
-            f"{name} lies between {number(float(f'{low:.3g}'))} and {number(float(f'{high:.3g}'))}"
-        )
-    return f"{name} is {finite[0]}"
+    """An interval in words, to three significant digits. At least one of its ends is finite."""
+    least, most = (number(float(f"{end:.3g}")) for end in (low, high))
+    if not np.isfinite(low):
+        return f"{name} is at most {most}"
+    if not np.isfinite(high):
+        return f"{name} is at least {least}"
+    return f"{name} lies between {least} and {most}"
 
 
-def _bounded(findings: Findings) -> tuple[str, bool]:
-    if not (found := findings.identification):
-        return _unknown(findings, "The identification"), False
-    if not found.flat_directions:
+def _regions(table: pd.DataFrame) -> str:
+    """Some parameters' regions in words, from a table of their lower and upper ends."""
+    unbounded = np.isinf(table).all(axis=1)
+    bounded = table[~unbounded]
+    intervals = [_interval(*row) for row in bounded[:_MOST_NAMED].itertuples()]
+    sentences = []
+    if intervals:
+        sentences.append(f"With probability 95%, each in turn: {'; '.join(intervals)}.")
+    if len(bounded) > len(intervals):
+        sentences.append(f"There are bounds on {len(bounded) - len(intervals)} more below.")
+    if unbounded.any():
+        names = in_series(list(table.index[unbounded]))
+        sentences.append(f"Nothing bounds {names}; a restriction could.")
+    return " ".join(sentences)
+
+
+def _bounded(findings: Findings) -> _Verdict:
+    identification = findings.identification
+    if not identification:
+        return _unknown(findings, "The identification")
+    if not identification.flat_directions:
         return "Nothing: the data point to one value of each parameter.", True
-    loose = [name for name, verdict in found.identified.items() if not verdict]
+    loose = [name for name, verdict in identification.identified.items() if not verdict]
     if findings.bounds:
-        table = findings.bounds._table().loc[loose, ["region_lower", "region_upper"]]
-        free = np.isinf(table).all(axis=1)
-        said = [_interval(*row) for row in table[~free][:_MOST_NAMED].itertuples()]
-        more = (~free).sum() - len(said)
-        text = " ".join(
-            [f"With probability 95%, each in turn: {'; '.join(said)}."] * bool(said)
-            + [f"There are bounds on {more} more below."] * bool(more)
-            + [f"Nothing bounds {in_series(list(table.index[free]))}; a restriction could."]
-            * bool(free.any())
-        )
+        text = _regions(findings.bounds._table().loc[loose, ["region_lower", "region_upper"]])
     else:
         text = f"The data leave open {in_series(loose)}, whose bounds could not be found."
-    if changes := [name for name, own in found.outcomes.items() if not own["choices"]]:
+    outcomes = identification.outcomes
+    if changes := [name for name, verdicts in outcomes.items() if not verdicts["choices"]]:
         text += f" The choices under {in_series(changes)} are only bounded too."
     return text, False
 
 
-def _prior(findings: Findings) -> tuple[str, bool]:
-    if not (found := findings.sensitivity):
-        return _unknown(findings, "The prior's sensitivity"), False
-    return found.verdict, not any([*found.prior_matters.values(), *found.counterfactuals.values()])
+def _prior(findings: Findings) -> _Verdict:
+    sensitivity = findings.sensitivity
+    if not sensitivity:
+        return _unknown(findings, "The prior's sensitivity")
+    matters = [*sensitivity.prior_matters.values(), *sensitivity.counterfactuals.values()]
+    return sensitivity.verdict, not any(matters)
 
 
-def _fit(findings: Findings) -> tuple[str, bool]:
-    if not (check := findings.predictive):
-        return _unknown(findings, "The posterior predictive check"), False
-    if check.fits and findings.bounds and findings.bounds._test.rejected:
+def _fit(findings: Findings) -> _Verdict:
+    check = findings.predictive
+    if not check:
+        return _unknown(findings, "The posterior predictive check")
+    if not check.fits:
+        return f"No. {check.verdict}", False
+    if findings.bounds and findings.bounds._test.rejected:
         return f"{check.verdict} But a test against free probabilities rejects it.", False
-    return (
-        "Yes, as far as these checks go. " if check.fits else "No. "
-    ) + check.verdict, check.fits
+    return f"Yes, as far as these checks go. {check.verdict}", True
 
 
 def trust(
@@ -109,27 +125,23 @@ def trust(
         f"each parameter has at least {effective:,.0f} effective draws, of the {LEAST_EFFECTIVE} "
         "needed",
         f"{counted(divergences, 'draw')} diverged" if divergences else "no draw diverged",
-        *[f"{counted(failed, 'solve')} failed"] * bool(failed),
-        *["the chains missed another mode"] * other_mode,
     ]
+    if failed:
+        facts.append(f"{counted(failed, 'solve')} failed")
+    if other_mode:
+        facts.append("the chains missed another mode")
     return f"{'Yes' if well else 'Not yet'}. {'; '.join(facts)}.", bool(well)
 
 
 def opening(findings: Findings, fit: Any) -> list[Answer]:
-    """The five questions that a referee asks first."""
+    """The five questions that a referee asks first, answered for a ``Fit``."""
+    bounds_section = "bounds" if findings.bounds else "identification"
+    trusted = trust(fit.summary(), fit.divergences, fit.failed_solves, findings.known)
     answers = [
         ("What is identified?", "identification", _identified(findings)),
-        (
-            "What is only bounded?",
-            "bounds" if findings.bounds else "identification",
-            _bounded(findings),
-        ),
+        ("What is only bounded?", bounds_section, _bounded(findings)),
         ("Where does the prior matter?", "prior", _prior(findings)),
         ("Does the model fit?", "fit", _fit(findings)),
-        (
-            "Can the sampler be trusted?",
-            "sampler",
-            trust(fit.summary(), fit.divergences, fit.failed_solves, findings.known),
-        ),
+        ("Can the sampler be trusted?", "sampler", trusted),
     ]
     return [Answer(question, text, section, well) for question, section, (text, well) in answers]

@@ -13,26 +13,29 @@ from bayesddc.analysis.checks.predictive import Predictive
 from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.counterfactuals.result import TITLES, Counterfactuals
 from bayesddc.analysis.identification.combinations import written
+from bayesddc.analysis.latent.memberships import Types
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.display import plots
-from bayesddc.display.figure import Picture
-from bayesddc.display.result import cells
+from bayesddc.display.figure import png
+from bayesddc.display.result import Figure, cells
 from bayesddc.errors import in_a_line
+from bayesddc.model.capabilities import lacking
 from bayesddc.model.description import to_toml
 from bayesddc.report.findings import Findings
 from bayesddc.report.opening import opening
 
-_MOST_PANELS, _MOST_ACTIONS = 24, 4
+_MOST_PANELS = 24
+_MOST_ACTIONS = 4
 _MOST_ROWS = 2000
 _POINT = {"estimate": "maximum likelihood", "standard_error": "its standard error"}
 _WORDY = 30  # characters, beyond which a cell may wrap
 
 
-def figure(caption: str, draw: Callable[[], Picture]) -> dict[str, Any]:
+def figure(caption: str, draw: Callable[[], Figure]) -> dict[str, Any]:
     """A picture within the page, or the reason that there is none."""
     try:
         drawn = draw()
-        source = "data:image/png;base64," + base64.b64encode(drawn._repr_png_()).decode()
+        source = "data:image/png;base64," + base64.b64encode(png(drawn)).decode()
     except Exception as error:  # one figure must not cost the page
         return {"caption": caption, "source": "", "reason": in_a_line(error)}
     return {"caption": caption, "source": source, "width": round(drawn.get_figwidth() * 96)}
@@ -73,36 +76,42 @@ def _changes(changes: Counterfactuals) -> list[dict[str, Any]]:
             "name": name,
             "reason": changes.reasons.get(name),
             "remarks": changes._asked[name].remarks,
-            "parts": [part(name, *verdict) for verdict in own.items()],
+            "parts": [part(name, *verdict) for verdict in verdicts.items()],
         }
-        for name, own in changes.outcomes.items()
+        for name, verdicts in changes.outcomes.items()
     ]
 
 
-def prior(found: Sensitivity) -> dict[str, Any]:
+def prior(sensitivity: Sensitivity) -> dict[str, Any]:
     """The section on the prior."""
     return {
-        "lines": found._heading()[1:],
-        "table": table(found._table().drop(columns=["mean", "sd", "identified"])),
+        "lines": sensitivity._heading()[1:],
+        "table": table(sensitivity._table().drop(columns=["mean", "sd", "identified"])),
         "more": {
             title: table(frame.drop(columns=["sd", "identified", "likelihood"], errors="ignore"))
-            for title, frame in found._more().items()
+            for title, frame in sensitivity._more().items()
         },
-        "by_prior": table(found._own_by_prior.round(3)),
-        "figure": figure("The posterior under each prior.", found.plot),
+        "by_prior": table(sensitivity._own_by_prior.round(3)),
+        "figure": figure("The posterior under each prior.", sensitivity.plot),
     }
 
 
 def _combinations(findings: Findings, draws: pd.DataFrame) -> dict[str, Any] | None:
-    if not (findings.identification and (listed := findings.identification.combinations)):
+    """The posterior of each linear combination of parameters that is identified, if any is."""
+    if not (findings.identification and findings.identification.combinations):
         return None
-    sums = pd.DataFrame({written(own, 8): draws[list(own)] @ pd.Series(own) for own in listed})
+    sums = pd.DataFrame(
+        {
+            written(weights, 8): draws[list(weights)] @ pd.Series(weights)
+            for weights in findings.identification.combinations
+        }
+    )
     ends = {"lower": sums.quantile(0.025), "upper": sums.quantile(0.975)}
     numbers = pd.DataFrame({"mean": sums.mean(), "sd": sums.std(), **ends})
     return table(numbers.rename_axis("combination"))
 
 
-def _types(types: Any) -> dict[str, Any]:
+def _types(types: Types) -> dict[str, Any]:
     drawn = figure("How sure the posterior is of each unit's type.", types.plot)
     return {"table": table(types.summary()), "figure": drawn}
 
@@ -123,11 +132,15 @@ def render(
     record: Mapping[str, object],
 ) -> str:
     """The page's text, for a ``Fit``. Everything that a user wrote is escaped."""
-    model, summary = posterior.model, posterior.summary()
-    rows = summary[["mean", "sd", "lower", "upper", "identified"]]
+    rows = posterior.summary()[["mean", "sd", "lower", "upper", "identified"]]
     if findings.estimate is not None:
         point = findings.estimate.to_frame().rename(columns=_POINT)
         rows = rows.join(point.where(rows["identified"], axis=0))
+    hidden = None
+    if not lacking(posterior.model._primitives, "Fit.hidden_states"):
+        hidden = figure(
+            "The hidden states of a few units.", lambda: posterior.hidden_states(draws=100).plot()
+        )
     return filled(
         "page.html",
         posterior,
@@ -139,12 +152,8 @@ def render(
         missing=findings.missing,
         posterior=table(rows),
         equilibria=table(posterior.equilibria) if len(posterior.equilibria) else None,
-        types=_types(posterior.types) if model._primitives.types > 1 else None,
-        hidden=figure(
-            "The hidden states of a few units.", lambda: posterior.hidden_states(draws=100).plot()
-        )
-        if model._primitives.latent and model._primitives.latent.names
-        else None,
+        types=posterior._reported_types and _types(posterior._reported_types),
+        hidden=hidden,
         identification=findings.identification and findings.identification._heading(),
         bounds=findings.bounds and _bounds(findings.bounds, posterior),
         changes=findings.counterfactuals and _changes(findings.counterfactuals),
@@ -160,9 +169,9 @@ def filled(
     fit: Any,
     draws: Mapping[str, np.ndarray],
     record: Mapping[str, object],
-    **own: Any,
+    **sections: Any,
 ) -> str:
-    """A template that extends ``frame.html``, with what every fit has and its ``own`` parts."""
+    """Fill a template that extends ``frame.html`` with what every fit has and with ``sections``."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -170,18 +179,21 @@ def filled(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    model, summary = fit.model, fit.summary()
+    model = fit.model
+    summary = fit.summary()
     shown = dict(list(draws.items())[:_MOST_PANELS])
-    hidden = f" The last {len(draws) - len(shown)} are left out." * (len(draws) > len(shown))
+    left_out = ""
+    if len(draws) > len(shown):
+        left_out = f" The last {len(draws) - len(shown)} are left out."
     return environment.get_template(template).render(
-        **own,
+        **sections,
         title=model._heading()[0],
         heading=fit._heading(),
-        densities=figure(f"Each parameter's draws.{hidden}", lambda: plots.densities(shown)),
+        densities=figure(f"Each parameter's draws.{left_out}", lambda: plots.densities(shown)),
         diagnostics=table(summary[["r_hat", "ess_bulk", "ess_tail"]]),
         sampler={"Divergences": fit.divergences, "Failed solves": fit.failed_solves},
         traces=figure(
-            f"The draws in order, a colour a chain.{hidden}", lambda: plots.traces(shown)
+            f"The draws in order, a colour a chain.{left_out}", lambda: plots.traces(shown)
         ),
         data=fit.panel._heading(),
         model=model._heading()[1:],

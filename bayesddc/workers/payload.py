@@ -1,9 +1,8 @@
-"""A task as bytes, and its running in another process."""
+"""A task as bytes, for another process that has the same software."""
 
 import importlib.metadata
 import io
 import pickle
-import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,11 +15,11 @@ from bayesddc.kernels.jit import source_hash
 from bayesddc.model.language.term import THETA
 
 _NUMERICAL = ("pymc", "pytensor", "nutpie", "numba", "numpy", "scipy")
-_ONE_AT_A_TIME = threading.Lock()  # PyTensor's functions cannot be shared by threads
-_OPENED: dict[str, Callable[[Any], Any]] = {}
 
 
 class _Pickler(cloudpickle.Pickler):
+    """Sends the symbol θ by name, since every graph in a process must share the one object."""
+
     def persistent_id(self, thing: object) -> str | None:
         return "theta" if thing is THETA else None
 
@@ -35,12 +34,12 @@ def _software() -> dict[str, str]:
     """What must be the same in two processes for their results to be."""
     folder = Path(__file__).parents[1]
     versions = {name: importlib.metadata.version(name) for name in _NUMERICAL}
-    own = importlib.metadata.version("bayesddc")
-    return {"bayesddc": f"{own} ({source_hash(folder / 'kernels')})", **versions}
+    release = importlib.metadata.version("bayesddc")
+    return {"bayesddc": f"{release} ({source_hash(folder / 'kernels')})", **versions}
 
 
 def packed(task: Callable[[Any], Any]) -> bytes:
-    """The task, after a note of the software that made it."""
+    """A task as bytes, after a record of the software that made it."""
     with io.BytesIO() as file:
         pickle.dump(_software(), file)
         try:
@@ -53,18 +52,13 @@ def packed(task: Callable[[Any], Any]) -> bytes:
         return file.getvalue()
 
 
-def run(name: str, payload: bytes, item: Any) -> Any:
-    """A packed task's result for one item. The latest task is kept, with what it has compiled."""
-    from bayesddc.workers.seam import alone, using
-
-    with _ONE_AT_A_TIME, using(1):
-        if name not in _OPENED:
-            _OPENED.clear()
-            for package, version in pickle.load(file := io.BytesIO(payload)).items():
-                if version != _software()[package]:
-                    raise InputError(
-                        f"A worker has {package} {_software()[package]}, and this process "
-                        f"{version}. Start the workers from the same environment."
-                    )
-            _OPENED[name] = _Unpickler(file).load()
-        return alone(_OPENED[name], item)
+def unpacked(payload: bytes) -> Callable[[Any], Any]:
+    """The task that ``packed`` wrote, or an error if this process has other software."""
+    file = io.BytesIO(payload)
+    for package, version in pickle.load(file).items():
+        if version != _software()[package]:
+            raise InputError(
+                f"A worker has {package} {_software()[package]}, and this process "
+                f"{version}. Start the workers from the same environment."
+            )
+    return _Unpickler(file).load()

@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
-from bayesddc.errors import ConvergenceError, InputError, warn
-from bayesddc.workers.payload import run
+from bayesddc.errors import ConvergenceError, InputError, Note, warn
 
 type Submit = Callable[[Any], Future[Any]]
-_CONNECT, _PATIENCE = 5, 30  # seconds
+# What a worker calls, with a name for the task, the packed task and one item.
+type Runner = Callable[[str, bytes, Any], Any]
+_CONNECT = 5  # seconds to wait for a scheduler
+_PATIENCE = 30  # seconds without a worker before a warning
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
@@ -23,7 +25,7 @@ class Pool(ABC):
     lost: tuple[type[BaseException], ...]  # the errors that say that an item's worker died
 
     @abstractmethod
-    def opened(self, payload: bytes) -> contextlib.AbstractContextManager[Submit]:
+    def opened(self, run: Runner, payload: bytes) -> contextlib.AbstractContextManager[Submit]:
         """A function that starts the task on one item."""
 
     @abstractmethod
@@ -40,8 +42,8 @@ class Processes(Pool):
         self.count = count
 
     @contextlib.contextmanager
-    def opened(self, payload: bytes) -> Iterator[Submit]:
-        """An error or an interrupt ends the processes."""
+    def opened(self, run: Runner, payload: bytes) -> Iterator[Submit]:
+        """A function that starts one item. An error or an interrupt ends the processes."""
         import loky
 
         executor = loky.get_reusable_executor(self.count, timeout=60, env=_ONE_THREAD)
@@ -53,7 +55,7 @@ class Processes(Pool):
             raise
 
     def size(self) -> int:
-        """The number asked for."""
+        """The number of processes that was asked for."""
         return self.count
 
 
@@ -65,8 +67,10 @@ class Cluster(Pool):
 
         if client.status != "running":
             raise InputError(f"The Dask client is {client.status}. Give one that is running.")
-        self.client, self.address, self.lost = client, client.scheduler.address, (KilledWorker,)
-        self.staffed = time.monotonic()
+        self.client = client
+        self.address = client.scheduler.address
+        self.lost = (KilledWorker,)
+        self.staffed = time.monotonic()  # when it last had a worker
 
     @classmethod
     @contextlib.contextmanager
@@ -87,9 +91,10 @@ class Cluster(Pool):
             yield cls(client)
 
     @contextlib.contextmanager
-    def opened(self, payload: bytes) -> Iterator[Submit]:
-        """The scheduler holds the parcel, so that no worker's loss can take it."""
-        name, self.staffed = uuid.uuid4().hex, time.monotonic()
+    def opened(self, run: Runner, payload: bytes) -> Iterator[Submit]:
+        """A function that starts one item. The scheduler holds the task, so no worker loses it."""
+        name = uuid.uuid4().hex
+        self.staffed = time.monotonic()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = self.client.submit(bytes, payload, key=f"bayesddc-{name}")
@@ -105,12 +110,13 @@ class Cluster(Pool):
                 executor.shutdown(wait=False)
 
     def size(self) -> int:
-        """With no worker it warns once, and waits: they may be in a queue."""
+        """The number of workers. With none it warns once, and waits: they may be in a queue."""
         if self.client.status != "running":
             raise OSError(f"the client is {self.client.status}")
         if count := len(self.client.nthreads()):
             self.staffed = time.monotonic()
         elif time.monotonic() > self.staffed + _PATIENCE:
             self.staffed = float("inf")
-            warn([f"The scheduler at {self.address} has no worker. The work waits for one."])
+            text = f"The scheduler at {self.address} has no worker. The work waits for one."
+            warn([Note("no_workers", text)])
         return count

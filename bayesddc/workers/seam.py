@@ -9,6 +9,7 @@ import functools
 import itertools
 import numbers
 import os
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -17,13 +18,15 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bayesddc.errors import InputError, warn
-from bayesddc.workers.payload import packed
+from bayesddc.errors import InputError, Note, warn
+from bayesddc.workers.payload import packed, unpacked
 from bayesddc.workers.pools import Cluster, Pool, Processes
 
 type Executor = Any  # None, a number of cores, a scheduler's address, or a Dask client
 WORTH_PROCESSES = 40.0  # seconds of work still to do, since a new process takes some to start
 _CHOSEN: ContextVar[int | Cluster | None] = ContextVar("executor", default=None)
+_ONE_AT_A_TIME = threading.Lock()  # PyTensor's functions cannot be shared by threads
+_LATEST_TASK: dict[str, Callable[[Any], Any]] = {}  # in a worker, by its name
 
 
 @contextlib.contextmanager
@@ -41,7 +44,8 @@ def using(executor: Executor) -> Iterator[None]:
                 f"'executor' is {executor!r}. Give a number of cores, a dask.distributed Client, "
                 "or a scheduler's address."
             )
-        stack.callback(_CHOSEN.reset, _CHOSEN.set(executor or _CHOSEN.get()))
+        token = _CHOSEN.set(executor or _CHOSEN.get())
+        stack.callback(_CHOSEN.reset, token)
         yield
 
 
@@ -57,7 +61,7 @@ def on_executor[**P, R](verb: Callable[P, R]) -> Callable[P, R]:
 
 
 def cores() -> int:
-    """How many of this machine's may be used, or 0 if the work belongs on a cluster."""
+    """How many of this machine's cores may be used, or 0 if the work belongs on a cluster."""
     if (chosen := _CHOSEN.get()) is not None:
         return 0 if isinstance(chosen, Cluster) else int(chosen)
     if text := os.environ.get("BAYESDDC_CORES"):
@@ -75,6 +79,18 @@ def alone[T, R](task: Callable[[T], R], item: T) -> R:
         return task(item)
 
 
+def run_packed(name: str, payload: bytes, item: Any) -> Any:
+    """In a worker, a packed task's result for one item.
+
+    The latest task is kept under its ``name``, with whatever it has compiled.
+    """
+    with _ONE_AT_A_TIME, using(1):
+        if name not in _LATEST_TASK:
+            _LATEST_TASK.clear()
+            _LATEST_TASK[name] = unpacked(payload)
+        return alone(_LATEST_TASK[name], item)
+
+
 def spread[T, R](
     task: Callable[[T], R], items: Iterable[T], count: int
 ) -> Generator[tuple[int, R]]:
@@ -82,21 +98,26 @@ def spread[T, R](
 
     Without a cluster they run here, until their pace shows that more processes would pay.
     """
-    waiting, paces = enumerate(items), list[float]()
-    if isinstance(cluster := _CHOSEN.get(), Cluster):
-        yield from _on(cluster, task, packed(task), waiting) if count else ()
+    waiting = enumerate(items)
+    executor = _CHOSEN.get()
+    if isinstance(executor, Cluster):
+        if count:
+            yield from _on(executor, task, packed(task), waiting)
         return
+    seconds: list[float] = []
     most = cores()
     for place, item in waiting:
         start = time.perf_counter()
         result = alone(task, item)
-        paces.append(time.perf_counter() - start)
+        seconds.append(time.perf_counter() - start)
         yield place, result
+        left = count - len(seconds)
         # The first item may have been compiling, so a short one says little of the rest.
-        left, known = count - len(paces), len(paces) > 1 or paces[0] > 2 * WORTH_PROCESSES
-        if min(most, left) > 1 and known and min(paces[-3:]) * left > WORTH_PROCESSES:
+        pace_known = len(seconds) > 1 or seconds[0] > 2 * WORTH_PROCESSES
+        if min(most, left) > 1 and pace_known and min(seconds[-3:]) * left > WORTH_PROCESSES:
             try:
-                payload, most = packed(task), min(most, left, _room())
+                payload = packed(task)
+                most = min(most, left, _room())
             except InputError:
                 most = 1
             if most > 1:
@@ -119,25 +140,28 @@ def _room() -> int:
 def _on[T, R](
     pool: Pool, task: Callable[[T], R], payload: bytes, waiting: Iterator[tuple[int, T]]
 ) -> Iterator[tuple[int, R]]:
+    """Each waiting item's place and result from a pool. Those that a worker loses are run here."""
     running: dict[Future[R], tuple[int, T]] = {}
     orphans: list[tuple[int, T]] = []
-    with pool.opened(payload) as submit:
+    with pool.opened(run_packed, payload) as submit:
         while True:
-            for entry in itertools.islice(waiting, max(2 * pool.size() + 2 - len(running), 0)):
+            vacancies = max(2 * pool.size() + 2 - len(running), 0)
+            for place, item in itertools.islice(waiting, vacancies):
                 try:
-                    running[submit(entry[1])] = entry
+                    running[submit(item)] = place, item
                 except pool.lost:
-                    orphans.append(entry)
+                    orphans.append((place, item))
                     break
             if not running:
                 break
             for future in wait(running, 1.0, FIRST_COMPLETED).done:
-                entry = running.pop(future)
+                place, item = running.pop(future)
                 if isinstance(future.exception(), pool.lost):
-                    orphans.append(entry)
+                    orphans.append((place, item))
                 else:
-                    yield entry[0], future.result()
+                    yield place, future.result()
     if orphans:
-        warn(["A worker died, perhaps for lack of memory. Its work is done in this process."])
+        text = "A worker died, perhaps for lack of memory. Its work is done in this process."
+        warn([Note("worker_died", text)])
     for place, item in itertools.chain(orphans, waiting):
         yield place, alone(task, item)

@@ -143,4 +143,4 @@ def test_a_worker_with_other_software_is_refused(monkeypatch):
     packed, other = payload.packed(abs), payload._software() | {"numpy": "0.1"}
     monkeypatch.setattr(payload, "_software", lambda: other)
     with pytest.raises(bd.InputError, match="A worker has numpy 0.1"):
-        payload.run("task", packed, -1)
+        seam.run_packed("task", packed, -1)
