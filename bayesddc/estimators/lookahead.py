@@ -19,7 +19,6 @@ from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.language.term import Term, stack
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.shocks import shortfall_derivatives, shortfalls
 from bayesddc.solvers.dependence import MOST_PERIODS, Dependence, dependences
 from bayesddc.solvers.solver import Solver, solver_for
 
@@ -97,7 +96,8 @@ def choice_values(
     model, pairs = solver.primitives, dependence.pairs
     law = solver.transition_matrix(solver.known) * model.discount.offset[0]
     # Only states beyond reach can have no chance of the action.
-    premium = model.scale.offset * np.nan_to_num(shortfalls(model, probabilities)[pairs], posinf=0)
+    shortfalls = model.shocks.shortfalls(model.layout, probabilities)
+    premium = model.scale.offset * np.nan_to_num(shortfalls[pairs], posinf=0)
     flow, values = model.payoffs.take(pairs) + Term(premium), Term.full(len(pairs), 0.0)
     for _ in range(dependence.periods):
         values = flow + stack([values, model.terminal]).premultiplied(law[pairs])
@@ -133,7 +133,9 @@ def looking_ahead(
     for _ in range(dependence.periods):
         by_probabilities[:, pairs] += reach * scale
         reach = reach @ later[pairs]
-    by_probabilities *= np.nan_to_num(shortfall_derivatives(model, probabilities), neginf=0)
+    by_probabilities = model.shocks.shortfall_gradient(
+        model.layout, probabilities, by_probabilities
+    )
     both = scores - stage.influence(by_probabilities)
     both -= np.array([model.state_totals(row * np.exp(solved.log_p)) for row in both])
     information, variance = ((part * expected) @ part.T for part in (scores, both))

@@ -19,7 +19,6 @@ from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion, Penalised, objective_of
 from bayesddc.model.primitives import Branch, Primitives
-from bayesddc.model.shocks import log_p_changes, log_probabilities
 from bayesddc.solvers.equilibria import alike, equilibria, spectral_radius
 from bayesddc.solvers.game import GameSolver, game_solver
 from bayesddc.solvers.solver import NONE, Solved
@@ -40,11 +39,15 @@ class _Linear(GameSolver):
         return self.line.index + (theta - self.line.anchor) @ self.line.slopes
 
     def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
-        log_p = log_probabilities(self.primitives, self.index_at(theta))
+        log_p = self.primitives.shocks.log_probabilities(
+            self.primitives.layout, self.index_at(theta)
+        )
         return Solved(NONE, 0.0, np.ones(1), log_p, np.zeros(1), NONE)
 
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
-        slopes = log_p_changes(self.primitives, self.index_at(theta), self.line.slopes)
+        slopes = self.primitives.shocks.log_p_changes(
+            self.primitives.layout, self.index_at(theta), self.line.slopes
+        )
         return slopes, slopes[:, :0]
 
 

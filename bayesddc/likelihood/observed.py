@@ -35,7 +35,7 @@ def _static(model: Primitives, player_states: Indices) -> Primitives:
         pairs=replace(model.rules.everywhere, space=space, states=states, actions=actions),
         moving=np.empty(0, int),
         horizon=None,
-        probit=model.probit,
+        shocks=model.shocks,
         ends=model.ends,
         payoffs=Term.full(len(states), 0.0),
         discount=Term.full(1, 0.0),

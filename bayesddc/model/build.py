@@ -30,6 +30,7 @@ from bayesddc.model.schema import (
     Mistakes,
     ModelTable,
 )
+from bayesddc.model.shocks import FAMILIES, Shocks
 from bayesddc.model.states.latent import Latent, ordering, read_latent
 from bayesddc.model.states.laws import Law
 
@@ -87,8 +88,7 @@ def build(
     payoffs = rules.payoffs(plays, ranges, mistakes) if "payoffs" not in bad else discount
     if rival_choices and not mistakes.lines:
         symmetry.require_anonymous(rules, plays, mistakes)
-    if table.shocks == "probit" and len(space.actions) > 2:
-        mistakes.add("shocks", "Probit shocks are for two actions. Use logit shocks for more.")
+    shocks = _shocks(table, len(space.actions), mistakes)
 
     # A player who leaves for good is replaced, so a game's market goes on.
     moving = np.flatnonzero(~rules.ends[actions] & _not_last(table, pairs, terminal))
@@ -102,6 +102,7 @@ def build(
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
     assert admissible is not None
+    assert shocks is not None
     if rival_choices:
         market = rival_choices.market(market)
         pairs = replace(pairs, space=market.space.player_states, states=rows)
@@ -111,7 +112,7 @@ def build(
         pairs=pairs,
         moving=moving,
         horizon=table.horizon,
-        probit=table.shocks == "probit",
+        shocks=shocks,
         ends=rules.ends,
         payoffs=payoffs,
         discount=discount,
@@ -149,6 +150,22 @@ def _table(description: Mapping[str, Any], mistakes: Mistakes) -> tuple[ModelTab
     if bad & {"states", "parameters", "players", "types"} or {"actions", "payoffs"} <= bad:
         mistakes.check()
     return table, bad
+
+
+def _shocks(table: ModelTable, actions: int, mistakes: Mistakes) -> Shocks | None:
+    """The family of shocks, or None if the model file names none."""
+    if not (isinstance(table.shocks, str) and table.shocks in FAMILIES):
+        *others, last = map(repr, FAMILIES)
+        mistakes.add("shocks", f"It must be {', '.join(others)} or {last}, not {table.shocks!r}.")
+        return None
+    shocks = FAMILIES[table.shocks]()
+    subject, most = f"{shocks.name.capitalize()} shocks", shocks.most_actions
+    if most is not None and actions > most:
+        limit = "two" if most == 2 else f"at most {most}"
+        mistakes.add("shocks", f"{subject} are for {limit} actions. Use logit shocks for more.")
+    if table.players and shocks.kernel_code is None:
+        mistakes.add("shocks", f"{subject} are for a single agent. Use logit shocks in a game.")
+    return shocks
 
 
 def _rival_choices(

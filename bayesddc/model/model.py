@@ -107,7 +107,7 @@ class Model(Described):
             f"Actions: {', '.join(self.actions)}",
             f"{counted(primitives.space.size, 'state')} ({states or 'no state variable'})",
             f"{periods}; discount factor {self._description['discount']}; "
-            f"{'probit' if primitives.probit else 'logit'} shocks",
+            f"{primitives.shocks.name} shocks",
         ]
 
 

@@ -15,6 +15,7 @@ from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.declared import Parameters
 from bayesddc.model.rules import Rules
+from bayesddc.model.shocks import PairLayout, Shocks
 from bayesddc.model.states.latent import Latent
 from bayesddc.model.states.laws import Law
 from bayesddc.model.states.space import Space
@@ -49,7 +50,7 @@ class Primitives:
     pairs: Situations
     moving: Indices  # the pairs after which the problem goes on; the laws are for these
     horizon: int | None
-    probit: bool
+    shocks: Shocks
     ends: Mask  # one an action
     payoffs: Term  # one a pair or, in a game, one for each of the market's pairs and each player
     discount: Term  # one row, or one a player
@@ -203,6 +204,11 @@ class Primitives:
     def starts(self) -> Indices:
         """Where each state's pairs start, and where the last one's end."""
         return np.searchsorted(self.pairs.states, np.arange(self.space.size + 1))
+
+    @cached_property
+    def layout(self) -> PairLayout:
+        """How the pairs fall into states, which is all that the ``shocks`` need to know."""
+        return PairLayout(self.starts)
 
     @cached_property
     def first_pair(self) -> Indices:

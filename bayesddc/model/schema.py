@@ -37,7 +37,7 @@ class ModelTable(Table):
     actions: list[str] = Field(min_length=2)
     discount: Any
     scale: Any = 1
-    shocks: Literal["logit", "probit"] = "logit"
+    shocks: Any = "logit"
     horizon: int | None = Field(None, ge=1)
     terminal: Any = None
     ends: list[str] = []

@@ -16,7 +16,6 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.kernels.pattern import Pattern, unpack
 from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.shocks import surplus
 from bayesddc.solvers.joint import Joint, joint_of
 
 NONE = np.empty(0)
@@ -231,4 +230,6 @@ class Solver(ABC):
 
     def policy(self, probabilities: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
-        return np.concatenate([probabilities, surplus(self.primitives, probabilities)])
+        model = self.primitives
+        expected_shock = model.shocks.expected_shock(model.layout, probabilities)
+        return np.concatenate([probabilities, expected_shock])

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse
-import scipy.special
 
 from bayesddc.kernels import equilibrium, game, game_derivatives
 from bayesddc.kernels.jit import Floats, Indices
@@ -16,7 +15,6 @@ from bayesddc.kernels.pattern import BACKWARD, SPARSE, pack
 from bayesddc.limits import Limit
 from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Branch, Primitives
-from bayesddc.model.shocks import contrasts
 from bayesddc.ops.game import BestResponse, Equilibrium
 from bayesddc.solvers.base import NONE, SolutionGraph, Solved, Solver
 from bayesddc.solvers.joint import joint_of
@@ -154,7 +152,7 @@ class GameSolver(Solver):
         leanings = random.normal(0, spread[0], (self.roster.players, len(model.space.actions)))
         index = leanings[model.pairs.states // self.pattern.states, model.actions]
         index += random.normal(0, spread[1] / 2, len(index))
-        return (index - index[model.first_pair]) / (1.7 if model.probit else 1.0)
+        return (index - index[model.first_pair]) / model.shocks.logit_ratio
 
     def _any(self, numbers: Floats) -> Solved:
         """The equilibrium that grows out of a game with no stakes, or else any that is found."""
@@ -304,14 +302,8 @@ class GameSolver(Solver):
 
     def policy(self, probabilities: Floats) -> Floats:
         """The indices of some probabilities. One of zero becomes one that no sum can notice."""
-        model, probabilities = self.primitives, np.maximum(probabilities, LEAST_PROBABILITY)
-        if not model.probit:
-            return contrasts(model, probabilities)
-        first = probabilities[model.first_pair]
-        index = np.where(
-            probabilities < first, *scipy.special.ndtri([probabilities, first]) * [[1], [-1]]
-        )
-        return np.where(model.first_pair == np.arange(len(probabilities)), 0.0, index)
+        model = self.primitives
+        return model.shocks.invert(model.layout, np.maximum(probabilities, LEAST_PROBABILITY))
 
     def expectation(self, probabilities: Floats) -> scipy.sparse.csr_array:
         """The matrix that takes numbers by play to their means by pair, over rivals' choices."""

@@ -12,10 +12,8 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-import scipy.special
 
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.model.shocks import log_probabilities
 from bayesddc.solvers.solver import NONE, Solver
 
 
@@ -62,13 +60,12 @@ class Inversion:
         """P by pair."""
         model, index = self.solver.primitives, np.zeros(len(self.solver.primitives.pairs))
         index[self._later] = contrasts
-        return np.exp(log_probabilities(model, index))
+        return np.exp(model.shocks.log_probabilities(model.layout, index))
 
     def contrasts_of(self, probabilities: Floats) -> Floats:
         """v, from P by pair."""
-        if self.solver.primitives.probit:
-            return scipy.special.ndtri(probabilities[self._later])
-        return np.log(probabilities / probabilities[self.solver.primitives.first_pair])[self._later]
+        model = self.solver.primitives
+        return model.shocks.invert(model.layout, probabilities)[self._later]
 
     def fixed_point_gap(self, contrasts: Floats, x: Floats) -> Floats:
         """P - Ψ(θ, P) by pair, from v and all coordinates."""

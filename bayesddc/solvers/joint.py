@@ -49,6 +49,8 @@ def joint_of(market: Primitives) -> Joint:
 
 def _too_large_for_lu(model: Primitives) -> bool:
     n, most = model.space.size, 4 * Limit.MOVES.most
+    if model.shocks.kernel_code is None:  # only the factored solver calls the family's own methods
+        return True
     factorable = len(model.laws) > 1 and model.patience is None and not model.space.players
     if factorable and n > FEW_STATES and len(model.moving):
         if count_moves(model) > min(FEW_MOVES, Limit.MOVES.most):
@@ -85,7 +87,7 @@ def _formed(model: Primitives, most_entries: int | None) -> Joint:
         pairs=len(model.pairs),
         terminals=len(model.terminal),
         method=BACKWARD if model.horizon or not len(model.moving) else SPARSE,
-        probit=model.probit,
+        probit=model.shocks.kernel_code == 1,
         relative=model.endless and model.patience is None,
         discounted=model.patience is not None,
         first=model.starts,

@@ -15,7 +15,6 @@ from bayesddc.data.panel import Rows
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.shocks import contrasts
 from bayesddc.model.states.laws import Law
 from bayesddc.model.states.space import Space
 
@@ -128,8 +127,7 @@ class History:
         """That table for the choice values that P reveals, up to a level in each state."""
         model = self.model
         with np.errstate(all="ignore"):
-            # Log-odds against the first action would need its probability too.
-            gaps = contrasts(model, probabilities) if model.probit else np.log(probabilities)
+            gaps = model.shocks.revealed_values(model.layout, probabilities)
             return self.table(probabilities, gaps * model.scale.offset[model.pairs.states])
 
     def require_unmoved(self, by_action: bool) -> None:

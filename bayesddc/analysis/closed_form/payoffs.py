@@ -24,7 +24,6 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.shocks import shortfalls
 from bayesddc.model.states.grid import label
 
 
@@ -140,7 +139,8 @@ class Normalisation:
 
     def _losses(self, reading: Reading) -> Floats:
         model = self.revealed.model
-        return shortfalls(model, reading.probabilities) * model.scale.offset[model.pairs.states]
+        shortfalls = model.shocks.shortfalls(model.layout, reading.probabilities)
+        return shortfalls * model.scale.offset[model.pairs.states]
 
     def payoffs(self, reading: Reading) -> Floats:
         """By pair. They mean nothing outside ``known``."""

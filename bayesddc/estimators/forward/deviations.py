@@ -22,7 +22,6 @@ from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.observed import Observed
 from bayesddc.model.language.term import Term, stack
 from bayesddc.model.primitives import Primitives
-from bayesddc.model.shocks import contrasts, log_probabilities, surplus
 
 _SIZES = (1e-5, 0.1, 1.0)
 
@@ -55,7 +54,7 @@ class Deviations(Criterion):
         probabilities = np.maximum(self.observed, 1e-12)
         probabilities /= model.state_totals(probabilities)
         index, states, pairs = (
-            contrasts(model, probabilities),
+            model.shocks.invert(model.layout, probabilities),
             model.pairs.states,
             np.arange(len(probabilities)),
         )
@@ -64,11 +63,14 @@ class Deviations(Criterion):
         for step in (sign * size for size in _SIZES for sign in (1, -1)):
             for action in range(1, len(model.space.actions)):
                 moved = (model.actions == action) & (model.first_pair != pairs)
-                other = np.exp(log_probabilities(model, index + step * moved))
+                other = np.exp(model.shocks.log_probabilities(model.layout, index + step * moved))
                 lead = model.payoffs.premultiplied(
                     scipy.sparse.csr_array((probabilities - other, (states, pairs)))
                 )
-                lead += Term(surplus(model, probabilities) - surplus(model, other))
+                lead += Term(
+                    model.shocks.expected_shock(model.layout, probabilities)
+                    - model.shocks.expected_shock(model.layout, other)
+                )
                 parts.append(lead.take(states[moved]).scaled(weights[moved] / abs(step)))
         whole, admissible = stack(parts), self.admissible
         return whole.value(admissible.origin), admissible.basis.T @ whole.jacobian(

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from bayesddc.estimators.forward.policy import Policy
 from bayesddc.kernels.jit import Floats, Indices, Mask
@@ -23,7 +22,6 @@ from bayesddc.model.language.term import Term
 from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.schema import Mistakes
-from bayesddc.model.shocks import density
 from bayesddc.model.states.motion import Motion
 
 MOST_PERIODS = 2000
@@ -160,11 +158,6 @@ class _Walk:
             allowed = self.rules.allowed(self.rules.player_states(player_states), mistakes)
         return allowed.T.reshape(-1, self.players, len(states))
 
-    def _surplus(self, probabilities: Floats) -> Floats:
-        if self.model.probit:
-            return density(probabilities.min(axis=0))
-        return scipy.special.entr(probabilities).sum(axis=0)
-
     def _next_states(self, states: Indices, profiles: Indices, uniform: _Lattice) -> Indices:
         space, later = self.space, np.zeros(len(states), np.int64)
         if self.model.horizon:
@@ -216,7 +209,8 @@ class _Walk:
             if period:
                 with Mistakes.raised("scale"):
                     scale = rules.scale(rules.player_states(player * space.size + states), _ANY)
-                payoffs = payoffs + scale.scaled(self._surplus(probabilities[:, player, rows]))
+                surplus = model.shocks.expected_shock_of_table(probabilities[:, player, rows])
+                payoffs = payoffs + scale.scaled(surplus)
             earn(live, self._evaluated(payoffs), period)
 
             last = self._in_last_period(states)

@@ -23,7 +23,6 @@ from bayesddc.estimators.least_squares.design import Design
 from bayesddc.inference.branches import on_branch
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.criterion import Criterion
-from bayesddc.model.shocks import contrasts
 from bayesddc.solvers.equilibria import spectral_radius
 from bayesddc.solvers.game import GameSolver
 from bayesddc.solvers.solver import Solved
@@ -100,7 +99,8 @@ class Regression(ABC):
     @cached_property
     def _revealed(self) -> Floats:
         """The Δv that the probabilities reveal in each equation."""
-        indices = contrasts(self.design.model, self.reading.probabilities)
+        model = self.design.model
+        indices = model.shocks.invert(model.layout, self.reading.probabilities)
         return indices[self.design.rows] * self._scale
 
     def system(self, value: float | None) -> System:

@@ -19,6 +19,7 @@ from bayesddc.kernels.bellman import LAW_TOLERANCE, Work
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.language.term import Tensor, Term, stack
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.shocks import PairLayout
 from bayesddc.ops.factored import FactoredSolve
 from bayesddc.solvers.base import NONE, SolutionGraph, Solved, Solver
 from bayesddc.solvers.factored.axes import Period
@@ -175,14 +176,30 @@ class FactoredSolver(Solver):
         first, scale = self._first[states.start : states.stop + 1], solved.scale[states]
         if given:
             followed = np.add.reduceat(work.policy[pairs] * work.gaps[pairs], first[:-1] - first[0])
-        probit = self.primitives.probit
-        values, surplus = axes.choose(
-            first, probit, scale, work.gaps, solved.log_p, work.probability
-        )
+        values, surplus = self._choose(period, solved)
         if given:
             return followed + scale * work.surplus[states]
         work.surplus[states], work.policy[pairs] = surplus, work.probability[pairs]
         return values
+
+    def _choose(self, period: Period, solved: Solved) -> tuple[Floats, Floats]:
+        """``kernels.shocks.choose`` in each of a period's states, compiled if the family is."""
+        work, shocks = self._split(solved.work), self.primitives.shocks
+        first = self._first[period.states.start : period.states.stop + 1]
+        scale = solved.scale[period.states]
+        if shocks.kernel_code is not None:
+            probit = shocks.kernel_code == 1
+            return axes.choose(first, probit, scale, work.gaps, solved.log_p, work.probability)
+        layout, pairs = PairLayout(first - first[0]), period.pairs
+        best = layout.maxima(work.gaps[pairs])
+        indices = (work.gaps[pairs] - best[layout.states]) / scale[layout.states]
+        log_p = shocks.log_probabilities(layout, indices)
+        probabilities = np.exp(log_p)
+        surplus = shocks.expected_shock(layout, probabilities)
+        work.gaps[pairs] = indices
+        solved.log_p[pairs] = log_p
+        work.probability[pairs] = probabilities
+        return best + scale * (layout.totals(probabilities * indices) + surplus), surplus
 
     def _induct(self, payoffs: Floats, solved: Solved, given: bool) -> bool:
         relative = self._split(solved.work).relative
@@ -227,8 +244,14 @@ class FactoredSolver(Solver):
         return flows
 
     def _through_shocks(self, solved: Solved, x: Floats, back: bool) -> None:
-        work, probit = self._split(solved.work), self.primitives.probit
-        axes.through_shocks(self._first, probit, work.gaps, solved.log_p, work.probability, x, back)
+        work, shocks = self._split(solved.work), self.primitives.shocks
+        if shocks.kernel_code is not None:
+            at = work.gaps, solved.log_p, work.probability
+            axes.through_shocks(self._first, shocks.kernel_code == 1, *at, x, back)
+        elif back:
+            x[:] = shocks.index_gradient(self.primitives.layout, work.gaps, x)
+        else:
+            x[:] = shocks.log_p_changes(self.primitives.layout, work.gaps, x)
 
     def relative(self, solved: Solved) -> Floats:
         """The values in the form that a later solve can start from."""
