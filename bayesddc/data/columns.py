@@ -3,9 +3,9 @@
 import ast
 import functools
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayesddc.data import periods
 from bayesddc.data.panel import BLOCK, in_order, predecessors
 from bayesddc.data.spelling import MISSING, folded
 from bayesddc.data.table import Coded, Table
-from bayesddc.errors import DataError, InputError, listing, suggestion
+from bayesddc.errors import DataError, InputError, Note, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.data_keys import DATA_FUNCTIONS
 from bayesddc.model.language.evaluate import RowError, Scope
@@ -26,20 +26,35 @@ from bayesddc.model.states.grid import Cells, label
 
 
 def expression_over(table: Table, source: object) -> Expression:
-    """A column's name, whatever signs it holds, or else an expression."""
+    """A source as a column's name, whatever signs it holds, or else as an expression."""
     if isinstance(source, str) and source.strip() in table.names:
         return Expression(source, ast.Name(source.strip()), (source.strip(),))
     return parse(source, DATA_FUNCTIONS)
 
 
-def _lags(expression: Expression) -> bool:
+def _uses_lag(expression: Expression) -> bool:
     calls = [node.func for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
     return any(isinstance(call, ast.Name) and call.id == "lag" for call in calls)
 
 
+def _quoted_words(nodes: Iterable[ast.AST]) -> list[str]:
+    return [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+
+
+class _Dated(NamedTuple):
+    """A column of dates or named periods."""
+
+    periods: periods.Periods  # of each distinct word
+    words: Cells
+    codes: Indices  # each row's index into ``words``
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Evaluates expressions in chosen rows, and words their mistakes by column and line."""
+    """Evaluates expressions in chosen rows of a table, and words their mistakes by column and line.
+
+    ``unit``, ``time`` and ``weight`` are the keys of ``[data]`` with those names.
+    """
 
     table: Table
     unit: str | None
@@ -47,11 +62,14 @@ class Columns:
     meant: Collection[str]  # words that are values, even if they look like 'NA'
     keys: FileTable = field(default_factory=FileTable)
     weight: str | None = None
+    # What has been read so far, by column: its own cells, its value labels, and its periods.
     _cells: dict[str, Coded] = field(default_factory=dict)
-    _known: dict[tuple[str, Any], object] = field(default_factory=dict)
+    _labelled: dict[str, Coded] = field(default_factory=dict)
+    _dated: dict[str, _Dated | None] = field(default_factory=dict)
+    _quantiles: dict[tuple[str, float], Floats] = field(default_factory=dict)
 
     def read(self, key: str, source: object) -> Expression:
-        """The expression under a key of ``[data]``, if the table has its columns."""
+        """Parse the expression under a key of ``[data]``, and check that its columns exist."""
         try:
             expression = expression_over(self.table, source)
             expression.require(self.table.names, "column")
@@ -60,77 +78,77 @@ class Columns:
         return expression
 
     def require(self, key: str, name: str) -> str:
-        """A column's name under a key of ``[data]``, if the table has it."""
+        """Return the column's name that a key of ``[data]`` gives, if the table has that column."""
         if name not in self.table.names:
             hint = suggestion(name, self.table.names)
             raise DataError(f"{self.table.source}, for data.{key}: Unknown column '{name}'. {hint}")
         return name
 
-    def _once[T](self, key: tuple[str, Any], make: Callable[[], T]) -> T:
-        if key not in self._known:
-            self._known[key] = make()
-        return self._known[key]  # type: ignore[return-value]
-
     @property
     def worded(self) -> list[str]:
-        """The columns that have been read as dates, or by their value labels."""
-        keys = (key for key, found in self._known.items() if found is not None)
-        return [name for kind, name in keys if kind in ("labels", "periods")]
+        """The columns that have been read by their value labels, or as dates."""
+        dated = [name for name, column in self._dated.items() if column is not None]
+        return [*self._labelled, *dated]
 
     def _coded(self, name: str, words: Collection[str] = ()) -> Coded:
         """A column's value labels if any is one of the ``words``, and otherwise its own cells."""
         labels = self.table.value_labels(name).values()
         if labels and set(map(folded, labels)) & set(map(folded, words)):
-            return self._once(("labels", name), lambda: self.table.words(name))
+            if name not in self._labelled:
+                self._labelled[name] = self.table.words(name)
+            return self._labelled[name]
         if name not in self._cells:
             self._cells[name] = self.table.coded(name, self.meant)
         return self._cells[name]
 
     def column(self, name: str, rows: Indices, words: Collection[str] = ()) -> Cells:
-        """One column's cells."""
+        """One column's cells in some rows. An infinite number is refused."""
         cells = self._coded(name, words).take(rows)
-        for k in np.flatnonzero(np.isinf(cells))[:1] if cells.dtype != object else ():
-            raise RowError(int(rows[k]), name, "is infinite.")
+        if cells.dtype != object:
+            infinite = np.flatnonzero(np.isinf(cells))
+            if len(infinite):
+                raise RowError(int(rows[infinite[0]]), name, "is infinite.")
         return cells
 
     def cells(self, expression: Expression, rows: Indices, words: Collection[str] = ()) -> Cells:
-        """Numbers or text. Value labels are used if they are among the ``words``."""
-        return self._evaluate(expression, rows, False, words)
+        """An expression's numbers or text in some rows.
+
+        A column gives its value labels if any of them is among the ``words``.
+        """
+        return self._evaluate(expression, rows, words, as_numbers=False)
 
     def numbers(self, expression: Expression, rows: Indices) -> Floats:
-        """Numbers, with NaN for missing."""
-        return self._evaluate(expression, rows, True, ())
+        """An expression's numbers in some rows, with NaN for missing."""
+        return self._evaluate(expression, rows, (), as_numbers=True)
 
     def mapped(
         self,
         expression: Expression,
         rows: Indices,
-        place: Callable[[Cells], Indices],
+        locate: Callable[[Cells], Indices],
         words: Collection[str],
-        distinct: bool,
     ) -> Indices:
-        """A place for each row's cell. With ``distinct``, each is sought once a block."""
+        """``locate`` applied to an expression's cells. It sees each distinct cell once a block."""
         places = np.empty(len(rows), np.int32)
         for start in range(0, len(rows), BLOCK):
             cells = self.cells(expression, rows[start : start + BLOCK], words)
-            codes, cells = pd.factorize(cells, use_na_sentinel=False) if distinct else (..., cells)
-            places[start : start + BLOCK] = place(cells)[codes]
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+            places[start : start + BLOCK] = locate(distinct)[codes]
         return places
 
     def _evaluate(
-        self, expression: Expression, rows: Indices, numbers: bool, words: Collection[str]
+        self, expression: Expression, rows: Indices, words: Collection[str], as_numbers: bool
     ) -> Cells:
-        nodes = ast.walk(expression.tree)
-        quoted = [
-            n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)
-        ]
+        quoted = _quoted_words(ast.walk(expression.tree))
         scope = Scope(
             functools.partial(self.column, words=[*words, *quoted]),
             earlier=lambda: self._earlier,
             functions={"bin": self._bin, "quantile_bin": self._quantile_bin, "year": self._year},
         )
         try:
-            return scope.term(expression, rows).offset if numbers else scope.cells(expression, rows)
+            if as_numbers:
+                return scope.term(expression, rows).offset
+            return scope.cells(expression, rows)
         except RowError as error:
             place = f"Column '{error.subject}', {self.table.at(error.row)}"
             raise DataError(
@@ -140,125 +158,147 @@ class Columns:
             raise DataError(str(error)) from None
 
     def _bin(self, scope: Scope, arguments: list[ast.expr], rows: Indices) -> Floats:
-        values, *edges = (scope.term(one, rows).offset for one in arguments)
+        values, *edges = (scope.term(argument, rows).offset for argument in arguments)
         if any((high <= low).any() for low, high in itertools.pairwise(edges)):
             raise InputError("The edges of bin() must rise.")
         return sum(np.heaviside(values - edge, 1.0) for edge in edges) + np.zeros(len(rows))
 
     def _quantile_bin(self, scope: Scope, arguments: list[ast.expr], rows: Indices) -> Floats:
-        source, count = arguments[0], getattr(arguments[1], "value", None)
+        source = arguments[0]
+        count = getattr(arguments[1], "value", None)
         if not (isinstance(count, float) and count % 1 == 0 and 2 <= count <= 10_000):
             raise InputError("quantile_bin() takes a column and a whole number of bins, 2 or more.")
-
-        def edges() -> Floats:
-            values = scope.term(source, every := np.arange(len(self.table))).offset
-            weights = self.numbers(self.read("weight", self.weight or 1), every)
-            if not (used := np.isfinite(values) & (weights > 0)).any():
-                raise InputError(f"quantile_bin() finds no value of {ast.unparse(source)}.")
-            shares = np.arange(1, count) / count
-            found = np.quantile(values[used], shares, weights=weights[used], method="inverted_cdf")
-            if not np.diff(found, append=values[used].max()).all():
-                raise InputError(
-                    f"{ast.unparse(source)} has too many ties for {count:.0f} bins, and one would "
-                    "be empty. Ask for fewer, or give the edges to bin()."
-                )
-            ends = listing(map(label, found), 20)
-            self.table.tell(
-                f"The {count:.0f} bins of {ast.unparse(source)} end at {ends} and the top"
-            )
-            return found
-
         values = scope.term(source, rows).offset
-        return np.searchsorted(self._once((ast.dump(source), count), edges), values) + 0 * values
+        key = (ast.dump(source), count)
+        if key not in self._quantiles:
+            self._quantiles[key] = self._quantile_edges(scope, source, count)
+        # Adding 0 × values keeps a missing value missing.
+        return np.searchsorted(self._quantiles[key], values) + 0 * values
+
+    def _quantile_edges(self, scope: Scope, source: ast.expr, count: float) -> Floats:
+        """The upper edges of all but the last of ``count`` bins of equal weight, over all rows."""
+        all_rows = np.arange(len(self.table))
+        values = scope.term(source, all_rows).offset
+        weights = self.numbers(self.read("weight", self.weight or 1), all_rows)
+        used = np.isfinite(values) & (weights > 0)
+        if not used.any():
+            raise InputError(f"quantile_bin() finds no value of {ast.unparse(source)}.")
+        shares = np.arange(1, count) / count
+        edges = np.quantile(values[used], shares, weights=weights[used], method="inverted_cdf")
+        if not np.diff(edges, append=values[used].max()).all():
+            raise InputError(
+                f"{ast.unparse(source)} has too many ties for {count:.0f} bins, and one would "
+                "be empty. Ask for fewer, or give the edges to bin()."
+            )
+        ends = listing(map(label, edges), 20)
+        self.table.tell(f"The {count:.0f} bins of {ast.unparse(source)} end at {ends} and the top")
+        return edges
 
     def _year(self, scope: Scope, arguments: list[ast.expr], rows: Indices) -> Floats:
         name = getattr(arguments[0], "id", None)
-        if name is None or self._periods(name) is None:
+        if name is None or self._dates(name) is None:
             raise InputError(
                 "year() takes a column of dates, months or quarters, by its name alone."
             )
-        return self._dated(name, rows, years=True)
+        return self._period_numbers(name, rows, years=True)
 
-    def _periods(self, name: str) -> tuple[periods.Periods, Cells, Indices] | None:
-        """The periods of a column's distinct cells, unless it holds plain numbers."""
+    def _dates(self, name: str) -> _Dated | None:
+        """A column as dates or named periods, or None if it holds plain numbers."""
+        if name not in self._dated:
+            self._dated[name] = self._read_dates(name)
+        return self._dated[name]
 
-        def read() -> tuple[periods.Periods, Cells, Indices] | None:
-            words, codes = self.table.words(name, labelled=False)
-            assert codes is not None
-            words[[folded(word) in MISSING for word in words]] = None
-            try:
-                found, own, numbers = None, self._coded(name), None
-                if own.values.dtype != object and not self.keys.dates:
-                    rows = np.zeros(len(words), int)
-                    rows[codes] = np.arange(len(codes), dtype=np.int32)
-                    numbers = np.where(pd.isna(words), np.nan, own.take(rows))
-                    found = periods.from_numbers(numbers, self.keys.period)
-                if numbers is None or (
-                    found is None and not (numbers >= 13).any() and (numbers % 1 > 0).any()
-                ):  # as 03.2010
-                    found = periods.from_words(words, self.keys.dates, self.keys.period)
-            except DataError as error:
-                raise DataError(f"Column '{name}': {error}") from None
-            if not (found and (found.how or self.keys.dates)):
-                return None
-            self.table.tell(f"'{name}' holds {found.how}")
-            if found.doubt:
-                self.table.tell(f"Column '{name}': {found.doubt}", warn=True)
-            return found, words, codes
+    def _read_dates(self, name: str) -> _Dated | None:
+        words, codes = self.table.words(name, labelled=False)
+        assert codes is not None
+        words[[folded(word) in MISSING for word in words]] = None
+        try:
+            reading = self._read_periods(name, words, codes)
+        except DataError as error:
+            raise DataError(f"Column '{name}': {error}") from None
+        if reading is None or not (reading.how or self.keys.dates):
+            return None
+        self.table.tell(f"'{name}' holds {reading.how}")
+        if reading.doubt is not None:
+            self.table.warn(reading.doubt.prefixed(f"Column '{name}': "))
+        return _Dated(reading, words, codes)
 
-        return self._once(("periods", name), read)
+    def _read_periods(self, name: str, words: Cells, codes: Indices) -> periods.Periods | None:
+        """The periods of a column's distinct words, read as numeric codes or else as text."""
+        coded = self._coded(name)
+        if coded.values.dtype != object and not self.keys.dates:
+            row_of_word = np.zeros(len(words), int)
+            row_of_word[codes] = np.arange(len(codes), dtype=np.int32)
+            numbers = np.where(pd.isna(words), np.nan, coded.take(row_of_word))
+            reading = periods.from_numbers(numbers, self.keys.period)
+            like_months = not (numbers >= 13).any() and (numbers % 1 > 0).any()  # as 03.2010
+            if reading is not None or not like_months:
+                return reading
+        return periods.from_words(words, self.keys.dates, self.keys.period)
 
-    def _dated(self, name: str, rows: Indices, years: bool = False) -> Floats:
-        found = self._periods(name)
-        assert found is not None
-        numbers, words, codes = found[0].years if years else found[0].numbers, *found[1:]
-        for k in np.flatnonzero((np.isnan(numbers) & ~pd.isna(words))[codes[rows]])[:1]:
+    def _period_numbers(self, name: str, rows: Indices, years: bool = False) -> Floats:
+        """The period, or the year, of some rows in a column of dates."""
+        dated = self._dates(name)
+        assert dated is not None
+        numbers = dated.periods.years if years else dated.periods.numbers
+        unreadable = np.isnan(numbers) & ~pd.isna(dated.words)
+        wrong = np.flatnonzero(unreadable[dated.codes[rows]])
+        if len(wrong):
+            row = rows[wrong[0]]
             raise DataError(
-                f"Column '{name}', {self.table.at(rows[k])}: {words[codes[rows[k]]]} is no period "
-                "spelt as the others are. Correct it, or give the spelling under [data], as "
+                f"Column '{name}', {self.table.at(row)}: {dated.words[dated.codes[row]]} is no "
+                "period spelt as the others are. Correct it, or give the spelling under [data], as "
                 'dates = "%d/%m/%Y".'
             )
-        return numbers[codes[rows]]
+        return numbers[dated.codes[rows]]
 
-    def absent_words(self, expression: Expression) -> list[str]:
+    def absent_words(self, expression: Expression) -> list[Note]:
         """A warning for each word that a column is compared with, and never holds."""
         notes = []
         for node in ast.walk(expression.tree):
-            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            words = [
-                s.value for s in sides if isinstance(s, ast.Constant) and isinstance(s.value, str)
-            ]
-            for word, name in itertools.product(
-                words, (s.id for s in sides if isinstance(s, ast.Name))
-            ):
-                if word not in (held := dict.fromkeys(filter(None, self.table.words(name).values))):
-                    notes.append(f"Column '{name}' never holds '{word}'. {suggestion(word, held)}")
+            if not isinstance(node, ast.Compare):
+                continue
+            sides = [node.left, *node.comparators]
+            names = [side.id for side in sides if isinstance(side, ast.Name)]
+            for word, name in itertools.product(_quoted_words(sides), names):
+                held = dict.fromkeys(filter(None, self.table.words(name).values))
+                if word not in held:
+                    text = f"Column '{name}' never holds '{word}'. {suggestion(word, held)}"
+                    notes.append(Note("word_not_in_column", text))
         return notes
 
     def blame(self, expression: Expression, row: int) -> str:
-        """The words "Column 'hours', line 5: 4200"."""
+        """A row's place and cells for a message, as in "Column 'hours', line 5: 4200"."""
+        line = self.table.at(row)
+        if not expression.names:
+            return f"{line}: {expression.text}"
         names = listing(f"'{name}'" for name in expression.names)
-        shown = (self._coded(n, self.table.value_labels(n).values()) for n in expression.names)
-        cells = listing(label(one.take(np.array([row]))[0]) for one in shown)
+        cells = listing(self._cell_text(name, row) for name in expression.names)
         if isinstance(expression.tree, ast.Name):
-            return f"Column {names}, {self.table.at(row)}: {cells}"
-        start = f"Column{'s' * (len(expression.names) > 1)} {names}, " if names else ""
-        return f"{start}{self.table.at(row)}: {expression.text}{f' at {cells}' * bool(names)}"
+            return f"Column {names}, {line}: {cells}"
+        noun = "Columns" if len(expression.names) > 1 else "Column"
+        return f"{noun} {names}, {line}: {expression.text} at {cells}"
+
+    def _cell_text(self, name: str, row: int) -> str:
+        coded = self._coded(name, self.table.value_labels(name).values())
+        return label(coded.take(np.array([row]))[0])
 
     def why_missing(self, expression: Expression, rows: Indices) -> dict[str, Indices]:
-        """Rows in which an expression has no value, by reason. With no good reason, an error."""
+        """Group rows in which an expression has no value by reason. With none, raise an error."""
         reasons = {}
         for name in expression.names:
-            empty = pd.isna(self.column(name, rows)) if len(rows) else rows > 0
-            reasons[f"with no value in column '{name}'"], rows = rows[empty], rows[~empty]
-        if _lags(expression):
+            if len(rows):
+                empty = pd.isna(self.column(name, rows))
+                reasons[f"with no value in column '{name}'"] = rows[empty]
+                rows = rows[~empty]
+        if _uses_lag(expression):
             reasons[f"with no previous period's value for {expression.text}"] = rows
         elif len(rows):
             raise DataError(
                 f"{self.blame(expression, rows[0])} is not a number. Correct the row, or leave it "
                 "out with 'keep'."
             )
-        return {reason: some for reason, some in reasons.items() if len(some)}
+        return {reason: missing for reason, missing in reasons.items() if len(missing)}
 
     @functools.cached_property
     def units(self) -> tuple[Indices, list[str]]:
@@ -269,14 +309,15 @@ class Columns:
         assert codes is not None
         names = words[:-1].tolist()
         lower = pc.utf8_lower(pa.array(names, pa.string()))
-        if len(counts := lower.value_counts()) < len(names):
-            twin = counts.field(0)[int(np.argmax(counts.field(1)))].as_py()
-            alike = listing(f"'{name}'" for name in names if name.lower() == twin)
-            self.table.tell(
+        counts = lower.value_counts()
+        if len(counts) < len(names):
+            repeated = counts.field("values")[int(np.argmax(counts.field("counts")))].as_py()
+            alike = listing(f"'{name}'" for name in names if name.lower() == repeated)
+            text = (
                 f"In '{self.unit}', {alike} differ only in letter case, and are taken to be "
-                "separate units. If they are one, spell them alike.",
-                warn=True,
+                "separate units. If they are one, spell them alike."
             )
+            self.table.warn(Note("units_differ_by_case", text))
         absent = np.flatnonzero(pc.is_in(lower, pa.array(MISSING))).tolist()
         # Among names, 'NA' may be Namibia.
         if absent and np.isnan(pd.to_numeric(np.delete(words[:-1], absent), errors="coerce")).any():
@@ -286,49 +327,52 @@ class Columns:
         return codes, names
 
     def times(self, rows: Indices) -> Floats:
-        """Each row's period, or NaN."""
+        """The period of each of some rows, or NaN."""
         expression = self.read("time", self.time)
-        if _lags(expression):
+        if _uses_lag(expression):
             raise DataError("data.time cannot use lag(), which needs the time itself.")
-        if expression.bare and self._periods(expression.bare):
-            return self._dated(expression.bare, rows)
+        if expression.bare and self._dates(expression.bare):
+            return self._period_numbers(expression.bare, rows)
         try:
             times = self.numbers(expression, rows)
         except DataError as error:
             remedy = 'If it is a date, give its spelling under [data], as dates = "%d/%m/%Y".'
             raise DataError(f"{error} {remedy}") from None
-        for k in np.flatnonzero((np.floor(times) < times) | (times >= 2**53) | (times <= -(2**53)))[
-            :1
-        ]:
+        wrong = np.flatnonzero((np.floor(times) < times) | (times >= 2**53) | (times <= -(2**53)))
+        if len(wrong):
             raise DataError(
-                f"{self.blame(expression, rows[k])} is not a whole number. Periods count in steps "
-                "of 1, as in '4 * year + quarter'."
+                f"{self.blame(expression, rows[wrong[0]])} is not a whole number. Periods count in "
+                "steps of 1, as in '4 * year + quarter'."
             )
         return times
 
     def refuse_repeats(self, rows: Indices, times: Floats) -> None:
-        """Refuse a unit that appears twice in one period."""
+        """Refuse a unit that appears twice in one period, and warn if no periods are adjacent."""
         codes, names = self.units
-        order, steps = in_order(own := codes[rows], times)
-        for k in np.flatnonzero((steps == 0) & (own[order][1:] >= 0))[:1]:
-            one, two = rows[order][k : k + 2]
-            period = self.read("time", self.time).bare
-            period = self.table.text(period)[one] if period else label(times[order][k])
+        unit = codes[rows]
+        order, steps = in_order(unit, times)
+        repeats = np.flatnonzero((steps == 0) & (unit[order][1:] >= 0))
+        if len(repeats):
+            k = repeats[0]
+            first, second = rows[order][k : k + 2]
+            column = self.read("time", self.time).bare
+            period = self.table.text(column)[first] if column else label(times[order][k])
             raise DataError(
-                f"Columns '{self.unit}' and '{self.time}', {self.table.at(two)}: "
-                f"'{names[codes[one]]}' is in period {period} again, as in "
-                f"{self.table.at(one)}. A unit has one row a period: remove one, or correct it."
+                f"Columns '{self.unit}' and '{self.time}', {self.table.at(second)}: "
+                f"'{names[codes[first]]}' is in period {period} again, as in "
+                f"{self.table.at(first)}. A unit has one row a period: remove one, or correct it."
             )
         if (steps > 1).any() and not (steps == 1).any():
-            self.table.tell(
+            text = (
                 f"No unit has two periods in a row in '{self.time}', so there are no moves and no "
                 'lags. If they are evenly spaced, count them one by one: as time = "year / 2" '
-                'for numbers, or with period = "year" for dates.',
-                warn=True,
+                'for numbers, or with period = "year" for dates.'
             )
+            self.table.warn(Note("no_consecutive_periods", text))
 
     @functools.cached_property
     def _earlier(self) -> Indices:
+        """For each of the table's rows, the same unit's row in the period before, or -1."""
         if self.unit is None or self.time is None:
             raise DataError(
                 "lag() needs to know each row's unit and period. Give 'unit' and 'time'."

@@ -17,41 +17,118 @@ from bayesddc.model.states.space import Space
 
 
 def _player_rows(columns: Columns, keys: DataTable, players: tuple[str, ...]) -> Indices:
-    """For each market in each period, each player's row, or -1."""
-    table, rows = columns.table, np.arange(len(columns.table))
+    """The long table's row for each market and period (down) and each player (across), or -1."""
+    table = columns.table
+    rows = np.arange(len(table))
     if keys.time is None and keys.unit is None:
         raise DataError(
             "data.player: Give 'unit' and 'time' too, which say whose rows go together."
         )
     names, codes = table.words(columns.require("player", str(keys.player)))
     places = {folded(name): k for k, name in enumerate(players)}
-    who = np.array([places.get(folded(name), -1) for name in names])[codes]
-    for k in np.flatnonzero(who < 0)[:1]:
-        name = table.text(str(keys.player))[k] or "an empty cell"
+    player = np.array([places.get(folded(name), -1) for name in names])[codes]
+    strangers = np.flatnonzero(player < 0)
+    if len(strangers):
+        row = strangers[0]
+        name = table.text(str(keys.player))[row] or "an empty cell"
         raise DataError(
-            f"Column '{keys.player}', {table.at(k)}: {name} is not a player. "
+            f"Column '{keys.player}', {table.at(row)}: {name} is not a player. "
             f"{suggestion(name, players)}"
         )
-    unit = columns.units[0] if keys.unit else 0 * rows
-    time = columns.times(rows) if keys.time else 0.0 * rows
-    for k in np.flatnonzero((unit < 0) | np.isnan(time))[:1]:
+    unit = columns.units[0] if keys.unit else np.zeros_like(rows)
+    time = columns.times(rows) if keys.time else np.zeros(len(rows))
+    unplaced = np.flatnonzero((unit < 0) | np.isnan(time))
+    if len(unplaced):
         raise DataError(
-            f"{table.source}, {table.at(k)}: with no unit or no period, this row belongs to no "
-            "market. Fill it in, or remove it."
+            f"{table.source}, {table.at(unplaced[0])}: with no unit or no period, this row belongs "
+            "to no market. Fill it in, or remove it."
         )
     market = pd.factorize(
         unit.astype(np.int64) * len(rows) + pd.factorize(time)[0].astype(np.int64)
     )[0]
     player_rows = np.full((market.max() + 1, len(players)), -1)
-    player_rows[market, who] = rows
-    for k in np.flatnonzero(player_rows[market, who] != rows)[:1]:
+    player_rows[market, player] = rows
+    overwritten = np.flatnonzero(player_rows[market, player] != rows)
+    if len(overwritten):
+        row = overwritten[0]
+        repeat = player_rows[market[row], player[row]]
         raise DataError(
-            f"Column '{keys.player}', {table.at(player_rows[market[k], who[k]])}: "
-            f"'{players[who[k]]}' "
-            "has "
-            f"a second row for the market and period of {table.at(k)}. Remove one."
+            f"Column '{keys.player}', {table.at(repeat)}: '{players[player[row]]}' has a second "
+            f"row for the market and period of {table.at(row)}. Remove one."
         )
     return player_rows
+
+
+class _WideTable:
+    """Gathers the columns of the wide table from those of the long one."""
+
+    def __init__(self, columns: Columns, keys: DataTable, players: tuple[str, ...]) -> None:
+        self._columns = columns
+        self._long = columns.table
+        self._players = players
+        self._player_rows = _player_rows(columns, keys, players)
+        absent = self._player_rows < 0
+        self._first_rows = np.where(absent, len(self._long), self._player_rows).min(axis=1)
+        self._arrays: dict[str, Any] = {}
+        self._labels: dict[str, Any] = {}
+
+    def _copy(self, name: str, new_name: str, rows: Indices) -> None:
+        series = self._long.frame[self._long.find(name)].reset_index(drop=True)
+        if series.dtype == bool:  # so that it can hold a missing value
+            series = series.astype(object)
+        self._arrays[new_name] = series.reindex(rows).array
+        self._labels[new_name] = self._long.value_labels(name)
+
+    def add_column(self, name: str) -> None:
+        """Copy a column from each market's first row."""
+        self._copy(name, name, self._first_rows)
+
+    def add_shared(self, key: str, source: Any) -> None:
+        """Copy the columns that an expression reads, which must agree among a market's rows."""
+        table, player_rows, first_rows = self._long, self._player_rows, self._first_rows
+        for name in self._columns.read(key, source).names:
+            codes = pd.factorize(table.cells(name, self._columns.meant))[0]
+            unlike = np.argwhere(
+                (player_rows >= 0) & (codes[player_rows] != codes[first_rows, None])
+            )
+            if len(unlike):
+                market, player = unlike[0]
+                raise DataError(
+                    f"Column '{name}', {table.at(player_rows[market, player])}: it differs from "
+                    f"{table.at(first_rows[market])}, in the same market and period, but "
+                    f"data.{key} is the same for all players."
+                )
+            self.add_column(name)
+
+    def add_per_player(self, key: str, source: Any) -> list[str]:
+        """Copy each player's part of an expression's columns, and rewrite it for each player."""
+        expression = self._columns.read(key, source)
+        for name in expression.names:
+            for player, rows in zip(self._players, self._player_rows.T, strict=True):
+                self._copy(name, f"{name}[{player}]", rows)
+        text = expression.text
+        if (
+            expression.names
+            and expression_over(self._long, source).text.strip() in self._long.names
+        ):
+            text = f"`{expression.names[0]}`"
+        return [
+            renamed(text, {name: f"{name}[{player}]" for name in expression.names})
+            for player in self._players
+        ]
+
+    def table(self) -> Table:
+        """The wide table, in which a row has the line of its market's first long row."""
+        self._long.tell(
+            f"Long form: {counted(len(self._long), 'row')} make {len(self._player_rows):,} of a "
+            "market and a period"
+        )
+        return replace(
+            self._long,
+            frame=pd.DataFrame(self._arrays),
+            lines=self._long.lines[self._first_rows],
+            labels=self._labels,
+        )
 
 
 def widened(
@@ -61,54 +138,22 @@ def widened(
 
     The ``shared`` states and traits must be the same in all of a market's rows.
     """
-    table, player_rows = columns.table, _player_rows(columns, keys, space.players)
-    first = np.where(player_rows < 0, len(table), player_rows).min(axis=1)
-    wide, labels = {}, {}
-
-    def copy(name: str, new: str, rows: Indices) -> None:
-        series = table.frame[table.find(name)].reset_index(drop=True)
-        series = series.astype(object) if series.dtype == bool else series
-        wide[new], labels[new] = series.reindex(rows).array, table.value_labels(name)
-
-    def each(key: str, source: Any) -> list[str]:
-        expression = columns.read(key, source)
-        bare = expression.names and expression_over(table, source).text.strip() in table.names
-        for name in expression.names:
-            for player, rows in zip(space.players, player_rows.T, strict=True):
-                copy(name, f"{name}[{player}]", rows)
-        text = f"`{expression.names[0]}`" if bare else expression.text
-        return [
-            renamed(text, {n: f"{n}[{who}]" for n in expression.names}) for who in space.players
-        ]
-
+    wide = _WideTable(columns, keys, space.players)
     common = {"keep": keys.keep, "weight": keys.weight}
     common |= {f"columns.{name}": keys.columns.get(name, name) for name in shared}
     for key, source in common.items():
-        for name in columns.read(key, source).names if source is not None else ():
-            codes = pd.factorize(table.cells(name, columns.meant))[0]
-            for m, p in np.argwhere(
-                (player_rows >= 0) & (codes[player_rows] != codes[first, None])
-            )[:1]:
-                raise DataError(
-                    f"Column '{name}', {table.at(player_rows[m, p])}: it differs from "
-                    f"{table.at(first[m])}, "
-                    f"in the same market and period, but data.{key} is the same for all players."
-                )
-            copy(name, name, first)
-    for name in [
-        *filter(None, [keys.unit]),
-        *(columns.read("time", keys.time).names if keys.time else ()),
-    ]:
-        copy(name, name, first)
-    own = {
-        name: each(f"columns.{name}", keys.columns.get(name, name))
+        if source is not None:
+            wide.add_shared(key, source)
+    if keys.unit:
+        wide.add_column(keys.unit)
+    if keys.time:
+        for name in columns.read("time", keys.time).names:
+            wide.add_column(name)
+    per_player = {
+        name: wide.add_per_player(f"columns.{name}", keys.columns.get(name, name))
         for name in space.per_player
         if space.copies(name)[0] in space.grids
     }
-    changes = {"action": each("action", keys.action), "columns": keys.columns | own}
-    table.tell(
-        f"Long form: {counted(len(table), 'row')} make {len(player_rows):,} of a market and a "
-        "period"
-    )
-    joined = replace(table, frame=pd.DataFrame(wide), lines=table.lines[first], labels=labels)
-    return joined, keys.model_copy(update=changes)
+    action = wide.add_per_player("action", keys.action)
+    wide_keys = keys.model_copy(update={"action": action, "columns": keys.columns | per_player})
+    return wide.table(), wide_keys

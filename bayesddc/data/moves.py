@@ -1,4 +1,8 @@
-"""The moves that a panel shows from one period to the next, and those that the model rules out."""
+"""The moves that a panel shows from one period to the next, and those that the model rules out.
+
+In this module ``before`` and ``after`` hold, for each move, the row that it leaves and the row
+that it reaches. In a game, ``model`` is the market, which holds the laws.
+"""
 
 from dataclasses import replace
 
@@ -6,32 +10,34 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.data.panel import BLOCK, Rows, downcast, in_order
-from bayesddc.errors import DataError, counted
+from bayesddc.errors import DataError, Note, counted
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.laws import Law
 
-_TELLING = 50  # repeats in a row, which chance would hardly give
+_SUSPICIOUS_REPEATS = 50  # of an exit by the next player, which would hardly happen at random
 
 
 def consecutive_rows(rows: Rows) -> tuple[Indices, Indices]:
-    """Rows of one unit in one period and in the next."""
+    """Each row whose unit is seen again in the next period, and that next row."""
     if rows.unit is None or rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     order, steps = in_order(rows.unit, rows.time)
-    places = downcast(np.arange(len(rows.unit)))[order]
-    return places[:-1][steps == 1], places[1:][steps == 1]
+    ordered = downcast(np.arange(len(rows.unit)))[order]
+    return ordered[:-1][steps == 1], ordered[1:][steps == 1]
 
 
 def all_possible(rows: Rows, model: Primitives, law: Law, before: Indices, after: Indices) -> bool:
-    """Whether a law allows every observed move. Each distinct one is looked at once a block."""
-    contexts, size = model.contexts(law), model.space.size
+    """Whether a law allows every observed move. Each distinct move is looked at once a block."""
+    contexts = model.contexts(law)
+    size = model.space.size
     for start in range(0, len(before), BLOCK):
-        origin, reached = before[start : start + BLOCK], after[start : start + BLOCK]
-        pair = model.pair_at[rows.state[origin], rows.action[origin]].astype(np.int64)
+        left = before[start : start + BLOCK]
+        reached = after[start : start + BLOCK]
+        pair = model.pair_at[rows.state[left], rows.action[left]].astype(np.int64)
         pair, state = np.divmod(pd.unique(pair * size + rows.state[reached]), size)
-        found = law.find(contexts[pair], model.space.places(law.name, state))
-        if ((found < 0) & (contexts[pair] >= 0)).any():
+        entries = law.find(contexts[pair], model.space.places(law.name, state))
+        if ((entries < 0) & (contexts[pair] >= 0)).any():
             return False
     return True
 
@@ -39,34 +45,40 @@ def all_possible(rows: Rows, model: Primitives, law: Law, before: Indices, after
 def moves_of(
     rows: Rows, model: Primitives, law: Law, consecutive: tuple[Indices, Indices] | None = None
 ) -> tuple[Indices, Indices, Indices]:
-    """A state's observed moves: the rows before and after, and the law's entry, or -1 if none."""
+    """A state's observed moves: the rows before and after, and the law's entry, or -1 if none.
+
+    ``consecutive`` is the result of ``consecutive_rows``, if the caller has it already.
+    """
     contexts = model.contexts(law)
-    if (
-        model.rival_choices and rows.space == model.full
-    ):  # a shared state moves alike for every player
-        state, action = (
-            model.rival_choices.symmetric_states.seen(rows.state)[:, 0],
-            rows.space.action_of(rows.action, 0),
-        )
+    if model.rival_choices and rows.space == model.full:
+        # A shared state moves alike for every player, so the first player's view will do.
+        state = model.rival_choices.symmetric_states.seen(rows.state)[:, 0]
+        action = rows.space.action_of(rows.action, 0)
         rows = replace(rows, space=model.space, state=state, action=action)
     if law.common and not law.probabilities.constant:
-        origin, reached = common_moves(rows, law)
+        before, after = common_moves(rows, law)
+        # It moves even after the unit's final action, so any pair of the state gives its context.
         contexts = model.by_state(contexts + 1.0).max(axis=1).astype(int)[model.pairs.states] - 1
     else:
-        origin, reached = consecutive or consecutive_rows(rows)
-    contexts = contexts[model.pair_at[rows.state[origin], rows.action[origin]]]
-    origin, reached, contexts = (part[contexts >= 0] for part in (origin, reached, contexts))
-    return origin, reached, law.find(contexts, model.space.places(law.name, rows.state[reached]))
+        before, after = consecutive or consecutive_rows(rows)
+    contexts = contexts[model.pair_at[rows.state[before], rows.action[before]]]
+    before, after, contexts = (part[contexts >= 0] for part in (before, after, contexts))
+    return before, after, law.find(contexts, model.space.places(law.name, rows.state[after]))
 
 
 def common_moves(rows: Rows, law: Law) -> tuple[Indices, Indices]:
-    """One row for each of two consecutive periods."""
+    """A common state's moves, counted once a period: a row in each period, and one in the next.
+
+    Units that disagree in a period, on the state or on what its law reads, are an error.
+    """
     if rows.time is None:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     periods, first, period = np.unique(rows.time, return_index=True, return_inverse=True)
     for name in {law.name} | (law.reads & rows.space.grids.keys()):
         places = rows.space.places(name, rows.state)
-        for k in np.flatnonzero(places != places[first][period])[:1]:
+        unlike = np.flatnonzero(places != places[first][period])
+        if len(unlike):
+            k = unlike[0]
             raise DataError(
                 f"'{law.name}' is common, so all units must share '{name}' in a period, but "
                 f"{rows.at(first[period[k]])} and {rows.at(k)} differ in period {rows.time[k]}. "
@@ -76,70 +88,106 @@ def common_moves(rows: Rows, law: Law) -> tuple[Indices, Indices]:
     return first[consecutive], first[consecutive + 1]
 
 
-def impossible(rows: Rows, law: Law, origin: Indices, reached: Indices, free: bool) -> list[str]:
-    """A warning of moves that a known law rules out. Under a free law they are an error."""
-    if not len(origin):
+def impossible(rows: Rows, law: Law, before: Indices, after: Indices, free: bool) -> list[str]:
+    """A warning of these moves, which a known law rules out. Under a ``free`` law, an error."""
+    if not len(before):
         return []
-    grid, k = rows.space.grids[law.name], np.argmin(reached)
-    old, new = rows.space.places(law.name, rows.state[[origin[k], reached[k]]])
+    grid = rows.space.grids[law.name]
+    k = np.argmin(after)
+    old, new = rows.space.places(law.name, rows.state[[before[k], after[k]]])
     fact = (
-        f"The law of '{law.name}' rules out {counted(len(origin), 'observed move')}, as from "
-        f"{grid.labels[old]} in {rows.at(origin[k])} (action "
-        f"'{rows.space.action_words(rows.action[origin[k]])}') to {grid.labels[new]} in "
-        f"{rows.at(reached[k])}."
+        f"The law of '{law.name}' rules out {counted(len(before), 'observed move')}, as from "
+        f"{grid.labels[old]} in {rows.at(before[k])} (action "
+        f"'{rows.space.action_words(rows.action[before[k]])}') to {grid.labels[new]} in "
+        f"{rows.at(after[k])}."
     )
     if free:
         raise DataError(f"{fact} Let the law allow it, or correct the data.")
-    return [f"{fact} The choices are still used. Check the law, and how the state is measured."]
+    text = f"{fact} The choices are still used. Check the law, and how the state is measured."
+    return [Note("impossible_moves", text)]
 
 
 def impossible_for_any(
-    rows: Rows, each: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
+    rows: Rows, choices: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
 ) -> list[str]:
-    """In a symmetric game, ``impossible`` for the first player whose moves give a warning."""
+    """In a symmetric game, a warning of the first player whose moves a known law rules out.
+
+    ``choices`` has a row for each player in each of the ``rows``, in the symmetric states.
+    """
     assert market.rival_choices is not None
-    n, symmetric_states = len(rows.space.players), market.rival_choices.symmetric_states
-    for who in range(
-        n if law.name in symmetric_states.own.grids else law.name not in symmetric_states.grids
-    ):
-        own = replace(
-            rows, space=market.space, state=each.state[who::n], action=each.action[who::n]
+    symmetric_states = market.rival_choices.symmetric_states
+    if law.name in symmetric_states.grids:  # the rivals' moves are checked as each one's own
+        return []
+    players = rows.space.player_count
+    for player in range(players if law.name in symmetric_states.own.grids else 1):
+        view = replace(
+            rows,
+            space=market.space,
+            state=choices.state[player::players],
+            action=choices.action[player::players],
         )
-        origin, reached, found = moves_of(own, market, law, consecutive)
-        if notes := impossible(own, law, origin[found < 0], reached[found < 0], False):
+        before, after, entries = moves_of(view, market, law, consecutive)
+        if notes := impossible(view, law, before[entries < 0], after[entries < 0], free=False):
             return notes
     return []
 
 
 def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
-    """Sequences that the model rules out, though each choice in them has a probability."""
-    warnings = []
-    if model.ends.any() and rows.unit is not None and rows.time is not None:
-        final = model.ends[rows.action]
-        end = np.full(len(rows.units), np.inf)
-        np.minimum.at(end, rows.unit[final], rows.time[final])
-        if len(late := np.flatnonzero(rows.time > end[rows.unit])):
-            warnings.append(
-                f"There are {counted(len(late), 'row')} after a unit's final action, the first in "
-                f"{rows.at(late[0])}. They are counted as new choices. If they only repeat the "
-                "exit, leave them out with 'keep'."
-            )
-    for action in np.flatnonzero(model.rules.ends) if rows.space.players else ():
-        taken = rows.space.action_of(rows.action, np.arange(len(rows.space.players))[:, None])
+    """Warnings of sequences that the model rules out, though each choice in them is possible."""
+    return [
+        *_rows_after_final_action(rows, model),
+        *_repeated_exits(rows, model, before, after),
+        *_irregular_periods(rows, model, before, after),
+    ]
+
+
+def _rows_after_final_action(rows: Rows, model: Primitives) -> list[Note]:
+    if not model.ends.any() or rows.unit is None or rows.time is None:
+        return []
+    final = model.ends[rows.action]
+    last_period = np.full(len(rows.units), np.inf)
+    np.minimum.at(last_period, rows.unit[final], rows.time[final])
+    late = np.flatnonzero(rows.time > last_period[rows.unit])
+    if not len(late):
+        return []
+    text = (
+        f"There are {counted(len(late), 'row')} after a unit's final action, the first in "
+        f"{rows.at(late[0])}. They are counted as new choices. If they only repeat the "
+        "exit, leave them out with 'keep'."
+    )
+    return [Note("rows_after_final_action", text)]
+
+
+def _repeated_exits(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[Note]:
+    """In a game, a warning for each final action that the next player always takes again."""
+    if not (rows.space.players and model.rules.ends.any()):
+        return []
+    notes = []
+    taken = rows.space.action_of(rows.action, np.arange(rows.space.player_count)[:, None])
+    for action in np.flatnonzero(model.rules.ends):
         again = (taken[:, after] == action)[taken[:, before] == action]
-        if len(again) >= _TELLING and again.all():
+        if len(again) >= _SUSPICIOUS_REPEATS and again.all():
             name = rows.space.actions[action]
-            warnings.append(
+            text = (
                 f"'{name}' is in 'ends', so a new player takes that place. But it is followed by "
                 f"'{name}' all {len(again):,} times, as if the same player stayed. For a choice "
                 "that cannot be undone, take it out of 'ends', and forbid the others in [allowed]."
             )
-    if model.horizon:
-        t = rows.space.places("t", rows.state)
-        if len(off := after[t[after] != t[before] + 1]):
-            warnings.append(
-                "'t' does not rise by 1 from a unit's previous period in "
-                f"{counted(len(off), 'row')}, the first in {rows.at(off[0])}. Check how it is set "
-                "under 'columns'."
-            )
-    return warnings
+            notes.append(Note("final_action_repeated", text))
+    return notes
+
+
+def _irregular_periods(
+    rows: Rows, model: Primitives, before: Indices, after: Indices
+) -> list[Note]:
+    if not model.horizon:
+        return []
+    t = rows.space.places("t", rows.state)
+    wrong = after[t[after] != t[before] + 1]
+    if not len(wrong):
+        return []
+    text = (
+        f"'t' does not rise by 1 from a unit's previous period in {counted(len(wrong), 'row')}, "
+        f"the first in {rows.at(wrong[0])}. Check how it is set under 'columns'."
+    )
+    return [Note("t_not_consecutive", text)]

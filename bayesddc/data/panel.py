@@ -16,29 +16,31 @@ BLOCK = 2**16  # rows at a time, so that the parts of a calculation never fill t
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows that are used. ``unit`` numbers the ``units``, and ``line`` is for messages.
+    """The rows of a panel that are used. Every array has an entry for each row.
 
     In a game the space is the market's, and an action is a profile.
     """
 
     space: Space
-    state: Indices
+    state: Indices  # the joint state's number in ``space``
     action: Indices
     weight: Floats
-    unit: Indices | None
-    units: tuple[str, ...]
+    unit: Indices | None  # an index into ``units``
+    units: tuple[str, ...]  # the units' names
     time: Indices | None
-    line: Indices
-    noun: str
-    measured: Mapping[str, Floats] = field(default_factory=dict)  # and traits; NaN for no value
+    line: Indices  # the file's line or the frame's row, for messages
+    noun: str  # 'line' or 'row'
+    # Measurements and traits by name, with NaN for no value.
+    measured: Mapping[str, Floats] = field(default_factory=dict)
 
     def at(self, row: int) -> str:
-        """The words 'line 5'."""
+        """Where a row came from, in words such as 'line 5'."""
         return f"{self.noun} {self.line[row]}"
 
     def take(self, rows: Indices) -> "Rows":
-        """Some of the rows, with only their own units."""
-        unit, units = None, self.units
+        """A selection of the rows, whose units are numbered anew from 0."""
+        unit = None
+        units = self.units
         if self.unit is not None:
             present, unit = np.unique(self.unit[rows], return_inverse=True)
             units = tuple(units[k] for k in present)
@@ -55,96 +57,111 @@ class Rows:
         )
 
     def by_player(self) -> "Rows":
-        """A row for each player's choice, row by row. A unit's players are units of their own."""
+        """A row for each player's choice, with the players changing fastest.
+
+        Each player in a market becomes a unit of its own. A single agent's rows are unchanged.
+        """
         if not self.space.has_profiles:
             return self
-        n = len(self.space.players)
-        row, who = np.divmod(np.arange(n * len(self.state)), n)
+        players = self.space.player_count
+        row, player = np.divmod(np.arange(players * len(self.state)), players)
         return replace(
             self,
             space=self.space.player_states,
-            state=who * self.space.size + self.state[row],
-            action=self.space.action_of(self.action[row], who),
+            state=player * self.space.size + self.state[row],
+            action=self.space.action_of(self.action[row], player),
             weight=self.weight[row],
-            unit=None if self.unit is None else n * self.unit[row] + who,
+            unit=None if self.unit is None else players * self.unit[row] + player,
             time=None if self.time is None else self.time[row],
             line=self.line[row],
         )
 
     def distinct(self) -> tuple[Indices, Indices]:
-        """A row with each distinct state and action, and each row's place among those."""
-        states, actions = (pd.factorize(part, sort=True)[0] for part in (self.state, self.action))
+        """The first row with each distinct state and action, and each row's index among those."""
+        states = pd.factorize(self.state, sort=True)[0]
+        actions = pd.factorize(self.action, sort=True)[0]
         keys = states * (actions.max(initial=0) + 1) + actions
-        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        return first, group
 
     def unit_weights(self) -> Floats | None:
-        """How many identical units each one stands for: the mean weight of its rows."""
+        """How many identical units each unit stands for: the mean weight of its rows."""
         if self.unit is None:
             return None
         return np.bincount(self.unit, self.weight) / np.bincount(self.unit)
 
 
 def downcast(indices: Indices) -> Indices:
-    """In half the memory, if they fit with room to spare."""
+    """Indices as 32-bit integers, in half the memory, if they fit with room to spare."""
     return indices.astype(np.int32, copy=False) if indices.max(initial=0) < 2**30 else indices
 
 
 def in_order(unit: Indices, time: Floats | Indices) -> tuple[Indices | slice, Indices]:
-    """The rows by unit and period, and the step from each to the next.
+    """The order that sorts rows by unit and period, and the step from each sorted row to the next.
 
     A step is 0 in one period, 1 to the next, 2 over a gap, and -1 to another unit or to no period.
+    Rows that are sorted already get a slice for their order, so that nothing is copied.
     """
-    same, order = unit[1:] == unit[:-1], slice(None)
-    if not ((unit[1:] > unit[:-1]) | (same & (time[1:] >= time[:-1]))).all():
+    order: Indices | slice = slice(None)
+    same_unit = unit[1:] == unit[:-1]
+    if not ((unit[1:] > unit[:-1]) | (same_unit & (time[1:] >= time[:-1]))).all():
         ranks, periods = pd.factorize(time, sort=True, use_na_sentinel=False)
         ranks += (unit + np.int64(1)) * len(periods)
-        if (bits := len(unit).bit_length()) + int(ranks.max()).bit_length() < 63:
+        bits = len(unit).bit_length()
+        if bits + int(ranks.max()).bit_length() < 63:
             # With the row in its low bits, a plain sort does, and that is several times faster.
             ranks <<= bits
             ranks |= np.arange(len(unit), dtype=np.int32 if bits < 32 else np.int64)
             ranks.sort()
-            order = downcast(ranks & (2**bits - 1))  # type: ignore[assignment]
+            order = downcast(ranks & (2**bits - 1))
             ranks >>= bits
         else:
-            ranks = ranks[order := np.argsort(ranks, kind="stable")]  # type: ignore[assignment]
-        unit, time = downcast(ranks // len(periods)), periods[ranks % len(periods)]
+            order = np.argsort(ranks, kind="stable")
+            ranks = ranks[order]
+        unit = downcast(ranks // len(periods))
+        time = periods[ranks % len(periods)]
         del ranks
-        same = unit[1:] == unit[:-1]
-    steps = np.minimum(gaps := np.diff(time), 2, out=gaps)
-    steps[~(same & (steps >= 0))] = -1
+        same_unit = unit[1:] == unit[:-1]
+    steps = np.diff(time)
+    np.minimum(steps, 2, out=steps)
+    steps[~(same_unit & (steps >= 0))] = -1
     return order, steps.astype(np.int8)
 
 
 def predecessors(unit: Indices, time: Floats | Indices) -> Indices:
     """For each row, the row of the same unit in the period before, or -1."""
     order, steps = in_order(unit, time)
-    rows, earlier = np.arange(len(unit))[order], np.full(len(unit), -1)
+    rows = np.arange(len(unit))[order]
+    earlier = np.full(len(unit), -1)
     follows = (steps == 1) & (unit[order][1:] >= 0)
     earlier[rows[1:][follows]] = rows[:-1][follows]
     return earlier
 
 
 def key_column_names(space: Space) -> tuple[str, ...]:
-    """What a simulated panel calls its unit, its period and its action."""
-    return tuple(name + "_" * (name in space.grids) for name in ("unit", "period", "action"))
+    """A simulated panel's names for its unit, its period and its action. None is a state's."""
+    names = ("unit", "period", "action")
+    return tuple(f"{name}_" if name in space.grids else name for name in names)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel(Displayed):
     """Data that have been checked against a model. ``read_panel`` makes one.
 
-    It serves any model with the same states and actions.
+    It serves any model with the same states and actions, and ``len`` gives its number of rows.
 
     Attributes
     ----------
-    source, checksum
-        Where the rows came from, and the SHA-256 of the file or of the frame's contents.
-    reading
-        How the file and its columns were understood.
-    dropped
+    source : str
+        Where the rows came from.
+    checksum : str
+        The SHA-256 of the file, or of the frame's contents.
+    dropped : tuple of (str, int)
         Each reason for which rows were left out, with their number.
-    warnings
+    warnings : tuple of str
         What to know about these data.
+    reading : tuple of str
+        How the file and its columns were understood.
     """
 
     _rows: Rows
@@ -160,10 +177,18 @@ class Panel(Displayed):
     @property
     def observations(self) -> float:
         """The number of choices that the rows stand for, counting each player's."""
-        return float(self._rows.weight.sum()) * max(len(self._rows.space.players), 1)
+        return float(self._rows.weight.sum()) * self._rows.space.player_count
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows that are used, as the model sees them, indexed by their line or row."""
+        """The rows that are used, as the model sees them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the file's line or the frame's row. Its columns are the unit and the period
+            if the data have them, each state, the action (in a game, each player's), any
+            measurements and traits, and the weight unless every weight is 1.
+        """
         rows = self._rows
         unit, period, action = key_column_names(rows.space)
         frame = rows.space.frame(rows.state)
@@ -173,26 +198,25 @@ class Panel(Displayed):
             frame.insert(0, unit, np.array(rows.units)[rows.unit])
         frame = frame.assign(**rows.space.action_columns(action, rows.action), **rows.measured)
         if (rows.weight != 1).any():
-            frame["weight" + "_" * ("weight" in frame)] = rows.weight
+            frame["weight_" if "weight" in frame else "weight"] = rows.weight
         return frame.set_axis(pd.Index(rows.line, name=rows.noun))
 
     def _heading(self) -> list[str]:
         rows = self._rows
         units = f" of {counted(len(rows.units), 'unit')}" if rows.units else ""
-        weighted = f", standing for {number(self.observations)} choices" * bool(
-            (rows.weight != 1).any()
-        )
+        title = f"{counted(len(self), 'row')}{units} from {self.source}"
+        if (rows.weight != 1).any():
+            title += f", standing for {number(self.observations)} choices"
         return [
-            f"{counted(len(self), 'row')}{units} from {self.source}{weighted}",
+            title,
             f"{len(np.unique(rows.state)):,} of {counted(rows.space.size, 'state')} are observed",
             *(f"Left out: {counted(count, 'row')}, {reason}" for reason, count in self.dropped),
         ]
 
     def _table(self) -> pd.DataFrame:
-        rows, space = self._rows.by_player(), self._rows.space
-        index = pd.Index(space.actions, name="action")
-        if space.players:
-            index = pd.MultiIndex.from_product([space.players, index], names=["player", "action"])
-        cells = rows.state // space.size * len(space.actions) + rows.action
-        counts = np.bincount(cells, rows.weight, len(index))
+        space = self._rows.space
+        choices = self._rows.by_player()
+        index = space.action_index()
+        cells = choices.state // space.size * len(space.actions) + choices.action
+        counts = np.bincount(cells, choices.weight, len(index))
         return pd.DataFrame({"choices": counts, "share": counts / self._rows.weight.sum()}, index)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.data.actions import ABSENT, UNKNOWN, actions_in, refuse_action
+from bayesddc.data.actions import ABSENT, UNKNOWN, actions_in, more_rows, refuse_action
 from bayesddc.data.columns import Columns, expression_over
 from bayesddc.data.long_form import widened
 from bayesddc.data.panel import Panel, Rows, downcast, key_column_names
 from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
-from bayesddc.errors import DataError, InputError, counted, listing
+from bayesddc.errors import DataError, InputError, Note, counted, listing
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import plain
@@ -25,134 +25,139 @@ from bayesddc.model.schema import DataTable, Mistakes
 from bayesddc.model.states.grid import Cells, Grid, label
 from bayesddc.model.states.space import Space
 
-_CLOCK = (
+_HORIZON_REMEDY = (
     "A finite horizon's period is the state 't'. If it is an age, say, then write "
     'horizon = { from = FIRST, to = LAST } and, under [data], columns = { t = "age" }. The age '
     "then needs no state of its own."
 )
+_MOST_LINES_NAMED = 5
 
 
 def read(
-    table: Table, model: Primitives, in_model: Mapping[str, Any], given: Mapping[str, Any]
+    table: Table, model: Primitives, model_keys: Mapping[str, Any], overrides: Mapping[str, Any]
 ) -> Panel:
-    """A panel by the model's ``[data]``, with the keys that the caller has ``given`` on top."""
-    space, traits = model.observed_space, model.latent.traits if model.latent else ()
-    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *traits}
+    """Read a panel by the model's ``[data]``, with the caller's ``overrides`` on top."""
+    space = model.observed_space
+    trait_names = model.latent.traits if model.latent else ()
+    # The columns that a simulated panel may have besides its unit, period, action and states.
+    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *trait_names}
     extras = (extras | set(model.market.space.grids)) - set(space.grids)
-    keys = _keys(table, space, in_model, given, extras, traits)
+    keys = _keys(table, space, model_keys, overrides, extras, trait_names)
     columns = _columns(table, keys, space)
     if keys.player is not None:
-        shared = [*(name for name in space.grids if "[" not in name), *traits]
+        shared = [*(name for name in space.grids if "[" not in name), *trait_names]
         table, keys = widened(columns, keys, space, shared)
         columns = _columns(table, keys, space)
-    sources = {
-        copy: source
-        for name, listed in sorted(
-            keys.columns.items(), key=lambda item: item[0] not in space.per_player
-        )
-        for copy, source in zip(space.copies(name), _each(listed), strict=True)
-    }
-    actions = [columns.read("action", source) for source in _each(keys.action)]
-    own = {name: columns.read(f"columns.{name}", sources.get(name, name)) for name in traits}
+
+    sources = _sources_by_copy(keys, space)
+    actions = [columns.read("action", source) for source in _as_list(keys.action)]
+    traits = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in trait_names}
     if model.horizon and "t" not in sources and "t" not in table.names:
-        raise DataError(f"{table.source} has no column 't'. {_CLOCK}")
+        raise DataError(f"{table.source} has no column 't'. {_HORIZON_REMEDY}")
     states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}
-    _refuse_shared(table, [*actions, *states.values()])
+    _refuse_shared_column(table, [*actions, *states.values()])
 
-    sieve = _Sieve(columns)
-    for expression in [*states.values(), *([columns.read("keep", keys.keep)] if keys.keep else [])]:
-        sieve.warnings += columns.absent_words(expression)
-    _sift_by_keys(sieve, keys)
-    for k, action in enumerate(actions):
-        sieve.held[k] = actions_in(columns, action, sieve.rows, space.actions)
-        sieve.present(action, sieve.held[k] == ABSENT)
-    for name, source in states.items():
-        sieve.held["state", name] = _places(columns, source, sieve.rows, space.grids[name])
-        sieve.present(source, sieve.held["state", name] == ABSENT)
-    for expression in own.values():
-        sieve.present(expression, pd.isna(columns.cells(expression, sieve.rows)))
-    used, held = sieve.rows, sieve.held
-    if not len(used):
-        reasons = "; ".join(f"{counted(n, 'row')} {reason}" for reason, n in sieve.dropped)
-        notes = "".join(f" {note}" for note in table.notes)
-        raise DataError(
-            f"No row of {table.source} is left to use{': ' * bool(reasons)}{reasons}.{notes}"
-        )
+    selection = _Selection(columns)
+    for expression in states.values():
+        selection.warnings += columns.absent_words(expression)
+    _select_by_keys(selection, keys)
+    _select_complete(selection, space, states, actions, traits)
+    used = selection.rows
+    held = selection.held
 
-    state, profile = _numbered(sieve, space, states, actions)
-    codes, units = None, ()
+    state, profile = _numbered(selection, space, states, actions)
+    unit = None
+    units: tuple[str, ...] = ()
     if keys.unit is not None:
-        codes, present = pd.factorize(held.pop("unit"))
+        unit, present = pd.factorize(held.pop("unit"))
         units = tuple(np.array(columns.units[1], object)[present])
+    measured = {name: _measured(columns, part, used) for name, part in model.measurements.items()}
+    measured |= {name: columns.numbers(source, used) for name, source in traits.items()}
     rows = Rows(
         space=space,
         state=state,
         action=profile,
         weight=held["weight"] if keys.weight else np.ones(len(used)),
-        unit=codes,
+        unit=unit,
         units=units,
         time=held.get("time"),
         line=table.lines[used],
         noun=table.noun,
-        measured={name: _measured(columns, part, used) for name, part in model.measurements.items()}
-        | {name: columns.numbers(source, used) for name, source in own.items()},
+        measured=measured,
     )
-    told = (*table.notes, *sieve.warnings)
-    return Panel(rows, table.source, table.checksum, tuple(sieve.dropped), told, tuple(table.how))
+    warnings = (*table.notes, *selection.warnings)
+    dropped = tuple(selection.dropped)
+    return Panel(rows, table.source, table.checksum, dropped, warnings, tuple(table.how))
+
+
+def _as_list(source: Any) -> list[Any]:
+    """A key's sources as a list: one for each player, or the only one."""
+    return source if isinstance(source, list) else [source]
+
+
+def _sources_by_copy(keys: DataTable, space: Space) -> dict[str, Any]:
+    """The source of each state under ``columns``, with a per-player state's list spread out."""
+    sources: dict[str, Any] = {}
+    # Lists go first, so that a copy which is named singly, as 'was[a]', replaces its list's entry.
+    for name in sorted(keys.columns, key=lambda name: name not in space.per_player):
+        sources.update(zip(space.copies(name), _as_list(keys.columns[name]), strict=True))
+    return sources
 
 
 def _columns(table: Table, keys: DataTable, space: Space) -> Columns:
-    texts = " ".join(map(str, [keys.keep, *itertools.chain(*map(_each, keys.columns.values()))]))
-    quoted = re.findall(r"""["']([^"']*)["']""", texts)
-    words = [word for grid in space.grids.values() if grid.text for word in grid.values]
-    meant = {*(name for name in space.actions if not name.isdigit()), *words, *quoted}
+    """The table's columns, in which the model's own words are never taken for missing values."""
+    sources = [keys.keep, *itertools.chain(*map(_as_list, keys.columns.values()))]
+    quoted = re.findall(r"""["']([^"']*)["']""", " ".join(map(str, sources)))
+    values = [word for grid in space.grids.values() if grid.text for word in grid.values]
+    meant = {*(name for name in space.actions if not name.isdigit()), *values, *quoted}
     return Columns(table, keys.unit, keys.time, meant, keys, keys.weight)
 
 
-def _refuse_shared(table: Table, expressions: list[Expression]) -> None:
+def _refuse_shared_column(table: Table, expressions: list[Expression]) -> None:
     """Refuse names such as p and P that would both find one column."""
-    found: dict[str, str] = {}
-    for name in itertools.chain(*(expression.names for expression in expressions)):
-        if (other := found.setdefault(table.find(name), name)) != name:
-            raise DataError(
-                f"'{other}' and '{name}' would both be read from the column '{table.find(name)}'. "
-                "Give each its own, or spell them alike."
-            )
-
-
-def _each(given: Any) -> list[Any]:
-    """A column for each player, or the only one."""
-    return given if isinstance(given, list) else [given]
+    name_by_column: dict[str, str] = {}
+    for expression in expressions:
+        for name in expression.names:
+            column = table.find(name)
+            other = name_by_column.setdefault(column, name)
+            if other != name:
+                raise DataError(
+                    f"'{other}' and '{name}' would both be read from the column '{column}'. "
+                    "Give each its own, or spell them alike."
+                )
 
 
 def _keys(
     table: Table,
     space: Space,
-    in_model: Mapping[str, Any],
-    given: Mapping[str, Any],
+    model_keys: Mapping[str, Any],
+    overrides: Mapping[str, Any],
     extras: set[str],
     traits: tuple[str, ...],
 ) -> DataTable:
+    """The checked keys of ``[data]``: the defaults, then the model's, then the caller's.
+
+    A table with the columns of a simulated panel, and perhaps some ``extras``, is read as one,
+    unless the model's own keys fit it too.
+    """
     unit, period, action = key_column_names(space)
-    named = list(space.action_columns(action, np.zeros(1, int)))
-    wide = space.players and "player" not in {**in_model, **given}
-    defaults: dict[str, Any] = {"action": named if wide else action}
-    if set(table.names) - extras == {unit, period, *named, *space.grids} and not (
-        "action" in in_model and _applies(table, in_model)
-    ):
-        weight = {"weight": "weight"} if "weight" in set(table.names) - set(space.grids) else {}
-        in_model, defaults = {}, {"unit": unit, "time": period, **weight}
-        defaults["action"] = named if space.players else action
-    keys = {**defaults, **in_model, **given}
-    if "player" in given and "player" not in in_model:  # the model's own lists are for wide data
-        in_model = {
-            "columns": {
-                k: v for k, v in in_model.get("columns", {}).items() if k not in space.per_player
-            }
-        }
-        keys |= in_model | {"action": action, **given}
-    if isinstance(given.get("columns"), Mapping):
-        keys["columns"] = {**in_model.get("columns", {}), **given["columns"]}
+    action_columns = list(space.action_columns(action, np.zeros(1, int)))
+    wide_action = action_columns if space.players else action
+    long_form = "player" in model_keys or "player" in overrides
+    defaults: dict[str, Any] = {"action": action if long_form else wide_action}
+    simulated = set(table.names) - extras == {unit, period, *action_columns, *space.grids}
+    if simulated and not ("action" in model_keys and _has_columns(table, model_keys)):
+        model_keys = {}
+        defaults = {"unit": unit, "time": period, "action": wide_action}
+        if "weight" in set(table.names) - set(space.grids):
+            defaults["weight"] = "weight"
+    keys = {**defaults, **model_keys, **overrides}
+    model_columns = model_keys.get("columns", {})
+    if "player" in overrides and "player" not in model_keys:  # the model's lists are for wide data
+        model_columns = {k: v for k, v in model_columns.items() if k not in space.per_player}
+        keys |= {"columns": model_columns, "action": action, **overrides}
+    if isinstance(overrides.get("columns"), Mapping):
+        keys["columns"] = {**model_columns, **overrides["columns"]}
     mistakes = Mistakes()
     checked = read_data_table(plain(keys), space, mistakes, traits)
     if mistakes.lines:
@@ -160,144 +165,191 @@ def _keys(
     return checked
 
 
-def _applies(table: Table, keys: Mapping[str, Any]) -> bool:
+def _has_columns(table: Table, keys: Mapping[str, Any]) -> bool:
     """Whether the table has every column that the keys of ``[data]`` read."""
     sources = [keys[key] for key in ("action", "unit", "time", "weight", "keep") if key in keys]
+    sources += keys.get("columns", {}).values()
     try:
-        for given in (*sources, *keys.get("columns", {}).values()):
-            for source in _each(given):
-                expression_over(table, source).require(table.names)
+        for source in itertools.chain(*map(_as_list, sources)):
+            expression_over(table, source).require(table.names)
     except InputError:
         return False
     return True
 
 
-class _Sieve:
-    """The rows still in use, and an account of the others."""
+class _Selection:
+    """The rows still in use, and an account of those that were left out."""
 
     def __init__(self, columns: Columns) -> None:
-        self.columns, self.rows = columns, downcast(np.arange(len(columns.table)))
+        self.columns = columns
+        self.rows = downcast(np.arange(len(columns.table)))
         self.held: dict[object, Any] = {}  # arrays with an entry for each of those rows
         self.dropped: list[tuple[str, int]] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Note] = []
 
     def drop(self, unwanted: Mask, reason: str, warn: bool = False) -> None:
-        if len(gone := self.rows[unwanted]):
-            self.rows = self.rows[~unwanted]
-            self.held = {key: values[~unwanted] for key, values in self.held.items()}
-            self.dropped.append((reason, len(gone)))
-        if len(gone) and warn:
-            lines = listing(map(self.columns.table.at, gone[:5]))
-            more = f" and {len(gone) - 5:,} more" * (len(gone) > 5)
-            self.warnings.append(f"Left out {counted(len(gone), 'row')} {reason}: {lines}{more}.")
+        """Leave out some of the rows still in use, and count them under a reason."""
+        gone = self.rows[unwanted]
+        if not len(gone):
+            return
+        self.rows = self.rows[~unwanted]
+        self.held = {key: values[~unwanted] for key, values in self.held.items()}
+        self.dropped.append((reason, len(gone)))
+        if warn:
+            lines = listing(map(self.columns.table.at, gone[:_MOST_LINES_NAMED]))
+            if len(gone) > _MOST_LINES_NAMED:
+                lines += f" and {len(gone) - _MOST_LINES_NAMED:,} more"
+            text = f"Left out {counted(len(gone), 'row')} {reason}: {lines}."
+            self.warnings.append(Note("missing_values", text))
 
-    def present(self, expression: Expression, absent: Mask) -> None:
-        for reason, rows in self.columns.why_missing(expression, self.rows[absent]).items():
+    def drop_missing(self, expression: Expression, missing: Mask) -> None:
+        """Leave out, with a warning, the rows in which an expression has no value."""
+        for reason, rows in self.columns.why_missing(expression, self.rows[missing]).items():
             self.drop(np.isin(self.rows, rows), reason, warn=True)
 
 
-def _sift_by_keys(sieve: _Sieve, keys: DataTable) -> None:
+def _select_by_keys(selection: _Selection, keys: DataTable) -> None:
     """Apply ``keep``, and hold the weight, unit and time of each row that has them."""
-    columns = sieve.columns
+    columns = selection.columns
     if keys.keep is not None:
         keep = columns.read("keep", keys.keep)
-        sieve.present(keep, np.isnan(columns.numbers(keep, sieve.rows)))
-        sieve.drop(columns.numbers(keep, sieve.rows) == 0, f"not meeting {keys.keep}")
+        selection.warnings += columns.absent_words(keep)
+        selection.drop_missing(keep, np.isnan(columns.numbers(keep, selection.rows)))
+        selection.drop(columns.numbers(keep, selection.rows) == 0, f"not meeting {keys.keep}")
     if keys.weight is not None:
         weight = columns.read("weight", keys.weight)
-        sieve.present(weight, np.isnan(columns.numbers(weight, sieve.rows)))
-        sieve.held["weight"] = _weights(columns, weight, sieve.rows)
-        sieve.drop(sieve.held["weight"] == 0, "with a weight of 0")
+        selection.drop_missing(weight, np.isnan(columns.numbers(weight, selection.rows)))
+        selection.held["weight"] = _weights(columns, weight, selection.rows)
+        selection.drop(selection.held["weight"] == 0, "with a weight of 0")
     if keys.unit is not None:
-        sieve.held["unit"] = columns.units[0][sieve.rows]
-        sieve.drop(sieve.held["unit"] < 0, f"with no value in column '{keys.unit}'", warn=True)
+        selection.held["unit"] = columns.units[0][selection.rows]
+        reason = f"with no value in column '{keys.unit}'"
+        selection.drop(selection.held["unit"] < 0, reason, warn=True)
     if keys.time is not None:
-        sieve.held["time"] = columns.times(sieve.rows)
-        sieve.present(columns.read("time", keys.time), np.isnan(sieve.held["time"]))
+        selection.held["time"] = columns.times(selection.rows)
+        selection.drop_missing(columns.read("time", keys.time), np.isnan(selection.held["time"]))
         if keys.unit is not None:
-            columns.refuse_repeats(sieve.rows, sieve.held["time"])
-        sieve.held["time"] = sieve.held["time"].astype(np.int64)
+            columns.refuse_repeats(selection.rows, selection.held["time"])
+        selection.held["time"] = selection.held["time"].astype(np.int64)
+
+
+def _select_complete(
+    selection: _Selection,
+    space: Space,
+    states: Mapping[str, Expression],
+    actions: list[Expression],
+    traits: Mapping[str, Expression],
+) -> None:
+    """Hold each row's actions and states, and leave out rows that lack one of them or a trait."""
+    columns = selection.columns
+    for player, source in enumerate(actions):
+        key = ("action", player)
+        selection.held[key] = actions_in(columns, source, selection.rows, space.actions)
+        selection.drop_missing(source, selection.held[key] == ABSENT)
+    for name, source in states.items():
+        selection.held["state", name] = _places(columns, source, selection.rows, space.grids[name])
+        selection.drop_missing(source, selection.held["state", name] == ABSENT)
+    for source in traits.values():
+        selection.drop_missing(source, pd.isna(columns.cells(source, selection.rows)))
+    if not len(selection.rows):
+        reasons = "; ".join(f"{counted(n, 'row')} {reason}" for reason, n in selection.dropped)
+        ending = f": {reasons}." if reasons else "."
+        fact = f"No row of {columns.table.source} is left to use{ending}"
+        raise DataError(" ".join([fact, *columns.table.notes]))
 
 
 def _numbered(
-    sieve: _Sieve, space: Space, states: Mapping[str, Expression], actions: list[Expression]
+    selection: _Selection, space: Space, states: Mapping[str, Expression], actions: list[Expression]
 ) -> tuple[Indices, Indices]:
-    """Each row's state and profile, taken out of the sieve. Refuse a value that the model lacks."""
-    columns, used, held = sieve.columns, sieve.rows, sieve.held
-    state, profile = np.zeros(len(used), np.int64), np.zeros(len(used), np.int64)
+    """Each row's joint state and profile. A value that the model lacks is refused.
+
+    Each held array is let go as soon as it has been added in.
+    """
+    columns, used, held = selection.columns, selection.rows, selection.held
+    state = np.zeros(len(used), np.int64)
+    profile = np.zeros(len(used), np.int64)
     for name, source in states.items():
-        if len(wrong := used[held["state", name] == UNKNOWN]):
-            _refuse_place(columns, source, wrong, name, space.grids[name])
+        wrong = used[held["state", name] == UNKNOWN]
+        if len(wrong):
+            _refuse_value(columns, source, wrong, name, space.grids[name])
         state += np.int64(space.strides[name]) * held.pop(("state", name))
-    for k, action in enumerate(actions):
-        if len(wrong := used[held[k] == UNKNOWN]):
-            refuse_action(columns, action, wrong, space.actions)
+    for player, source in enumerate(actions):
+        wrong = used[held["action", player] == UNKNOWN]
+        if len(wrong):
+            refuse_action(columns, source, wrong, space.actions)
         profile *= len(space.actions)
-        profile += held.pop(k)
+        profile += held.pop(("action", player))
     return state, profile
 
 
 def _weights(columns: Columns, expression: Expression, rows: Indices) -> Floats:
     weights = columns.numbers(expression, rows)
-    for k in np.flatnonzero((weights < 0) | np.isinf(weights))[:1]:
+    wrong = rows[(weights < 0) | np.isinf(weights)]
+    if len(wrong):
         raise DataError(
-            f"{columns.blame(expression, rows[k])} cannot be a weight, which counts observations. "
+            f"{columns.blame(expression, wrong[0])} cannot be a weight, which counts observations. "
             "Give a finite number, 0 or more."
         )
     return weights
 
 
 def _measured(columns: Columns, measurement: Measurement, rows: Indices) -> Floats:
-    # A simulated panel has the measurement under its own name.
-    own = measurement.name in columns.table.names and not _applies(
-        columns.table, {"keep": measurement.column}
-    )
-    source = columns.read(measurement.name, measurement.name if own else measurement.column)
+    """A measurement in each of some rows, with NaN where its cell is empty."""
+    table = columns.table
+    column = measurement.column
+    if measurement.name in table.names and not _has_columns(table, {"keep": column}):
+        column = measurement.name  # a simulated panel has the measurement under its own name
+    source = columns.read(measurement.name, column)
     numbers = columns.numbers(source, rows)
-    columns.why_missing(source, rows[np.isnan(numbers)])
-    for k in np.flatnonzero(np.isinf(numbers))[:1]:
-        raise DataError(f"{columns.blame(source, rows[k])} is not a finite number.")
+    columns.why_missing(source, rows[np.isnan(numbers)])  # it raises unless a cell is empty
+    _require_finite(columns, source, rows[np.isinf(numbers)])
     return numbers
 
 
-def _places(columns: Columns, source: Expression, rows: Indices, grid: Grid) -> Indices:
-    loose = {folded(value): k for k, value in enumerate(grid.values)} if grid.text else {}
-    if len(loose) < len(grid):
-        loose = {}  # letter case tells some values apart
+def _require_finite(columns: Columns, expression: Expression, wrong: Indices) -> None:
+    if len(wrong):
+        raise DataError(f"{columns.blame(expression, wrong[0])} is not a finite number.")
 
-    def place(cells: Cells) -> Indices:
+
+def _places(columns: Columns, source: Expression, rows: Indices, grid: Grid) -> Indices:
+    """Each row's place on a state's grid, or ``ABSENT``, or ``UNKNOWN``."""
+    words = grid.values if grid.text else ()
+    by_folded_word = {folded(word): k for k, word in enumerate(words)}
+    ignore_case = len(by_folded_word) == len(grid)  # unless it tells some values apart
+
+    def locate(cells: Cells) -> Indices:
         places = grid.locate(cells)
-        for k in np.flatnonzero(places < 0) if loose else ():
-            places[k] = loose.get(folded(label(cells[k])), UNKNOWN)
+        if ignore_case:
+            for k in np.flatnonzero(places < 0):
+                places[k] = by_folded_word.get(folded(label(cells[k])), UNKNOWN)
         return np.where(pd.isna(cells), ABSENT, places)
 
-    return columns.mapped(source, rows, place, grid.values if grid.text else (), distinct=True)
+    return columns.mapped(source, rows, locate, words)
 
 
-def _refuse_place(
+def _refuse_value(
     columns: Columns, source: Expression, wrong: Indices, name: str, grid: Grid
 ) -> None:
-    cell = (
-        columns.cells(source, wrong[:1], grid.values)
-        if grid.text
-        else columns.numbers(source, wrong[:1])
-    )
-    table = name.partition("[")[0]
-    remedy = f"Widen [states.{table}], or bin or cap it under 'columns', with bin(...) or min(...)."
+    """Raise an error that names the first of some rows in which a state is off its grid."""
+    if grid.text:
+        value = columns.cells(source, wrong[:1], grid.values)[0]
+    else:
+        value = columns.numbers(source, wrong[:1])[0]
+    state = name.partition("[")[0]
+    remedy = f"Widen [states.{state}], or bin or cap it under 'columns', with bin(...) or min(...)."
     if name == "t":
-        remedy = _CLOCK
-    others = f" The same goes for {counted(len(wrong) - 1, 'more row')}." * (len(wrong) > 1)
+        remedy = _HORIZON_REMEDY
     raise DataError(
-        f"{columns.blame(source, wrong[0])} puts '{name}' at {label(cell[0])}, but its values are "
-        f"{grid}.{others} {remedy}"
+        f"{columns.blame(source, wrong[0])} puts '{name}' at {label(value)}, but its values are "
+        f"{grid}.{more_rows(len(wrong) - 1)} {remedy}"
     )
 
 
 def measure(table: Table, rows: Rows, source: str) -> Floats:
     """An expression in a table's columns, in the rows of a panel that was read from it."""
-    columns, used = Columns(table, None, None, ()), pd.Index(table.lines).get_indexer(rows.line)
+    columns = Columns(table, None, None, ())
+    used = pd.Index(table.lines).get_indexer(rows.line)
     expression = columns.read("measured", source)
     values = columns.numbers(expression, used)
-    for k in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise DataError(f"{columns.blame(expression, used[k])} is not a finite number.")
+    _require_finite(columns, expression, used[~np.isfinite(values)])
     return values

@@ -24,30 +24,34 @@ _SAMPLED = 300  # states in which a model is checked, if it is not enumerated
 
 @dataclass(frozen=True)
 class Declarations:
-    """Every state, with no action yet, and the table of each state whose keys are right.
+    """What a model's names stand for, before any formula is read.
 
-    A symmetric game has one example of each symmetric state, and a model that is not to be
-    enumerated has a sample.
+    ``everywhere`` lists every state, with no action yet. A symmetric game has a representative of
+    each symmetric state there, and a model that is not to be enumerated has a sample.
     """
 
     everywhere: Situations
-    tables: Mapping[str, StateTable]
+    tables: Mapping[str, StateTable]  # of each state whose keys are right
     types: TypesTable | None
     symmetric_states: SymmetricStates | None
 
 
 def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declarations:
-    """Read the names. One with a mistake is marked, so that the rest can still be checked."""
+    """Read the names. One with a mistake is marked, so that the rest can still be checked.
+
+    ``bad`` holds the keys of ``table`` that could not be read.
+    """
     with mistakes.at("players"):
         Limit.PLAYERS.check(
             len(table.players), "There are {} players", "Merge the fringe into a state"
         )
     if len(table.players) > Limit.PLAYERS.most:
         mistakes.check()
-    actions = list(table.payoffs if "actions" in bad and "payoffs" not in bad else [])
-    actions = actions if "actions" in bad else table.actions
+    actions = _actions(table, bad)
     _check_names(table, actions, mistakes)
     players = tuple(table.players)
+
+    # A state whose values have a mistake has None for its grid.
     grids: dict[str, Grid | None] = {"player": Grid(players)} if players else {}
     tables = {}
     if table.horizon or "horizon" in bad:
@@ -56,62 +60,86 @@ def declare(table: ModelTable, bad: set[str], mistakes: Mistakes) -> Declaration
             grids["t"] = read_grid(table.periods) if table.horizon else None
     types = None
     if table.types is not None:
-        types, wrong = mistakes.read(TypesTable, "types", table.types)
-        grids["type"] = None if "count" in wrong else read_grid(range(types.count))
-        if grids["type"]:
+        types, bad_keys = mistakes.read(TypesTable, "types", table.types)
+        grids["type"] = None
+        if "count" not in bad_keys:
+            grids["type"] = read_grid(range(types.count))
             tables["type"] = StateTable(values=None, next="type", hidden=True)
-        types = None if wrong else types
-    own = tuple(k for k, v in table.states.items() if isinstance(v, dict) and v.get("per_player"))
-    for name, given in table.states.items():
-        grids[name] = None
-        if not isinstance(given, dict) or "from" in given:
-            remedy = "as bd.State(values, next=...), or under 'values' and 'next' in a file"
-            mistakes.add(f"states.{name}", f"Give the state's values and its law, {remedy}.")
-            continue
-        state, wrong = mistakes.read(StateTable, f"states.{name}", given)
-        if "values" not in wrong:
-            with mistakes.at(f"states.{name}.values"):
-                grids[name] = read_grid(state.values)
-        if name in own and (state.common or not players):
-            remedy = "Take out 'common'." if players else "Give 'players', or take it out."
-            mistakes.add(f"states.{name}.per_player", f"It gives each player a copy. {remedy}")
-        elif grids[name] and not wrong:
+        if bad_keys:
+            types = None
+    per_player = []
+    for name, description in table.states.items():
+        grids[name], state = _read_state(name, description, bool(players), mistakes)
+        if state is not None:
             tables[name] = state
+        if players and grids[name] and description.get("per_player"):
+            per_player.append(name)
     declared = {}
-    for name, given in table.parameters.items():
+    for name, description in table.parameters.items():
         with mistakes.at(f"parameters.{name}"):
-            declared[name] = read_parameter(name, given, grids, mistakes)
-    space = Space({}, tuple(actions), players, tuple(k for k in own if players and grids[k]))
-    listed = {copy: grid for name, grid in grids.items() if grid for copy in space.copies(name)}
-    space = replace(space, grids=listed)
+            declared[name] = read_parameter(name, description, grids, mistakes)
+
+    space = Space({}, tuple(actions), players, tuple(per_player))
+    copies = {copy: grid for name, grid in grids.items() if grid for copy in space.copies(name)}
+    space = replace(space, grids=copies)
     if players:
         _check_game(table, space, mistakes)
     _check_reduction(table, space, tables, mistakes)
-    symmetric_states = (
-        SymmetricStates(space.market) if table.symmetric and table.enumerate else None
-    )
+    symmetric_states = None
+    if table.symmetric and table.enumerate:
+        symmetric_states = SymmetricStates(space.market)
     try:
-        states = _states(table, space, symmetric_states)
+        states = _compiled_states(table, space, symmetric_states)
     except InputError as error:
         mistakes.add("states", str(error))
         if players:
             mistakes.check()
-        space, tables, states = replace(space, grids={}), {}, np.zeros(1, int)
+        # The rest is checked in a model with no states.
+        space = replace(space, grids={})
+        tables = {}
+        states = np.zeros(1, int)
     broken = {*grids, *table.parameters} - {*space.grids, *space.per_player, *declared}
     everywhere = Situations(space, Parameters(declared), states, broken=frozenset(broken))
     return Declarations(everywhere, tables, types, symmetric_states)
 
 
-def _states(table: ModelTable, space: Space, symmetric_states: SymmetricStates | None) -> Indices:
-    """Those in which the model is compiled."""
+def _actions(table: ModelTable, bad: set[str]) -> list[str]:
+    """The actions' names. If their list has a mistake, the payoffs' names stand in for it."""
+    if "actions" not in bad:
+        return table.actions
+    return [] if "payoffs" in bad else list(table.payoffs)
+
+
+def _read_state(
+    name: str, description: object, is_game: bool, mistakes: Mistakes
+) -> tuple[Grid | None, StateTable | None]:
+    """A state's grid and its table. Either is None if it has a mistake."""
+    key = f"states.{name}"
+    if not isinstance(description, dict) or "from" in description:
+        remedy = "as bd.State(values, next=...), or under 'values' and 'next' in a file"
+        mistakes.add(key, f"Give the state's values and its law, {remedy}.")
+        return None, None
+    state, bad_keys = mistakes.read(StateTable, key, description)
+    grid = None
+    if "values" not in bad_keys:
+        with mistakes.at(f"{key}.values"):
+            grid = read_grid(state.values)
+    if description.get("per_player") and (state.common or not is_game):
+        remedy = "Take out 'common'." if is_game else "Give 'players', or take it out."
+        mistakes.add(f"{key}.per_player", f"It gives each player a copy. {remedy}")
+        return grid, None
+    return grid, state if grid and not bad_keys else None
+
+
+def _compiled_states(
+    table: ModelTable, space: Space, symmetric_states: SymmetricStates | None
+) -> Indices:
+    """The states in which the model is compiled: all, a sample, or the symmetric ones."""
     if not table.enumerate:
-        some = np.unique(np.random.default_rng(0).integers(space.market.size, size=_SAMPLED))
-        return np.add.outer(np.arange(0, space.size, space.market.size), some).ravel()
-    check_size(
-        size := symmetric_states.count * symmetric_states.base.size
-        if symmetric_states
-        else space.size
-    )
+        sample = np.unique(np.random.default_rng(0).integers(space.market.size, size=_SAMPLED))
+        return np.add.outer(np.arange(0, space.size, space.market.size), sample).ravel()
+    size = symmetric_states.size if symmetric_states else space.size
+    check_size(size)
     pairs = size * len(space.actions)
     Limit.PAYOFFS.check(pairs, "With the actions, that makes {} payoffs", "Use coarser grids")
     return symmetric_states.representatives if symmetric_states else np.arange(size)
@@ -123,15 +151,18 @@ def _check_reduction(
     """Refuse what cannot go with ``symmetric = true`` or with ``enumerate = false``."""
     if not table.symmetric and table.enumerate:
         return
-    before, key = len(mistakes.lines), "symmetric" if table.enumerate else "enumerate"
+    before = len(mistakes.lines)
+    key = "symmetric" if table.enumerate else "enumerate"
     if table.symmetric and len(space.players) < 2:
         mistakes.add("symmetric", "It is for a game. Give two or more 'players', or take it out.")
     if table.types is not None or any(state.hidden for state in tables.values()):
         mistakes.add(key, "It cannot go with types or hidden states. Take out one or the other.")
-    for part in () if table.enumerate else ("measurements", "counterfactuals"):
-        if getattr(table, part):
-            mistakes.add(part, "They need the model solved, which enumerate = false rules out.")
-    if (most := max(space.size, space.market.profile_count)) > MOST_NUMBERED:
+    if not table.enumerate:
+        for part in ("measurements", "counterfactuals"):
+            if getattr(table, part):
+                mistakes.add(part, "They need the model solved, which enumerate = false rules out.")
+    most = max(space.size, space.market.profile_count)
+    if most > MOST_NUMBERED:
         mistakes.add(
             key,
             f"Even so, each state and profile of actions needs a number, and there are "
@@ -143,7 +174,8 @@ def _check_reduction(
 
 def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
     """Refuse, before anything is built, a game that is misnamed or too large."""
-    before, players, market = len(mistakes.lines), table.players, space.market
+    before = len(mistakes.lines)
+    players = table.players
     if len(set(players)) < len(players):
         mistakes.add("players", "A name is listed more than once. List each player once.")
     for name in players:
@@ -154,14 +186,15 @@ def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
         mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
     if table.measurements:
         mistakes.add("measurements", "They are for a single agent. Take them out.")
-    vast = space.size * market.profile_count > Limit.PAYOFFS.most or space.size > Limit.STATES.most
-    if vast and table.enumerate and not table.symmetric:
+    profiles = space.market.profile_count
+    payoffs = space.size * profiles
+    too_large = payoffs > Limit.PAYOFFS.most or space.size > Limit.STATES.most
+    if too_large and table.enumerate and not table.symmetric:
         mistakes.add(
             "players",
-            f"{len(players)} players with {_count(market.size)} states and "
-            f"{_count(market.profile_count)} profiles of actions make "
-            f"{_count(space.size * market.profile_count)} payoffs, too many to "
-            f"enumerate ({gigabytes(200 * space.size * market.profile_count)}): the limit is "
+            f"{len(players)} players with {_count(space.market.size)} states and "
+            f"{_count(profiles)} profiles of actions make {_count(payoffs)} payoffs, too many to "
+            f"enumerate ({gigabytes(200 * payoffs)}): the limit is "
             f"{Limit.PAYOFFS.most:,}, or {Limit.STATES.most:,} states over all players. "
             "If the players are alike, set symmetric = true. Otherwise set enumerate = false, for "
             "forward simulation; use fewer players or coarser grids; or raise "
@@ -176,25 +209,30 @@ def _count(number: int) -> str:
 
 
 def _check_names(table: ModelTable, actions: list[str], mistakes: Mistakes) -> None:
-    owners = {"t": "the period of a finite horizon"} if table.horizon else {}
-    owners |= {} if table.types is None else {"type": "the unobserved type"}
+    """Record each name that is used twice, is reserved, or cannot be written in an expression."""
+    meanings = {}
+    if table.horizon:
+        meanings["t"] = "the period of a finite horizon"
+    if table.types is not None:
+        meanings["type"] = "the unobserved type"
     kinds = [("actions", actions), ("states", table.states), ("parameters", table.parameters)]
     for kind, names in kinds:
         for name in names:
             key = kind if kind == "actions" else f"{kind}.{name}"
-            if name in owners:
-                mistakes.add(key, f"'{name}' is already the name of {owners[name]}. Rename one.")
+            if name in meanings:
+                mistakes.add(key, f"'{name}' is already the name of {meanings[name]}. Rename one.")
             elif name in CONNECTIVES or (kind != "actions" and name in _DIMENSIONS):
                 mistakes.add(key, f"The name '{name}' is reserved. Choose another.")
             elif not (name.strip() if kind == "actions" else name.isidentifier()):
                 remedy = "Use letters, digits and underscores, and begin with a letter."
                 mistakes.add(key, f"'{name}' cannot be a name. {remedy}")
-            owners[name] = f"one of the {kind}"
+            meanings[name] = f"one of the {kind}"
     folded = [action.strip().casefold() for action in dict.fromkeys(actions)]
     if alike := {word for word in folded if folded.count(word) > 1}:
         mistakes.add("actions", f"Two differ only in letter case or spaces: {listing(alike)}.")
-    if "step" in owners and any("step" in s for s in table.states.values() if isinstance(s, dict)):
-        mistakes.add("states", f"'step' is a law's random step. Rename {owners['step']}.")
+    has_step = any("step" in state for state in table.states.values() if isinstance(state, dict))
+    if has_step and "step" in meanings:
+        mistakes.add("states", f"'step' is a law's random step. Rename {meanings['step']}.")
     for key in ("ends", "allowed", "payoffs"):
         for name in getattr(table, key, ()):
             if name not in actions:

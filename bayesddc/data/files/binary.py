@@ -1,4 +1,8 @@
-"""The files of Stata, Excel, Parquet, SPSS, SAS and R, through their established readers."""
+"""The files of Stata, Excel, Parquet, SPSS, SAS and R, through their established readers.
+
+Every reader takes the file's ``path``, a ``blank`` table that holds its name and checksum, the
+``sheet`` that the user named, if any, and the folded names that the model may have ``wanted``.
+"""
 
 import importlib
 import re
@@ -10,7 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.data.files.layout import HEAD, filled, header_of, named, without_margins
+from bayesddc.data.files.layout import (
+    HEAD_ROWS,
+    count_filled,
+    count_wanted,
+    header_of,
+    without_margins,
+)
 from bayesddc.data.table import Table, flattened
 from bayesddc.errors import DataError, listing, suggestion
 from bayesddc.limits import Limit
@@ -23,7 +33,7 @@ def check_bytes(size: int, source: str) -> None:
     Limit.DATA_BYTES.check(size, f"{source} takes {{}} bytes or more", "Keep fewer columns")
 
 
-def _extra(package: str, blank: Table) -> Any:
+def _import_optional(package: str, blank: Table) -> Any:
     try:
         return importlib.import_module(package)
     except ImportError:
@@ -33,86 +43,90 @@ def _extra(package: str, blank: Table) -> Any:
         ) from None
 
 
-def _filled(blank: Table, frame: pd.DataFrame, labels: Labels | None = None) -> Table:
-    """Its rows count from 1, as the programs that write these files show them."""
+def _with_frame(blank: Table, frame: pd.DataFrame, labels: Labels | None = None) -> Table:
+    """A blank table, filled. Its rows count from 1, as the programs that write them show them."""
     return replace(
         blank, frame=flattened(frame), lines=1 + np.arange(len(frame)), labels=labels or {}
     )
 
 
-def _chosen(marks: Mapping[str, int], given: str | None, noun: str, blank: Table) -> str:
-    """The sheet or the frame that is given, or else the one with the most of the model's names."""
-    if given is not None and given not in marks:
+def _chosen(scores: Mapping[str, int], given: str | None, noun: str, blank: Table) -> str:
+    """The sheet or the frame that is ``given``, or else the one with the highest score.
+
+    A score counts the model's names among the columns.
+    """
+    if given is not None and given not in scores:
         raise DataError(
-            f"data.sheet: {blank.source} has no {noun} '{given}'. {suggestion(given, marks)}"
+            f"data.sheet: {blank.source} has no {noun} '{given}'. {suggestion(given, scores)}"
         )
-    if not marks:
+    if not scores:
         raise DataError(f"{blank.source} holds no {noun} with data.")
-    best = [given] if given else [name for name in marks if marks[name] == max(marks.values())]
+    best = [given] if given else [name for name in scores if scores[name] == max(scores.values())]
     if len(best) > 1:
         raise DataError(
             f"{blank.source} has more than one {noun} that could be meant: {listing(best)}. Name "
             f'one under [data], as sheet = "{best[0]}".'
         )
-    if len(marks) > 1:
+    if len(scores) > 1:
         blank.tell(f"The {noun} is '{best[0]}'")
     return best[0]
 
 
 def stata(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """Numbers keep their value labels apart, since those need not be distinct."""
+    """Read a Stata file. Value labels stay apart from the numbers, as they need not be distinct."""
     with pd.read_stata(
         path, iterator=True, convert_categoricals=False, convert_dates=False
     ) as file:
-        frame, sets = file.read(), file.value_labels()
+        frame = file.read()
+        label_sets = file.value_labels()
         # pandas gives no public way to these two lists.
         formats, names = (
             dict(zip(frame, own, strict=True)) for own in (file._fmtlist, file._lbllist)
         )
-    for name, shown in formats.items():
+    for name, display_format in formats.items():
         # Stata's weeks, months and quarters are consecutive numbers already.
-        if clock := re.match(r"%-?(td|d|tc|tC)", shown):
+        if clock := re.match(r"%-?(td|d|tc|tC)", display_format):
             unit = "D" if "d" in clock[1] else "ms"
             frame[name] = pd.to_datetime(frame[name].astype(float), unit=unit, origin="1960-01-01")
     labels = {
-        name: {int(k): v for k, v in sets[own].items()}
-        for name, own in names.items()
-        if own in sets
+        name: {int(k): v for k, v in label_sets[set_name].items()}
+        for name, set_name in names.items()
+        if set_name in label_sets
     }
-    return _filled(blank, frame, labels)
+    return _with_frame(blank, frame, labels)
 
 
 def parquet(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """Long whole numbers keep their digits beside missing ones."""
+    """Read a Parquet file. Long whole numbers keep their digits beside missing ones."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
         check_bytes(8 * file.metadata.num_rows * file.metadata.num_columns, blank.source)
-        return _filled(blank, file.read().to_pandas(integer_object_nulls=True))
+        return _with_frame(blank, file.read().to_pandas(integer_object_nulls=True))
 
 
 def spreadsheet(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """Every cell becomes text, so that a sheet is read as a text file is."""
+    """Read a workbook. Every cell becomes text, so that a sheet is read as a text file is."""
     from python_calamine import CalamineWorkbook
 
-    def spelt(cell: object) -> str:
+    def as_text(cell: object) -> str:
         if not isinstance(cell, float):
             return str(cell)
         return str(cell).removesuffix(".0").replace(".", blank.decimal or ".")
 
-    def words(name: str, most: int | None = None) -> list[list[str]]:
+    def rows_of(name: str, most: int | None = None) -> list[list[str]]:
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=most)
-        return [list(map(spelt, row)) for row in rows]
+        return [list(map(as_text, row)) for row in rows]
 
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        heads = {name: words(name, HEAD) for name in book.sheet_names}
-        marks = {
-            name: named(rows[header_of(rows, wanted)], wanted)
+        heads = {name: rows_of(name, HEAD_ROWS) for name in book.sheet_names}
+        scores = {
+            name: count_wanted(rows[header_of(rows, wanted)], wanted)
             for name, rows in heads.items()
-            if any(map(filled, rows))
+            if any(map(count_filled, rows))
         }
-        rows = words(_chosen(marks, sheet, "sheet", blank))
-    start = header_of(rows[:HEAD], wanted)
+        rows = rows_of(_chosen(scores, sheet, "sheet", blank))
+    start = header_of(rows[:HEAD_ROWS], wanted)
     frame = pd.DataFrame(rows[start + 1 :], columns=[c.strip() for c in rows[start]], dtype="str")
     lines = start + 2 + np.arange(len(frame))
     table = replace(blank, frame=frame, lines=lines)
@@ -120,48 +134,51 @@ def spreadsheet(path: Path, blank: Table, sheet: str | None, wanted: Collection[
 
 
 def _by_readstat(reader: str, path: Path, blank: Table) -> Table:
-    frame, about = getattr(_extra("pyreadstat", blank), reader)(str(path))
-    return _filled(blank, frame, about.variable_value_labels)
+    frame, metadata = getattr(_import_optional("pyreadstat", blank), reader)(str(path))
+    return _with_frame(blank, frame, metadata.variable_value_labels)
 
 
 def spss(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """Values that the file declares missing are missing."""
+    """Read an SPSS file. Values that the file declares missing are missing."""
     return _by_readstat("read_por" if path.suffix.lower() == ".por" else "read_sav", path, blank)
 
 
 def sas(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """A data set, or a transport file."""
+    """Read a SAS data set, or a transport file."""
     with path.open("rb") as file:
         transport = file.read(6) == b"HEADER"
     return _by_readstat("read_xport" if transport else "read_sas7bdat", path, blank)
 
 
 def r_data(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) -> Table:
-    """One data frame, from saveRDS or from a workspace. A factor is its labels."""
-    rdata = _extra("rdata", blank)
+    """Read one of R's data frames, from saveRDS or from a workspace. A factor is its labels."""
+    rdata = _import_optional("rdata", blank)
+
+    labelled_columns: list[tuple[pd.Series, dict[Any, str]]] = []
 
     def dates(unit: str) -> Any:
         return lambda values, _: pd.to_datetime(pd.Series(values, dtype=float), unit=unit).array
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        labels = attributes["labels"].to_series().to_dict() if "labels" in attributes else {}
-        sets.append((own := pd.Series(values), {code: word for word, code in labels.items()}))
-        return own.array
+        codes = attributes["labels"].to_series().to_dict() if "labels" in attributes else {}
+        column = pd.Series(values)
+        labelled_columns.append((column, {code: word for word, code in codes.items()}))
+        return column.array
 
-    sets: list[tuple[pd.Series, dict[Any, str]]] = []
     classes = {"Date": dates("D"), "POSIXct": dates("s"), "haven_labelled": labelled}
     with path.open("rb") as file:
         workspace = file.read(2) == b"RD"
     parsed = rdata.parser.parse_file(path, extension=".rda" if workspace else ".rds")
-    found = rdata.conversion.convert(parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **classes})
-    found = found if isinstance(found, dict) else {"": found}
-    frames = {str(name): one for name, one in found.items() if isinstance(one, pd.DataFrame)}
-    marks = {name: named(list(one), wanted) for name, one in frames.items()}
-    frame = frames[_chosen(marks, sheet if len(frames) > 1 else None, "data frame", blank)]
+    objects = rdata.conversion.convert(parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **classes})
+    if not isinstance(objects, dict):
+        objects = {"": objects}
+    frames = {str(name): item for name, item in objects.items() if isinstance(item, pd.DataFrame)}
+    scores = {name: count_wanted(list(frame), wanted) for name, frame in frames.items()}
+    frame = frames[_chosen(scores, sheet if len(frames) > 1 else None, "data frame", blank)]
     labels = {}
     for name, column in frame.reset_index(drop=True).items():
         # Two columns with the very same numbers cannot be told apart, and keep no labels.
-        own = [words for values, words in sets if values.equals(column)]
-        if own and all(words == own[0] for words in own):
-            labels[str(name)] = own[0]
-    return _filled(blank, frame, labels)
+        matches = [words for values, words in labelled_columns if values.equals(column)]
+        if matches and all(words == matches[0] for words in matches):
+            labels[str(name)] = matches[0]
+    return _with_frame(blank, frame, labels)

@@ -8,22 +8,23 @@ from pathlib import Path
 from bayesddc.data.spelling import folded
 from bayesddc.errors import DataError
 
-_MARKED = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_LEGACY = (
+_CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("mac-roman", "cp850", "iso-8859-2", "cp932", "gbk", "cp949", "big5", "latin-1"),
 )
 
 
 def _bad_line(path: Path, encoding: str) -> int | None:
-    """The first line that cannot be decoded."""
-    decoder, done = codecs.getincrementaldecoder(encoding)(), 0
+    """The first line that cannot be decoded, or None if all can."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    done = 0
     with path.open("rb") as file:
         try:
             for chunk in iter(partial(file.read, 2**20), b""):
@@ -38,14 +39,17 @@ def _bad_line(path: Path, encoding: str) -> int | None:
 
 
 def encoding_of(path: Path, source: str, given: str | None, wanted: Collection[str]) -> str:
-    """As marked, as given, UTF-8, or the code page in which most of the model's words appear.
+    """A text file's encoding.
 
-    A wrong code page keeps different words different, so it can only fail to match the model's.
+    In order of preference: the one that its first bytes mark, the one ``given``, UTF-8, or the code
+    page in which most of the ``wanted`` words appear. A wrong code page keeps different words
+    different, so it can only fail to match the model's.
     """
     with path.open("rb") as file:
         head = file.read(2**20)
-    known = next((name for mark, name in _MARKED.items() if head.startswith(mark)), given)
-    if known is None and 4 * (nulls := head.count(0)) > len(head):
+    known = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), given)
+    nulls = head.count(0)
+    if known is None and 4 * nulls > len(head):  # UTF-16 with no mark
         known = "utf-16-le" if 2 * head[1::2].count(0) > nulls else "utf-16-be"
     if known is not None:
         try:
@@ -59,7 +63,7 @@ def encoding_of(path: Path, source: str, given: str | None, wanted: Collection[s
                 f"{source}, line {line}: this is not {known} text. Save it anew as UTF-8."
             )
         return known
-    if 0 in head:
+    if nulls:
         raise DataError(
             f"{source} is not text, nor a file of Stata, Excel, Parquet, SPSS, SAS or R that its "
             "name or its first bytes give away. Save it as one of those."
@@ -72,4 +76,4 @@ def encoding_of(path: Path, source: str, given: str | None, wanted: Collection[s
         text = folded(head.decode(encoding, "replace")) if words else ""
         return sum(word not in text for word in words)
 
-    return next(name for name in sorted(_LEGACY, key=unmatched) if not _bad_line(path, name))
+    return next(name for name in sorted(_CODE_PAGES, key=unmatched) if not _bad_line(path, name))

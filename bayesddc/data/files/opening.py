@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from bayesddc.errors import DataError, InputError, listing
 from bayesddc.model.described import Described
 from bayesddc.model.schema import FileTable, Mistakes
 
-_PACKED: dict[bytes, Any] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -45,58 +45,83 @@ _FORMATS = {
     "SAS": (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*", binary.sas),
     "R": (rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", binary.r_data),
 }
-_USUAL = {"unit", "period", "action", "household", "week", "market_ids", "shares", "prices"}
+_USUAL_NAMES = {"unit", "period", "action", "household", "week", "market_ids", "shares", "prices"}
+_NAME_OR_QUOTATION = r"`([^`]+)`|'[^']*'|\"[^\"]*\"|([^\W\d]\w*)"
 
 
 def _head(path: Path) -> bytes:
+    """A file's first bytes."""
     with path.open("rb") as file:
         return file.read(64)
 
 
+def _zip_member(path: Path, source: str) -> str | None:
+    """The one file in a zip archive, or None if the archive is itself a workbook."""
+    with zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+    binary.check_bytes(sum(member.file_size for member in members), source)
+    names = [m.filename for m in members if not re.search(r"(^|/)(\.|__MACOSX)", m.filename)]
+    if {"[Content_Types].xml", "mimetype"} & set(names):
+        return None
+    if len(names) != 1:
+        raise DataError(f"{source} holds {listing(names)}. Unpack the one that is meant.")
+    return names[0]
+
+
+def _open_compressed(path: Path, source: str) -> Any:
+    """A stream of what a compressed file holds, or None if the file is not compressed."""
+    head = _head(path)
+    if head.startswith(b"PK\x03\x04"):
+        member = _zip_member(path, source)
+        return None if member is None else zipfile.Path(path, member).open("rb")
+    for signature, decompressor in _DECOMPRESSORS.items():
+        if head.startswith(signature):
+            return decompressor(path)
+    return None
+
+
 def _unpacked(path: Path, folder: Path, blank: Table) -> Path:
-    """The file inside a compressed one, or else the file itself."""
-    opener = next((one for mark, one in _PACKED.items() if _head(path).startswith(mark)), None)
-    if _head(path).startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            members = [one for one in archive.infolist() if not one.is_dir()]
-        binary.check_bytes(sum(one.file_size for one in members), blank.source)
-        names = [m.filename for m in members if not re.search(r"(^|/)(\.|__MACOSX)", m.filename)]
-        if not {"[Content_Types].xml", "mimetype"} & set(names):
-            if len(names) != 1:
-                raise DataError(
-                    f"{blank.source} holds {listing(names)}. Unpack the one that is meant."
-                )
-            opener = lambda path: zipfile.Path(path, names[0]).open("rb")  # noqa: E731
-    if opener is None:
+    """The file inside a compressed one, written into a folder; or else the file itself."""
+    stream = _open_compressed(path, blank.source)
+    if stream is None:
         return path
-    with opener(path) as packed, (inner := folder / "unpacked").open("wb") as file:
-        for chunk in iter(partial(packed.read, 2**22), b""):
+    unpacked = folder / "unpacked"
+    with stream, unpacked.open("wb") as file:
+        for chunk in iter(partial(stream.read, 2**22), b""):
             binary.check_bytes(file.tell() + len(chunk), blank.source)
             file.write(chunk)
     blank.tell("The file is compressed")
-    return inner
+    return unpacked
+
+
+def _regular_file(path: Path, folder: Path) -> Path:
+    """A file that can be read more than once: the file itself, or a copy of a pipe's contents."""
+    if path.is_fifo():
+        copy = folder / "piped"
+        with path.open("rb") as pipe, copy.open("wb") as file:
+            shutil.copyfileobj(pipe, file)
+        return copy
+    if path.exists() and not path.is_file():
+        raise DataError(f"Cannot read the data file {path}: it is a folder or a device.")
+    return path
 
 
 def from_file(path: Path, keys: FileTable, wanted: Collection[str]) -> Table:
     """A file's rows. The ``wanted`` words help to find its header, its sheet and its encoding."""
     blank = Table(pd.DataFrame(), np.empty(0, int), "row", path.name, "", keys.decimal)
-    kind = "compressed"
     with tempfile.TemporaryDirectory() as folder:
         try:
-            if path.is_fifo():
-                with path.open("rb") as pipe, (path := Path(folder) / "piped").open("wb") as copy:
-                    shutil.copyfileobj(pipe, copy)
-            elif path.exists() and not path.is_file():
-                raise DataError(f"Cannot read the data file {path}: it is a folder or a device.")
+            path = _regular_file(path, Path(folder))
             binary.check_bytes(path.stat().st_size, blank.source)
             with path.open("rb") as file:
                 blank = replace(blank, checksum=hashlib.file_digest(file, "sha256").hexdigest())
         except OSError as error:
             raise DataError(f"Cannot read the data file {path}: {error.strerror}.") from None
+        kind = "compressed"
         try:
             path = _unpacked(path, Path(folder), blank)
-            for kind, (mark, reader) in _FORMATS.items():
-                if re.match(mark, _head(path), re.DOTALL):
+            for kind, (signature, reader) in _FORMATS.items():
+                if re.match(signature, _head(path), re.DOTALL):
                     blank.tell(f"Read as {kind} data")
                     with warnings.catch_warnings(action="ignore"):
                         return reader(path, blank, keys.sheet, wanted)
@@ -112,38 +137,51 @@ def from_file(path: Path, keys: FileTable, wanted: Collection[str]) -> Table:
 
 
 def _wanted(model: Described, keys: Mapping[str, Any]) -> set[str]:
-    """The model's words that a file may hold, folded: more than it needs, but none of its own."""
+    """The model's words that a file may hold, folded. There may be more than the model needs."""
     description = model._description
     sources = [v for k, v in keys.items() if k not in FileTable.model_fields and k != "columns"]
     sources += [*keys.get("columns", {}).values(), *description.get("states", {})]
-    flat = [
-        str(one) for given in sources for one in (given if isinstance(given, list) else [given])
-    ]
-    parts = (re.findall(r"`([^`]+)`|'[^']*'|\"[^\"]*\"|([^\W\d]\w*)", text) for text in flat)
-    names = {*flat, *("".join(pair) for part in parts for pair in part)}
-    everything = json.dumps(
+    names = set(_USUAL_NAMES)
+    for source in sources:
+        for text in map(str, source if isinstance(source, list) else [source]):
+            # A source is a column's name as it stands, or an expression that holds names.
+            names.add(text)
+            for in_backticks, bare in re.findall(_NAME_OR_QUOTATION, text):
+                names.add(in_backticks or bare)
+    # A word with an accent, anywhere in the model, helps to tell the encoding.
+    all_text = json.dumps(
         [description, keys], default=lambda _: "", ensure_ascii=False, skipkeys=True
     )
-    accented = {word for word in re.findall(r"\w+", everything) if not word.isascii()}
-    return {folded(name) for name in names | accented | _USUAL if not name.isdigit()} - {""}
+    names |= {word for word in re.findall(r"\w+", all_text) if not word.isascii()}
+    return {folded(name) for name in names if not name.isdigit()} - {""}
 
 
-def table_for(data: Any, model: Described, given: Mapping[str, Any] | None = None) -> Table:
-    """The rows that are given, or else those that the model names."""
-    keys, mistakes = {**model._description.get("data", {}), **(given or {})}, Mistakes()
-    own = {key: value for key, value in keys.items() if key in FileTable.model_fields}
-    options = mistakes.read(FileTable, "data", own)[0]
+def _to_pandas(data: Any) -> Any:
+    """A frame of Polars or a table of Arrow as a frame of pandas. Anything else is unchanged."""
+    if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return data
+    if hasattr(data, "collect"):  # a lazy frame
+        data = data.collect()
+    elif not hasattr(data, "columns"):
+        return data
+    arrow = data if isinstance(data, pa.Table) else data.to_arrow()
+    return arrow.to_pandas(integer_object_nulls=True)
+
+
+def table_for(data: Any, model: Described, overrides: Mapping[str, Any] | None = None) -> Table:
+    """The rows of a frame or a file or, if ``data`` is None, those that the model names.
+
+    ``overrides`` replace keys of the model's ``[data]``.
+    """
+    keys = {**model._description.get("data", {}), **(overrides or {})}
+    mistakes = Mistakes()
+    file_keys = {key: value for key, value in keys.items() if key in FileTable.model_fields}
+    options, _ = mistakes.read(FileTable, "data", file_keys)
     if not isinstance(keys.get("columns", {}), Mapping):
         mistakes.add("data.columns", "Give a table with an expression for each state.")
     if mistakes.lines:
         raise DataError("\n".join(mistakes.lines))
-    if type(data).__module__.partition(".")[0] in ("polars", "pyarrow") and hasattr(
-        data, "columns" if not hasattr(data, "collect") else "collect"
-    ):
-        whole = data.collect() if hasattr(data, "collect") else data
-        data = (whole if isinstance(whole, pa.Table) else whole.to_arrow()).to_pandas(
-            integer_object_nulls=True
-        )
+    data = _to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return replace(from_frame(data), decimal=options.decimal)
     if isinstance(data, str | os.PathLike):

@@ -3,11 +3,13 @@
 import codecs
 import csv
 import itertools
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,19 +17,32 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayesddc.data.files.encoding import encoding_of
-from bayesddc.data.files.layout import HEAD, filled, header_of, is_note, named, without_margins
+from bayesddc.data.files.layout import (
+    HEAD_ROWS,
+    count_filled,
+    count_wanted,
+    header_of,
+    is_note,
+    without_margins,
+)
 from bayesddc.data.panel import downcast
 from bayesddc.data.table import Table
-from bayesddc.errors import DataError, counted
+from bayesddc.errors import DataError, Note, counted
 from bayesddc.kernels.jit import Indices
 
 _DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
-type Record = tuple[int, list[str]]  # with the line on which it starts
+
+
+class _Record(NamedTuple):
+    """A row's cells, with the line on which it starts."""
+
+    line: int
+    cells: list[str]
 
 
 @dataclass(frozen=True)
 class _Text:
-    """A file, split in one way."""
+    """A text file, as one delimiter splits it."""
 
     path: Path
     source: str
@@ -35,7 +50,8 @@ class _Text:
     delimiter: str
     wanted: Collection[str]
 
-    def records(self, skip: int = 0, strict: bool = True) -> Iterator[Record]:
+    def records(self, skip: int = 0, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line and cells, after ``skip`` lines. Unless ``strict``, a fault ends them."""
         utf8 = codecs.lookup(self.encoding).name == "utf-8"
         with self.path.open(encoding="utf-8-sig" if utf8 else self.encoding, newline="") as file:
             lines = (line.rstrip("\x1a") for line in itertools.islice(file, skip, None))
@@ -55,32 +71,43 @@ class _Text:
                     ) from None
 
     @cached_property
-    def head(self) -> list[Record]:
-        return list(itertools.islice(self.records(strict=False), HEAD)) or [(1, [])]
+    def head(self) -> list[_Record]:
+        """The file's first rows."""
+        first_rows = itertools.islice(self.records(strict=False), HEAD_ROWS)
+        return [_Record(line, cells) for line, cells in first_rows] or [_Record(1, [])]
 
     @cached_property
-    def start(self) -> int:
-        return header_of([row for _, row in self.head], self.wanted)
+    def header_index(self) -> int:
+        """Where the header is in ``head``."""
+        return header_of([record.cells for record in self.head], self.wanted)
 
     @property
-    def header(self) -> list[str]:
-        return self.head[self.start][1]
+    def header(self) -> _Record:
+        """The row that names the columns."""
+        return self.head[self.header_index]
 
     @cached_property
     def body(self) -> list[list[str]]:
-        return [row for _, row in self.head[self.start + 1 :] if filled(row)]
+        """The first rows under the header, without the empty ones."""
+        below = self.head[self.header_index + 1 :]
+        return [record.cells for record in below if count_filled(record.cells)]
 
     @property
-    def merit(self) -> tuple[int, bool, int]:
-        """Spaces split a file only if that finds more of the model's names."""
-        even = sum(abs(len(row) - len(self.header)) < 2 for row in self.body)
-        split = len(self.header) > 1 and 2 * even >= len(self.body) and self.delimiter != " "
-        return named(self.header, self.wanted), split, len(self.header) * split
+    def score(self) -> tuple[int, int]:
+        """How well the delimiter fits: the model's names that it finds, and then its columns.
+
+        Columns count only if most rows have about as many as the header. They never count for
+        spaces, which therefore split a file only if that finds more of the model's names.
+        """
+        width = len(self.header.cells)
+        even = sum(abs(len(row) - width) < 2 for row in self.body)
+        splits = width > 1 and 2 * even >= len(self.body) and self.delimiter != " "
+        return count_wanted(self.header.cells, self.wanted), width if splits else 0
 
     @cached_property
     def names(self) -> list[str]:
-        """With a name for R's row names, or for what follows a last delimiter."""
-        names = [name.strip() for name in self.header]
+        """The columns' names, with an empty one for R's row names or after a last delimiter."""
+        names = [name.strip() for name in self.header.cells]
         if not self.body or any(len(row) != len(names) + 1 for row in self.body):
             return names
         if not any(row[-1].strip() for row in self.body):
@@ -89,33 +116,40 @@ class _Text:
         numbered = all(map(str.isdigit, firsts)) and len(set(firsts)) == len(firsts) > 1
         return ["", *names] if numbered and self.delimiter in " \t" else names
 
-    def quickly(self) -> tuple[pd.DataFrame, Indices] | None:
-        """The rows, if each is one line with the header's number of fields."""
+    def read_with_arrow(self) -> tuple[pd.DataFrame, Indices] | None:
+        """The rows and their lines, if each is one line with the header's number of fields."""
         if not self.body or self.delimiter == " ":
             return None
-        first, places = self.head[self.start + 1][0], list(map(str, range(len(self.names))))
+        first_line = self.head[self.header_index + 1].line
+        places = [str(k) for k in range(len(self.names))]
         # A varied column stays text, since a search for its repeats in each block would not pay.
-        varied = [2 * len(set(cells)) > HEAD for cells in itertools.zip_longest(*self.body)]
-        kinds = [pa.string() if one else pa.dictionary(pa.int32(), pa.string()) for one in varied]
+        types = {}
+        for place, cells in zip(places, itertools.zip_longest(*self.body), strict=False):
+            varied = 2 * len(set(cells)) > HEAD_ROWS
+            types[place] = pa.string() if varied else pa.dictionary(pa.int32(), pa.string())
         try:
             table = pyarrow.csv.read_csv(
                 pa.OSFile(str(self.path)),
                 pyarrow.csv.ReadOptions(
-                    skip_rows=first - 1,
+                    skip_rows=first_line - 1,
                     column_names=places,
                     encoding=self.encoding,
                     block_size=2**22,
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict(zip(places, kinds, strict=False))),
+                pyarrow.csv.ConvertOptions(column_types=types),
             )
         except pa.ArrowInvalid:
             return None
         columns = {}
         for place in places:
-            column, table = table[place], table.drop_columns(place)
+            # Each column leaves the table as it is converted, so that its memory is freed.
+            column = table[place]
+            table = table.drop_columns(place)
             coded = pa.types.is_dictionary(column.type)
-            column = column.combine_chunks() if coded else column
+            if coded:
+                column = column.combine_chunks()
+            # A cell that holds a quote, a line break or an end-of-file mark needs the other reader.
             for words in [column.dictionary] if coded else column.chunks:
                 text = (words.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
                 if any(sign in text for sign in b'"\r\n\x1a'):
@@ -123,62 +157,73 @@ class _Text:
             columns[place] = column.to_pandas() if coded else pd.arrays.ArrowExtensionArray(column)
         pa.default_memory_pool().release_unused()
         frame = pd.DataFrame(columns, copy=False)
-        return frame, downcast(np.arange(first, first + len(frame)))
+        return frame, downcast(np.arange(first_line, first_line + len(frame)))
 
-    def slowly(self, notes: list[str]) -> tuple[pd.DataFrame, Indices]:
-        """The rows, of which only notes at the foot may have another number of fields."""
-        width, header = len(self.names), self.head[self.start][0]
-        needed = len(self.names) - (self.names[-1:] == [""])
-        rows, lines, odd = list[list[str]](), list[int](), None
-        for line, row in itertools.islice(self.records(header - 1), 1, None):
-            prose = len(row) != width and is_note(row[: width - 1] or row, width, False)
-            if filled(row) and (len(row) < needed or filled(row[width:])):
-                odd = odd or (line, len(row))
-                apart = bool(rows) and not filled(rows[-1])
-                if not ((prose and is_note(row, 2**30, False)) or is_note(row, width, apart)):
-                    self._refuse(*odd)
+    def read_with_csv(self, notes: list[Note]) -> tuple[pd.DataFrame, Indices]:
+        """The rows and their lines. Only notes at the foot may have another number of fields.
+
+        A warning is appended to ``notes``, if they are empty and a quote seems to be left open.
+        """
+        width = len(self.names)
+        fewest = width - 1 if self.names[-1:] == [""] else width
+        rows: list[list[str]] = []
+        lines: list[int] = []
+        first_misfit = None  # the first row with another number of fields
+        for line, row in itertools.islice(self.records(self.header.line - 1), 1, None):
+            if (len(row) < fewest and count_filled(row)) or count_filled(row[width:]):
+                first_misfit = first_misfit or _Record(line, row)
+                apart = bool(rows) and not count_filled(rows[-1])
+                # Prose may hold delimiters, so a row that starts as a note may be of any length.
+                prose = is_note(row[: width - 1] or row, width, False)
+                if not ((prose and is_note(row, math.inf, False)) or is_note(row, width, apart)):
+                    raise self._misfit_error(first_misfit)
                 row = [self.delimiter.join(row)]
-            elif odd and filled(row) and not is_note(row, width, not filled(rows[-1])):
-                self._refuse(*odd)
+            elif first_misfit and count_filled(row):
+                apart = not count_filled(rows[-1])
+                if not is_note(row, width, apart):
+                    raise self._misfit_error(first_misfit)
             if not notes and any(
-                self._swallows(cell) for cell in row if "\n" in cell or "\r" in cell
+                self._holds_rows(cell) for cell in row if "\n" in cell or "\r" in cell
             ):
-                notes.append(
+                text = (
                     f"{self.source}, line {line}: a quoted cell runs over lines that look like "
                     "rows, and those are not read as rows. Check its quotes."
                 )
+                notes.append(Note("rows_inside_quotes", text))
             rows.append((row + [""] * width)[:width])
             lines.append(line)
         return pd.DataFrame(rows, columns=range(width), dtype="str"), np.array(lines, int)
 
-    def _swallows(self, cell: str) -> bool:
-        return any(
-            line.count(self.delimiter) >= len(self.names) - 1 for line in cell.splitlines()[1:]
-        )
+    def _holds_rows(self, cell: str) -> bool:
+        """Whether a later line of a cell has as many delimiters as a row has."""
+        later_lines = cell.splitlines()[1:]
+        return any(line.count(self.delimiter) >= len(self.names) - 1 for line in later_lines)
 
-    def _refuse(self, line: int, fields: int) -> None:
-        usual = Counter(map(len, self.body)).most_common(1)
-        hint = " A number with a comma in it needs quotes." * (
-            self.delimiter == "," and max(fields, *(size for size, _ in usual), 0) > len(self.names)
+    def _misfit_error(self, misfit: _Record) -> DataError:
+        fields = len(misfit.cells)
+        text = (
+            f"{self.source}, line {misfit.line}: there are {counted(fields, 'field')}, but the "
+            f"header, in line {self.header.line}, has {len(self.names)}. Mend one of them."
         )
-        raise DataError(
-            f"{self.source}, line {line}: there are {counted(fields, 'field')}, but the header, in "
-            f"line {self.head[self.start][0]}, has {len(self.names)}. Mend one of them.{hint}"
-        )
+        lengths = Counter(map(len, self.body))
+        usual = max(lengths, key=lengths.__getitem__, default=0)
+        if self.delimiter == "," and max(fields, usual) > len(self.names):
+            text += " A number with a comma in it needs quotes."
+        return DataError(text)
 
 
 def read_text(path: Path, blank: Table, encoding: str | None, wanted: Collection[str]) -> Table:
-    """Fill a blank table from a file. The ``wanted`` words help to find the header."""
+    """Fill a blank table from a text file. The ``wanted`` words help to find the header."""
     encoding = encoding_of(path, blank.source, encoding, wanted)
-    splits = (_Text(path, blank.source, encoding, one, wanted) for one in _DELIMITERS)
-    text = max(splits, key=lambda one: one.merit)
-    if not filled(text.header):
+    splits = (_Text(path, blank.source, encoding, delimiter, wanted) for delimiter in _DELIMITERS)
+    text = max(splits, key=lambda split: split.score)
+    if not count_filled(text.header.cells):
         for _ in text.records():
             pass  # a fault in the quotes is the better message
         raise DataError(f"{blank.source} has no rows of data under a header.")
     blank.tell(f"Read as {encoding} text, split by {_DELIMITERS[text.delimiter]}")
-    frame, lines = text.quickly() or text.slowly(blank.notes)
+    frame, lines = text.read_with_arrow() or text.read_with_csv(blank.notes)
     frame.columns = pd.Index(text.names)
     table = replace(blank, frame=frame, lines=lines, noun="line", delimiter=text.delimiter)
-    titles = [row for _, row in text.head[: text.start]]
-    return without_margins(table, titles, text.head[text.start][0])
+    titles = [record.cells for record in text.head[: text.header_index]]
+    return without_margins(table, titles, text.header.line)

@@ -49,6 +49,11 @@ class SymmetricStates:
         check_size(count * self.base.size)
         return count
 
+    @property
+    def size(self) -> int:
+        """The number of symmetric states."""
+        return self.count * self.base.size
+
     @cached_property
     def _ranks(self) -> Indices:
         places, kinds = range(self.players - 1), range(self.own.size)

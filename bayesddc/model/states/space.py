@@ -15,10 +15,12 @@ from bayesddc.model.states.grid import Cells, Grid
 
 @dataclass(frozen=True)
 class Space:
-    """Every combination of the states' values, the last state changing fastest.
+    """Every combination of the states' values, numbered with the last state changing fastest.
 
-    With a finite horizon the first state is ``t``. In a game, ``player`` comes before even that,
-    and the states that are ``per_player`` have a copy for each player, named as ``was[a]``.
+    With a finite horizon the first state is ``t``. A game has two spaces. In its ``market`` an
+    action is a *profile*, one action for each player. Its ``player_states`` start with the state
+    ``player``, and their actions are that player's own. In both, each state that is ``per_player``
+    has a copy for each player, named as ``was[a]``.
     """
 
     grids: Mapping[str, Grid]
@@ -36,17 +38,22 @@ class Space:
         """The number of joint states."""
         return math.prod(self.shape)
 
+    @property
+    def player_count(self) -> int:
+        """The number of players. A single agent is one."""
+        return max(len(self.players), 1)
+
     @cached_property
     def strides(self) -> dict[str, int]:
         """How far the joint state's number moves with a step in each state."""
         return {name: math.prod(self.shape[k + 1 :]) for k, name in enumerate(self.grids)}
 
     def places(self, name: str, states: Indices) -> Indices:
-        """One state's place on its grid, in each joint state."""
+        """One state's *place*, its index on its own grid, in each of some joint states."""
         return states // self.strides[name] % len(self.grids[name])
 
     def frame(self, states: Indices) -> pd.DataFrame:
-        """The values in each joint state, a column for each state."""
+        """The values in some joint states, with a row for each and a column for each state."""
         columns = {
             name: np.array(grid.values)[self.places(name, states)]
             for name, grid in self.grids.items()
@@ -54,7 +61,7 @@ class Space:
         return pd.DataFrame(columns, index=range(len(states)))
 
     def describe(self, state: int) -> str:
-        """A joint state, for a message."""
+        """A joint state for a message, in words such as 'age = 3, price = high'."""
         places = {name: self.places(name, np.array([state]))[0] for name in self.grids}
         return ", ".join(f"{name} = {self.grids[name].labels[k]}" for name, k in places.items())
 
@@ -65,56 +72,75 @@ class Space:
 
     @property
     def profile_count(self) -> int:
-        """The number of actions, or of profiles."""
+        """The number of profiles in a game's market, and of actions in any other space."""
         return len(self.actions) ** (len(self.players) if self.has_profiles else 1)
 
     @cached_property
     def market(self) -> "Space":
-        """The same without ``player``."""
+        """This space without the state ``player``. A single agent's is unchanged."""
         grids = {name: grid for name, grid in self.grids.items() if name != "player"}
         return replace(self, grids=grids) if self.players else self
 
     @cached_property
     def player_states(self) -> "Space":
-        """The same with ``player``."""
+        """This space with ``player`` as its first state. A single agent's is unchanged."""
         grids = {"player": Grid(self.players), **self.grids}
         return replace(self, grids=grids) if self.players else self
 
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """The names by which an expression reads the action: each action's own, and 'action'."""
+        return (*self.actions, "action")
+
     def copies(self, name: str) -> list[str]:
-        """Each player's copy of a state, or else the state itself."""
-        return (
-            [f"{name}[{player}]" for player in self.players] if name in self.per_player else [name]
-        )
+        """The names of each player's copy of a state, or else of the state itself."""
+        if name in self.per_player:
+            return [f"{name}[{player}]" for player in self.players]
+        return [name]
+
+    @property
+    def shared_grids(self) -> dict[str, Grid]:
+        """The grids of the states that are no player's copy."""
+        copies = {copy for name in self.per_player for copy in self.copies(name)}
+        return {name: grid for name, grid in self.grids.items() if name not in copies}
 
     def by_copy(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Values by state, where one for a per-player state stands for each copy not named."""
-        shared = {copy: value for name, value in values.items() for copy in self.copies(name)}
-        return shared | {
-            name: value for name, value in values.items() if name not in self.per_player
-        }
+        spread = {copy: value for name, value in values.items() for copy in self.copies(name)}
+        named = {name: value for name, value in values.items() if name not in self.per_player}
+        return spread | named
 
-    def own_cells(self, name: str, states: Indices, who: Indices) -> Cells:
-        """The value of a given player's copy of a state, in each joint state."""
+    def own_cells(self, name: str, states: Indices, player: Indices) -> Cells:
+        """The value of a per-player state in some joint states, for a given player in each."""
         strides = np.array([self.strides[copy] for copy in self.copies(name)])
         grid = self.grids[self.copies(name)[0]]
-        return grid.cells[states // strides[who] % len(grid)]
+        return grid.cells[states // strides[player] % len(grid)]
 
     @property
     def action_strides(self) -> Indices:
         """What each player's action is multiplied by in a profile's number."""
-        return len(self.actions) ** np.arange(max(len(self.players), 1))[::-1]
+        return len(self.actions) ** np.arange(self.player_count)[::-1]
 
-    def action_of(self, profiles: Indices, who: Indices | int) -> Indices:
+    def action_of(self, profiles: Indices, player: Indices | int) -> Indices:
         """A player's action in each profile. The last player's changes fastest."""
-        return profiles // len(self.actions) ** (len(self.players) - 1 - who) % len(self.actions)
+        stride = len(self.actions) ** (self.player_count - 1 - player)
+        return profiles // stride % len(self.actions)
 
     def action_columns(self, name: str, actions: Indices) -> dict[str, Any]:
-        """The actions' names as a column, or a column for each player."""
+        """Some actions' names as a column called ``name``, or profiles' as a column a player."""
         words = np.array(self.actions)
         if not self.has_profiles:
             return {name: words[actions]}
-        each = enumerate(self.players)
-        return {f"{name}[{player}]": words[self.action_of(actions, k)] for k, player in each}
+        return {
+            f"{name}[{player}]": words[self.action_of(actions, k)]
+            for k, player in enumerate(self.players)
+        }
+
+    def action_index(self) -> pd.Index:
+        """An index for a table with a row for each action or, in a game, each player's action."""
+        if not self.players:
+            return pd.Index(self.actions, name="action")
+        return pd.MultiIndex.from_product([self.players, self.actions], names=["player", "action"])
 
     def action_words(self, action: int) -> str:
         """An action or a profile, for a message."""
@@ -122,18 +148,23 @@ class Space:
         return ", ".join(str(words[0]) for words in columns.values())
 
     def in_full(self, states: Indices) -> tuple["Space", Indices]:
-        """The space in which formulas are evaluated, and the same states there."""
+        """The space in which formulas are evaluated, and these states' numbers in it.
+
+        That is this very space, except in a symmetric game.
+        """
         return self, states
 
     def view(self, states: Indices) -> dict[str, Cells]:
-        """The states as the one who decides sees them: its own copies, and its rivals' totals."""
-        copies = {copy for name in self.per_player for copy in self.copies(name)}
-        shared = (item for item in self.grids.items() if item[0] not in copies)
-        seen = {name: grid.cells[self.places(name, states)] for name, grid in shared}
+        """Some states as the decider sees them: shared ones, its own copies, its rivals' totals."""
+        columns = {
+            name: grid.cells[self.places(name, states)] for name, grid in self.shared_grids.items()
+        }
         for name in self.per_player:
-            seen[name] = self.own_cells(name, states, who := self.places("player", states))
-            if seen[name].dtype != object:
-                n = len(self.players)
-                others = [self.own_cells(name, states, (who + k) % n) for k in range(1, n)]
-                seen[f"rivals({name})"] = sum(others, np.zeros(len(states))).round(10)
-        return seen
+            player = self.places("player", states)
+            columns[name] = self.own_cells(name, states, player)
+            if columns[name].dtype != object:
+                total = np.zeros(len(states))
+                for turn in range(1, self.player_count):
+                    total += self.own_cells(name, states, (player + turn) % self.player_count)
+                columns[f"rivals({name})"] = total.round(10)
+        return columns
