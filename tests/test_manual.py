@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import bayesddc as bd
-from bayesddc.inference import diagnostics as mixing
+from bayesddc.inference.samplers import retries
 
 ROOT = Path(__file__).parents[1]
 TOPS = (".", "bayesddc")
@@ -17,8 +17,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 FEW_DRAWS = """
-import bayesddc as bd, bayesddc.inference.diagnostics
-bayesddc.inference.diagnostics.RETRIES = 0  # so few draws never mix well enough
+import bayesddc as bd, bayesddc.inference.samplers.retries
+bayesddc.inference.samplers.retries.RETRIES = 0  # so few draws never mix well enough
 bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "chains": 2})
 """
 
@@ -27,7 +27,7 @@ bd.fit = lambda *a, fit=bd.fit, **k: fit(*a, **k | {"draws": 120, "tune": 80, "c
 def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bd, "fit", bd.fit)  # both are put back after FEW_DRAWS
-    monkeypatch.setattr(mixing, "RETRIES", mixing.RETRIES)
+    monkeypatch.setattr(retries, "RETRIES", retries.RETRIES)
     names = {}
     for file, text in re.findall(r'```toml title="(.*?)"\n(.*?)```', TEXTS[page], re.S):
         Path(file).write_text(text, "utf-8")

@@ -18,7 +18,7 @@ from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import Note, counted, warn
 from bayesddc.inference.diagnostics import PARTIAL, diagnostics
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.language.term import Term, stack
 from bayesddc.report.opening import Answer
 from bayesddc.workers.seam import Executor, on_executor

@@ -24,7 +24,7 @@ from bayesddc.demand.storable import responses as storable
 from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import evidence
 from bayesddc.errors import InputError, check_count, warn
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.language.expression import is_number
 from bayesddc.report.demand_page import DemandFindings, answers, render
 from bayesddc.report.opening import Answer

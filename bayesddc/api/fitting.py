@@ -16,10 +16,10 @@ from bayesddc.demand.described import DemandModel
 from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import InputError, check_count, warn
 from bayesddc.estimators.method import Method, default_method, with_tolerance
+from bayesddc.estimators.posterior import sample
 from bayesddc.inference.arviz_data import Pointwise
-from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import FEWEST_DRAWS, Settings
-from bayesddc.inference.sampling import sample
+from bayesddc.inference.samplers.runs import FEWEST_DRAWS, Settings
+from bayesddc.inference.samplers.table import compiler_for, sampler_named
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
@@ -41,6 +41,7 @@ def fit(
     weighting: str | None = None,
     types: str | None = None,
     paths: int | None = None,
+    sampler: str = "nuts",
     draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
@@ -82,6 +83,9 @@ def fit(
     paths
         For ``forward``: simulated paths for each observed choice, a multiple of 10. By default
         50, and up to 1,000 while the simulation's error matters.
+    sampler
+        ``"nuts"``, the default, which is compiled; or ``"pymc"``, which is ``pm.sample`` with
+        PyMC's own NUTS. That is slower, and gives the same posterior.
     draws
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
@@ -107,8 +111,16 @@ def fit(
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
+    sampler_named(sampler)
     settings = Settings(
-        int(draws), int(tune), int(chains), int(seed), target_accept, progress, keep=True
+        int(draws),
+        int(tune),
+        int(chains),
+        int(seed),
+        target_accept,
+        progress,
+        keep=True,
+        sampler=sampler,
     )
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     options = (degree, steps, tolerance, update, weighting, types, paths)
@@ -118,7 +130,9 @@ def fit(
         rows = panel._used if isinstance(panel, DemandPanel) else table_for(panel, model)
         problem = model._problem(rows, method)
         problem.admissible.parameters.require_free()
-        found = DemandFit._of(problem.estimate(settings, extend, Compiler()), seed, versions)
+        found = DemandFit._of(
+            problem.estimate(settings, extend, compiler_for(sampler)), seed, versions
+        )
         warn(found.warnings)
         return found
     chosen = Method(

@@ -33,7 +33,7 @@ from bayesddc.errors import check_count, counted, warn
 from bayesddc.estimators.method import in_words
 from bayesddc.inference.arviz_data import Played, Pointwise, to_arviz
 from bayesddc.inference.samplers.branch_labels import branch_table
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.likelihood.latent_criterion import criterion_for
 from bayesddc.likelihood.tally import tally
 from bayesddc.model.capabilities import lacking, require

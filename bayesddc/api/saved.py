@@ -21,7 +21,7 @@ from bayesddc.estimators.method import Method, with_tolerance
 from bayesddc.estimators.sandwich import Adjustment
 from bayesddc.inference.arviz_data import Pointwise, to_arviz
 from bayesddc.inference.branches import rebuilt
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.likelihood.criterion import Criterion, SimulationError
 from bayesddc.likelihood.latent_criterion import criterion_for
 from bayesddc.likelihood.observed import observed

@@ -16,7 +16,7 @@ from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.problem import Sampled
 from bayesddc.inference.arviz_data import posterior_group
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.description import to_json
 
 

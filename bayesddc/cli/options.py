@@ -144,6 +144,7 @@ Tolerance = Annotated[str | None, Option(help="For constrained: a number, or a p
 FIT = LIKELIHOOD | {
     "tolerance": Tolerance,
     "types": text("With types: marginal, the default, or gibbs."),
+    "sampler": text("nuts, the default, or pymc, which is slower and gives the same posterior."),
     "draws": Draws,
     "tune": whole("Tuning steps for each chain. By default 400."),
     "chains": whole("By default 4."),

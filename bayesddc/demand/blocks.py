@@ -1,20 +1,20 @@
 """Sampling some coordinates with the others held, and carrying in the others' uncertainty."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
-from bayesddc.errors import ConvergenceError
-from bayesddc.inference.diagnostics import persist
-from bayesddc.inference.samplers import nuts
+from bayesddc.errors import ConvergenceError, Note
+from bayesddc.inference.diagnostics import Mode, missed_modes
 from bayesddc.inference.samplers.coordinates import Barriered, root_covariance
 from bayesddc.inference.samplers.density import Density
-from bayesddc.inference.samplers.tails import long_tails
-from bayesddc.inference.sampling import OTHER_MODE
+from bayesddc.inference.samplers.runs import Run, Settings
+from bayesddc.inference.samplers.table import sampler_named
+from bayesddc.inference.samplers.target import Target
 from bayesddc.inference.search.newton import Optimum, newton_ascent
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.parameters.admissible import Admissible
@@ -58,8 +58,7 @@ class Block:
     @cached_property
     def density(self) -> Density:
         """Of the block alone."""
-        wanted = np.concatenate([[0, 1], 2 + self.own])
-        return Density(partial(_held, self.whole, self.point, self.own, wanted), (), len(self.own))
+        return self.whole.holding(self.point, self.own)
 
     @cached_property
     def polytope(self) -> Polytope:
@@ -98,27 +97,33 @@ class Block:
         root = root_covariance(self._objective.derivatives(self.x, True).curvature)
         return root @ root.T
 
-    def sample(self, settings: nuts.Settings, extend: bool) -> nuts.Run:
-        """NUTS, started around this point."""
-        once, moments = partial(nuts.run, self.density), (self.x, self.covariance)
-        tails = long_tails(self.density, self.polytope, moments, np.arange(len(self.own)))
-        run = persist(
-            once, self.admissible, self.polytope, np.asarray, moments, settings, extend, tails
+    def sample(self, settings: Settings, extend: bool) -> Run:
+        """Draws of the block, started around this point."""
+        target = Target(
+            self.density,
+            self.admissible,
+            places=self.own,
+            polytope=self.polytope,
+            mean=self.x,
+            covariance=self.covariance,
+            nonlinear=np.arange(len(self.own)),
+            monitored=np.asarray,
         )
-        return replace(run, missed=tuple((self.own[k], value) for k, value in run.missed))
+        return sampler_named(settings.sampler).sample(target, settings, extend)
 
-    def missed(self, x: Floats) -> list[str]:
+    def missed(self, x: Floats) -> list[Note]:
         """A warning if the search found another high mode, near which no draw fell."""
-        x, top = x.reshape(-1, len(self.own)), self._objective.value(self.x)
-        for other in self.rivals:
-            apart = (np.abs(x - other.x) / x.std(axis=0)).max(axis=1).min() > 4
-            if apart and other.converged and self._objective.value(other.x) > top - 5:
-                at = self.admissible.theta(self.filled(other.x)[: len(self.admissible.kept)])
-                return [
-                    f"{OTHER_MODE}, which the chains did not visit, near "
-                    f"{self.admissible.parameters.at(at)}. Add a restriction that chooses."
-                ]
-        return []
+        objective, admissible = self._objective, self.admissible
+
+        def describe(at: Floats) -> str:
+            theta = admissible.theta(self.filled(at)[: len(admissible.kept)])
+            return admissible.parameters.at(theta)
+
+        modes = [
+            Mode(at, objective.value(at), objective.derivatives(at, True).curvature)
+            for at in (self.x, *(other.x for other in self.rivals if other.converged))
+        ]
+        return missed_modes(modes, x, describe)
 
     def _shifted(self, x: Floats, shifts: Floats) -> Floats:
         """Each shift as it would be at the mode, on a scale that has no ends."""
@@ -169,9 +174,3 @@ class Block:
             "prices would help."
         ]
         return Carried(moved, notes if error > 0.3 or shortened > 0.05 * len(x) else [])
-
-
-def _held(whole: Density, point: Floats, own: Indices, wanted: Indices, x: Floats) -> Floats:
-    point = point.copy()
-    point[own] = x
-    return whole.function(point, *whole.arrays)[wanted]

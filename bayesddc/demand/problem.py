@@ -17,8 +17,7 @@ from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import ModelError, listing
 from bayesddc.inference.diagnostics import diagnostics, sampler_notes
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Run, Settings
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws, Run, Settings
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.prior_model import restrict, variables
 from bayesddc.model.language.term import Tensor

@@ -11,10 +11,10 @@ import numpy as np
 from bayesddc.estimators.first_stages.free_mixture import FreeMixture
 from bayesddc.estimators.first_stages.frequencies import model_free
 from bayesddc.inference.branches import anchor_of, best_branch, rebuilt
-from bayesddc.inference.relabel import Labels
+from bayesddc.inference.relabel import Labels, natural_units
 from bayesddc.inference.search.multistart import local_maximum, search, starts
 from bayesddc.kernels.jit import Floats
-from bayesddc.likelihood.criterion import Criterion, objective_of
+from bayesddc.likelihood.criterion import objective_of
 from bayesddc.likelihood.latent_criterion import LatentCriterion
 from bayesddc.solvers.solver import solver_for
 
@@ -53,13 +53,6 @@ def scattered(criterion: LatentCriterion) -> list[Floats]:
                 theta = labels.moved(theta, np.argsort(theta[column]))
         points.append(admissible.inside(theta[admissible.kept], margin=0.01))
     return [one for one in points if admissible.holds(one)] or starts(admissible)
-
-
-def natural_units(criterion: Criterion, x: Floats) -> Floats:
-    """For each entry of θ, about its standard error with the others held."""
-    admissible = criterion.admissible
-    errors = np.fmin(criterion.derivatives(x, False).weights ** -0.5, admissible.spread)
-    return np.sqrt(admissible.basis**2 @ errors**2) + 1e-300
 
 
 def maxima(criterion: LatentCriterion, penalised: bool, points: list[Floats]) -> list[Floats]:

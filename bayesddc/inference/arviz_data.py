@@ -11,7 +11,7 @@ from xarray.core import indexing
 from bayesddc.errors import InputError, warn
 from bayesddc.estimators.method import full_likelihood
 from bayesddc.inference.branches import rebuilt, with_draws
-from bayesddc.inference.sampling import Draws
+from bayesddc.inference.samplers.runs import Draws
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.latent_criterion import criterion_for, with_population

@@ -1,153 +1,172 @@
-"""Whether chains have mixed, another try where they have not, and the warnings that remain."""
+"""Whether any sampler's draws can be trusted, and the warnings that say why they cannot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
-from bayesddc.errors import counted, listing
-from bayesddc.inference.samplers import nuts
-from bayesddc.inference.samplers.coordinates import Coordinates
-from bayesddc.inference.samplers.stretch import Stretch
-from bayesddc.inference.samplers.tails import Tail
+from bayesddc.errors import Note, counted, listing
+from bayesddc.inference.samplers.coordinates import root_covariance
+from bayesddc.inference.samplers.runs import Run
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.parameters.admissible import Admissible
-from bayesddc.model.parameters.polytope import Polytope
 from bayesddc.solvers.solver import FAILURES
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
-RETRIES = 2
 PARTIAL = "This fit is partial: the sampler was interrupted"
+OTHER_MODE = "The posterior has another mode"
 
 
-def diagnostics(theta: Floats, names: tuple[str, ...]) -> pd.DataFrame:
-    """R-hat and the effective numbers of draws, for each entry of θ."""
+def diagnostics(theta: Floats, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """R-hat and the effective numbers of draws, a row for each entry of θ, by chain and draw."""
     axes = {"chain_axis": 0, "draw_axis": 1}
-    # A single chain is compared with itself, by halves.
-    halves = (
-        theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
-    )
+    chains = theta
+    if len(theta) == 1:  # a single chain is compared with itself, by halves
+        chains = theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, theta.shape[2])
     with np.errstate(all="ignore"):
         columns = {
-            "r_hat": array_stats.rhat(halves, **axes),
+            "r_hat": array_stats.rhat(chains, **axes),
             "ess_bulk": array_stats.ess(theta, method="bulk", **axes),
             "ess_tail": array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes),
         }
-    return pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
+    index = pd.Index(range(theta.shape[2]) if names is None else names, name="parameter")
+    return pd.DataFrame(columns, index=index)
+
+
+def least_effective(table: pd.DataFrame) -> float:
+    """The least effective number of draws in a table of ``diagnostics``, or NaN if any is."""
+    return float(table[["ess_bulk", "ess_tail"]].to_numpy().min())
 
 
 def mixed(table: pd.DataFrame) -> bool:
-    """Whether some ``diagnostics`` are good enough."""
-    effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
-    return bool(table["r_hat"].max(skipna=False) <= MOST_R_HAT and effective >= LEAST_EFFECTIVE)
+    """Whether a table of ``diagnostics`` is good enough."""
+    r_hat = table["r_hat"].max(skipna=False)
+    return bool(r_hat <= MOST_R_HAT and least_effective(table) >= LEAST_EFFECTIVE)
 
 
-def persist(
-    once: Callable[[Coordinates, nuts.Settings], nuts.Run],
-    admissible: Admissible,
-    polytope: Polytope,
-    judged: Callable[[Floats], Floats],
-    moments: tuple[Floats, Floats],
-    settings: nuts.Settings,
-    extend: bool,
-    tails: Sequence[Tail],
-) -> nuts.Run:
-    """Sample, and repeat a poor run with more care; for longer too, if ``extend``.
+def sampler_notes(admissible: Admissible, run: Run, table: pd.DataFrame) -> list[Note]:
+    """Warnings of an interrupt, poor mixing, divergences, missed tails and failed solves.
 
-    ``judged`` takes the points in the polytope to the numbers whose chains must mix. Coordinates
-    with long ``tails`` are sampled on a scale that shortens them, where there is one.
+    ``table`` has the run's ``diagnostics``. The sampler's own warnings come first.
     """
-    n = polytope.rows.shape[1]
-    run: nuts.Run | None = None
-    if stretch := Stretch.of(polytope, (tail.place for tail in tails)):
-        moments = stretch.moments(*moments)
-        settings = replace(settings, target_accept=max(settings.target_accept, 0.95))
-    for attempt in range(RETRIES + 1):
-        try:
-            earlier, run = run, once(Coordinates.stretched(stretch, polytope, *moments), settings)
-        except KeyboardInterrupt:
-            if run is None or not settings.keep:
-                raise
-            return replace(run, partial=True)
-        if run.partial:
-            longer = earlier and earlier.points.size > run.points.size
-            return replace(earlier, partial=True) if earlier and longer else run
-        numbers = judged(x := run.points[..., :n])
-        table = diagnostics(numbers, tuple(map(str, range(numbers.shape[2]))))
-        effective = table[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
-        slow = not mixed(table) and (
-            extend or not effective > 0.05 * settings.draws * settings.chains
-        )
-        # Smaller steps do not help against a wall. A stretch fails only where a step ran wild.
-        walled = admissible.nonlinear or (run.failures and not stretch)
-        rough = run.statistics["diverging"].any() and not walled
-        missed = [(tail.place, far) for tail in tails if (far := tail.missed(x)) is not None]
-        run, slow = replace(run, missed=tuple(missed)), slow or (extend and bool(missed))
-        if attempt == RETRIES or not (slow or rough):
-            break
-        flat = (stretch.inverse(x) if stretch else x).reshape(-1, n)
-        if effective > 10 * n and np.ptp(flat, axis=0).all() and run.types is None:
-            moments = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
-        settings = replace(
-            settings,
-            draws=settings.draws * (2 if slow and extend else 1),
-            tune=2 * settings.tune,
-            target_accept=max(
-                settings.target_accept, (0.99 if attempt or stretch else 0.95) if rough else 0.9
-            ),
-        )
-    assert run is not None
-    return run
-
-
-def sampler_notes(admissible: Admissible, run: nuts.Run, table: pd.DataFrame) -> list[str]:
-    """Warnings of poor mixing, divergences and failed solves."""
     total = run.statistics["diverging"].size
-    notes = [f"{PARTIAL}, with {counted(total, 'draw')} in all. Fit again before you publish."]
-    notes *= run.partial
-    if len(run.points) == 1:
-        notes.append("One chain cannot show whether the sampler has settled. Run two or more.")
-    elif len(apart := table.index[~(table["r_hat"] <= MOST_R_HAT)]):
-        notes.append(
-            f"The chains disagree on {listing(apart)} (R-hat up to {table['r_hat'].max():.3f}, "
-            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these "
-            "numbers."
-        )
-    effective = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
-    if len(few := table.index[~(effective >= LEAST_EFFECTIVE)]):
-        notes.append(
-            f"There are too few effective draws of {listing(few)} (as few as "
-            f"{effective.min():.0f}, where {LEAST_EFFECTIVE} are needed). Take more draws."
-        )
-    failures, diverged = dict(run.failures), run.statistics["diverging"]
+    notes = list(run.notes)
+    if run.partial:
+        text = f"{PARTIAL}, with {counted(total, 'draw')} in all. Fit again before you publish."
+        notes.append(Note("partial", text))
+    notes += _mixing_notes(table, chains=len(run.points))
+
+    failures = dict(run.failures)
+    diverged = run.statistics["diverging"]
     if folds := failures.pop(FOLDED, 0):
         diverged = diverged & (run.statistics["failed_solves"] == 0)
-        notes.append(
+        text = (
             f"The sampler met a fold, where a branch of equilibria ends, {counted(folds, 'time')}. "
             "With no equilibrium near the data there, those points were given no probability."
         )
+        notes.append(Note("sampler_met_fold", text))
     if divergences := int(diverged.sum()):
         remedy = (
             "so part of the posterior may be missed. Raise target_accept, or tighten the priors."
         )
         if admissible.nonlinear:
             remedy = "perhaps only on meeting a non-linear restriction. A linear one avoids that."
-        notes.append(f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}")
+        text = f"The sampler diverged in {divergences:,} of {total:,} draws, {remedy}"
+        notes.append(Note("divergences", text))
     for place, value in run.missed:
         name = admissible.parameters.names[admissible.kept[place]]
-        notes.append(
+        text = (
             f"The posterior of {name} seems to have a long tail, near {value:.3g}, that no draw "
             "reached, so its interval may be too narrow. Take more draws, or fix it at values "
             "there and compare the fits."
         )
+        notes.append(Note("missed_tail", text))
     if failures:
         reasons = "; ".join(f"{FAILURES[k]}, {counted(n, 'time')}" for k, n in failures.items())
-        notes.append(
+        text = (
             f"The model could not be solved at some points that the sampler tried ({reasons}). "
             "They were given no probability. Narrow the priors to where the model is valid."
         )
+        notes.append(Note("failed_solves", text))
     return notes
+
+
+def _mixing_notes(table: pd.DataFrame, chains: int) -> list[Note]:
+    notes = []
+    disputed = table.index[~(table["r_hat"] <= MOST_R_HAT)]
+    if chains == 1:
+        text = "One chain cannot show whether the sampler has settled. Run two or more."
+        notes.append(Note("one_chain", text))
+    elif len(disputed):
+        text = (
+            f"The chains disagree on {listing(disputed)} (R-hat up to {table['r_hat'].max():.3f}, "
+            f"where {MOST_R_HAT} is the most to accept). Take more draws before using these "
+            "numbers."
+        )
+        notes.append(Note("high_r_hat", text))
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    too_few = table.index[~(effective >= LEAST_EFFECTIVE)]
+    if len(too_few):
+        text = (
+            f"There are too few effective draws of {listing(too_few)} (as few as "
+            f"{effective.min():.0f}, where {LEAST_EFFECTIVE} are needed). Take more draws."
+        )
+        notes.append(Note("few_effective_draws", text))
+    return notes
+
+
+def chains_apart(run: Run, theta: Floats) -> list[Note]:
+    """A warning if some chains never meet the best one. θ is by chain and draw."""
+    means = theta.mean(axis=1)
+    within = np.sqrt(theta.var(axis=1).mean(axis=0))
+    levels = run.statistics["logp"].mean("draw").to_numpy()
+    apart = np.flatnonzero((np.abs(means - means[levels.argmax()]) > 3 * within).any(axis=1))
+    if not len(apart):
+        return []
+    text = (
+        f"{OTHER_MODE}, and the chains settled in different ones: in chain {listing(apart)} "
+        f"the log-density is {(levels.max() - levels[apart]).max():.1f} lower than in the "
+        "best. The draws do not weigh the modes. Compare the chains in idata, and add a "
+        "restriction that chooses between them, or give 'order_by' if only the labels differ."
+    )
+    return [Note("other_mode", text)]
+
+
+class Mode(NamedTuple):
+    """A local maximum of a log-posterior, in the coordinates that were sampled."""
+
+    x: Floats
+    value: float
+    curvature: Floats  # minus the Hessian
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant."""
+        return self.value + np.linalg.slogdet(root_covariance(self.curvature))[1]
+
+
+def missed_modes(
+    modes: Sequence[Mode], draws: Floats, describe: Callable[[Floats], str]
+) -> list[Note]:
+    """A warning for a mode that holds real mass, and near which no draw fell.
+
+    The sampler started from the first mode. The last axis of ``draws`` has the coordinates, and
+    ``describe`` puts such a point into words.
+    """
+    best, *others = modes
+    n = len(best.x)
+    visited = np.vstack([draws.reshape(-1, n), best.x])
+    for other in others:
+        gaps = visited - other.x
+        nearest = np.sum(gaps @ other.curvature * gaps, axis=1).min()
+        if other.log_mass > best.log_mass - 5 and nearest > 10 + 3 * n:
+            text = (
+                f"{OTHER_MODE}, which the chains did not visit, near {describe(other.x)}. These "
+                "draws describe one mode only. Add a restriction that chooses between them."
+            )
+            return [Note("other_mode", text)]
+    return []

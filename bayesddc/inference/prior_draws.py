@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pymc as pm
 
-from bayesddc.errors import ConvergenceError, InputError, listing
+from bayesddc.errors import ConvergenceError, InputError, Note, listing, warn
 from bayesddc.inference.diagnostics import diagnostics
-from bayesddc.inference.samplers import nuts
-from bayesddc.inference.samplers.coordinates import Coordinates, normal_approximation
-from bayesddc.inference.samplers.density import compile_density
+from bayesddc.inference.samplers.runs import Settings
+from bayesddc.inference.samplers.table import compiler_for, sampler_named
+from bayesddc.inference.samplers.target import Target
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.prior_model import restrict, variables
 from bayesddc.model.parameters.admissible import Admissible
@@ -74,7 +74,7 @@ def prior_draws(admissible: Admissible, count: int, seed: int) -> Floats:
     return np.where(loose, np.nan, kept[:count])
 
 
-def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, list[str]]:
+def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, list[Note]]:
     """Prior draws at which the model can be solved, as the posterior's are, and any warning."""
     solver = solver_for(model)
     for factor in (1, 5):
@@ -88,7 +88,8 @@ def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, li
     )
     if solved.sum() < count:
         raise ConvergenceError(f"{fact} Narrow the priors to where the model is valid.")
-    return theta[solved][:count], [f"{fact} They are left out, as the posterior leaves them out."]
+    text = f"{fact} They are left out, as the posterior leaves them out."
+    return theta[solved][:count], [Note("unsolved_prior_draws", text)]
 
 
 def _allowed(admissible: Admissible, theta: Floats, loose: Mask, enough: int) -> Floats:
@@ -112,12 +113,14 @@ def _allowed(admissible: Admissible, theta: Floats, loose: Mask, enough: int) ->
 def _by_nuts(admissible: Admissible, count: int, seed: int) -> Floats:
     with pm.Model(model=None) as model:
         restrict("", admissible, variables(admissible.parameters, {}))
-    density, polytope = compile_density(model, admissible), admissible.polytope
-    guess = admissible.probes[0], np.diag(admissible.spread**-2)
-    coordinates = Coordinates.fitted(polytope, *normal_approximation(density, polytope, *guess))
-    settings = nuts.Settings(max(count * _THINNING // 4 + 1, 1000), 600, 4, seed, 0.95, False)
-    theta = admissible.origin + nuts.run(density, coordinates, settings).points @ admissible.basis.T
-    if not diagnostics(theta, admissible.parameters.names)["r_hat"].max(skipna=False) < 1.03:
+    settings = Settings(max(count * _THINNING // 4 + 1, 1000), 600, 4, seed, 0.95, False)
+    density = compiler_for(settings.sampler, shared=False)(model, admissible)
+    curvature = np.diag(admissible.spread**-2)
+    target = Target.around(density, admissible, admissible.probes[0], curvature)
+    run = sampler_named(settings.sampler).sample(target, settings, extend=False)
+    warn(run.notes)
+    theta = admissible.theta_of(run.points)
+    if not diagnostics(theta)["r_hat"].max(skipna=False) < 1.03:
         raise ConvergenceError(
             "Few draws from the priors meet the restrictions, and a sampler did not mix there. "
             "Centre the priors where the restrictions hold."

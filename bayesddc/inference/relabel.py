@@ -11,6 +11,13 @@ from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.primitives import Primitives
 
 
+def natural_units(criterion: Criterion, x: Floats) -> Floats:
+    """For each entry of θ, about its standard error with the others held."""
+    admissible = criterion.admissible
+    errors = np.fmin(criterion.derivatives(x, False).weights ** -0.5, admissible.spread)
+    return np.sqrt(admissible.basis**2 @ errors**2) + 1e-300
+
+
 def by_type(model: Primitives) -> Indices:
     """The entries of θ that each type has one of, a row for each type. Its weight comes last."""
     columns = [np.empty((model.types, 0), int)]

@@ -7,8 +7,7 @@ import pandas as pd
 
 from bayesddc.display.result import number
 from bayesddc.errors import counted, in_series
-from bayesddc.inference.diagnostics import LEAST_EFFECTIVE, MOST_R_HAT
-from bayesddc.inference.sampling import OTHER_MODE
+from bayesddc.inference.diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, OTHER_MODE
 from bayesddc.report.findings import Findings
 
 _MOST_NAMED = 6

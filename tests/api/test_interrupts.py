@@ -14,7 +14,7 @@ import xarray as xr
 
 import bayesddc as bd
 from bayesddc.cli import main
-from bayesddc.inference.samplers import gibbs, nuts
+from bayesddc.inference.samplers import chains, gibbs, nuts
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +25,9 @@ def heeding_interrupts():
     signal.signal(signal.SIGINT, before)
 
 
-def interrupt_after(calls, monkeypatch, module=nuts):
+def interrupt_after(calls, monkeypatch, module=chains):
     """Ctrl-C, after so many evaluations of the density."""
-    plain, left = nuts.unbounded_density, [calls]
+    plain, left = module.unbounded_density, [calls]
 
     def counting(*arguments):
         function = plain(*arguments)

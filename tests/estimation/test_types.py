@@ -10,9 +10,11 @@ from scipy.special import softmax
 
 import bayesddc as bd
 from bayesddc.inference import sampling
+from bayesddc.inference.diagnostics import chains_apart, diagnostics
 from bayesddc.inference.samplers import nuts
 from bayesddc.inference.samplers.coordinates import Coordinates
 from bayesddc.inference.samplers.density import compile_density
+from bayesddc.inference.samplers.runs import Run, Settings
 from tests import slow
 from tests.games import DUOPOLY, ENTRY, PROFIT, WAS, entry_game
 from tests.unseen import TRUTH, habits
@@ -82,17 +84,15 @@ def test_chains_started_with_the_labels_in_opposite_order_agree(buyers, posterio
     density, runs = compile_density(likelihood.pymc_model(), admissible), []
     for start in ([-0.8, 0.9, 0.6, 1.2], [0.9, -0.8, 0.4, 1.2]):
         coordinates = Coordinates.fitted(admissible.polytope, np.array(start), 0.002 * np.eye(4))
-        runs.append(
-            nuts.run(density, coordinates, nuts.Settings(1000, 300, 1, len(runs), 0.85, False))
-        )
+        runs.append(nuts.run(density, coordinates, Settings(1000, 300, 1, len(runs), 0.85, False)))
     points = np.concatenate([one.points for one in runs])
     units = np.broadcast_to(np.array([[[0, 1]], [[1, 0]]], np.int8), (2, 1000, 2))
-    both = nuts.Run(points, xr.concat([one.statistics for one in runs], "chain"), {}, units)
-    assert sampling.diagnostics(points, tuple("abcd"))["r_hat"].max() > 1.5
-    assert "settled in different ones" in sampling._chains_apart(both, points)[0]
+    both = Run(points, xr.concat([one.statistics for one in runs], "chain"), {}, units)
+    assert diagnostics(points, tuple("abcd"))["r_hat"].max() > 1.5
+    assert "settled in different ones" in chains_apart(both, points)[0]
     moved = sampling.relabelled(likelihood, both)
-    assert sampling.diagnostics(moved.points, tuple("abcd"))["r_hat"].max() < 1.01
-    assert not sampling._chains_apart(moved, moved.points)
+    assert diagnostics(moved.points, tuple("abcd"))["r_hat"].max() < 1.01
+    assert not chains_apart(moved, moved.points)
     assert (moved.types == [0, 1]).all()
     table = posterior.summary().drop("share[1]")
     assert (np.abs(moved.points.mean(axis=(0, 1)) - table["mean"]) < 0.15 * table["sd"]).all()

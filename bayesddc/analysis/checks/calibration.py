@@ -22,11 +22,11 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing
 from bayesddc.estimators.method import Method
 from bayesddc.estimators.nested import UNSTABLE
-from bayesddc.inference.diagnostics import diagnostics
+from bayesddc.estimators.posterior import sample
+from bayesddc.inference.diagnostics import OTHER_MODE, diagnostics
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Settings
 from bayesddc.inference.samplers.over_branches import MANY_EQUILIBRIA
-from bayesddc.inference.sampling import OTHER_MODE, sample
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.equilibria import equilibria

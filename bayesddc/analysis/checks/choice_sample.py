@@ -18,10 +18,10 @@ from bayesddc.data.panel import Panel
 from bayesddc.errors import BayesDDCError, Note
 from bayesddc.estimators.distance import Distance
 from bayesddc.estimators.method import Method, with_tolerance
+from bayesddc.estimators.posterior import sample
 from bayesddc.inference.arviz_data import Played, Pointwise
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Settings
-from bayesddc.inference.sampling import sample
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.model import Model
 from bayesddc.model.parameters.admissible import Admissible

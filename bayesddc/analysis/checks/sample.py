@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesddc.analysis.checks import weights as w
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Settings
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.declared import Parameter

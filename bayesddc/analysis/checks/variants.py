@@ -14,7 +14,7 @@ from bayesddc.analysis.checks.sample import Sample
 from bayesddc.errors import BayesDDCError, listing
 from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Settings
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.described import Described
 from bayesddc.model.description import override, split_entry

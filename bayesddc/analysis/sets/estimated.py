@@ -16,10 +16,9 @@ from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, Note, counted
 from bayesddc.estimators.fragility import fragility
-from bayesddc.estimators.latent_maxima import natural_units
 from bayesddc.estimators.method import Method, optima, prepare
 from bayesddc.inference.branches import rival_notes
-from bayesddc.inference.relabel import Labels
+from bayesddc.inference.relabel import Labels, natural_units
 from bayesddc.inference.search.information import information
 from bayesddc.inference.search.multistart import local_maximum
 from bayesddc.kernels.jit import Floats

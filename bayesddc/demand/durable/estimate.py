@@ -19,7 +19,7 @@ from bayesddc.demand.problem import Problem, Sampled
 from bayesddc.demand.result import Result, checked
 from bayesddc.errors import ConvergenceError, DataError, counted
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Settings
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor
 from bayesddc.ops.shares import ShareInversion

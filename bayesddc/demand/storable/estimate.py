@@ -23,7 +23,7 @@ from bayesddc.demand.storable.purchases import Purchases
 from bayesddc.demand.storable.regimes import Regimes, sort_weeks, sufficiency
 from bayesddc.errors import InputError, ModelError, counted
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.nuts import Run, Settings
+from bayesddc.inference.samplers.runs import Run, Settings
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.language.term import THETA, Tensor, interpreted
 from bayesddc.solvers.solver import NONE

@@ -1,6 +1,7 @@
 """The sampler's coordinates: linear restrictions as a change of variables, scaled at the mode."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,6 +17,8 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.parameters.polytope import Polytope
 
 _MOST_ROWS = 1500
+
+type LogDensity = Callable[[Floats], tuple[float, Floats]]  # gives a value and its gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,23 @@ class Coordinates:
         if self.axes is not None:
             by_x[: len(self.axes)] = by_x[: len(self.axes)] @ self.axes
         return unbounded.backward(by_x, tape, self.normal, self.limits)
+
+
+def unbounded_density(
+    density: Density, coordinates: Coordinates, on_failure: Callable[[int], object] = int
+) -> LogDensity:
+    """A density as a function of z. It calls ``on_failure`` with the status of a failed solve."""
+    function, arrays = density.function, density.arrays
+    forward, backward = coordinates.forward, coordinates.backward
+
+    def log_density(z: Floats) -> tuple[float, Floats]:
+        x, log_jacobian, tape = forward(z)
+        result = function(x, *arrays)
+        if result[1]:
+            on_failure(int(result[1]))
+        return result[0] + log_jacobian, backward(result[2:], tape)
+
+    return log_density
 
 
 def sequential_limits(polytope: Polytope, reach: float = np.inf) -> Floats:

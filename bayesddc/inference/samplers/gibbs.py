@@ -1,35 +1,26 @@
 """Sampling with each unit's type as a variable: NUTS given the types, then the types exactly."""
 
 import contextlib
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-import xarray as xr
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from threadpoolctl import threadpool_limits
 
-from bayesddc.inference.samplers.coordinates import Coordinates, normal_approximation
+from bayesddc.inference.samplers.coordinates import Coordinates, unbounded_density
 from bayesddc.inference.samplers.density import Density
-from bayesddc.inference.samplers.nuts import Run, Settings, unbounded_density
+from bayesddc.inference.samplers.plain import STATISTICS, unbounded_model
+from bayesddc.inference.samplers.retries import with_retries
+from bayesddc.inference.samplers.runs import Run, Settings, statistics_of
+from bayesddc.inference.samplers.target import Target
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.latent_criterion import LatentCriterion
 from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.language.term import INTERPRETED
 from bayesddc.solvers.solver import NONE
-
-_STATISTICS = {
-    "diverging": "diverging",
-    "depth": "depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "tree_size",
-    "step_size": "step_size",
-    "energy": "energy",
-    "logp": "model_logp",
-}
 
 
 def memberships(
@@ -42,102 +33,108 @@ def memberships(
     return criterion.filtered(logs).shares[: len(criterion.counts.start)]
 
 
-def draw_types(shares: Floats, history: Indices, random: np.random.Generator) -> Indices:
-    """A type for each unit, by its history's probabilities."""
+def draw_types(shares: Floats, history: Indices, rng: np.random.Generator) -> Indices:
+    """Draw a type for each unit, from the row of ``shares`` that its ``history`` numbers."""
     below = shares.cumsum(axis=1)[:, :-1]
-    return (below[history] < random.random((len(history), 1))).sum(axis=1, dtype=np.int8)
+    return (below[history] < rng.random((len(history), 1))).sum(axis=1, dtype=np.int8)
 
 
-def _given(density: Density, point: Floats, n: int) -> Density:
-    """The density of the parameters, with the types that ``point`` holds after them."""
+@dataclass(frozen=True, eq=False)
+class Gibbs:
+    """``types="gibbs"``. Its density has each unit's type after the coordinates."""
+
+    likelihood: Likelihood
+
+    @property
+    def _history(self) -> Indices:
+        """The number of each unit's distinct history."""
+        assert isinstance(self.likelihood.criterion, LatentCriterion)
+        return self.likelihood.criterion.counts.history
+
+    def target(self, density: Density, curvature: Floats, relabel: Callable[[Run], Run]) -> Target:
+        """The target around the anchor, with the covariance given some likely types."""
+        likelihood = self.likelihood
+        admissible = likelihood.model.admissible
+        x = likelihood.anchor[admissible.kept]
+        shares = memberships(likelihood, likelihood.anchor)
+        point = np.append(x, draw_types(shares, self._history, np.random.default_rng(0)))
+        conditional = Target.around(_given_types(density, point, len(x)), admissible, x, curvature)
+        return replace(conditional, density=density, mean=x, relabel=relabel)
+
+    def sample(self, target: Target, settings: Settings, extend: bool) -> Run:
+        """Draw, and try again after a poor run: with more draws too, if ``extend``."""
+        return with_retries(self.run, target, settings, extend)
+
+    def run(self, density: Density, coordinates: Coordinates, settings: Settings) -> Run:
+        """Run once, a chain at a time."""
+        likelihood = self.likelihood
+        admissible = likelihood.model.admissible
+        history = self._history
+        n = len(admissible.kept)
+        point = np.zeros(density.size)
+        statuses: list[int] = []  # of the solves that have failed in this step
+        conditional = _given_types(density, point, n)
+        model = unbounded_model(unbounded_density(conditional, coordinates, statuses.append), n)
+        shape = (settings.chains, settings.draws)
+        points = np.full((*shape, n), np.nan)
+        types = np.zeros((*shape, len(history)), np.int8)
+        records: list[dict[str, Any]] = []
+        failures: Counter[int] = Counter()
+        rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
+        with (
+            threadpool_limits(1),
+            np.errstate(all="ignore"),
+            contextlib.suppress(KeyboardInterrupt),
+        ):
+            for chain, rng in enumerate(rngs):
+                # The coordinates are already scaled for the posterior given the types.
+                step = pm.NUTS(
+                    model=model,
+                    scaling=np.ones(n),
+                    target_accept=settings.target_accept,
+                    compile_kwargs={"mode": INTERPRETED},
+                    initial_point={"z": np.zeros(n)},
+                    rng=rng,
+                )
+                z = self._pulled_in(2 * rng.normal(size=n), coordinates)
+                x = coordinates.forward(z)[0]
+                for draw in range(-settings.tune, settings.draws):
+                    if draw == 0:
+                        step.stop_tuning()
+                    drawn = draw_types(memberships(likelihood, admissible.theta(x)), history, rng)
+                    point[n:] = drawn
+                    statuses.clear()
+                    moved, (statistics,) = step.step({"z": z})
+                    z = moved["z"]
+                    x = coordinates.forward(z)[0]
+                    if draw >= 0:
+                        points[chain, draw] = x
+                        types[chain, draw] = drawn
+                        record = {ours: statistics[pymc] for ours, pymc in STATISTICS.items()}
+                        records.append(record | {"failed_solves": len(statuses)})
+                        failures.update(statuses)
+        if not records:
+            raise KeyboardInterrupt
+        # After an interrupt, the missing draws get placeholders, which ``finished`` cuts off.
+        points.reshape(-1, n)[len(records) :] = np.nan
+        records += [records[0]] * (settings.chains * settings.draws - len(records))
+        columns = {name: np.reshape([row[name] for row in records], shape) for name in records[0]}
+        run = Run(points, statistics_of(columns, settings), dict(sorted(failures.items())), types)
+        return run.finished(settings)
+
+    def _pulled_in(self, z: Floats, coordinates: Coordinates) -> Floats:
+        """Halve a chain's first z until the likelihood there is positive."""
+        criterion = self.likelihood.criterion
+        while not np.isfinite(criterion.value(coordinates.forward(z)[0])) and z.any():
+            z = (z / 2).round(6)
+        return z
+
+
+def _given_types(density: Density, point: Floats, n: int) -> Density:
+    """The density of the n coordinates, given the types that ``point`` holds at each call."""
 
     def function(x: Floats, *arrays: Any) -> Floats:
         point[:n] = x
         return density.function(point, *arrays)[: 2 + n]
 
-    return replace(density, function=function, size=n)
-
-
-def _history(likelihood: Likelihood) -> Indices:
-    assert isinstance(likelihood.criterion, LatentCriterion)
-    return likelihood.criterion.counts.history
-
-
-def moments(likelihood: Likelihood, density: Density, curvature: Floats) -> tuple[Floats, Floats]:
-    """The posterior's middle, and its covariance given some likely types."""
-    admissible, shares = likelihood.model.admissible, memberships(likelihood, likelihood.anchor)
-    x = likelihood.anchor[admissible.kept]
-    point = np.append(x, draw_types(shares, _history(likelihood), np.random.default_rng(0)))
-    return x, normal_approximation(
-        _given(density, point, len(x)), admissible.polytope, x, curvature
-    )[1]
-
-
-class _Outside(Op):
-    """A log-density and its gradient from a Python function, for PyMC's NUTS."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def make_node(self, z: Any) -> Apply:
-        return Apply(self, [z], [pt.dscalar(), z.type()])
-
-    def perform(self, node: Apply, inputs: Any, outputs: list[list[Any]]) -> None:
-        value, outputs[1][0] = self.function(np.array(inputs[0]))
-        outputs[0][0] = np.asarray(value if np.isfinite(value) else -np.inf)
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-        return [cotangents[0] * outputs[1]]
-
-
-def run(
-    likelihood: Likelihood, density: Density, coordinates: Coordinates, settings: Settings
-) -> Run:
-    """Sample the PyMC model in which the types are categorical. Its density has them last."""
-    admissible, history = likelihood.model.admissible, _history(likelihood)
-    n, point, failed = len(admissible.kept), np.zeros(density.size), list[int]()
-    log_density = unbounded_density(_given(density, point, n), coordinates, failed.append)
-    with pm.Model(model=None) as model:
-        pm.Potential("density", _Outside(log_density)(pm.Flat("z", shape=n))[0])
-    shape, kept = (settings.chains, settings.draws), list[int]()
-    points, types = np.full((*shape, n), np.nan), np.zeros((*shape, len(history)), np.int8)
-    records = []
-    with threadpool_limits(1), np.errstate(all="ignore"), contextlib.suppress(KeyboardInterrupt):
-        for chain, random in enumerate(np.random.default_rng(settings.seed).spawn(settings.chains)):
-            # The coordinates are already scaled for the posterior given the types.
-            step = pm.NUTS(
-                model=model,
-                scaling=np.ones(n),
-                target_accept=settings.target_accept,
-                compile_kwargs={"mode": INTERPRETED},
-                initial_point={"z": np.zeros(n)},
-                rng=random,
-            )
-            z = 2 * random.normal(size=n)
-            while (
-                not np.isfinite(likelihood.criterion.value(coordinates.forward(z)[0])) and z.any()
-            ):
-                z = (z / 2).round(6)
-            x = coordinates.forward(z)[0]
-            for draw in range(-settings.tune, settings.draws):
-                if draw == 0:
-                    step.stop_tuning()
-                shares = memberships(likelihood, admissible.theta(x))
-                point[n:] = drawn = draw_types(shares, history, random)
-                failed.clear()
-                moved, (told,) = step.step({"z": z})
-                x = coordinates.forward(z := moved["z"])[0]
-                if draw >= 0:
-                    points[chain, draw], types[chain, draw] = x, drawn
-                    records.append([*(told[key] for key in _STATISTICS.values()), len(failed)])
-                    kept += failed
-    if not records:
-        raise KeyboardInterrupt
-    points.reshape(-1, n)[len(records) :] = np.nan
-    records += records[:1] * (shape[0] * shape[1] - len(records))
-    places = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    columns = zip([*_STATISTICS, "failed_solves"], zip(*records, strict=True), strict=True)
-    statistics = xr.Dataset({k: (tuple(places), np.reshape(v, shape)) for k, v in columns}, places)
-    return Run(points, statistics, {k: kept.count(k) for k in sorted(set(kept))}, types).finished(
-        settings
-    )
+    return replace(density, function=function, size=n, source=None)

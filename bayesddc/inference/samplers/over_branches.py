@@ -7,14 +7,14 @@ Newton's method reaches from some fixed *seeds*. Rounds of importance sampling f
 add seeds until a wider search finds nothing of weight that they miss.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.special import logsumexp, softmax
+from threadpoolctl import threadpool_limits
 
-from bayesddc.errors import ConvergenceError, in_series
+from bayesddc.errors import ConvergenceError, Note, in_series
 from bayesddc.inference.branches import (
     anchor_of,
     neighbours,
@@ -22,9 +22,11 @@ from bayesddc.inference.branches import (
     on_branch,
     solver_of,
 )
+from bayesddc.inference.diagnostics import diagnostics, mixed
 from bayesddc.inference.samplers.branch_labels import branch_labels
-from bayesddc.inference.samplers.nuts import FEWEST_DRAWS, Run, Settings
 from bayesddc.inference.samplers.proposal import Proposal
+from bayesddc.inference.samplers.retries import RETRIES
+from bayesddc.inference.samplers.runs import FEWEST_DRAWS, Run, Settings, statistics_of
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.equilibrium import search_each
 from bayesddc.kernels.jit import Floats, Indices
@@ -33,6 +35,7 @@ from bayesddc.likelihood.posterior_model import Likelihood
 
 _MOST_SEEDS, _MOST_ROUNDS, _MOST_THINNING = 24, 8, 12
 MANY_EQUILIBRIA = "So many equilibria fit these data"
+_BURN_IN = 20  # thinned draws
 _GOOD = 0.45  # the share of a proposal's draws that are effective
 _PROBES, _MOST_MISSED, _AT_ONCE = 120, 0.01, 500
 
@@ -45,7 +48,7 @@ class _Values(NamedTuple):
     indices: np.ndarray  # each is drawn by its share of the point's density
 
 
-class _Target:
+class _Posterior:
     """The posterior. Each seed belongs to the ``group`` of a branch that has a maximum."""
 
     def __init__(self, likelihood: Likelihood, random: np.random.Generator) -> None:
@@ -142,7 +145,7 @@ def _log_proposal(proposal: Proposal, points: Floats) -> Floats:
     return proposal.log_density(points[:, :n]) - (points[:, n:] ** 2).sum(axis=1) / 2
 
 
-def _adapt(target: _Target) -> tuple[Proposal, float, float]:
+def _adapt(target: _Posterior) -> tuple[Proposal, float, float]:
     """A proposal, the share of its draws that are effective, and the share that the seeds miss."""
     proposal, random = Proposal.around(target.normals), target.random
     rounds: list[tuple[Proposal, int, Floats, Floats]] = []
@@ -176,78 +179,109 @@ def _adapt(target: _Target) -> tuple[Proposal, float, float]:
     return proposal, float(efficiency), missed
 
 
-def over_branches(
-    likelihood: Likelihood, settings: Settings
-) -> tuple[Criterion, Run, Floats, list[str]]:
-    """The criterion on each branch, the likeliest first; the draws; and each one's indices."""
-    target = _Target(likelihood, random := np.random.default_rng(settings.seed))
-    proposal, efficiency, missed = _adapt(target)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EquilibriumRun(Run):
+    """A run in which each draw has its own equilibrium."""
+
+    indices: Floats  # of each draw's equilibrium
+    criterion: Criterion  # on the likeliest branch, with the other branches that were drawn
+
+
+class OverEquilibria:
+    """The sampler for a game's likelihood that is a sum over equilibria. It needs no gradient."""
+
+    def sample(self, target: Likelihood, settings: Settings, extend: bool) -> EquilibriumRun:
+        """Draw, and if ``extend``, try again with more draws after a poor run."""
+        n = len(target.model.admissible.kept)
+        for _ in range(1 + RETRIES if extend else 1):
+            with np.errstate(all="ignore"), threadpool_limits(1):
+                result = run(target, settings)
+            if result.partial or mixed(diagnostics(result.points[..., :n])):
+                break
+            settings = replace(settings, draws=2 * settings.draws)
+        return result
+
+
+def run(likelihood: Likelihood, settings: Settings) -> EquilibriumRun:
+    """Run once: fit a proposal, evaluate all of its draws, and then pass a chain through them."""
+    rng = np.random.default_rng(settings.seed)
+    posterior = _Posterior(likelihood, rng)
+    proposal, efficiency, missed = _adapt(posterior)
     thinning = int(min(np.ceil(2 / efficiency), _MOST_THINNING))
-    length = (20 + settings.draws) * thinning
-    points, _ = target.draw(proposal, settings.chains * length)
-    parts, partial = [], False
+    length = (_BURN_IN + settings.draws) * thinning
+    points, _ = posterior.draw(proposal, settings.chains * length)
+    batches: list[_Values] = []
+    partial = False
     try:
         for start in range(0, len(points), _AT_ONCE):
-            parts.append(target(points[start : start + _AT_ONCE]))
+            batches.append(posterior(points[start : start + _AT_ONCE]))
     except KeyboardInterrupt:
         # The proposals are independent, so those so far make one chain.
-        done = min(len(parts) * _AT_ONCE, len(points)) // thinning
-        if not settings.keep or done < 20 + FEWEST_DRAWS:
+        done = min(len(batches) * _AT_ONCE, len(points)) // thinning
+        if not settings.keep or done < _BURN_IN + FEWEST_DRAWS:
             raise
-        settings, length, partial = (
-            replace(settings, chains=1, draws=done - 20),
-            done * thinning,
-            True,
-        )
+        settings = replace(settings, chains=1, draws=done - _BURN_IN)
+        length = done * thinning
+        partial = True
     points = points[: settings.chains * length]
     logs, statuses, indices = (
-        np.concatenate(one)[: len(points)] for one in zip(*parts, strict=True)
+        np.concatenate(arrays)[: len(points)] for arrays in zip(*batches, strict=True)
     )
     totals = logsumexp(logs, axis=1)
-    ratios, bars = totals - _log_proposal(proposal, points), np.log(random.random(len(points)))
-    held = np.arange(len(points))
-    for k in np.flatnonzero(held % length):
-        if not ratios[k] > bars[k] + ratios[held[k - 1]]:
-            held[k] = held[k - 1]
+    held = _metropolis(totals - _log_proposal(proposal, points), length, rng)
     blocks = np.arange(len(points)).reshape(settings.chains, -1, thinning)[:, -settings.draws :]
-    if np.isinf(totals[taken := held[blocks[..., -1]]]).any():
+    taken = held[blocks[..., -1]]
+    if np.isinf(totals[taken]).any():
         raise ConvergenceError("The sampler found no equilibrium to start from. Narrow the priors.")
-    x, drawn = points[taken.ravel(), : target.size], indices[taken.ravel()].astype(float)
-    labels, centres = branch_labels(target.solver, x, drawn, random)
-    best, *rest = (on_branch(likelihood.criterion, x[k], solved) for k, solved in centres)
+
+    x = points[taken.ravel(), : posterior.size]
+    labels, centres = branch_labels(posterior.solver, x, indices[taken.ravel()].astype(float), rng)
+    best, *others = (on_branch(likelihood.criterion, x[k], solved) for k, solved in centres)
     columns = {
         "diverging": np.zeros(taken.shape, bool),
         "logp": totals[taken],
         "failed_solves": (statuses[blocks] > 0).sum(axis=2),
         "equilibrium": labels.reshape(taken.shape),
     }
-    places = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-    statistics = xr.Dataset({key: (tuple(places), value) for key, value in columns.items()}, places)
-    failures = {
-        k: int(count)
-        for k, count in enumerate(np.bincount(statuses[blocks].ravel()))
-        if k and count
-    }
-    notes = _notes(np.bincount(labels) / len(labels), missed)
-    return (
-        replace(best, other_branches=tuple(rest)),
-        Run(points[taken], statistics, failures, partial=partial),
-        indices[taken],
-        notes,
+    counts = np.bincount(statuses[blocks].ravel())
+    return EquilibriumRun(
+        points[taken],
+        statistics_of(columns, settings),
+        {status: int(count) for status, count in enumerate(counts) if status and count},
+        partial=partial,
+        notes=tuple(_notes(np.bincount(labels) / len(labels), missed)),
+        indices=indices[taken],
+        criterion=replace(best, other_branches=tuple(others)),
     )
 
 
-def _notes(shares: Floats, missed: float) -> list[str]:
+def _metropolis(log_ratios: Floats, length: int, rng: np.random.Generator) -> Indices:
+    """The proposal that is held at each step of some chains, which lie end to end.
+
+    ``log_ratios`` has each proposal's log-posterior less its log-density as a proposal.
+    """
+    log_uniforms = np.log(rng.random(len(log_ratios)))
+    held = np.arange(len(log_ratios))
+    for k in np.flatnonzero(held % length):
+        if not log_ratios[k] > log_uniforms[k] + log_ratios[held[k - 1]]:
+            held[k] = held[k - 1]
+    return held
+
+
+def _notes(shares: Floats, missed: float) -> list[Note]:
+    """Warnings, from each branch's share of the draws and the share that the seeds miss."""
     notes = []
     if missed > 3 * _MOST_MISSED:
-        notes.append(
+        text = (
             f"{MANY_EQUILIBRIA} that the sampler misses about {missed:.0%} of the "
             "posterior, and intervals may be too narrow. Narrow the priors, or use 'ccp'."
         )
+        notes.append(Note("many_equilibria", text))
     if shares[0] < 0.99:
         listed = [f"{share:.2f}" for share in shares[shares >= 0.005]]
-        notes.append(
+        text = (
             "The data do not settle which equilibrium was played. The posterior averages over "
             f"branches with the probabilities {in_series(listed)}."
         )
+        notes.append(Note("unsettled_equilibrium", text))
     return notes

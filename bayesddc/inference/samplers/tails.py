@@ -5,15 +5,13 @@ best patient one. Each such coordinate is walked outwards, with the others at th
 marginal density is taken from Laplace's approximation.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
-from bayesddc.inference.samplers.coordinates import Coordinates
+from bayesddc.inference.samplers.coordinates import Coordinates, LogDensity, unbounded_density
 from bayesddc.inference.samplers.density import Density
-from bayesddc.inference.samplers.nuts import unbounded_density
 from bayesddc.inference.search.newton import difference_hessian
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.parameters.polytope import Polytope
@@ -22,8 +20,6 @@ from bayesddc.model.parameters.polytope import Polytope
 _STOPS = 12.0 * 2 ** np.arange(8)
 _NEGLIGIBLE = 16.0  # a fall in the log-density
 _LONG, _MISSED = 0.002, 0.01  # shares of the posterior
-
-type _LogDensity = Callable[[Floats], tuple[float, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +47,7 @@ def long_tails(
     coordinates = Coordinates.fitted(polytope, *moments)
     if coordinates.axes is not None:  # a ridge, whose coordinates are no longer parameters
         return []
-    log_density, found = unbounded_density(density, coordinates, int), []
+    log_density, found = unbounded_density(density, coordinates), []
     for place in places:
         for side in (-1, 1):
             with np.errstate(all="ignore"):
@@ -63,7 +59,7 @@ def long_tails(
 
 
 def _walk(
-    log_density: _LogDensity, middle: Floats, place: int, side: int
+    log_density: LogDensity, middle: Floats, place: int, side: int
 ) -> tuple[list[Floats], list[float]]:
     """The best point at each stop, and the mass around it against the mass around the middle."""
     others, top = np.arange(len(middle)) != place, log_density(middle)[0]
@@ -82,7 +78,7 @@ def _walk(
     return points, masses.tolist()
 
 
-def _best(log_density: _LogDensity, z: Floats, free: Mask) -> Floats:
+def _best(log_density: LogDensity, z: Floats, free: Mask) -> Floats:
     """z with its free entries near their best."""
 
     def cost(entries: Floats) -> tuple[float, Floats]:
@@ -99,7 +95,7 @@ def _best(log_density: _LogDensity, z: Floats, free: Mask) -> Floats:
     return z
 
 
-def _log_volume(log_density: _LogDensity, z: Floats, free: Mask) -> float:
+def _log_volume(log_density: LogDensity, z: Floats, free: Mask) -> float:
     """Laplace's, over the free entries."""
     curvature = difference_hessian(lambda at: log_density(at)[1], z, 1e-4 * np.eye(len(z)))
     return -0.5 * np.linalg.slogdet(curvature[np.ix_(free, free)])[1]
