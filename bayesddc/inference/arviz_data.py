@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
+from bayesddc._compat.xarray import lazy_variable
 from bayesddc.errors import InputError, warn
 from bayesddc.estimators.method import full_likelihood
 from bayesddc.inference.branches import rebuilt, with_draws
@@ -121,7 +121,7 @@ class Pointwise:
         )
 
 
-class _Lazy(xr.backends.BackendArray):
+class _Lazy:
     """The log-likelihood with a column for each unit or single observation."""
 
     def __init__(self, pointwise: Pointwise) -> None:
@@ -129,17 +129,9 @@ class _Lazy(xr.backends.BackendArray):
         whole = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
         self.pointwise, self.groups = pointwise, np.repeat(np.arange(len(repeats)), whole)
         self.rounded = not np.allclose(whole, repeats, rtol=0, atol=1e-6)
-        self.shape, self.dtype = (
-            (*pointwise.draws.theta.shape[:2], len(self.groups)),
-            np.dtype(float),
-        )
+        self.shape = (*pointwise.draws.theta.shape[:2], len(self.groups))
 
-    def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, self._read
-        )
-
-    def _read(self, key: tuple[Any, ...]) -> Floats:
+    def read(self, key: tuple[Any, ...]) -> Floats:
         if self.rounded:
             warn(
                 [
@@ -151,12 +143,6 @@ class _Lazy(xr.backends.BackendArray):
         return self.pointwise.of(np.atleast_1d(groups))[
             *key[:2], slice(None) if np.ndim(groups) else 0
         ]
-
-    def __deepcopy__(self, memo: Any) -> "_Lazy":
-        return self
-
-    def __reduce__(self) -> Any:
-        return indexing.NumpyIndexingAdapter, (self._read((slice(None),) * 3),)
 
 
 def posterior_group(parameters: Parameters, theta: Floats) -> xr.Dataset:
@@ -183,7 +169,7 @@ def to_arviz(pointwise: Pointwise) -> xr.DataTree:
     if likelihood.units or likelihood.criterion.counts.repeats.sum() <= MOST_OBSERVATIONS:
         lazy = _Lazy(pointwise)
         name = "unit" if likelihood.units else "observation"
-        terms = xr.Variable((*_SAMPLE, name), indexing.LazilyIndexedArray(lazy))
+        terms = lazy_variable((*_SAMPLE, name), lazy.shape, lazy.read)
         members = list(likelihood.units) or np.arange(lazy.shape[2])
         groups["log_likelihood"] = xr.Dataset({"choices": terms}, sample | {name: members})
     return xr.DataTree.from_dict(groups)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from arviz_stats.base import array_stats
 
+from bayesddc._compat.arviz import pareto_smoothed
 from bayesddc.kernels.jit import Floats
 
 _POWERS = (0.99, 1.01)
@@ -59,7 +60,7 @@ def smoothed(log_ratios: Floats) -> Smoothed:
         logs, k = positive, 0.0
     else:
         with np.errstate(all="ignore"):
-            logs, k = array_stats.psislw(-positive)  # it takes log-likelihoods, and so negates
+            logs, k = pareto_smoothed(positive)
     weights[np.isfinite(ratios)] = np.exp(logs) / np.exp(logs).sum()
     efficiency = 1 / float(weights @ weights) / len(weights)
     return Smoothed(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesddc._compat.pandas import stata_columns
 from bayesddc.data.files.layout import (
     HEAD_ROWS,
     count_filled,
@@ -79,10 +80,7 @@ def stata(path: Path, blank: Table, sheet: str | None, wanted: Collection[str]) 
     ) as file:
         frame = file.read()
         label_sets = file.value_labels()
-        # pandas gives no public way to these two lists.
-        formats, names = (
-            dict(zip(frame, own, strict=True)) for own in (file._fmtlist, file._lbllist)
-        )
+        formats, names = stata_columns(file, frame.columns)
     for name, display_format in formats.items():
         # Stata's weeks, months and quarters are consecutive numbers already.
         if clock := re.match(r"%-?(td|d|tc|tC)", display_format):

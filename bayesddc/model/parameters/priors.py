@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions import continuous, transforms
-from pymc.logprob.transforms import IntervalTransform
 
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Mask
@@ -148,14 +148,25 @@ def numbers_in(node: ast.expr) -> Floats:
     return value
 
 
+def _support(variable: Any) -> tuple[Any, Any]:
+    """A distribution's lower and upper ends, from the transform that a PyMC model gives it."""
+    model = pm.Model(model=None)
+    transform = model.rvs_to_transforms[model.register_rv(variable, "prior")]
+    if transform is None:
+        return -np.inf, np.inf
+    for known, ends in _SUPPORTS:
+        if transform is known:
+            return ends
+    first, second = (
+        interpreted([], transform.backward(pt.as_tensor(end), *variable.owner.inputs))()
+        for end in (-np.inf, np.inf)
+    )
+    return np.minimum(first, second), np.maximum(first, second)
+
+
 def _explore(variable: Any, family: str) -> tuple[Floats, Floats, Floats]:
     """The ends of the support, and draws. Raises if the arguments are not valid."""
-    transform = transforms._default_transform(variable.owner.op, variable)
-    ends: Any = next((ends for known, ends in _SUPPORTS if transform is known), (-np.inf, np.inf))
-    if isinstance(transform, IntervalTransform):
-        given = transform.args_fn(*variable.owner.inputs)
-        pairs = zip(given, ends, strict=True)
-        ends = [usual if end is None else interpreted([], end)() for end, usual in pairs]
+    ends = _support(variable)
     if family in _IMPROPER:
         shape = variable.type.shape
         half = np.random.default_rng(0).normal(size=(100, *shape))
