@@ -9,10 +9,9 @@ import pandas as pd
 
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from bayesddc.api.verbs import Data, panel_for, require_model
-from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.demand.described import DemandModel
-from bayesddc.demand.sheet import DemandPanel
+from bayesddc.demand.panel import DemandPanel
 from bayesddc.display.result import Displayed
 from bayesddc.errors import counted, listing, warn
 from bayesddc.model.described import Described
@@ -171,7 +170,6 @@ def _has_data(model: Described, panel: object) -> bool:
 
 
 def _check_demand(model: DemandModel, panel: Data | DemandPanel) -> Check:
-    rows = panel._used if isinstance(panel, DemandPanel) else table_for(panel, model)
-    checked = model._problem(rows, None).panel
+    checked = model._problem_for(panel, None).panel
     warn(checked.warnings)
     return Check(model, checked)

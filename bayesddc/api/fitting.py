@@ -11,9 +11,7 @@ from bayesddc.api.demand_fit import DemandFit, restore
 from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.data.files.opening import table_for
 from bayesddc.demand.described import DemandModel
-from bayesddc.demand.sheet import DemandPanel
 from bayesddc.errors import InputError, check_count, warn
 from bayesddc.estimators.method import Method, default_method, with_tolerance
 from bayesddc.estimators.posterior import sample
@@ -127,12 +125,10 @@ def fit(
     if isinstance(model, DemandModel):
         if first_stage != "auto" or any(option is not None for option in options):
             raise InputError("A model of demand takes 'method' and the sampler's settings alone.")
-        rows = panel._used if isinstance(panel, DemandPanel) else table_for(panel, model)
-        problem = model._problem(rows, method)
+        problem = model._problem_for(panel, method)
         problem.admissible.parameters.require_free()
-        found = DemandFit._of(
-            problem.estimate(settings, extend, compiler_for(sampler)), seed, versions
-        )
+        estimate = problem.estimate(settings, extend, compiler_for(sampler))
+        found = DemandFit._of(model, estimate, seed, versions)
         warn(found.warnings)
         return found
     chosen = Method(

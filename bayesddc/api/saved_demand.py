@@ -14,85 +14,116 @@ from bayesddc.api.models import of_any_kind
 from bayesddc.api.saved import FORMAT_VERSION, GROUP
 from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
-from bayesddc.demand.problem import Sampled
+from bayesddc.demand.problem import Estimate
 from bayesddc.inference.arviz_data import posterior_group
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.description import to_json
 
-
-def arviz_groups(sampled: Sampled) -> dict[str, xr.Dataset]:
-    """``posterior`` and ``sample_stats``."""
-    posterior = posterior_group(sampled.admissible.parameters, sampled.theta)
-    posterior.attrs["not_identified"] = ", ".join(sampled.unidentified)
-    return {"posterior": posterior, "sample_stats": sampled.draws.statistics.copy(deep=True)}
+type _Arrays = dict[str, np.ndarray]
 
 
-def to_tree(sampled: Sampled, seed: int, versions: dict[str, str]) -> xr.DataTree:
-    """Everything, as plain arrays and text."""
-    problem, table = sampled.problem, sampled.problem.panel._used
+def arviz_groups(estimate: Estimate) -> dict[str, xr.Dataset]:
+    """ArviZ's groups ``posterior`` and ``sample_stats``."""
+    posterior = posterior_group(estimate.problem.admissible.parameters, estimate.draws.theta)
+    posterior.attrs["not_identified"] = ", ".join(estimate.unidentified)
+    return {"posterior": posterior, "sample_stats": estimate.draws.statistics.copy(deep=True)}
+
+
+def to_tree(
+    model: DemandModel, estimate: Estimate, seed: int, versions: dict[str, str]
+) -> xr.DataTree:
+    """A fit with its model and data, as plain arrays and text."""
+    problem = estimate.problem
+    table_arrays, about_table = _stored_table(problem.panel._used)
     arrays = {f"setup_{name}": array for name, array in problem.setup.items()}
-    arrays |= {"line": table.lines, "drawn": sampled.drawn, "latent": sampled.draws.latent}
-    words: dict[str, Any] = {}
-    for k, (name, column) in enumerate(table.frame.items()):
-        arrays[f"column_{k}"], words[str(name)] = column.to_numpy(), None
-        if not pd.api.types.is_numeric_dtype(column):
-            arrays[f"column_{k}"], distinct = pd.factorize(column)
-            words[str(name)] = list(distinct)
+    arrays |= {"drawn": estimate.unadjusted, "latent": estimate.draws.latent, **table_arrays}
     about = {
-        "model": to_json(problem.model._description),
-        "folder": problem.model._folder and str(problem.model._folder),
+        "model": to_json(model._description),
+        "folder": model._folder and str(model._folder),
         "method": problem.method,
         "seed": seed,
-        **saved_warnings.stored(sampled.notes),
+        **saved_warnings.stored(estimate.notes),
         "versions": versions,
-        "unidentified": sampled.unidentified,
-        "table": [table.noun, table.source, table.checksum],
-        "columns": words,
-        "labels": {name: list(own.items()) for name, own in table.labels.items()},
-        "reading": [table.how, table.notes],
-        "reading_codes": saved_warnings.stored(table.notes)["warning_codes"],
+        "unidentified": estimate.unidentified,
+        **about_table,
     }
     variables = {
-        name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items() if a.size
+        name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
+        for name, array in arrays.items()
+        if array.size
     }
     attributes = {
         "format_version": FORMAT_VERSION,
-        "kind": problem.model._KIND,
+        "kind": problem.specification.kind,
         "about": json.dumps(about),
     }
-    return xr.DataTree.from_dict(
-        arviz_groups(sampled) | {GROUP: xr.Dataset(variables, attrs=attributes)}
-    )
+    groups = arviz_groups(estimate) | {GROUP: xr.Dataset(variables, attrs=attributes)}
+    return xr.DataTree.from_dict(groups)
 
 
-def from_tree(tree: xr.DataTree) -> tuple[Sampled, int, dict[str, str]]:
-    """The draws that ``to_tree`` described, with their seed and the packages' versions."""
+def from_tree(tree: xr.DataTree) -> tuple[DemandModel, Estimate, int, dict[str, str]]:
+    """The model, the estimate, the seed and the packages' versions that ``to_tree`` was given."""
     arrays = {str(name): array.to_numpy() for name, array in tree[GROUP].data_vars.items()}
     about = json.loads(tree[GROUP].attrs["about"])
     model = of_any_kind(json.loads(about["model"]), about["folder"] and Path(about["folder"]))
     assert isinstance(model, DemandModel)
-    columns = {
-        name: arrays[f"column_{k}"]
-        if words is None
-        else np.array([*words, None], object)[arrays[f"column_{k}"]]
-        for k, (name, words) in enumerate(about["columns"].items())
-    }
-    table = Table(pd.DataFrame(columns), arrays["line"], *about["table"])
-    labels, (how, notes) = {k: dict(v) for k, v in about["labels"].items()}, about["reading"]
-    notes = list(
-        saved_warnings.restored({"warnings": notes, "warning_codes": about.get("reading_codes")})
-    )
-    table = replace(table, decimal=".", labels=labels, how=how, notes=notes)
-    problem = model._problem(table, about["method"])
     setup = {
-        name.removeprefix("setup_"): a for name, a in arrays.items() if name.startswith("setup_")
+        name.removeprefix("setup_"): array
+        for name, array in arrays.items()
+        if name.startswith("setup_")
     }
-    parts = [tree["posterior"][p.name].to_numpy() for p, _ in problem.admissible.parameters]
-    theta = np.concatenate([np.atleast_3d(part) for part in parts], axis=2)
-    draws = Draws(theta, arrays.get("latent", theta[..., :0]), tree["sample_stats"].to_dataset())
-    told = tuple(about["unidentified"]), saved_warnings.restored(about)
-    return (
-        Sampled(replace(problem, setup=setup), draws, arrays["drawn"], *told),
-        about["seed"],
-        about["versions"],
+    problem = model._problem(_restored_table(arrays, about), about["method"]).with_setup(**setup)
+    by_parameter = [
+        np.atleast_3d(tree["posterior"][parameter.name].to_numpy())
+        for parameter, _ in problem.admissible.parameters
+    ]
+    theta = np.concatenate(by_parameter, axis=2)
+    estimate = Estimate(
+        problem,
+        Draws(theta, arrays.get("latent", theta[..., :0]), tree["sample_stats"].to_dataset()),
+        unadjusted=arrays["drawn"],
+        unidentified=tuple(about["unidentified"]),
+        notes=saved_warnings.restored(about),
+    )
+    return model, estimate, about["seed"], about["versions"]
+
+
+def _stored_table(table: Table) -> tuple[_Arrays, dict[str, Any]]:
+    """A table as arrays and JSON. A column of text becomes codes, and a list of its words."""
+    arrays = {"line": table.lines}
+    words: dict[str, list[Any] | None] = {}
+    for k, (name, column) in enumerate(table.frame.items()):
+        if pd.api.types.is_numeric_dtype(column):
+            arrays[f"column_{k}"] = column.to_numpy()
+            words[str(name)] = None
+        else:
+            arrays[f"column_{k}"], distinct = pd.factorize(column)
+            words[str(name)] = list(distinct)
+    about = {
+        "table": [table.noun, table.source, table.checksum],
+        "columns": words,
+        "labels": {name: list(labels.items()) for name, labels in table.labels.items()},
+        "reading": [table.how, table.notes],
+        "reading_codes": saved_warnings.stored(table.notes)["warning_codes"],
+    }
+    return arrays, about
+
+
+def _restored_table(arrays: _Arrays, about: dict[str, Any]) -> Table:
+    """The table that ``_stored_table`` described."""
+    columns = {}
+    for k, (name, words) in enumerate(about["columns"].items()):
+        stored = arrays[f"column_{k}"]
+        # The code -1, for an empty cell, takes the last entry.
+        columns[name] = stored if words is None else np.array([*words, None], object)[stored]
+    how, texts = about["reading"]
+    notes = saved_warnings.restored(
+        {"warnings": texts, "warning_codes": about.get("reading_codes")}
+    )
+    return replace(
+        Table(pd.DataFrame(columns), arrays["line"], *about["table"]),
+        decimal=".",
+        labels={name: dict(pairs) for name, pairs in about["labels"].items()},
+        how=how,
+        notes=list(notes),
     )

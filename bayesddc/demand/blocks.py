@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import ConvergenceError, Note
@@ -13,164 +12,188 @@ from bayesddc.inference.diagnostics import Mode, missed_modes
 from bayesddc.inference.samplers.coordinates import Barriered, root_covariance
 from bayesddc.inference.samplers.density import Density
 from bayesddc.inference.samplers.runs import Run, Settings
+from bayesddc.inference.samplers.stretch import Stretch
 from bayesddc.inference.samplers.table import sampler_named
 from bayesddc.inference.samplers.target import Target
-from bayesddc.inference.search.newton import Optimum, newton_ascent
+from bayesddc.inference.search.flat_directions import differences_along
+from bayesddc.inference.search.multistart import from_best_starts
+from bayesddc.inference.search.newton import Optimum
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.polytope import Polytope
 from bayesddc.solvers.solver import FAILURES
 
-
-class Carried(NamedTuple):
-    """Draws of a block's coordinates, and any warnings."""
-
-    x: Floats
-    notes: list[str]
+_CHECKED_DRAWS = 12  # at which the linear adjustment is set against a Newton step
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A density in the coordinates ``own``, with the rest and any latent ones at ``point``."""
+    """A posterior in some of its coordinates, with all the others held.
 
-    whole: Density
+    A *point* has every coordinate of ``admissible`` and then any latent variables. Here x is the
+    block's part of a point: its entries at ``places``.
+    """
+
+    posterior: Density  # of a point
     admissible: Admissible
     point: Floats
-    own: Indices
-    rivals: tuple[Optimum, ...] = ()  # other ends of the search
+    places: Indices
+    other_optima: tuple[Optimum, ...] = ()  # where the search ended from its other starts
 
     @property
     def x(self) -> Floats:
         """The block's part of the point."""
-        return self.point[self.own]
+        return self.point[self.places]
+
+    @property
+    def coordinates(self) -> Floats:
+        """The point without its latent variables."""
+        return self.point[: len(self.admissible.kept)]
 
     @property
     def theta(self) -> Floats:
         """θ at the point."""
-        return self.admissible.theta(self.point[: len(self.admissible.kept)])
+        return self.admissible.theta(self.coordinates)
 
     def filled(self, x: Floats) -> Floats:
-        """Whole points, from the block's parts of them."""
+        """Points that have x in the block and the held values elsewhere. The last axis is x's."""
         points = np.tile(self.point, (*x.shape[:-1], 1))
-        points[..., self.own] = x
+        points[..., self.places] = x
         return points
+
+    def at(self, x: Floats) -> Self:
+        """The block with its own coordinates moved to x."""
+        return replace(self, point=self.filled(x))
 
     @cached_property
     def density(self) -> Density:
-        """Of the block alone."""
-        return self.whole.holding(self.point, self.own)
+        """The log-posterior as a function of x alone."""
+        return self.posterior.holding(self.point, self.places)
 
     @cached_property
     def polytope(self) -> Polytope:
-        """The faces that bound the block."""
-        faces, n = self.admissible.polytope, len(self.admissible.kept)
-        slack = faces.slack(self.filled(0 * self.x)[:n])
-        bounding = faces.rows[:, self.own].any(axis=1)
-        return Polytope(faces.rows[bounding][:, self.own], slack[bounding])
+        """The linear restrictions on x, given the held coordinates."""
+        faces = self.admissible.polytope
+        slack = faces.slack(self.at(0 * self.x).coordinates)
+        bounding = faces.rows[:, self.places].any(axis=1)
+        return Polytope(faces.rows[bounding][:, self.places], slack[bounding])
 
     @cached_property
     def _objective(self) -> Barriered:
-        steps = np.diag(np.minimum(self.admissible.spread[self.own], 10) / 10)
+        steps = np.diag(np.minimum(self.admissible.spread[self.places], 10) / 10)
         return Barriered(self.density, self.polytope, steps)
 
-    def climbed(self, starts: Floats | None = None, most: int = 1) -> Self:
-        """At the highest mode found from the best few of some starts, or else from here."""
-        starts, objective = self.x[None] if starts is None else starts, self._objective
-        with np.errstate(all="ignore"), threadpool_limits(1):
-            values = np.array([objective.value(x) for x in starts])
-            order = [k for k in np.argsort(-values)[:most] if np.isfinite(values[k])]
-            found = [
-                newton_ascent(objective, starts[k], self.polytope, 100, near=True) for k in order
-            ]
-        if not found:
-            reason = FAILURES.get(self.density(starts[0])[2], "the likelihood was zero")
-            raise ConvergenceError(
-                f"The model could not be solved at any start: {reason}. Centre the priors on "
-                "values that could have made these data."
-            )
-        best, *rest = sorted(found, key=lambda optimum: -optimum.value)
-        return replace(self, point=self.filled(best.x), rivals=tuple(rest) or self.rivals)
+    @cached_property
+    def _mode(self) -> Mode:
+        curvature = self._objective.derivatives(self.x, True).curvature
+        return Mode(self.x, self._objective.value(self.x), curvature)
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of the normal approximation here."""
-        root = root_covariance(self._objective.derivatives(self.x, True).curvature)
+        """The covariance of x in the normal approximation at the point."""
+        root = root_covariance(self._mode.curvature)
         return root @ root.T
 
+    def maximized(self, starts: Floats | None = None, count: int = 1) -> Self:
+        """The block at the highest mode found from the best few of some starts, or from x."""
+        if starts is None:
+            starts = self.x[None]
+        with threadpool_limits(1):
+            optima = from_best_starts(self._objective, self.polytope, starts, count)
+        if not optima:
+            _, _, status = self.density(starts[0])
+            raise ConvergenceError(
+                "The model could not be solved at any start: "
+                f"{FAILURES.get(status, 'the likelihood was zero')}. Centre the priors on values "
+                "that could have made these data."
+            )
+        return replace(self.at(optima[0].x), other_optima=tuple(optima[1:]))
+
     def sample(self, settings: Settings, extend: bool) -> Run:
-        """Draws of the block, started around this point."""
+        """Draws of x by the sampler that the settings name, tuned at the point."""
         target = Target(
             self.density,
             self.admissible,
-            places=self.own,
+            places=self.places,
             polytope=self.polytope,
             mean=self.x,
             covariance=self.covariance,
-            nonlinear=np.arange(len(self.own)),
+            nonlinear=np.arange(len(self.places)),
             monitored=np.asarray,
         )
         return sampler_named(settings.sampler).sample(target, settings, extend)
 
-    def missed(self, x: Floats) -> list[Note]:
-        """A warning if the search found another high mode, near which no draw fell."""
-        objective, admissible = self._objective, self.admissible
+    def missed_modes(self, draws: Floats) -> list[Note]:
+        """A warning if the search found another mode with real mass, which no draw of x is near."""
+        # The search may have had an earlier version of the posterior, so each is measured again.
+        with np.errstate(all="ignore"):
+            others = [self.at(other.x)._mode for other in self.other_optima if other.converged]
+        modes = [self._mode, *(mode for mode in others if np.isfinite(mode.curvature).all())]
+        return missed_modes(modes, draws, lambda x: self.admissible.parameters.at(self.at(x).theta))
 
-        def describe(at: Floats) -> str:
-            theta = admissible.theta(self.filled(at)[: len(admissible.kept)])
-            return admissible.parameters.at(theta)
+    def adjusted(self, points: Floats) -> tuple[Floats, list[Note]]:
+        """Move each draw of x as the mode would move with that draw of the other coordinates.
 
-        modes = [
-            Mode(at, objective.value(at), objective.derivatives(at, True).curvature)
-            for at in (self.x, *(other.x for other in self.rivals if other.converged))
-        ]
-        return missed_modes(modes, x, describe)
-
-    def _shifted(self, x: Floats, shifts: Floats) -> Floats:
-        """Each shift as it would be at the mode, on a scale that has no ends."""
-        moved, (lowers, uppers) = x + shifts, self.admissible.supports
-        for k, (low, high) in enumerate(zip(lowers[self.own], uppers[self.own], strict=True)):
-            if np.isfinite(width := high - low):
-                rate = width / (self.x[k] - low) / (high - self.x[k])
-                moved[:, k] = low + width * expit(
-                    logit((x[:, k] - low) / width) + rate * shifts[:, k]
-                )
-            elif np.isfinite(end := low if np.isfinite(low) else high):
-                moved[:, k] = end + (x[:, k] - end) * np.exp(shifts[:, k] / (self.x[k] - end))
-        return moved
-
-    def carried(self, points: Floats) -> Carried:
-        """Move each draw of the block as the mode would move with that draw of the rest.
-
-        The rest learns nothing from the block's likelihood, so this is a cut posterior.
+        ``points`` has a row for each draw. The other coordinates learn nothing from the block's
+        likelihood, so this is a cut posterior. Returns x, and a warning if the move is poor.
         """
-        x, root = points[:, self.own], np.linalg.cholesky(self.covariance)
-        away = points - self.point
-        away[:, self.own] = 0.0
-        ends = [[self.whole(self.filled(self.x + h * d))[1] for h in (1e-3, -1e-3)] for d in root.T]
-        shifts = away @ (root @ np.array([up - down for up, down in ends]) / 2e-3).T
-        moved, n, shortened = self._shifted(x, shifts), len(self.admissible.kept), 0
-        for k in range(len(x)):
-            point, factor = points[k].copy(), 1.0
-            point[self.own] = moved[k]
-            while factor > 0 and not self.admissible.holds(point[:n]):
-                factor = factor / 2 if factor > 0.01 else 0.0
-                point[self.own] = moved[k] = self._shifted(
-                    x[k : k + 1], factor * shifts[k : k + 1]
-                )[0]
+        x = points[:, self.places]
+        shifts = self._mode_shifts(points)
+        moved = np.empty_like(x)
+        shortened = 0
+        for k, point in enumerate(points):
+            moved[k], factor = self._moved_within_restrictions(point, shifts[k])
             shortened += factor < 1
-        some = np.linspace(0, len(x) - 1, 12).astype(int)
-        modes = self._shifted(np.tile(self.x, (len(some), 1)), shifts[some])
-        errors = [
-            self.covariance @ replace(self, point=point)._objective._at(mode)[1]
-            for point, mode in zip(points[some], modes, strict=True)
-        ]
-        error = np.median(
-            np.abs(np.nan_to_num(errors, nan=np.inf)) / moved.std(axis=0), axis=0
-        ).max()
-        notes = [
-            "The earlier steps' uncertainty is carried by a linear adjustment, which is off here "
-            f"by {error:.1f} standard deviations, and met a restriction in "
-            f"{shortened / len(x):.0%} of the draws. The intervals are rough. More weeks of "
-            "prices would help."
-        ]
-        return Carried(moved, notes if error > 0.3 or shortened > 0.05 * len(x) else [])
+
+        checked = np.linspace(0, len(x) - 1, _CHECKED_DRAWS).astype(int)
+        newton_steps = []
+        for k in checked:
+            objective = replace(self, point=points[k])._objective
+            _, gradient = objective.value_and_gradient(self._shifted(self.x, shifts[k]))
+            newton_steps.append(self.covariance @ gradient)
+        errors = np.abs(np.nan_to_num(newton_steps, nan=np.inf)) / moved.std(axis=0)
+        error = np.median(errors, axis=0).max()
+        if error > 0.3 or shortened > 0.05 * len(x):
+            text = (
+                "The earlier steps' uncertainty is carried by a linear adjustment, which is off "
+                f"here by {error:.1f} standard deviations, and met a restriction in "
+                f"{shortened / len(x):.0%} of the draws. The intervals are rough. More weeks of "
+                "prices would help."
+            )
+            return moved, [Note("rough_adjustment", text)]
+        return moved, []
+
+    def _mode_shifts(self, points: Floats) -> Floats:
+        """To first order, how far the block's mode moves when the rest is as in each point."""
+        root = np.linalg.cholesky(self.covariance)
+        gradient_changes = differences_along(
+            lambda x: self.posterior(self.filled(x))[1], self.x, root.T
+        )
+        away = points - self.point
+        away[:, self.places] = 0.0
+        return away @ (root @ gradient_changes).T
+
+    def _moved_within_restrictions(self, point: Floats, shift: Floats) -> tuple[Floats, float]:
+        """A point's x after a shift, halved until it is admissible, and the share that was kept."""
+        x, trial = point[self.places], point.copy()
+        for factor in 0.5 ** np.arange(8):
+            trial[self.places] = self._shifted(x, factor * shift)
+            if self.admissible.holds(trial[: len(self.admissible.kept)]):
+                return trial[self.places], factor
+        return x, 0.0
+
+    @cached_property
+    def _stretch(self) -> Stretch | None:
+        """The scale on which the supports of the block's priors have no ends."""
+        lower, upper = self.admissible.supports
+        identity = np.eye(len(self.places))
+        bounds = np.concatenate([-lower[self.places], upper[self.places]])
+        finite = np.isfinite(bounds)
+        supports = Polytope(np.vstack([-identity, identity])[finite], bounds[finite])
+        return Stretch.of(supports, range(len(self.places)))
+
+    def _shifted(self, x: Floats, shift: Floats) -> Floats:
+        """x after a shift that is measured at the mode, and made on the scale without ends."""
+        if self._stretch is None:
+            return x + shift
+        return self._stretch.shifted(x, shift, measured_at=self.x)

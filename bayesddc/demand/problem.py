@@ -1,168 +1,169 @@
-"""A model of demand with its data, and its posterior."""
+"""A model of demand with its data, and the estimate that it gives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
 
-from bayesddc.analysis.checks.sample import Sample
-from bayesddc.analysis.checks.variants import changed_model
-from bayesddc.demand.described import DemandModel
-from bayesddc.demand.result import Result
-from bayesddc.demand.sheet import DemandPanel
-from bayesddc.errors import ModelError, listing
+from bayesddc.demand.panel import DemandPanel
+from bayesddc.demand.specification import Specification
+from bayesddc.errors import ModelError, Note, listing
 from bayesddc.inference.diagnostics import diagnostics, sampler_notes
+from bayesddc.inference.prior_draws import improper
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Draws, Run, Settings
-from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.inference.search.flat_directions import (
+    constant_along,
+    decompose,
+    differences_along,
+)
+from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.prior_model import restrict, variables
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.parameters.declared import Parameters
+
+_FLAT = 1e-3  # the most that the evidence changes over a standard deviation of a flat direction
+_INVOLVED = 1e-2  # the share of its standard deviation by which such a direction moves a parameter
 
 
 @dataclass(frozen=True, eq=False)
 class Problem(ABC):
-    """``setup`` has the arrays that a search settles before sampling. They are saved with a fit."""
+    """A model of demand with its data. There is a subclass for each method.
 
-    model: DemandModel
-    data: Any
+    ``setup`` has the arrays that the search settles before sampling. They are saved with a fit,
+    under their names.
+    """
+
+    method: ClassVar[str]
+
+    specification: Specification
     panel: DemandPanel
     admissible: Admissible
-    method: str
     setup: Mapping[str, Any]
 
-    def set_up(self, **arrays: Any) -> Self:
-        """With more of the setup."""
+    def with_setup(self, **arrays: Any) -> Self:
+        """The problem with some arrays of its setup added or replaced."""
         return replace(self, setup={**self.setup, **arrays})
 
     @property
     @abstractmethod
-    def words(self) -> str:
-        """What kind of posterior it has, and from what."""
+    def title(self) -> str:
+        """What kind of posterior it has, and from what data."""
 
     @abstractmethod
     def observe(self, theta: Tensor) -> None:
         """Add the likelihood to the PyMC model that is open."""
 
     @abstractmethod
-    def estimate(self, settings: Settings, extend: bool, compiler: Compiler) -> "Sampled":
-        """Search, and sample."""
+    def evidence(self, theta: Floats) -> Floats:
+        """A vector through which alone the data speak of θ, in units of its sampling error."""
 
     @abstractmethod
-    def checks(self, sampled: "Sampled", seed: int) -> Result:
-        """Tests of the assumptions, and of the fit."""
+    def estimate(self, settings: Settings, extend: bool, compiler: Compiler) -> "Estimate":
+        """Search for the mode, and sample. A poor run is repeated, for longer if ``extend``."""
 
     def pymc_model(self, observe: Callable[[Tensor], None] | None = None) -> pm.Model:
-        """The priors, with the likelihood or some other."""
+        """The priors and the restrictions, with the likelihood or with another ``observe``."""
         with pm.Model(model=None) as model:
-            restrict("", self.admissible, theta := variables(self.admissible.parameters, {}))
+            theta = variables(self.admissible.parameters, {})
+            restrict("", self.admissible, theta)
             (observe or self.observe)(theta)
         return model
 
-    def sampled(
-        self, run: Run, drawn: Floats, notes: list[str], evidence: Callable[[Floats], Floats]
-    ) -> "Sampled":
-        """From a run of whole points, whose coordinates x were ``drawn`` before any adjustment.
+    def concluded(self, run: Run, unadjusted: Floats, notes: list[Note]) -> "Estimate":
+        """The estimate from a run in every coordinate, with all of its warnings.
 
-        A parameter is identified if no direction that moves it leaves the ``evidence`` as it is.
+        ``unadjusted`` has the coordinates x as they were drawn, before any adjustment.
         """
         admissible, n = self.admissible, len(self.admissible.kept)
-        theta, names = admissible.theta_of(run.points[..., :n]), admissible.parameters.names
-        x, parameters = run.points[..., :n].reshape(-1, n), admissible.parameters
-        # One household's own effect cannot show in a comparison of households.
-        few = [k for p, own in parameters if "household" not in (p.over or "") for k in own]
-        steps = np.diag(x.std(axis=0))[np.isin(admissible.kept, few)]
-        ends = [
-            [evidence(admissible.theta(x.mean(axis=0) + h * d)) for h in (1e-3, -1e-3)]
-            for d in steps
-        ]
-        slopes = np.nan_to_num([(up - down) / 2e-3 for up, down in ends])
-        sizes, directions = (
-            np.linalg.eigh(slopes @ slopes.T) if len(steps) else (np.ones(0), steps[:, :0])
-        )
-        flat = directions[:, sizes < 1e-6].T @ steps @ admissible.basis.T / theta.std(axis=(0, 1))
-        loose = tuple(names[k] for k in np.flatnonzero(np.linalg.norm(flat, axis=0) > 1e-2))
-        if improper := [
-            p.name
-            for p, own in parameters
-            if p.prior and not p.prior.proper and names[own[0]] in loose
-        ]:
-            raise ModelError(
-                f"parameters: The data do not pin down {listing(improper)}, and the prior is flat, "
-                "so there is no posterior. Give a proper prior, or fix a value."
+        x, latent = run.points[..., :n], run.points[..., n:]
+        theta = admissible.theta_of(x)
+        unidentified = self._unidentified(x.reshape(-1, n))
+        _refuse_improper(admissible.parameters, unidentified)
+        table = diagnostics(theta, admissible.parameters.names)
+        notes = [*self.panel.warnings, *notes, *sampler_notes(admissible, run, table)]
+        if unidentified:
+            text = (
+                f"The data do not identify {listing(unidentified)}: other values fit exactly as "
+                "well, and the prior alone chooses among them. Fix one, and see whether that "
+                "matters with a sweep."
             )
-        notes = [
-            *self.panel.warnings,
-            *notes,
-            *sampler_notes(admissible, run, diagnostics(theta, names)),
-        ]
-        notes += [
-            f"The data do not identify {listing(loose)}: other values fit exactly as well, and the "
-            "prior alone chooses among them. Fix one, and see whether that matters with a sweep."
-        ] * bool(loose)
+            notes.append(Note("not_identified", text))
         assert run.log_density is not None
         statistics = run.statistics.assign(log_posterior=(("chain", "draw"), run.log_density))
-        draws = Draws(theta, run.points[..., n:], statistics)
-        return Sampled(self, draws, admissible.theta_of(drawn), loose, tuple(notes))
+        draws = Draws(theta, latent, statistics)
+        return Estimate(self, draws, admissible.theta_of(unadjusted), unidentified, tuple(notes))
+
+    def _unidentified(self, x: Floats) -> tuple[str, ...]:
+        """The parameters that can move from the mean of some draws without moving the evidence."""
+        admissible = self.admissible
+        # One household's own effect cannot show in a comparison of households.
+        tested = np.isin(admissible.kept, common_entries(admissible.parameters))
+        if not tested.any():
+            return ()
+        steps = np.diag(x.std(axis=0))[tested]
+        changes = differences_along(
+            lambda at: self.evidence(admissible.theta(at)), x.mean(axis=0), steps
+        )
+        changes = np.nan_to_num(changes).T
+        # The threshold is absolute, so it is given against a bound on the largest singular value.
+        bound = 1 + float(np.linalg.norm(changes))
+        flat = decompose(changes, np.ones(len(steps)), _FLAT / bound, floor=bound).flat
+        with np.errstate(invalid="ignore"):
+            gradients = admissible.basis @ steps.T / admissible.theta_of(x).std(axis=0)[:, None]
+        identified = constant_along(np.nan_to_num(gradients), flat, 0.0, noise=_INVOLVED)
+        return tuple(admissible.parameters.names[k] for k in np.flatnonzero(~identified))
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Sample):
-    """Draws, with what a report on the prior needs."""
+class Estimate:
+    """Draws from a posterior, with the problem as its search left it."""
 
     problem: Problem
     draws: Draws
-    drawn: Floats
+    unadjusted: Floats  # θ by chain and draw, before the earlier steps' uncertainty was carried in
     unidentified: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
-    def theta(self) -> Floats:
-        """By chain and draw."""
-        return self.draws.theta
+    def mean(self) -> Floats:
+        """The posterior mean of θ."""
+        return self.draws.theta.mean(axis=(0, 1))
 
-    @property
-    def weighed(self) -> Floats:
-        """Before the earlier steps' uncertainty was carried in."""
-        return self.drawn
-
-    @property
-    def admissible(self) -> Admissible:
-        """The priors and the restrictions."""
-        return self.problem.admissible
-
-    @cached_property
-    def log_likelihood(self) -> Floats:
-        """From the sampler's own record."""
-        return self.draws.statistics["log_posterior"].to_numpy() - sum(self.log_priors.values())
-
-    def some(self, count: int) -> Iterator[tuple[Floats, Floats]]:
-        """θ and the latent variables, in evenly spaced draws."""
-        shape = self.theta.shape[:2]
-        total = shape[0] * shape[1]
+    def thinned(self, count: int) -> Iterator[tuple[Floats, Floats]]:
+        """θ and the latent variables in ``count`` evenly spaced draws, or in all there are."""
+        chains, draws, _ = self.draws.theta.shape
+        total = chains * draws
         for k in np.linspace(0, total - 1, min(count, total)).astype(int):
-            at = np.unravel_index(k, shape)
-            yield self.theta[at].copy(), self.draws.latent[at].copy()
+            place = np.unravel_index(k, (chains, draws))
+            yield self.draws.theta[place].copy(), self.draws.latent[place].copy()
 
-    def _changed(self, changes: Mapping[str, Any]) -> Problem:
-        problem = self.problem
-        return changed_model(problem.model, changes)._problem(problem.panel._used, problem.method)
 
-    def check(self, changes: Mapping[str, Any]) -> None:
-        """Refuse other priors or values that make no model, or leave nothing free."""
-        self._changed(changes).admissible.parameters.require_free()
+def common_entries(parameters: Parameters) -> list[int]:
+    """The entries of θ that are not one household's own effect."""
+    return [
+        entry
+        for parameter, entries in parameters
+        if "household" not in (parameter.over or "")
+        for entry in entries
+    ]
 
-    def refitted(
-        self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
-    ) -> tuple[Sample, list[str]]:
-        """A new fit by the same method, and its warnings."""
-        found = self._changed(changes).estimate(settings, settings.draws >= 1000, compiler)
-        return found, list(found.notes)
 
-    def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
-        """No bounds are sought for what is not identified."""
-        return np.isin(self.names, self.unidentified), np.full((len(self.names), 2), np.nan)
+def _refuse_improper(parameters: Parameters, unidentified: tuple[str, ...]) -> None:
+    """Refuse a parameter that has an improper prior, and any entry that is not identified."""
+    flat_priors = improper(parameters)
+    culprits = [
+        parameter.name
+        for parameter, entries in parameters
+        if parameter.name in flat_priors
+        and any(parameters.names[entry] in unidentified for entry in entries)
+    ]
+    if culprits:
+        raise ModelError(
+            f"parameters: The data do not pin down {listing(culprits)}, and the prior is flat, so "
+            "there is no posterior. Give a proper prior, or fix a value."
+        )

@@ -13,11 +13,16 @@ _MOST_LINES = 8
 @styled
 def own_elasticities(table: pd.DataFrame) -> Picture:
     """Each product's elasticity to its own price, and that of all to all."""
-    own = table[table.index.get_level_values(0) == table.index.get_level_values(1)].droplevel(1)
-    names, kinds, marks = own.index.unique(0), own.index.unique(1), []
+    price_of = table.index.get_level_values("price of")
+    demand_for = table.index.get_level_values("demand for")
+    diagonal = table[price_of == demand_for].droplevel("demand for")
+    names = diagonal.index.unique("price of")
+    kinds = diagonal.index.unique("kind")
+    marks = []
     figure, (axes,) = panels(1, size=(6.0, 1.2 + 0.55 * len(names)))
     for k, kind in enumerate(kinds):
-        rows, heights = own.xs(kind, level=1), -np.arange(len(names)) + 0.22 * (1 - k)
+        rows = diagonal.xs(kind, level="kind")
+        heights = -np.arange(len(names)) + 0.22 * (1 - k)
         tone = (ink(), accent(), MUTED)[k]
         axes.hlines(heights, rows["lower"], rows["upper"], color=tone)
         marks += axes.plot(rows["mean"], heights, "osD"[k], color=tone, markersize=4)
@@ -32,9 +37,11 @@ def own_elasticities(table: pd.DataFrame) -> Picture:
 def paths(table: pd.DataFrame, measure: str) -> Picture:
     """A line with its band for each value of the index's first level: the first few of them."""
     figure, (axes,) = panels(1, size=(6.0, 3.2))
-    names, lines = table.index.unique(0)[:_MOST_LINES], []
+    names = table.index.unique(0)[:_MOST_LINES]
+    lines = []
     for k, name in enumerate(names):
-        rows, tone = table.xs(name), colour(k)
+        rows = table.xs(name)
+        tone = colour(k)
         axes.fill_between(
             rows.index, rows["lower"], rows["upper"], color=tone, alpha=0.2, linewidth=0
         )
@@ -47,6 +54,7 @@ def paths(table: pd.DataFrame, measure: str) -> Picture:
 
 
 def _dots(numbers: pd.Series, marks: list[float], measure: str) -> Picture:
+    """A labelled dot for each number, with a vertical line at each mark."""
     figure, (axes,) = panels(1, size=(7.5, 0.8 + 0.3 * len(numbers)))
     axes.plot(numbers, -np.arange(len(numbers)), "o", color=ink())
     for mark in marks:
@@ -63,6 +71,6 @@ def p_values(table: pd.DataFrame) -> Picture:
 
 
 @styled
-def slopes(table: pd.DataFrame) -> Picture:
-    """Each slope in its standard errors."""
+def t_statistics(table: pd.DataFrame) -> Picture:
+    """Each estimate over its standard error, against the two-sided 5% limits."""
     return _dots(table["estimate"] / table["standard_error"], [-1.96, 1.96], "standard errors")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import bayesddc as bd
 from bayesddc.cli import main
 from bayesddc.data.table import from_frame
-from bayesddc.demand.durable.responses import _elasticities
+from bayesddc.demand.durable.responses import elasticity_draws
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.model.description import to_toml
 from bayesddc.model.language.term import interpreted
@@ -33,7 +33,7 @@ def small(seed=0, **options):
 
 
 def markets_of(model, frame):
-    return model._problem(from_frame(frame), None).data
+    return model._problem(from_frame(frame), None).markets
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -101,7 +101,7 @@ def test_elasticities_are_those_of_the_plain_solver():
         sold = plain.sales(quality + xi, purchase, weights, 0.9)[0]
         return np.log([sold[1], sold.sum()])
 
-    found = _elasticities(markets, markets.start, [THETA], 0, 0, np.array([1]))[0]
+    found = elasticity_draws(markets, markets.start, [THETA], 0, 0, np.array([1]))[0]
     for k, which in enumerate([np.arange(4) == 1, 1]):
         permanent = (first_sales(np.exp(1e-3 * which)) - first_sales(np.exp(-1e-3 * which))) / 2e-3
         np.testing.assert_allclose(found[1, k], permanent, rtol=0.01)
@@ -125,8 +125,10 @@ def test_with_no_foresight_the_cars_give_the_instrumented_logit(public_data):
     )
     assert block.theta[1] == pytest.approx(-0.1341, abs=5e-5)
     # The logit's own elasticity is its coefficient times price times one less the share.
-    markets = problem.data
-    found = _elasticities(markets, problem.setup["start"], [block.theta], 0, 0, np.array([], int))
+    markets = problem.markets
+    found = elasticity_draws(
+        markets, problem.setup["start"], [block.theta], 0, 0, np.array([], int)
+    )
     own = markets.time == 1971
     shares, prices = markets.shares[own], markets.columns["prices"][own]
     expected = block.theta[1] * (1 - shares.sum()) * (shares @ prices) / shares.sum()

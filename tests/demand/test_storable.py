@@ -27,7 +27,7 @@ def storable(parameters=(), payoffs=(), **changes):
 
 def ready(model, frame, theta, method="full"):
     problem = model._problem(from_frame(frame), method).with_regimes(theta)
-    return problem, np.zeros(problem.household.regimes.size)
+    return problem, problem.household.regimes.mode
 
 
 def values_of(theta):
@@ -70,9 +70,9 @@ def test_the_likelihood_and_the_stocks_equal_enumeration(tiny, shift):
     with pytest.warns(bd.BayesDDCWarning, match="1 gap"):
         storable(capacity=4).evidence(frame := tiny.drop(index=5).reset_index(drop=True))
     problem, latent = ready(storable(capacity=4), frame, theta)
-    law = problem.household.policy(theta, latent).law
+    law = problem.household.policy(theta, latent).transitions
     logs, stocks = enumerated(frame, values_of(theta), law, 4)
-    np.testing.assert_allclose(problem.histories.each(theta, latent), logs, atol=1e-7)
+    np.testing.assert_allclose(problem.histories.log_likelihoods(theta, latent), logs, atol=1e-7)
     np.testing.assert_allclose(problem.histories.stocks(theta, latent), stocks, atol=1e-7)
 
 
@@ -89,14 +89,16 @@ TYPED = {
 def test_with_types_the_likelihood_is_the_mixture_of_enumerations(tiny):
     theta = np.array([0.6, *THETA, 0.3, 0.7])
     problem, latent = ready(storable(capacity=4, **TYPED), tiny, theta)
-    law = problem.household.policy(theta, latent).law
+    law = problem.household.policy(theta, latent).transitions
     n = len(law) // 2
     each = [
         enumerated(tiny, values_of([weight, *THETA[1:]]), own, 4)[0]
         for weight, own in [(0.6, law[:n, :n]), (1.0, law[n:, n:])]
     ]
     expected = logsumexp(each, axis=0, b=[[0.3], [0.7]])
-    np.testing.assert_allclose(problem.histories.each(theta, latent), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        problem.histories.log_likelihoods(theta, latent), expected, atol=1e-7
+    )
 
 
 def test_a_trait_gives_each_group_its_own_problem(tiny):
@@ -106,9 +108,9 @@ def test_a_trait_gives_each_group_its_own_problem(tiny):
     for cramped, rows in frame.groupby("cramped"):
         theta = THETA * [1, 1, 1, 1, 1, 1 + 4 * cramped]
         own = problem.household.regimes.classes == cramped
-        law = problem.household.policy(THETA, latent).law[np.ix_(own, own)]
+        law = problem.household.policy(THETA, latent).transitions[np.ix_(own, own)]
         alone = rows.assign(household=rows["household"] - 5 * cramped).reset_index(drop=True)
-        found = problem.histories.each(THETA, latent)[rows["household"].unique()]
+        found = problem.histories.log_likelihoods(THETA, latent)[rows["household"].unique()]
         np.testing.assert_allclose(found, enumerated(alone, values_of(theta), law, 4)[0], atol=1e-7)
 
 
@@ -141,7 +143,7 @@ def test_the_gradient_matches_differences_with_everything_free(tiny):
 def test_a_long_run_elasticity_is_that_of_the_plain_solver():
     frame = plain.panel(3, households=60, weeks=400, stores=60)
     problem, latent = ready(storable(), frame, THETA)
-    household, dearer = problem.household, problem.data.dearer(0, np.exp(1e-4))
+    household, dearer = problem.household, problem.purchases.repriced(0, np.exp(1e-4))
     before, after = (household.policy(THETA, latent, term).demand()[0] for term in (None, dearer))
     # The law of prices is estimated, from 24,000 moves.
     np.testing.assert_allclose(before[:2], plain.long_run_units(plain.TRUTH), rtol=0.01)
@@ -184,7 +186,7 @@ def test_the_test_of_sufficiency_sees_a_price_that_tells_more(telling):
         noise[1:, 2:] += 0.8 * (noise[:-1, :1] - noise[:-1, 1:2])
     frame[PRICE_COLUMNS] = 4 + 0.3 * noise
     problem, _ = ready(storable(), frame, THETA)
-    assert (sufficiency(problem.brands, problem.omega(THETA))[1] < 0.01) == telling
+    assert (sufficiency(problem.brands, problem.inclusive_values(THETA)).p_value < 0.01) == telling
 
 
 @pytest.fixture(scope="module")
@@ -216,10 +218,10 @@ def test_three_steps_recover_the_truth_and_the_first_is_a_plain_logit(fitted):
 
 
 def test_the_first_steps_uncertainty_widens_the_third(fitted):
-    sampled = fitted[1]._sample()
+    estimate = fitted[1]._estimate
     # A higher weight on the price must be made up for by the packs' own values.
     assert fitted[1].draws().corr().loc["price_weight", "pack[4]"] > 0.7
-    assert sampled.theta[..., 3].std() > 2 * sampled.drawn[..., 3].std()
+    assert estimate.draws.theta[..., 3].std() > 2 * estimate.unadjusted[..., 3].std()
 
 
 def test_the_static_logit_overstates_the_long_run_elasticity_and_ours_does_not(fitted):

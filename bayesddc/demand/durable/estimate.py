@@ -4,22 +4,22 @@ With moments g = Z'ξ(θ) of covariance S, its log-likelihood is -g'S⁻¹g / 2.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.stats
 
 from bayesddc.data.table import Table
 from bayesddc.demand.blocks import Block
 from bayesddc.demand.durable.instruments import Instruments, read_instruments
-from bayesddc.demand.durable.markets import Markets, read_markets
-from bayesddc.demand.problem import Problem, Sampled
-from bayesddc.demand.result import Result, checked
-from bayesddc.errors import ConvergenceError, DataError, counted
+from bayesddc.demand.durable.markets import Inversion, Markets, read_markets
+from bayesddc.demand.durable.specification import DurableSpecification
+from bayesddc.demand.problem import Estimate, Problem
+from bayesddc.errors import ConvergenceError, DataError, Note, counted
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
+from bayesddc.inference.search.flat_directions import differences_along
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor
 from bayesddc.ops.shares import ShareInversion
@@ -33,153 +33,157 @@ _ERRORS = {
 
 @dataclass(frozen=True, eq=False)
 class DurableProblem(Problem):
-    """The setup has the inversion's ``start``, the ``mode``, and a ``root`` of S⁻¹."""
+    """A durable good with its markets and instruments.
 
-    data: Markets
+    The setup has θ at the ``mode``, the inversion's ``start``, and a square ``root`` of S⁻¹.
+    """
+
+    method = "gmm"
+
+    specification: DurableSpecification
+    markets: Markets
     instruments: Instruments
 
     @classmethod
-    def of(cls, model: Any, table: Table, method: str) -> Self:
-        """Read and check the data."""
-        markets, sheet = read_markets(model, table)
-        instruments = read_instruments(markets, sheet)
-        lines = [
+    def of(cls, specification: DurableSpecification, table: Table) -> Self:
+        """Read and check the data. The setup is still empty."""
+        markets, reader = read_markets(specification, table)
+        instruments = read_instruments(markets, reader)
+        heading = [
             f"{counted(len(markets.time), 'share')} from {table.source}, in "
-            f"{counted(len(markets.first) - 1, 'period')} of "
-            f"{counted(len(markets.edges) - 1, 'market')}",
+            f"{counted(len(markets.period_starts) - 1, 'period')} of "
+            f"{counted(len(markets.market_starts) - 1, 'market')}",
             f"{counted(instruments.basis.shape[1], 'instrument')}, of which {instruments.included} "
             "are characteristics",
         ]
-        return cls(model, markets, sheet.panel(lines), markets.admissible, method, {}, instruments)
+        panel = reader.panel(heading)
+        return cls(specification, panel, markets.admissible, {}, markets, instruments)
 
     @property
-    def words(self) -> str:
-        """What kind of posterior it has, and from what."""
+    def title(self) -> str:
+        """What kind of posterior it has, and from what data."""
         shares = counted(self.panel.observations, "share")
-        return f"GMM quasi-posterior from {shares}, with errors {_ERRORS[self.model._keys.errors]}"
+        errors = _ERRORS[self.specification.keys.errors]
+        return f"GMM quasi-posterior from {shares}, with errors {errors}"
 
     def observe(self, theta: Tensor) -> None:
-        """An inversion that does not converge has no probability."""
-        markets, weights = self.data, self.setup["root"] @ self.instruments.basis.T
+        """Add the GMM criterion. An inversion that does not converge has no probability."""
+        markets = self.markets
+        weights = self.setup["root"] @ self.instruments.basis.T
         numbers = markets.numbers.tensor(theta)
         xi, work = ShareInversion()(markets.plan, numbers, markets.known, self.setup["start"])
-        pm.Potential(
-            "moments", pt.switch(work[0] > 0, -np.inf, -pt.sum(pt.dot(weights, xi) ** 2) / 2)
-        )
+        failed = work[0] > 0
+        pm.Potential("moments", pt.switch(failed, -np.inf, -pt.sum(pt.dot(weights, xi) ** 2) / 2))
 
-    def _weighed(self, theta: Floats, errors: str) -> Self:
-        xi, start = self.data.invert(theta, self.setup.get("start"))
+    def evidence(self, theta: Floats) -> Floats:
+        """The moments at θ, made uncorrelated and in units of their standard deviations."""
+        xi = self.markets.invert(theta, self.setup["start"]).xi
+        return self.setup["root"] @ (xi @ self.instruments.basis)
+
+    def _weighted_at(self, theta: Floats, errors: str) -> Self:
+        """The problem with S estimated at θ, under an assumption about ξ's variance."""
+        xi, start = self.markets.invert(theta, self.setup.get("start"))
         if not xi.std() > 1e-7:
             raise DataError("The model gives these shares exactly, so there is no ξ to weigh.")
         root = np.linalg.inv(np.linalg.cholesky(self.instruments.covariance(xi, errors)))
-        return self.set_up(start=start, root=root, mode=theta)
+        return self.with_setup(start=start, root=root, mode=theta)
 
-    def _first(self) -> Self:
-        """At the first start where the shares can be inverted."""
+    def _weighted_at_a_start(self) -> Self:
+        """The problem with S estimated at the first start where the shares can be inverted."""
         *earlier, last = (self.admissible.theta(x) for x in self.admissible.probes[:12])
         for theta in earlier:
             try:
-                return self._weighed(theta, "equal")
+                return self._weighted_at(theta, "equal")
             except ConvergenceError:
                 continue
-        return self._weighed(last, "equal")
+        return self._weighted_at(last, "equal")
+
+    def _block(self, compiler: Compiler) -> Block:
+        """The quasi-posterior in all the coordinates, at the θ where S was estimated."""
+        admissible = self.admissible
+        density = compiler(self.pymc_model(), admissible)
+        x = self.setup["mode"][admissible.kept]
+        return Block(density, admissible, x, np.arange(len(x)))
 
     def at_mode(self, compiler: Compiler) -> tuple[Self, Block]:
         """Two-stage least squares, until its variance settles, and then any efficient step."""
-        admissible, errors, problem = self.admissible, self.model._keys.errors, self._first()
-        own = np.arange(len(admissible.kept))
-        for errors_next in ("equal", "equal", errors, None):
-            density = compiler(problem.pymc_model(), admissible)
-            block = Block(density, admissible, problem.setup["mode"][admissible.kept], own)
-            if errors_next is None:
-                break
-            problem = problem._weighed(block.climbed().theta, errors_next)
-        block = block.climbed(np.vstack([block.x, admissible.probes[:6]]), 3)
-        return problem.set_up(mode=block.theta), block
+        problem = self._weighted_at_a_start()
+        for errors in ("equal", "equal", self.specification.keys.errors):
+            problem = problem._weighted_at(problem._block(compiler).maximized().theta, errors)
+        block = problem._block(compiler)
+        block = block.maximized(np.vstack([block.x, self.admissible.probes[:6]]), 3)
+        return problem.with_setup(mode=block.theta), block
 
-    def estimate(self, settings: Settings, extend: bool, compiler: Compiler) -> Sampled:
-        """NUTS on the quasi-posterior."""
+    def estimate(self, settings: Settings, extend: bool, compiler: Compiler) -> Estimate:
+        """Find the mode and the weights, and sample the quasi-posterior."""
         problem, block = self.at_mode(compiler)
         run = block.sample(settings, extend)
-        notes = [*block.missed(run.points), *problem._notes(block)]
-        return problem.sampled(run, run.points, notes, problem.moments)
+        inversion = problem.markets.invert(block.theta, problem.setup["start"])
+        notes = [
+            *block.missed_modes(run.points),
+            *problem._weak_instruments(),
+            *problem._too_few_points(inversion.xi),
+            *problem._explosive_law(inversion),
+            *problem._unequal_variance(block, inversion.xi),
+        ]
+        return problem.concluded(run, run.points, notes)
 
-    def moments(self, theta: Floats) -> Floats:
-        """In units of their standard deviations."""
-        xi = self.data.invert(theta, self.setup["start"])[0]
-        return self.setup["root"] @ (xi @ self.instruments.basis)
-
-    def _notes(self, block: Block) -> list[str]:
-        markets, theta, notes = self.data, self.setup["mode"], []
-        xi, start = markets.invert(theta, self.setup["start"])
-        if (strength := self.instruments.strength(markets.columns["prices"])) < 10:
-            notes.append(
+    def _weak_instruments(self) -> list[Note]:
+        strength = self.instruments.f_statistic(self.markets.columns["prices"])
+        if strength < 10:
+            text = (
                 f"The instruments are weak: their F statistic for the price is {strength:.1f}, "
                 "where 10 is the usual least. The posterior leans towards least squares, and is "
                 "too narrow."
             )
+            return [Note("weak_instruments", text)]
+        return []
+
+    def _too_few_points(self, xi: Floats) -> list[Note]:
+        finer = replace(self.markets, points=3 * self.markets.points // 2)
         try:
-            finer = replace(markets, points=3 * markets.points // 2).invert(theta)[0]
-            error = float(np.std(finer - xi) / xi.std())
+            error = float(np.std(finer.invert(self.setup["mode"]).xi - xi) / xi.std())
         except ConvergenceError:
             error = np.inf
         if error > 0.03:
-            notes.append(
+            text = (
                 f"With half as many 'points' again, ξ moves by {error:.0%} of its spread, so the "
                 "value of waiting is not found accurately. Raise 'points'."
             )
-        numbers = markets.numbers.value(theta)
-        slope = max(
-            np.abs(state.law[:, 2]).max() for _, state, _ in markets.solved(numbers, start, xi)
-        )
-        if numbers[-1] > 0 and slope > 1 and slope * numbers[-1] > 0.99:
-            notes.append(
-                f"The inclusive value's fitted law is explosive, with a slope of {slope:.3f}. At "
-                "this discount factor waiting has no finite value, and the results rest on where "
-                "the solver's range ends. Lower the discount factor, or use a longer sample."
+            return [Note("too_few_points", text)]
+        return []
+
+    def _explosive_law(self, inversion: Inversion) -> list[Note]:
+        numbers = self.markets.numbers.value(self.setup["mode"])
+        discount = numbers[-1]
+        solved = self.markets.solved(numbers, inversion.xi, inversion.start)
+        # The third column of a market's law is b, in Ω' = a + b Ω + s ε.
+        persistence = max(np.abs(state.law[:, 2]).max() for _, state in solved)
+        if discount > 0 and persistence > 1 and persistence * discount > 0.99:
+            text = (
+                "The inclusive value's fitted law is explosive, with a slope of "
+                f"{persistence:.3f}. At this discount factor waiting has no finite value, and the "
+                "results rest on where the solver's range ends. Lower the discount factor, or use "
+                "a longer sample."
             )
-        if self.model._keys.errors == "equal" and (wider := self._sandwich(block, xi)) > 1.3:
-            notes.append(
-                f"The variance of ξ is far from equal: robust intervals would be up to {wider:.1f} "
+            return [Note("explosive_law", text)]
+        return []
+
+    def _unequal_variance(self, block: Block, xi: Floats) -> list[Note]:
+        """A warning if ξ is taken to have equal variance, and a sandwich is much wider."""
+        if self.specification.keys.errors != "equal":
+            return []
+        root = np.linalg.cholesky(block.covariance)
+        changes = differences_along(
+            lambda x: self.evidence(self.admissible.theta(x)), block.x, root.T
+        )
+        response = root @ changes @ self.setup["root"]
+        robust = response @ self.instruments.covariance(xi, "robust") @ response.T
+        ratio = float(np.sqrt(np.diag(robust) / np.diag(block.covariance)).max())
+        if ratio > 1.3:
+            text = (
+                f"The variance of ξ is far from equal: robust intervals would be up to {ratio:.1f} "
                 "times as wide. Set errors = 'robust'."
             )
-        return notes
-
-    def _sandwich(self, block: Block, xi: Floats) -> float:
-        """The largest ratio of a robust standard error to the posterior's."""
-        root, spread = np.linalg.cholesky(block.covariance), np.diag(block.covariance)
-        ends = [
-            [self.moments(self.admissible.theta(block.x + h * d)) for h in (1e-3, -1e-3)]
-            for d in root.T
-        ]
-        response = root @ np.array([up - down for up, down in ends]) / 2e-3 @ self.setup["root"]
-        robust = response @ self.instruments.covariance(xi, "robust") @ response.T
-        return float(np.sqrt(np.diag(robust) / spread).max())
-
-    def checks(self, sampled: Sampled, seed: int) -> Result:
-        """Hansen's test, the instruments' strength, and whether one lag of Ω suffices."""
-        markets, theta = self.data, self.setup["mode"]
-        statistic = float(np.sum(self.moments(theta) ** 2))
-        rows = {}
-        if spare := self.instruments.basis.shape[1] - len(self.admissible.kept):
-            tail = scipy.stats.chi2.sf(statistic, spare)
-            rows["the instruments agree with one another"] = (statistic, float(spare), tail)
-        numbers, (xi, start) = (
-            markets.numbers.value(theta),
-            markets.invert(theta, self.setup["start"]),
-        )
-        scores = []
-        for market, state, _ in markets.solved(numbers, start, xi) if numbers[-1] else ():
-            omega = market.weights @ state.inclusive
-            known = np.column_stack([np.ones(len(omega) - 2), omega[1:-1]])
-            both = np.column_stack([omega[2:], omega[:-2]])
-            scores += list((both - known @ np.linalg.lstsq(known, both)[0]).prod(axis=1))
-        if scores:
-            z = np.sum(scores) / max(np.linalg.norm(scores), 1e-300)
-            rows["one lag of the inclusive value suffices"] = (
-                z,
-                0.0,
-                2 * scipy.stats.norm.sf(abs(z)),
-            )
-        strength = self.instruments.strength(markets.columns["prices"])
-        return checked(rows, [f"The instruments' F statistic for the price is {strength:.1f}."])
+            return [Note("unequal_variance", text)]
+        return []

@@ -1,46 +1,53 @@
-"""The description of a durable good."""
+"""``Durable``, the public model of a durable good."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
-from pydantic import Field
 
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.table import Table
-from bayesddc.demand.described import Data, DemandModel, DemandTable, SourceTable
+from bayesddc.demand.described import Data, DemandModel
 from bayesddc.demand.durable.estimate import DurableProblem
 from bayesddc.demand.durable.markets import read_markets
-from bayesddc.demand.durable.responses import simulated
+from bayesddc.demand.durable.responses import DurableResponses
+from bayesddc.demand.durable.specification import DurableSpecification
 from bayesddc.errors import counted, warn
-from bayesddc.model.schema import Mistakes
-
-_MOST_CONSUMERS = 400
-
-
-class DurableTable(DemandTable):
-    """The keys of a durable good."""
-
-    repeat: bool = False
-    depletes: bool = True
-    tastes: list[str] = []
-    nodes: int = Field(5, ge=2, le=30)
-    points: int = Field(16, ge=6, le=64)
-    errors: Literal["equal", "robust", "clustered"] = "equal"
-
-
-class MarketsTable(SourceTable):
-    """Its ``[data]``."""
-
-    time: str = "market_ids"
-    market: str | None = None
-    product: str | None = None
-    instruments: list[str] | None = None
-    endogenous: list[str] = []
 
 
 class Durable(DemandModel):
-    """Demand for a durable good, from market shares. See ``docs/demand.md`` for the keys.
+    """Demand for a durable good, from market shares. ``docs/demand.md`` describes the model.
+
+    Parameters
+    ----------
+    discount
+        The discount factor: a number from 0 up to 1, or an expression in the parameters.
+    payoffs
+        Expressions for ``quality``, the worth of owning a product for good, and ``purchase``, what
+        is paid once. Only ``purchase`` reads ``prices``.
+    parameters
+        Each parameter's prior or fixed value, as in ``Model``.
+    restrictions
+        Inequalities in the parameters.
+    repeat
+        Whether buyers may buy again. By default they leave for good.
+    depletes
+        If false, a new consumer takes each buyer's place. By default true.
+    tastes
+        Names of independent standard normal tastes, which the payoffs read.
+    nodes
+        The Gauss-Hermite points for each taste. By default 5.
+    points
+        The solver's points for the inclusive value. By default 16.
+    errors
+        The variance of the unseen quality ξ: ``"equal"``, the default, ``"robust"``, or
+        ``"clustered"`` by the column ``clustering_ids``.
+    title
+        A heading for results.
+    data
+        The keys of ``[data]``: where the table is, and which columns are which.
+    **other
+        ``kind`` and ``format_version``, as ``to_dict`` gives them. Any other key is refused.
 
     Examples
     --------
@@ -53,8 +60,10 @@ class Durable(DemandModel):
     ('constant', 'price_weight')
     """
 
-    _KIND, _TABLE, _METHODS = "durable", DurableTable, ("gmm",)
-    _PAYOFFS = ("quality", "purchase")
+    _SPECIFICATION = DurableSpecification
+    _RESPONSES = DurableResponses
+
+    _specification: DurableSpecification
 
     def __init__(
         self,
@@ -75,44 +84,45 @@ class Durable(DemandModel):
     ) -> None:
         self._describe({k: v for k, v in locals().items() if k not in ("self", "other")} | other)
 
-    def _check(self, mistakes: Mistakes) -> None:
-        keys = self._keys
-        vars(self)["_source"] = mistakes.read(MarketsTable, "data", keys.data)[0]
-        self._reserve({*keys.tastes, "prices", "shares"}, mistakes)
-        if keys.repeat and not keys.depletes:
-            mistakes.add("depletes", "With repeat purchases nobody leaves. Take this key out.")
-        if keys.nodes ** len(keys.tastes) > _MOST_CONSUMERS:
-            count = f"{keys.nodes ** len(keys.tastes):,} kinds of consumer"
-            mistakes.add("tastes", f"They make {count}, over {_MOST_CONSUMERS}. Lower 'nodes'.")
-        if mistakes.lines:
-            return
-        if "prices" in self._reads("payoffs.quality") or "prices" not in self._reads("payoffs"):
-            mistakes.add("payoffs", "A price is paid once: put 'prices' in 'purchase' alone.")
-        for name in self._reads("discount"):
-            mistakes.add("discount", f"'{name}' is no parameter, and all consumers discount alike.")
-        for name in set(keys.tastes) - set(self._reads("payoffs")):
-            mistakes.add("tastes", f"No payoff reads '{name}'. Use it, or take it out.")
-
-    def _problem(self, rows: Table, method: str | None) -> DurableProblem:
-        return DurableProblem.of(self, rows, self._method(method, "gmm"))
+    def _problem(self, table: Table, method: str | None) -> DurableProblem:
+        return self._method_class(method, [DurableProblem]).of(self._specification, table)
 
     def simulate(
         self, parameters: Mapping[str, Any] | None = None, data: Data = None
     ) -> pd.DataFrame:
-        """The data, with the ``shares`` that the model gives. ξ is the column ``xi``, or zero."""
-        model, rows = self._fixed(parameters), table_for(data, self)
-        markets, sheet = read_markets(model, rows, observed=False)
-        xi = sheet.numbers("xi", "xi" if "xi" in rows.names else 0, markets.where)
-        warn(sheet.notes)
-        frame = rows.frame.iloc[sheet.rows].assign(shares=simulated(markets, xi))
-        return frame.iloc[sheet.rows.argsort()]
+        """The market shares that the model gives at some prices and characteristics.
+
+        Parameters
+        ----------
+        parameters
+            A value for each free parameter.
+        data
+            A frame or a file, by default the model's own. It needs no shares. The unseen quality ξ
+            is its column ``xi``, or else zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows that meet ``keep``, in their order, with the column ``shares`` set.
+        """
+        model = self._fixed(parameters)
+        table = table_for(data, self)
+        markets, reader = read_markets(model._specification, table, observed=False)
+        xi = reader.numbers("xi", "xi" if "xi" in table.names else 0, markets.where)
+        warn(reader.notes)
+        frame = table.frame.iloc[reader.rows].assign(shares=markets.simulated_shares(xi))
+        return frame.iloc[reader.rows.argsort()]
 
     def _heading(self) -> list[str]:
-        keys = self._keys
-        leaving = "Buyers leave for good" if keys.depletes else "Each buyer is replaced"
+        keys = self._specification.keys
+        if keys.repeat:
+            buyers = "Buyers may buy again"
+        elif keys.depletes:
+            buyers = "Buyers leave for good"
+        else:
+            buyers = "Each buyer is replaced"
         return [
             self.title or "Demand for a durable good",
-            f"{'Buyers may buy again' if keys.repeat else leaving}; discount factor "
-            f"{keys.discount}",
-            f"{counted(keys.nodes ** len(keys.tastes), 'kind')} of consumer",
+            f"{buyers}; discount factor {keys.discount}",
+            f"{counted(self._specification.consumer_count, 'kind')} of consumer",
         ]

@@ -1,4 +1,8 @@
-"""The first step: which brand, given the size. It is a static logit, with the inclusive values."""
+"""The first step: which brand, given the size. It is a static logit, with the inclusive values.
+
+A *case* is a type in a situation. The payoffs u are by case and product, and the inclusive values ω
+by case and size. Both are flattened.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -14,103 +18,116 @@ from bayesddc.model.language.term import Tensor, Term
 from bayesddc.ops.latent import row_product
 
 
-def adding(
-    into: Indices, places: Indices, shape: tuple[int, int], weights: object = 1.0
+def summing_matrix(
+    rows: Indices, places: Indices, shape: tuple[int, int], weights: object = 1.0
 ) -> scipy.sparse.csr_array:
-    """The matrix that adds each of some places of a vector into a row."""
-    into, places, numbers = np.broadcast_arrays(into, places, np.asarray(weights, float))
-    return scipy.sparse.csr_array((numbers.ravel(), (into.ravel(), places.ravel())), shape=shape)
+    """The matrix that adds each of some places of a vector, times a weight, into its row.
+
+    The rows, places and weights are broadcast together.
+    """
+    rows, places, entries = np.broadcast_arrays(rows, places, np.asarray(weights, float))
+    return scipy.sparse.csr_array((entries.ravel(), (rows.ravel(), places.ravel())), shape=shape)
 
 
-def sparse_slopes(term: Term, theta: Floats) -> scipy.sparse.csr_array:
+def sparse_derivatives(term: Term, theta: Floats) -> scipy.sparse.csr_array:
     """A term's derivatives, a column for each entry of θ. Fixed effects would not fit densely."""
-    linear = (
-        term.slope if term.slope is not None else scipy.sparse.csr_array((len(term), len(theta)))
-    )
-    slopes = linear.tolil() if term.nonlinear else linear
-    for k in term.nonlinear.reads if term.nonlinear else ():
-        step = 1e-6 * (1 + abs(theta[k])) * (np.arange(len(theta)) == k)
-        slopes[:, [k]] = (term.value(theta + step) - term.value(theta - step))[:, None] / (
-            2 * step[k]
-        )
-    return scipy.sparse.csr_array(slopes)
+    linear = term.slope
+    if linear is None:
+        linear = scipy.sparse.csr_array((len(term), len(theta)))
+    if not term.nonlinear:
+        return scipy.sparse.csr_array(linear)
+    derivatives = linear.tolil()
+    for k in term.nonlinear.reads:
+        step = np.zeros(len(theta))
+        step[k] = 1e-6 * (1 + abs(theta[k]))
+        difference = term.value(theta + step) - term.value(theta - step)
+        derivatives[:, [k]] = difference[:, None] / (2 * step[k])
+    return scipy.sparse.csr_array(derivatives)
 
 
 @dataclass(frozen=True, eq=False)
 class Brands:
-    """u is by *case* and product, and ω by case and size. A case is a type in a situation."""
+    """The choice among brands of one size, and the mixture over types."""
 
     purchases: Purchases
 
     @cached_property
     def cases(self) -> Indices:
-        """By type and row."""
+        """The case of each type in each row."""
         purchases = self.purchases
-        return np.arange(purchases.types)[:, None] * len(purchases.group) + purchases.situation
+        return np.arange(purchases.type_count)[:, None] * len(purchases.group) + purchases.situation
 
     @cached_property
-    def count(self) -> int:
-        """Of cases."""
-        return self.purchases.types * len(self.purchases.group)
+    def case_count(self) -> int:
+        """The number of cases."""
+        return self.purchases.type_count * len(self.purchases.group)
 
     @cached_property
     def nests(self) -> Indices:
         """For each entry of u, its entry of ω."""
         sizes = self.purchases.sizes
-        return (np.arange(self.count)[:, None] * (sizes.max() + 1) + sizes).ravel()
+        return (np.arange(self.case_count)[:, None] * (sizes.max() + 1) + sizes).ravel()
 
-    def inclusive(self, u: Tensor) -> Tensor:
+    @cached_property
+    def _first_in_nest(self) -> Indices:
+        """For each entry of ω, the entry of u for its first brand."""
+        return np.unique(self.nests, return_index=True)[1]
+
+    def inclusive_values(self, u: Tensor) -> Tensor:
         """ω, as a graph. It is worked out from each size's first brand, which cannot overflow."""
-        nests, first = self.nests, u[np.unique(self.nests, return_index=True)[1]]
-        total = adding(nests, np.arange(len(nests)), (nests.max() + 1, len(nests)))
+        nests = self.nests
+        first = u[self._first_in_nest]
+        total = summing_matrix(nests, np.arange(len(nests)), (nests.max() + 1, len(nests)))
         return first + pt.log(row_product(total, pt.exp(u - first[nests])))
 
-    def counts(self, places: Indices, size: int) -> scipy.sparse.csr_array:
-        """For each type and household, how often a purchase is at each of some places."""
-        purchases, bought = self.purchases, self.purchases.product >= 0
+    def purchase_counts(self, places: Indices, size: int) -> scipy.sparse.csr_array:
+        """For each type and household, how many purchases fall at each of ``size`` places.
+
+        ``places`` gives the place of each type in each row.
+        """
+        purchases = self.purchases
+        bought = purchases.product >= 0
         households = len(purchases.households)
-        into = np.arange(purchases.types)[:, None] * households + purchases.household
-        return adding(into[:, bought], places[:, bought], (purchases.types * households, size))
+        owners = np.arange(purchases.type_count)[:, None] * households + purchases.household
+        shape = (purchases.type_count * households, size)
+        return summing_matrix(owners[:, bought], places[:, bought], shape)
 
-    def bought(self, u: Tensor) -> Tensor:
-        """The sum of u over each type's and household's purchases."""
+    def total_payoffs(self, u: Tensor) -> Tensor:
+        """The sum of u over a household's purchases, by type and household."""
         places = self.cases * len(self.purchases.brands) + self.purchases.product
-        return row_product(self.counts(places, len(self.nests)), u)
+        return row_product(self.purchase_counts(places, len(self.nests)), u)
 
-    def given_size(self, u: Tensor) -> Tensor:
-        """The log-probability of the brands, by type and household."""
+    def log_likelihood(self, u: Tensor) -> Tensor:
+        """The log-probability of the brands bought, given their sizes, by type and household."""
         places = self.cases * (len(self.purchases.units) - 1) + self.purchases.size - 1
-        return self.bought(u) - row_product(
-            self.counts(places, self.nests.max() + 1), self.inclusive(u)
-        )
+        counts = self.purchase_counts(places, self.nests.max() + 1)
+        return self.total_payoffs(u) - row_product(counts, self.inclusive_values(u))
 
     @cached_property
     def weights(self) -> list[Term]:
-        """Each type's share."""
-        purchases = self.purchases
-        keys = (f"types.weights[{k}]" for k in range(purchases.types))
-        return [
-            purchases.model._term(key, purchases.admissible.parameters, 1, np.array) for key in keys
-        ]
+        """Each type's share of the households, as a function of θ."""
+        types = range(self.purchases.type_count)
+        return [self.purchases.term(f"types.weights[{k}]", 1, {}) for k in types]
 
-    def mixed(self, logs: Tensor, theta: Tensor) -> Tensor:
+    def weights_at(self, theta: Floats) -> Floats:
+        """Each type's share of the households at θ."""
+        return np.array([weight.value(theta)[0] for weight in self.weights])
+
+    def mixture(self, log_likelihoods: Tensor, theta: Tensor) -> Tensor:
         """Each household's log-likelihood, from those by type and household."""
-        if (types := self.purchases.types) == 1:
-            return logs
-        places = np.arange(types * len(self.purchases.households)).reshape(types, -1)
-        each = (
-            logs[own] + pt.log(w.tensor(theta)[0])
-            for own, w in zip(places, self.weights, strict=True)
+        types, households = self.purchases.type_count, len(self.purchases.households)
+        by_type = np.arange(types * households).reshape(types, households)
+        weighted = (
+            log_likelihoods[places] + pt.log(weight.tensor(theta)[0])
+            for places, weight in zip(by_type, self.weights, strict=True)
         )
-        return functools.reduce(pt.logaddexp, each)
+        return functools.reduce(pt.logaddexp, weighted)
 
-    def unseen(self, theta: Floats, among: list[int]) -> list[int]:
-        """Those of some entries of θ that the choice among brands cannot tell apart."""
-        slopes = sparse_slopes(self.purchases.payoffs, theta)[:, among]
-        scale = np.maximum(np.sqrt((slopes**2).sum(axis=0)), 1e-300)
-        within = slopes - slopes[np.unique(self.nests, return_index=True)[1][self.nests]]
+    def unidentified(self, theta: Floats, among: list[int]) -> list[int]:
+        """The entries of θ, among some, that the choice of a brand given its size cannot tell."""
+        derivatives = sparse_derivatives(self.purchases.payoffs, theta)[:, among]
+        scale = np.maximum(np.sqrt((derivatives**2).sum(axis=0)), 1e-300)
+        within = derivatives - derivatives[self._first_in_nest[self.nests]]
         sizes, directions = np.linalg.eigh((within.T @ within).toarray() / np.outer(scale, scale))
-        return [
-            among[k]
-            for k in np.flatnonzero(np.linalg.norm(directions[:, sizes < 1e-11], axis=1) > 1e-3)
-        ]
+        involved = np.linalg.norm(directions[:, sizes < 1e-11], axis=1) > 1e-3
+        return [among[k] for k in np.flatnonzero(involved)]

@@ -4,15 +4,16 @@ A spell is a path for each type. It takes one table for its first stock, and the
 week's table belongs to a case and a size, and has an entry for each stock and amount used.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesddc.demand.storable.brands import adding
-from bayesddc.demand.storable.household import Household
+from bayesddc.demand.storable.brands import summing_matrix
+from bayesddc.demand.storable.household import Household, Solution
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.language.term import Tensor, interpreted
@@ -21,38 +22,56 @@ from bayesddc.ops.latent import ForwardFilter, row_product
 _LEAST = 1e-200  # so that a logarithm has a gradient
 
 
+class _Tables(NamedTuple):
+    """The weeks' tables."""
+
+    case: Indices  # by table
+    size: Indices  # by table
+    of_row: Indices  # the table of each type in each row
+
+
+class _Entries(NamedTuple):
+    """The entries of all the weeks' tables, in order."""
+
+    table: Indices
+    stock: Indices
+    used: Indices
+
+
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """The axes are those of ``household``."""
+    """The likelihood of the purchases. The axes are those of ``household``."""
 
     household: Household
 
     @cached_property
-    def _tables(self) -> tuple[Indices, Indices, Indices]:
-        """Each table's case and size, and the table of each type and row."""
-        brands, nx = self.household.brands, self.household.shape[3]
+    def _tables(self) -> _Tables:
+        brands, nx = self.household.brands, self.household.shape.sizes
         keys, tables = np.unique(brands.cases * nx + brands.purchases.size, return_inverse=True)
-        return *np.divmod(keys, nx), tables.reshape(brands.cases.shape)
+        case, size = np.divmod(keys, nx)
+        return _Tables(case, size, tables.reshape(brands.cases.shape))
 
     @cached_property
-    def _entries(self) -> tuple[Indices, ...]:
-        """The table, i and c of each."""
-        return np.nonzero(self.household.left[:, self._tables[1]].swapaxes(0, 1) >= 0)
+    def _entries(self) -> _Entries:
+        possible = self.household.next_stock[:, self._tables.size].swapaxes(0, 1) >= 0
+        return _Entries(*np.nonzero(possible))
 
     @cached_property
     def plan(self) -> Indices:
-        """For the filter. The regimes' first stocks come before the weeks' tables."""
-        household, (table, i, c), (_, sizes, tables) = self.household, self._entries, self._tables
-        (nr, ni, *_), starts = household.shape, household.brands.purchases.starts
-        firsts = (np.arange(len(tables))[:, None] * starts[-1] + starts[:-1]).ravel()
-        opening = household.regimes.nodes[household.brands.cases.ravel()[firsts]]
+        """The filter's packed plan. The regimes' first stocks come before the weeks' tables."""
+        household, tables, entries = self.household, self._tables, self._entries
+        nr, ni = household.shape.regimes, household.shape.stocks
+        starts = household.brands.purchases.spell_starts
+        first_weeks = (np.arange(len(tables.of_row))[:, None] * starts[-1] + starts[:-1]).ravel()
+        first_regimes = household.regimes.of_case[household.brands.cases.ravel()[first_weeks]]
+        next_stock = household.next_stock[entries.stock, tables.size[entries.table], entries.used]
         plan = forward_filter.Plan(
-            np.append(firsts, tables.size) + np.arange(len(firsts) + 1),
-            np.insert(nr + tables.ravel(), firsts, opening),
-            np.cumsum([0, *[ni] * nr, *np.bincount(table)]),
-            np.full(nr + len(sizes), ni),
-            np.append(np.zeros(nr * ni, int), i),
-            np.append(np.tile(np.arange(ni), nr), household.left[i, sizes[table], c]),
+            start=np.append(first_weeks, tables.of_row.size) + np.arange(len(first_weeks) + 1),
+            steps=np.insert(nr + tables.of_row.ravel(), first_weeks, first_regimes),
+            first=np.cumsum([0, *[ni] * nr, *np.bincount(entries.table)]),
+            width=np.full(nr + len(tables.size), ni),
+            source=np.append(np.zeros(nr * ni, int), entries.stock),
+            target=np.append(np.tile(np.arange(ni), nr), next_stock),
         )
         return forward_filter.pack(plan)
 
@@ -60,65 +79,67 @@ class Histories:
     def _owners(self) -> Indices:
         """Each path's type and household, as one number."""
         purchases = self.household.brands.purchases
-        types = np.arange(purchases.types)[:, None] * len(purchases.households)
-        return (types + purchases.household[purchases.starts[:-1]]).ravel()
+        types = np.arange(purchases.type_count)[:, None] * len(purchases.households)
+        return (types + purchases.household[purchases.spell_starts[:-1]]).ravel()
+
+    def _entry_probabilities(self, solution: Solution) -> Tensor:
+        """The probability of each entry's size and amount used, without that size's own tilt."""
+        shape, regime = self.household.shape, self.household.regimes.of_case
+        ni, nx = shape.stocks, shape.sizes
+        table, stock, used = self._entries
+        cases, sizes = self._tables.case[table], self._tables.size[table]
+        centre_places = (regime[:, None] * (nx - 1) + np.arange(nx - 1)).ravel()
+        tilt = pt.exp(solution.omega - solution.centres[centre_places])
+        v, i = np.indices((len(regime), ni)).reshape(2, -1)
+        tilts: list[Tensor] = [1.0, *(tilt[v * (nx - 1) + x] for x in range(nx - 1))]
+        probabilities: Tensor = 0.0
+        for k in range(shape.shocks):
+            no_purchase = np.ravel_multi_index((regime[v], i, k, 0), shape[:4])
+            scale: Tensor = 1 / sum(solution.shop[no_purchase + x] * tilts[x] for x in range(nx))
+            places = np.ravel_multi_index((regime[cases], stock, k, sizes, used), shape)
+            probabilities = probabilities + solution.joint[places] * scale[cases * ni + stock]
+        return probabilities
 
     def graph(self, theta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-likelihood by type and household, and the filter's work."""
-        household, brands, shape = self.household, self.household.brands, self.household.shape
-        (nr, ni, nk, nx, _), nodes = shape, household.regimes.nodes
+        """The log-likelihood by type and household, and the filter's work array."""
+        household, brands = self.household, self.household.brands
         u = brands.purchases.payoffs.tensor(theta)
-        found = household.solution(theta, latent, u)
-        tilt = pt.exp(
-            found.omega - found.centres[(nodes[:, None] * (nx - 1) + np.arange(nx - 1)).ravel()]
-        )
-        v, i = np.indices((len(nodes), ni)).reshape(2, -1)
-        tilts: list[Tensor] = [1.0, *(tilt[v * (nx - 1) + x] for x in range(nx - 1))]
-        (table, stock, used), (cases, sizes, _) = self._entries, self._tables
-        entries: Tensor = 0.0
-        for k in range(nk):
-            first = np.ravel_multi_index((nodes[v], i, k, 0), shape[:4])
-            scale: Tensor = 1 / sum(found.shop[first + x] * tilts[x] for x in range(nx))
-            joint = found.joint[
-                np.ravel_multi_index((nodes[cases[table]], stock, k, sizes[table], used), shape)
-            ]
-            entries = entries + joint * scale[cases[table] * ni + stock]
-        paths, work = ForwardFilter()(
-            self.plan, pt.log(pt.concatenate([found.long_run, entries]) + _LEAST)
-        )
-        owners = adding(
-            self._owners, np.arange(len(self._owners)), (self._owners.max() + 1, len(self._owners))
-        )
+        solution = household.solution(theta, latent, u)
+        entries = pt.concatenate([solution.long_run, self._entry_probabilities(solution)])
+        by_path, work = ForwardFilter()(self.plan, pt.log(entries + _LEAST))
+        paths = len(self._owners)
+        owners = summing_matrix(self._owners, np.arange(paths), (self._owners.max() + 1, paths))
         # The chosen size's own tilt is the same at every stock, and joins the brand's probability.
-        centres = brands.counts(
-            nodes[brands.cases] * (nx - 1) + brands.purchases.size - 1, nr * (nx - 1)
-        )
-        return row_product(owners, paths) + brands.bought(u) - row_product(
-            centres, found.centres
-        ), work
+        packs = household.shape.sizes - 1
+        centre_places = household.regimes.of_case[brands.cases] * packs + brands.purchases.size - 1
+        centre_counts = brands.purchase_counts(centre_places, household.shape.regimes * packs)
+        total_centres = row_product(centre_counts, solution.centres)
+        return row_product(owners, by_path) + brands.total_payoffs(u) - total_centres, work
 
     @cached_property
-    def _function(self) -> Any:
+    def _function(self) -> Callable[..., list[Floats]]:
         inputs = [pt.dvector(), pt.dvector()]
         return interpreted(inputs, list(self.graph(*inputs)))
 
     def by_type(self, theta: Floats, latent: Floats) -> tuple[Floats, Floats]:
-        """The log-probability of each type with each household's purchases, and the work."""
-        logs, work = self._function(theta, latent)
-        weights = np.array([weight.value(theta) for weight in self.household.brands.weights])
+        """The log-probability of each type with each household's purchases, and the work array."""
+        log_likelihoods, work = self._function(theta, latent)
+        weights = self.household.brands.weights_at(theta)
         with np.errstate(divide="ignore"):
-            return logs.reshape(len(weights), -1) + np.log(weights), work
+            return log_likelihoods.reshape(len(weights), -1) + np.log(weights)[:, None], work
 
-    def each(self, theta: Floats, latent: Floats) -> Floats:
+    def log_likelihoods(self, theta: Floats, latent: Floats) -> Floats:
         """Each household's log-likelihood."""
         return np.logaddexp.reduce(self.by_type(theta, latent)[0])
 
     def stocks(self, theta: Floats, latent: Floats) -> Floats:
         """The distribution of each row's stock before buying, given the whole history."""
-        (logs, work), ni = self.by_type(theta, latent), self.household.shape[1]
-        shares = np.exp(logs - np.logaddexp.reduce(logs)).ravel()[self._owners]
+        ni = self.household.shape.stocks
+        by_type, work = self.by_type(theta, latent)
+        path_weights = np.exp(by_type - np.logaddexp.reduce(by_type)).ravel()[self._owners]
         start = forward_filter.unpack(self.plan).start.astype(int)
-        nodes = np.zeros(start[-1] * ni + len(shares))
-        forward_filter.backward(self.plan, work, shares, np.empty((0, 0)), nodes)
-        stocks = np.delete(nodes, start[:-1] * ni + np.arange(len(shares))).reshape(-1, ni)
-        return np.delete(stocks, start[1:] - 1, axis=0).reshape(len(logs), -1, ni).sum(axis=0)
+        nodes = np.zeros(start[-1] * ni + len(path_weights))
+        forward_filter.backward(self.plan, work, path_weights, np.empty((0, 0)), nodes)
+        # A path has one node before its first stock, and a stock after its last week.
+        stocks = np.delete(nodes, start[:-1] * ni + np.arange(len(path_weights))).reshape(-1, ni)
+        return np.delete(stocks, start[1:] - 1, axis=0).reshape(len(by_type), -1, ni).sum(axis=0)

@@ -9,18 +9,19 @@ The regime stands for ω only in what is expected. Today's choice uses today's o
 regime's probabilities by exp(ω - the regime's ω).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesddc.demand.storable.brands import Brands, adding
+from bayesddc.demand.storable.brands import Brands, summing_matrix
 from bayesddc.demand.storable.policy import Policy
 from bayesddc.demand.storable.regimes import Regimes
 from bayesddc.errors import ConvergenceError, ModelError
-from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import SPARSE, Pattern, pack
 from bayesddc.model.language.term import Tensor, Term, interpreted, stack
@@ -31,22 +32,42 @@ from bayesddc.solvers.solver import FAILURES, NONE
 
 _NEARLY_ONE = 1 - 1e-13  # the kernel's own discount factor: the true one rides on the last move
 # The long run's gradient counts the weeks until an empty stock, and loses its digits if that all
-# but never comes. So any state leads there with this chance.
+# but never comes. So any state leads there with this probability.
 _EMPTIED = 1e-11
 _MOST_STOCKS = 2500  # regimes times stocks, for one class
 
 
+class Shape(NamedTuple):
+    """The lengths of the axes r, i, k, x and c."""
+
+    regimes: int
+    stocks: int
+    shocks: int
+    sizes: int  # with no purchase as the first
+    amounts: int
+
+
+class Terms(NamedTuple):
+    """What is known of each class's problem up to θ."""
+
+    size: Term  # by class and size of pack: its payoff, beside ω
+    home: Term  # by class and usable (j, k, c): the payoffs of consumption and storage
+    shock_probabilities: Term  # by k and class
+    consumption_scale: Term  # by class
+    discount: Term  # by class
+
+
 class Solution(NamedTuple):
-    """Flat tensors. ``home`` has what can be used, and ``joint`` by r, i, k, x, c."""
+    """The solved problems, as flat tensors or as flat arrays."""
 
     omega: Tensor  # by case and size
-    centres: Tensor  # by regime and size
-    shop: Tensor
-    home: Tensor
+    centres: Tensor  # by regime and size: the mean of ω
+    shop: Tensor  # by r, i, k and x: the probability of a size
+    home: Tensor  # by usable (r, j, k, c): the probability of an amount used
     shocks: Tensor  # by k and class
-    law: Tensor
-    joint: Tensor
-    long_run: Tensor  # by r and i
+    transitions: Tensor  # by move between regimes
+    joint: Tensor  # by r, i, k, x and c: the probability of k, x and c
+    long_run: Tensor  # by r and i: the stock's distribution, given the regime
     values: Tensor
     work: Tensor
 
@@ -60,80 +81,80 @@ class Household:
     start: Floats
 
     @cached_property
-    def shape(self) -> tuple[int, int, int, int, int]:
-        """The lengths of r, i, k, x and c."""
-        model = self.brands.purchases.model
-        keys, shocks = model._keys, sum(k.startswith("shock.values") for k in model._expressions)
-        return (
-            len(self.regimes.classes),
-            keys.capacity + 1,
-            shocks,
-            len(keys.sizes) + 1,
-            keys.most_used + 1,
+    def shape(self) -> Shape:
+        """The lengths of the axes."""
+        specification = self.brands.purchases.specification
+        return Shape(
+            regimes=len(self.regimes.classes),
+            stocks=specification.keys.capacity + 1,
+            shocks=specification.shock_count,
+            sizes=len(specification.keys.sizes) + 1,
+            amounts=specification.keys.most_used + 1,
         )
 
-    @cached_property
-    def usable(self) -> Any:
-        """Whether c can be used, by r, j, k and c."""
-        r, i, k, _, c = self.shape
-        after = np.arange(i + self.brands.purchases.units.max())
-        return np.broadcast_to(np.arange(c) <= after[:, None, None], (r, len(after), k, c))
+    @property
+    def state_count(self) -> int:
+        """The number of states at the shop, at home and at rest, which is that of the values."""
+        nr, ni, nk, _, _ = self.shape
+        return nr * ni * nk + self.usable[..., 0].size + nr * ni
 
     @cached_property
-    def left(self) -> Indices:
+    def usable(self) -> Mask:
+        """Whether c can be used, by r, j, k and c."""
+        nr, ni, nk, _, nc = self.shape
+        j = np.arange(ni + self.brands.purchases.units.max())
+        return np.broadcast_to(np.arange(nc) <= j[:, None, None], (nr, len(j), nk, nc))
+
+    @cached_property
+    def next_stock(self) -> Indices:
         """The next stock by i, x and c. It is negative if c cannot be used; any excess is lost."""
-        _, i, _, _, c = self.shape
-        after = np.arange(i)[:, None] + self.brands.purchases.units
-        return np.minimum(after[..., None] - np.arange(c), i - 1)
+        _, ni, _, _, nc = self.shape
+        j = np.arange(ni)[:, None] + self.brands.purchases.units
+        return np.minimum(j[..., None] - np.arange(nc), ni - 1)
 
     @cached_property
     def _resting(self) -> Indices:
         """The number of each (r, i). Within a class the stock goes first, which keeps a band."""
-        r, i = np.indices(self.shape[:2])
-        return np.argsort(
-            np.lexsort((r.ravel(), i.ravel(), self.regimes.classes[r].ravel()))
-        ).reshape(r.shape)
+        r, i = np.indices((self.shape.regimes, self.shape.stocks))
+        order = np.lexsort((r.ravel(), i.ravel(), self.regimes.classes[r].ravel()))
+        return np.argsort(order).reshape(r.shape)
 
     @cached_property
     def _onward(self) -> tuple[Indices, Indices, Indices]:
-        """For each move from rest, in the pattern's order: its entry of the law, i and k'."""
-        move, i, k = (a.ravel() for a in np.indices((len(self.regimes.origin), *self.shape[1:3])))
+        """For each move from rest, in the pattern's order: its move between regimes, i and k'."""
+        lengths = (len(self.regimes.origin), self.shape.stocks, self.shape.shocks)
+        move, i, k = np.indices(lengths).reshape(3, -1)
         order = np.argsort(self._resting[self.regimes.origin[move], i], kind="stable")
         return move[order], i[order], k[order]
 
     @cached_property
     def _packed(self) -> Indices:
-        (nr, ni, nk, nx, _), regimes = self.shape, self.regimes
+        """The pattern of the week's three kinds of state, as the Bellman kernel takes it."""
+        nr, ni, nk, nx, _ = self.shape
+        regimes, units = self.regimes, self.brands.purchases.units
         if (stocks := np.bincount(regimes.classes).max() * ni) > _MOST_STOCKS:
             raise ModelError(
                 f"capacity: With the regimes it makes {stocks:,} states, and the limit is "
                 f"{_MOST_STOCKS:,}. Count in larger units, or lower 'regimes'."
             )
-        shops, homes = nr * ni * nk, self.usable[..., 0].size
+        shops = nr * ni * nk
+        homes = self.usable[..., 0].size
         r, i, k, x = np.indices((nr, ni, nk, nx)).reshape(4, -1)
-        bought = np.ravel_multi_index(
-            (r, i + self.brands.purchases.units[x], k), self.usable.shape[:3]
-        )
+        to_home = np.ravel_multi_index((r, i + units[x], k), self.usable.shape[:3])
         r, j, _, c = np.nonzero(self.usable)
-        rested = self._resting[r, np.minimum(j - c, ni - 1)]
+        to_rest = self._resting[r, np.minimum(j - c, ni - 1)]
         move, i, k = self._onward
-        onward = np.ravel_multi_index((regimes.target[move], i, k), (nr, ni, nk))
-        choices: list[Any] = [
-            [0],
-            np.full(shops, nx),
-            self.usable.sum(axis=3).ravel(),
-            np.ones(nr * ni, int),
-        ]
-        moves: list[Any] = [
-            [0],
-            np.ones(len(bought) + len(rested), int),
-            np.bincount(self._resting[regimes.origin[move], i]),
-        ]
-        first, row = np.concatenate(choices).cumsum(), np.concatenate(moves).cumsum()
-        target, none = (
-            np.concatenate([shops + bought, shops + homes + rested, onward]),
-            np.zeros(0, int),
+        to_shop = np.ravel_multi_index((regimes.target[move], i, k), (nr, ni, nk))
+
+        pairs_by_state = np.concatenate(
+            [np.full(shops, nx), self.usable.sum(axis=3).ravel(), np.ones(nr * ni, int)]
         )
+        moves_from_rest = np.bincount(self._resting[regimes.origin[move], i])
+        moves_by_pair = np.append(np.ones(len(to_home) + len(to_rest), int), moves_from_rest)
+        first = np.append(0, pairs_by_state.cumsum())
+        row = np.append(0, moves_by_pair.cumsum())
+        target = np.concatenate([shops + to_home, shops + homes + to_rest, to_shop])
+        none = np.zeros(0, int)
         shape = Pattern(
             len(first) - 1,
             len(row) - 1,
@@ -154,166 +175,176 @@ class Household:
             raise ModelError("capacity: The problem is too large. Lower it, or 'regimes'.")
         return pack(planned)
 
-    def _term(self, key: str, classes: Indices, **known: Cells | Term) -> Term:
+    def _term(self, key: str, classes: Indices, **variables: Cells | Term) -> Term:
+        """An expression in rows that belong to some classes, whose types and traits it may read."""
         purchases = self.brands.purchases
-        types, group = np.divmod(classes, purchases.group.max() + 1)
-        known |= {name: own[group] for name, own in purchases.groups.items()} | {
-            "type": 1.0 * types
-        }
-        return purchases.model._term(
-            key, purchases.admissible.parameters, len(classes), known.__getitem__
-        )
+        types, groups = np.divmod(classes, purchases.group.max() + 1)
+        traits = {name: values[groups] for name, values in purchases.groups.items()}
+        return purchases.term(key, len(classes), variables | traits | {"type": 1.0 * types})
 
     @cached_property
-    def terms(self) -> dict[str, Term]:
-        """What is known up to θ: the pairs' payoffs but for ω, and the rest by class."""
-        (_, ni, nk, nx, _), classes = self.shape, self.regimes.classes
-        each, units = np.arange(classes.max() + 1), self.brands.purchases.units
-        listed = {
-            name: stack([self._term(f"shock.{name}[{k}]", each) for k in range(nk)])
-            for name in ("values", "probabilities")
-        }
-        size = self._term(
-            "payoffs.size", np.repeat(each, nx - 1), size=np.tile(1.0 * units[1:], len(each))
-        )
-        own, j, k, c = np.nonzero(
-            np.broadcast_to(self.usable[0], (len(each), *self.usable.shape[1:]))
-        )
-        known = {
+    def terms(self) -> Terms:
+        """The payoffs but for ω, the shocks' probabilities, the scale and the discount factor."""
+        _, ni, nk, nx, _ = self.shape
+        classes = np.arange(self.regimes.classes.max() + 1)
+        shock_values = stack([self._term(f"shock.values[{k}]", classes) for k in range(nk)])
+        probabilities = stack([self._term(f"shock.probabilities[{k}]", classes) for k in range(nk)])
+        packs = np.tile(1.0 * self.brands.purchases.units[1:], len(classes))
+        size = self._term("payoffs.size", np.repeat(classes, nx - 1), size=packs)
+        usable = np.broadcast_to(self.usable[0], (len(classes), *self.usable.shape[1:]))
+        row_classes, j, k, c = np.nonzero(usable)
+        variables: dict[str, Cells | Term] = {
             "used": 1.0 * c,
             "stock": 1.0 * np.minimum(j - c, ni - 1),
-            "shock": listed["values"].take(k * len(each) + own),
+            "shock": shock_values.take(k * len(classes) + row_classes),
         }
-        home = self._term("payoffs.consumption", own, **known) + self._term(
-            "payoffs.storage", own, **known
+        consumption = self._term("payoffs.consumption", row_classes, **variables)
+        storage = self._term("payoffs.storage", row_classes, **variables)
+        return Terms(
+            size=size,
+            home=consumption + storage,
+            shock_probabilities=probabilities,
+            consumption_scale=self._term("consumption_scale", classes),
+            discount=self._term("discount", classes),
         )
-        return {
-            "size": size,
-            "home": home,
-            "shocks": listed["probabilities"],
-            "scale": self._term("consumption_scale", each),
-            "discount": self._term("discount", each),
-        }
 
     def solution(self, theta: Tensor, latent: Tensor, u: Tensor) -> Solution:
-        """Solve, given the payoffs of purchases."""
-        (nr, ni, nk, nx, _), regimes = self.shape, self.regimes
-        terms = {name: term.tensor(theta) for name, term in self.terms.items()}
-        classes, sizes, omega = regimes.classes, np.arange(nx - 1), self.brands.inclusive(u)
-        cases = np.arange(len(regimes.nodes))[:, None] * (nx - 1) + sizes
-        means = adding(
-            regimes.nodes[:, None] * (nx - 1) + sizes,
-            cases,
-            (nr * (nx - 1), cases.size),
-            regimes.weeks[:, None],
-        )
-        centres = row_product(means, omega)
-        odds = pt.exp(regimes.logs + row_product(regimes.root, latent))
-        moves = np.arange(len(regimes.origin))
-        law = (
-            odds
-            / row_product(adding(regimes.origin, moves, (nr, len(moves))), odds)[regimes.origin]
+        """The graph of the solution, given the law's latent vector and the purchases' payoffs u."""
+        nr, ni, nk, nx, _ = self.shape
+        omega = self.brands.inclusive_values(u)
+        centres = self._centres(omega)
+        transitions = self._transitions(latent)
+        shocks = self.terms.shock_probabilities.tensor(theta)
+        log_probabilities, values, work = self._bellman(theta, centres, transitions, shocks)
+        shop_pairs = nr * ni * nk * nx
+        shop = pt.exp(log_probabilities[np.arange(shop_pairs)])
+        home = pt.exp(log_probabilities[shop_pairs + np.arange(self.usable.sum())])
+        joint = self._joint(shop, home, shocks)
+        long_run = self._long_run(joint, transitions)
+        return Solution(
+            omega, centres, shop, home, shocks, transitions, joint, long_run, values, work
         )
 
+    def _centres(self, omega: Tensor) -> Tensor:
+        """Each regime's mean ω, by size."""
+        regimes, packs = self.regimes, self.shape.sizes - 1
+        rows = regimes.of_case[:, None] * packs + np.arange(packs)
+        places = np.arange(rows.size).reshape(rows.shape)
+        shape = (self.shape.regimes * packs, places.size)
+        return row_product(summing_matrix(rows, places, shape, regimes.case_shares[:, None]), omega)
+
+    def _transitions(self, latent: Tensor) -> Tensor:
+        """The probability of each move between regimes."""
+        regimes, moves = self.regimes, len(self.regimes.origin)
+        odds = pt.exp(regimes.log_transitions + row_product(regimes.root, latent))
+        by_origin = summing_matrix(regimes.origin, np.arange(moves), (self.shape.regimes, moves))
+        return odds / row_product(by_origin, odds)[regimes.origin]
+
+    def _bellman(
+        self, theta: Tensor, centres: Tensor, transitions: Tensor, shocks: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each pair's log-probability, each state's value, and the solver's work array."""
+        nr, ni, nk, nx, _ = self.shape
+        terms, classes = self.terms, self.regimes.classes
         r, _, _, x = np.indices((nr, ni, nk, nx)).reshape(4, -1)
-        packs = centres + terms["size"][(classes[:, None] * (nx - 1) + sizes).ravel()]
-        shopping = packs[r * (nx - 1) + np.maximum(x - 1, 0)] * (1.0 * (x > 0))
+        size_places = (classes[:, None] * (nx - 1) + np.arange(nx - 1)).ravel()
+        packs = centres + terms.size.tensor(theta)[size_places]
+        at_shop = packs[r * (nx - 1) + np.maximum(x - 1, 0)] * np.where(x > 0, 1.0, 0.0)
         uses = int(self.usable[0].sum())
-        at_home = terms["home"][(classes[:, None] * uses + np.arange(uses)).ravel()]
-        payoffs = pt.concatenate([shopping, at_home, np.zeros(nr * ni)])
+        at_home = terms.home.tensor(theta)[(classes[:, None] * uses + np.arange(uses)).ravel()]
+        payoffs = pt.concatenate([at_shop, at_home, np.zeros(nr * ni)])
+
         move, _, k = self._onward
-        own, count = classes[regimes.origin], classes.max() + 1
-        onward = (law * terms["discount"][own])[move] * terms["shocks"][k * count + own[move]]
+        move_classes = classes[self.regimes.origin]
+        discounted = transitions * terms.discount.tensor(theta)[move_classes]
+        onward = discounted[move] * shocks[k * (classes.max() + 1) + move_classes[move]]
         probabilities = pt.concatenate([np.ones(len(r) + nr * uses), onward])
-        at_home = terms["scale"][np.repeat(classes, self.usable[0, ..., 0].size)]
-        scales = pt.concatenate([np.ones(nr * ni * nk), at_home, np.ones(nr * ni)])
-        log_p, values, work = BellmanFixedPoint()(
+
+        home_classes = np.repeat(classes, self.usable[0, ..., 0].size)
+        home_scales = terms.consumption_scale.tensor(theta)[home_classes]
+        scales = pt.concatenate([np.ones(nr * ni * nk), home_scales, np.ones(nr * ni)])
+        return BellmanFixedPoint()(
             self._packed, payoffs, probabilities, _NEARLY_ONE, scales, NONE, self.start, NONE
         )
-        shop, home = pt.exp(log_p[np.arange(len(r))]), pt.exp(log_p[len(r) + np.arange(nr * uses)])
 
+    def _joint(self, shop: Tensor, home: Tensor, shocks: Tensor) -> Tensor:
+        """The probability of a shock, a size and an amount used, by r, i, k, x and c."""
+        classes, units = self.regimes.classes, self.brands.purchases.units
         r, i, k, x, c = np.indices(self.shape).reshape(5, -1)
-        pair = self.usable.cumsum().reshape(self.usable.shape) - 1
-        joint = shop[np.ravel_multi_index((r, i, k, x), self.shape[:4])] * (
-            1.0 * (self.left[i, x, c] >= 0)
-        )
-        joint = (
-            joint
-            * home[pair[r, i + self.brands.purchases.units[x], k, c]]
-            * terms["shocks"][k * count + classes[r]]
-        )
-        return Solution(
-            omega,
-            centres,
-            shop,
-            home,
-            terms["shocks"],
-            law,
-            joint,
-            self._long_run(joint, law),
-            values,
-            work,
+        home_pairs = self.usable.cumsum().reshape(self.usable.shape) - 1
+        possible = np.where(self.next_stock[i, x, c] >= 0, 1.0, 0.0)
+        return (
+            shop[np.ravel_multi_index((r, i, k, x), self.shape[:4])]
+            * possible
+            * home[home_pairs[r, i + units[x], k, c]]
+            * shocks[k * (classes.max() + 1) + classes[r]]
         )
 
-    def _long_run(self, joint: Tensor, law: Tensor) -> Tensor:
-        """The stock's distribution, given the regime."""
-        (nr, ni, *_), regimes = self.shape, self.regimes
+    def _long_run(self, joint: Tensor, transitions: Tensor) -> Tensor:
+        """The stock's long-run distribution, given the regime, by r and i."""
+        nr, ni = self.shape.regimes, self.shape.stocks
+        regimes, classes = self.regimes, self.regimes.classes
+        # A step is a change from one stock to another within a regime, however it comes about.
         r, i, _, x, c = np.indices(self.shape).reshape(5, -1)
-        steps, step = np.unique(
-            np.ravel_multi_index((r, i, np.maximum(self.left[i, x, c], 0)), (nr, ni, ni)),
-            return_inverse=True,
-        )
-        flows = row_product(adding(step, np.arange(len(step)), (len(steps), len(step))), joint)
+        after = np.maximum(self.next_stock[i, x, c], 0)
+        changes = np.ravel_multi_index((r, i, after), (nr, ni, ni))
+        steps, step_of = np.unique(changes, return_inverse=True)
+        by_step = summing_matrix(step_of, np.arange(len(step_of)), (len(steps), len(step_of)))
+        step_probabilities = row_product(by_step, joint)
         r, i, after = np.unravel_index(steps, (nr, ni, ni))
         move, step = np.nonzero(regimes.origin[:, None] == r)
-        sizes, classes = np.bincount(regimes.classes), regimes.classes
+
         # Each class has as many states as the largest; nothing leads to the spare ones.
-        n, local = sizes.max() * ni, np.arange(nr) - (sizes.cumsum() - sizes)[classes]
-        state = classes[:, None] * n + np.arange(ni) * sizes.max() + local[:, None]
+        class_sizes = np.bincount(classes)
+        n = class_sizes.max() * ni
+        within_class = np.arange(nr) - (class_sizes.cumsum() - class_sizes)[classes]
+        state = classes[:, None] * n + np.arange(ni) * class_sizes.max() + within_class[:, None]
         places = state[r[step], i[step]] * n + state[regimes.target[move], after[step]] % n
-        places = np.append(places, np.arange(len(sizes) * n) * n)
-        flows = pt.concatenate([flows[step] * law[move], np.full(len(sizes) * n, _EMPTIED)])
-        shares = LongRunShares(len(sizes), int(n))(places, flows)[0][state.ravel()]
-        owner = np.repeat(np.arange(nr), ni)
-        return shares / row_product(adding(owner, np.arange(nr * ni), (nr, nr * ni)), shares)[owner]
+        emptied = np.arange(len(class_sizes) * n) * n
+        flows = pt.concatenate(
+            [step_probabilities[step] * transitions[move], np.full(len(emptied), _EMPTIED)]
+        )
+        long_run = LongRunShares(len(class_sizes), int(n))(np.append(places, emptied), flows)[0]
+        shares = long_run[state.ravel()]
+        regime = np.repeat(np.arange(nr), ni)
+        by_regime = summing_matrix(regime, np.arange(nr * ni), (nr, nr * ni))
+        return shares / row_product(by_regime, shares)[regime]
 
     @cached_property
-    def _function(self) -> Any:
+    def _function(self) -> Callable[..., list[Floats]]:
         inputs = [pt.dvector() for _ in range(3)]
         return interpreted(inputs, list(self.solution(*inputs)))
 
     def solved(self, theta: Floats, latent: Floats, u: Floats) -> Solution:
-        """The same in numbers."""
+        """The solution as arrays, or a ``ConvergenceError``."""
         with np.errstate(all="ignore"):
-            found = Solution(*self._function(theta, latent, u))
-        if found.work[0]:
+            solution = Solution(*self._function(theta, latent, u))
+        if status := int(solution.work[0]):
             at = self.brands.purchases.admissible.parameters.at(theta)
-            raise ConvergenceError(
-                f"The model could not be solved at {at}: {FAILURES[int(found.work[0])]}."
-            )
-        return found
+            raise ConvergenceError(f"The model could not be solved at {at}: {FAILURES[status]}.")
+        return solution
 
     def policy(self, theta: Floats, latent: Floats, payoffs: Term | None = None) -> Policy:
-        """What households do, if they know these payoffs of purchases to last."""
+        """What households do at the data's prices, or with other payoffs that they know to last."""
+        nr, ni, nk, nx, _ = self.shape
+        regimes = self.regimes
         u = (payoffs or self.brands.purchases.payoffs).value(theta)
-        found, (nr, ni, nk, nx, _), regimes = (
-            self.solved(theta, latent, u),
-            self.shape,
-            self.regimes,
-        )
-        home, law = np.zeros(self.usable.shape), np.zeros((nr, nr))
-        home[self.usable], law[regimes.origin, regimes.target] = found.home, found.law
-        after = np.arange(ni)[:, None] + self.brands.purchases.units
+        solution = self.solved(theta, latent, u)
+        home = np.zeros(self.usable.shape)
+        home[self.usable] = solution.home
+        transitions = np.zeros((nr, nr))
+        transitions[regimes.origin, regimes.target] = solution.transitions
+        j = np.arange(ni)[:, None] + self.brands.purchases.units
         return Policy(
-            self.brands,
-            regimes,
-            self.left,
-            u,
-            np.array([weight.value(theta)[0] for weight in self.brands.weights]),
-            found.centres.reshape(nr, -1),
-            found.shop.reshape(nr, ni, nk, nx),
-            home[:, after].swapaxes(2, 3),
-            found.shocks.reshape(nk, -1).T[regimes.classes],
-            law,
-            found.long_run.reshape(nr, ni),
+            brands=self.brands,
+            regimes=regimes,
+            next_stock=self.next_stock,
+            u=u,
+            weights=self.brands.weights_at(theta),
+            centres=solution.centres.reshape(nr, -1),
+            shop=solution.shop.reshape(nr, ni, nk, nx),
+            home=home[:, j].swapaxes(2, 3),
+            shocks=solution.shocks.reshape(nk, -1).T[regimes.classes],
+            transitions=transitions,
+            first_stock=solution.long_run.reshape(nr, ni),
         )

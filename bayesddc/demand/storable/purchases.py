@@ -5,57 +5,63 @@ payoff reads. A *group* is the households that share every trait which the dynam
 *spell* is a household's run of weeks without a gap.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesddc.data.spelling import folded
 from bayesddc.data.table import Table
-from bayesddc.demand.described import DemandModel
-from bayesddc.demand.sheet import DemandPanel, Sheet, distinct
-from bayesddc.errors import DataError, ModelError, counted, listing, suggestion
+from bayesddc.demand.panel import DemandPanel, RowReader, Where, distinct, first_true
+from bayesddc.demand.storable.specification import HOME, PRODUCT, StorableSpecification
+from bayesddc.errors import DataError, ModelError, Note, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.language.term import Term
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.states.grid import Cells, Grid, label
 
-PRODUCT, HOME = ("brand", "size"), ("used", "stock", "shock")
 _MOST_GROUPS = 30
+
+
+class Product(NamedTuple):
+    """A brand in a size, by their places in the model's lists."""
+
+    brand: int
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
 class Purchases:
-    """Rows in order of household and week. ``rows`` are their places in the table."""
+    """A row for each household and week, in that order."""
 
-    model: DemandModel
+    specification: StorableSpecification
     admissible: Admissible
-    rows: Indices
+    rows: Indices  # by row: its place in the table
     households: Grid
-    household: Indices
-    week: Indices
-    product: Indices  # or -1
-    brands: Indices  # of each product
-    sizes: Indices
-    situation: Indices
-    shelf: Indices  # the same, without the household's traits
+    household: Indices  # by row
+    week: Indices  # by row
+    product: Indices  # by row, or -1 for no purchase
+    brands: Indices  # by product
+    sizes: Indices  # by product
+    situation: Indices  # by row
+    shelf: Indices  # by row: its situation without the household's traits
     columns: Mapping[str, Cells]  # by situation and product
-    group: Indices  # of each situation
-    groups: Mapping[str, Cells]  # by group
+    group: Indices  # by situation
+    groups: Mapping[str, Cells]  # the traits that make groups, by group
     traits: Mapping[str, Cells]  # by household
 
     @property
-    def types(self) -> int:
-        """How many."""
-        return len(self.model._grids["type"])
+    def type_count(self) -> int:
+        """The number of unobserved types."""
+        return self.specification.type_count
 
     @cached_property
     def units(self) -> Indices:
-        """In each choice of size, of which the first is to buy nothing."""
-        return np.array([0, *self.model._keys.sizes])
+        """The units in each choice of size, of which the first is to buy nothing."""
+        return np.array([0, *self.specification.keys.sizes])
 
     @cached_property
     def size(self) -> Indices:
@@ -63,10 +69,15 @@ class Purchases:
         return np.where(self.product < 0, 0, 1 + self.sizes[self.product])
 
     @cached_property
-    def starts(self) -> Indices:
-        """Each spell's first row, and the end."""
+    def spell_starts(self) -> Indices:
+        """Each spell's first row, and then the number of rows."""
         breaks = (np.diff(self.household) != 0) | (np.diff(self.week) != 1)
         return np.concatenate([[0], 1 + np.flatnonzero(breaks), [len(self.week)]])
+
+    @cached_property
+    def spell_start(self) -> Indices:
+        """For each row, the first row of its spell."""
+        return np.repeat(self.spell_starts[:-1], np.diff(self.spell_starts))
 
     @cached_property
     def moves(self) -> tuple[Indices, Floats]:
@@ -74,18 +85,30 @@ class Purchases:
 
         Households who see the same prices, for some weeks around, are taken to share a store.
         """
-        n, lengths = len(self.week), np.diff(self.starts)
-        rows, group = np.setdiff1d(np.arange(n), self.starts[1:] - 1), self.group[self.situation]
-        low, high = (np.repeat(ends, lengths)[rows] for ends in (self.starts[:-1], self.starts[1:]))
-        around = [self.shelf[np.clip(rows + k, low, high - 1)] for k in range(-4, 6)]
-        codes = distinct([group[rows], self.week[rows], *around], len(rows))[0]
-        sharing = np.bincount(group[rows], np.bincount(codes)[codes])
-        return rows, np.bincount(group[rows])[group[rows]] / sharing[group[rows]]
+        last_rows = self.spell_starts[1:] - 1
+        rows = np.setdiff1d(np.arange(len(self.week)), last_rows)
+        first = self.spell_start[rows]
+        last = np.repeat(last_rows, np.diff(self.spell_starts))[rows]
+        group = self.group[self.situation[rows]]
+        shelves_around = [self.shelf[np.clip(rows + lead, first, last)] for lead in range(-4, 6)]
+        store_week = distinct([group, self.week[rows], *shelves_around], len(rows))[0]
+        sharing = np.bincount(group, np.bincount(store_week)[store_week])
+        return rows, np.bincount(group)[group] / sharing[group]
 
-    def term(self, **changed: Cells) -> Term:
-        """A purchase's payoff by type, situation and product, with any columns changed."""
-        shape, grids = (self.types, len(self.group), len(self.brands)), self.model._grids
-        known = {
+    @property
+    def index(self) -> pd.MultiIndex:
+        """Each row's household and week."""
+        levels = [self.households.cells[self.household], self.week]
+        return pd.MultiIndex.from_arrays(levels, names=["household", "week"])
+
+    def term(self, key: str, size: int, values: Mapping[str, Cells | Term]) -> Term:
+        """The expression under a key, from each variable's values in ``size`` rows."""
+        return self.specification.term(key, self.admissible.parameters, size, values.__getitem__)
+
+    def _payoffs_with(self, **changed: Cells) -> Term:
+        grids = self.specification.grids
+        shape = (self.type_count, len(self.group), len(self.brands))
+        variables = {
             "brand": grids["brand"].cells[self.brands],
             "size": grids["size"].cells[self.sizes],
             "type": grids["type"].cells[:, None, None],
@@ -93,214 +116,293 @@ class Purchases:
             **changed,
         }
 
-        def cells(name: str) -> Cells:
-            return np.broadcast_to(known[name], shape).ravel()
+        def values_of(name: str) -> Cells:
+            return np.broadcast_to(variables[name], shape).ravel()
 
-        return self.model._term(
-            "payoffs.purchase", self.admissible.parameters, int(np.prod(shape)), cells
+        return self.specification.term(
+            "payoffs.purchase", self.admissible.parameters, int(np.prod(shape)), values_of
         )
 
     @cached_property
     def payoffs(self) -> Term:
-        """The same at the data."""
-        return self.term()
+        """A purchase's payoff by type, situation and product, flattened."""
+        return self._payoffs_with()
 
-    def dearer(self, brand: int | None, factor: float) -> Term:
-        """The same with one brand's prices, or all, multiplied."""
-        changed = np.where((self.brands == brand) | (brand is None), factor, 1.0)
-        return self.term(price=self.columns["price"] * changed)
-
-
-def _source(model: Any, table: Table, name: str, brand: str, size: int) -> str | None:
-    """The column, or the expression, that gives a name's value for a product."""
-    if name in model._source.columns:
-        text = str(model._source.columns[name])
-        text = text.replace("{brand}", brand).replace("{size}", str(size))
-        return None if name == "price" and text.isidentifier() and text not in table.names else text
-    guesses = [f"{name}_{brand}_{size}", *[f"{name}_{brand}", name] * (name != "price")]
-    return next((guess for guess in guesses if guess in table.names), None)
-
-
-def _chosen(model: Any, sheet: Sheet, offered: list[tuple[int, int]], where: Any) -> Indices:
-    keys, brands, sizes = model._source, model._grids["brand"], model._grids["size"]
-    amounts, words = (
-        np.nan_to_num(sheet.numbers("size", keys.size, None)),
-        sheet.words("brand", keys.brand),
-    )
-    loose, (codes, seen) = {folded(b): b for b in brands.values}, pd.factorize(words)
-    spelt = [word if word in brands.values else loose.get(folded(word), word) for word in seen]
-    brand, size = brands.locate(np.array([*spelt, None], object))[codes], sizes.locate(amounts)
-    table = np.full((len(brands), len(sizes)), -1)
-    table[tuple(np.transpose(offered))] = np.arange(len(offered))
-    bought = amounts != 0
-    for k in np.flatnonzero(bought & (size < 0))[:1]:
-        raise DataError(
-            f"{sheet.at(k)}: the size is {label(amounts[k])}{where(k)}, but the model's are "
-            f"{sizes}. Add it to 'sizes', or bin the column."
-        )
-    for k in np.flatnonzero(bought & (brand < 0))[:1]:
-        hint = suggestion(words[k] or "", brands.labels)
-        raise DataError(f"{sheet.at(k)}: the brand is {words[k] or 'missing'}{where(k)}. {hint}")
-    for k in np.flatnonzero(~bought & (brand >= 0))[:1]:
-        raise DataError(
-            f"{sheet.at(k)}: there is a brand but no size{where(k)}. Give both or neither."
-        )
-    for k in np.flatnonzero(bought & (table[brand, size] < 0))[:1]:
-        raise DataError(
-            f"{sheet.at(k)}: {words[k]} is bought in size {label(amounts[k])}{where(k)}, but there "
-            f"is no column price_{words[k]}_{label(amounts[k])}. Add it."
-        )
-    if bought.all():
-        raise DataError("Every row has a purchase. Add a row, of size 0, for each week with none.")
-    for x in np.setdiff1d(np.arange(len(sizes)), size[bought])[:1]:
-        raise DataError(
-            f"Nobody ever buys the size {sizes.values[x]}, so the data say nothing of its value. "
-            "Take it out of 'sizes'."
-        )
-    if unsold := [
-        f"{brands.values[b]} {sizes.values[x]}"
-        for b, x in offered
-        if not (bought & (brand == b) & (size == x)).any()
-    ]:
-        sheet.notes.append(
-            f"Nobody ever buys {listing(unsold)}. Any taste of its own rests on the prior."
-        )
-    return np.where(bought, table[brand, size], -1)
-
-
-def _offered(model: Any, table: Table) -> list[tuple[int, int]]:
-    """The products that have a price: each one's brand and size."""
-    brands, sizes = model._keys.brands, model._keys.sizes
-    every = [(b, x) for x in range(len(sizes)) for b in range(len(brands))]
-    offered = [(b, x) for b, x in every if _source(model, table, "price", brands[b], sizes[x])]
-    for x in set(range(len(sizes))) - {x for _, x in offered}:
-        raise DataError(
-            f"{table.source} has no price of the size {sizes[x]}. Give each product a column such "
-            f"as price_{brands[0]}_{sizes[x]}, or its pattern under [data.columns]."
-        )
-    return offered
-
-
-def _groups(
-    sheet: Sheet, grouping: Mapping[str, Cells], heads: Indices, where: Callable[[int], str]
-) -> tuple[Indices, Indices]:
-    """Each row's group, and a row of each. ``heads`` are the first rows of the rows' households."""
-    for name, own in grouping.items():
-        for k in np.flatnonzero(own != own[heads])[:1]:
-            raise DataError(
-                f"{sheet.at(k)}: '{name}' changes{where(k)}. Only 'purchase' can read what "
-                "changes; the rest of the model reads traits that stay the same."
-            )
-    group, members = distinct(list(grouping.values()), len(heads))
-    if len(members) > _MOST_GROUPS:
-        raise ModelError(
-            f"{listing(grouping)}: These make {len(members):,} groups, each with a problem to "
-            f"solve, and the limit is {_MOST_GROUPS}. Bin them under [data.columns]."
-        )
-    return group, members
-
-
-def _notes(purchases: Purchases, offered: list[tuple[int, int]]) -> list[str]:
-    """Warnings of missing weeks, and of products without a price."""
-    brands, sizes, notes = purchases.model._keys.brands, purchases.model._keys.sizes, []
-    if gaps := len(purchases.starts) - 1 - len(purchases.households):
-        notes.append(
-            f"The households' weeks have {counted(gaps, 'gap')}. After each, the stock is drawn "
-            "anew from its long-run distribution. A week without a purchase is no gap: give it a "
-            "row."
-        )
-    every = [(b, x) for x in range(len(sizes)) for b in range(len(brands))]
-    if absent := [f"{brands[b]} {sizes[x]}" for b, x in every if (b, x) not in offered]:
-        notes.append(f"There is no price of {listing(absent)}, so that is taken not to be sold.")
-    return notes
+    def repriced(self, brand: int | None, factor: float) -> Term:
+        """The ``payoffs`` with one brand's prices, or all prices, multiplied by a factor."""
+        factors = np.where((self.brands == brand) | (brand is None), factor, 1.0)
+        return self._payoffs_with(price=self.columns["price"] * factors)
 
 
 def read_purchases(
-    model: Any, table: Table, observed: bool = True
+    specification: StorableSpecification, table: Table, observed: bool = True
 ) -> tuple[Purchases, DemandPanel]:
-    """Check the rows. Unless they are ``observed``, they need no purchases."""
-    keys, brands, sizes = model._source, model._keys.brands, model._keys.sizes
-    sheet = Sheet.of(table, keys, keys.week, brands)
-    sheet = sheet.take(np.lexsort((sheet.times(), sheet.labels("household", keys.household)[0])))
-    (household, households), week, n = (
-        sheet.labels("household", keys.household),
-        sheet.times(),
-        len(sheet.rows),
+    """Sort and check a table's rows. Unless they are ``observed``, they need no purchases."""
+    keys = specification.data_keys
+    reader = RowReader.of(table, keys, keys.week, specification.keys.brands)
+    reader = reader.take(
+        np.lexsort((reader.times(), reader.labels("household", keys.household)[0]))
     )
+    household, households = reader.labels("household", keys.household)
+    week = reader.times()
+    rows = len(week)
 
     def where(row: int) -> str:
         return f" for household {households.values[household[row]]} in week {week[row]}"
 
-    for k in 1 + np.flatnonzero((np.diff(household) == 0) & (np.diff(week) == 0))[:1]:
+    repeated = (np.diff(household) == 0) & (np.diff(week) == 0)
+    if repeated.any():
+        row = 1 + first_true(repeated)
         raise DataError(
-            f"{sheet.at(k)}: there is a second row{where(k)}. Merge the week's purchases."
+            f"{reader.at(row)}: there is a second row{where(row)}. Merge the week's purchases."
         )
-    offered = _offered(model, table)
+    offered = _offered(specification, table)
     labelled = {
-        name: sheet.labels("columns", name) for name in model._indexing if name != "household"
+        name: reader.labels("columns", name)
+        for name in specification.index_columns
+        if name != "household"
     }
     labelled["household"] = household, households
 
-    def cells(name: str, brand: int, size: int) -> Cells:
+    def values_of(name: str, product: Product) -> Cells:
         if name in labelled:
-            return labelled[name][1].cells[labelled[name][0]]
-        if (source := _source(model, table, name, brands[brand], sizes[size])) is None:
-            raise DataError(
-                f"'{name}' is no parameter, and {table.source} has no column "
-                f"{name}_{brands[brand]}_{sizes[size]}, {name}_{brands[brand]} or {name}. "
-                f"{suggestion(name, [*model._keys.parameters, *table.names])}"
-            )
-        return (sheet.numbers if name == "price" else sheet.cells)(f"columns.{name}", source, where)
+            codes, grid = labelled[name]
+            return grid.cells[codes]
+        source = _required_source(specification, table, name, product)
+        read = reader.numbers if name == "price" else reader.cells
+        return read(f"columns.{name}", source, where)
 
-    built_in, firsts = {*PRODUCT, *HOME, "type"}, np.unique(household, return_index=True)[1]
-    reading = [name for name in model._reads("payoffs.purchase") if name not in built_in]
-    columns = {name: np.column_stack([cells(name, *one) for one in offered]) for name in reading}
-    dynamic = [key for key in model._expressions if key != "payoffs.purchase"]
-    grouping = {
-        name: cells(name, 0, 0)
-        for name in (*model._reads(*dynamic), *model._keys.groups)
+    built_in = {*PRODUCT, *HOME, "type"}
+    columns = {
+        name: np.column_stack([values_of(name, product) for product in offered])
+        for name in specification.variables("payoffs.purchase")
         if name not in built_in
     }
-    group, members = _groups(sheet, grouping, firsts[household], where)
-    fixed = {
-        name: (own == own[firsts][household]).all() and (own == own[:, :1]).all()
-        for name, own in columns.items()
+    dynamic_keys = [key for key in specification.expressions if key != "payoffs.purchase"]
+    grouping = {
+        name: values_of(name, Product(0, 0))
+        for name in (*specification.variables(*dynamic_keys), *specification.keys.groups)
+        if name not in built_in
     }
-    varying = [one for name, own in columns.items() if not fixed[name] for one in own.T]
-    shelf = distinct(varying, n)[0]
-    situation, seen = distinct([group, *(one for own in columns.values() for one in own.T)], n)
-    traits = grouping | {name: own[:, 0] for name, own in columns.items() if fixed[name]}
+    first_rows = np.unique(household, return_index=True)[1]
+    group, group_rows = _groups(reader, grouping, first_rows[household], where)
+    # A trait is a column that is the same for all of a household's weeks and products.
+    traits = {
+        name: values[:, 0]
+        for name, values in columns.items()
+        if (values == values[first_rows][household]).all() and (values == values[:, :1]).all()
+    }
+    every_column = [column for values in columns.values() for column in values.T]
+    varying = [column for name in columns if name not in traits for column in columns[name].T]
+    situation, situation_rows = distinct([group, *every_column], rows)
     purchases = Purchases(
-        model,
-        model._admissible({name: grid for name, (_, grid) in labelled.items()}),
-        sheet.rows,
-        households,
-        household,
-        week,
-        np.full(n, -1),
-        np.array([b for b, _ in offered]),
-        np.array([x for _, x in offered]),
-        situation,
-        shelf,
-        {name: own[seen] for name, own in columns.items()},
-        group[seen],
-        {name: own[members] for name, own in grouping.items()},
-        {name: own[firsts] for name, own in traits.items() if name != "household"},
+        specification=specification,
+        admissible=specification.admissible({name: grid for name, (_, grid) in labelled.items()}),
+        rows=reader.rows,
+        households=households,
+        household=household,
+        week=week,
+        product=np.full(rows, -1),
+        brands=np.array([product.brand for product in offered]),
+        sizes=np.array([product.size for product in offered]),
+        situation=situation,
+        shelf=distinct(varying, rows)[0],
+        columns={name: values[situation_rows] for name, values in columns.items()},
+        group=group[situation_rows],
+        groups={name: values[group_rows] for name, values in grouping.items()},
+        traits={
+            name: values[first_rows]
+            for name, values in (grouping | traits).items()
+            if name != "household"
+        },
     )
-    for k in np.flatnonzero((columns["price"] <= 0).any(axis=1))[:1]:
-        raise DataError(f"{sheet.at(k)}: a price is zero or less{where(k)}. Give the shelf price.")
+    free_of_charge = (columns["price"] <= 0).any(axis=1)
+    if free_of_charge.any():
+        row = first_true(free_of_charge)
+        raise DataError(
+            f"{reader.at(row)}: a price is zero or less{where(row)}. Give the shelf price."
+        )
     if observed:
-        purchases = replace(purchases, product=_chosen(model, sheet, offered, where))
-    sheet.notes.extend(_notes(purchases, offered))
-    lines = [
-        f"{counted(n, 'week')} of {counted(len(households), 'household')} from {table.source}",
+        product = _products_bought(specification, reader, offered, where)
+        purchases = replace(purchases, product=product)
+    reader.notes.extend(_notes(purchases, offered))
+    heading = [
+        f"{counted(rows, 'week')} of {counted(len(households), 'household')} from {table.source}",
         f"{counted(int((purchases.product >= 0).sum()), 'purchase')} of "
         f"{counted(len(offered), 'product')}",
     ]
-    return purchases, sheet.panel(lines)
+    return purchases, reader.panel(heading)
 
 
-def row_index(purchases: Purchases) -> pd.MultiIndex:
-    """Each row's household and week."""
-    columns = [purchases.households.cells[purchases.household], purchases.week]
-    return pd.MultiIndex.from_arrays(columns, names=["household", "week"])
+def _source(
+    specification: StorableSpecification, table: Table, name: str, product: Product
+) -> str | None:
+    """The column, or the expression, that gives a variable's value for a product, if any does."""
+    brand = specification.keys.brands[product.brand]
+    size = specification.keys.sizes[product.size]
+    if name in specification.data_keys.columns:
+        pattern = str(specification.data_keys.columns[name])
+        source = pattern.replace("{brand}", brand).replace("{size}", str(size))
+        not_sold = name == "price" and source.isidentifier() and source not in table.names
+        return None if not_sold else source
+    candidates = [f"{name}_{brand}_{size}"]
+    if name != "price":
+        candidates += [f"{name}_{brand}", name]
+    return next((column for column in candidates if column in table.names), None)
+
+
+def _required_source(
+    specification: StorableSpecification, table: Table, name: str, product: Product
+) -> str:
+    """A variable's column or expression for a product, or an error that lists those sought."""
+    source = _source(specification, table, name, product)
+    if source is None:
+        keys = specification.keys
+        by_brand = f"{name}_{keys.brands[product.brand]}"
+        raise DataError(
+            f"'{name}' is no parameter, and {table.source} has no column "
+            f"{by_brand}_{keys.sizes[product.size]}, {by_brand} or {name}. "
+            f"{suggestion(name, [*keys.parameters, *table.names])}"
+        )
+    return source
+
+
+def _every_product(specification: StorableSpecification) -> list[Product]:
+    """Each brand in each size, in order of size."""
+    keys = specification.keys
+    return [
+        Product(brand, size) for size in range(len(keys.sizes)) for brand in range(len(keys.brands))
+    ]
+
+
+def _offered(specification: StorableSpecification, table: Table) -> list[Product]:
+    """The products that have a price. Every size must have one."""
+    offered = [
+        product
+        for product in _every_product(specification)
+        if _source(specification, table, "price", product)
+    ]
+    priced_sizes = {product.size for product in offered}
+    for place, size in enumerate(specification.keys.sizes):
+        if place not in priced_sizes:
+            raise DataError(
+                f"{table.source} has no price of the size {size}. Give each product a column such "
+                f"as price_{specification.keys.brands[0]}_{size}, or its pattern under "
+                "[data.columns]."
+            )
+    return offered
+
+
+def _groups(
+    reader: RowReader, grouping: Mapping[str, Cells], first_row: Indices, where: Where
+) -> tuple[Indices, Indices]:
+    """Each row's group, and a row of each group. ``first_row`` is that of each row's household."""
+    for name, values in grouping.items():
+        changed = values != values[first_row]
+        if changed.any():
+            row = first_true(changed)
+            raise DataError(
+                f"{reader.at(row)}: '{name}' changes{where(row)}. Only 'purchase' can read what "
+                "changes; the rest of the model reads traits that stay the same."
+            )
+    group, group_rows = distinct(list(grouping.values()), len(first_row))
+    if len(group_rows) > _MOST_GROUPS:
+        raise ModelError(
+            f"{listing(grouping)}: These make {len(group_rows):,} groups, each with a problem to "
+            f"solve, and the limit is {_MOST_GROUPS}. Bin them under [data.columns]."
+        )
+    return group, group_rows
+
+
+def _products_bought(
+    specification: StorableSpecification, reader: RowReader, offered: list[Product], where: Where
+) -> Indices:
+    """Each row's place among the ``offered`` products, or -1 if nothing was bought."""
+    brands, sizes = specification.grids["brand"], specification.grids["size"]
+    amounts = np.nan_to_num(reader.numbers("size", specification.data_keys.size, None))
+    words = reader.words("brand", specification.data_keys.brand)
+    codes, spellings = pd.factorize(words)
+    by_folded = {folded(name): name for name in brands.values}
+    names = [
+        word if word in brands.values else by_folded.get(folded(word), word) for word in spellings
+    ]
+    brand = brands.locate(np.array([*names, None], object))[codes]
+    size = sizes.locate(amounts)
+    product_of = np.full((len(brands), len(sizes)), -1)
+    product_of[tuple(np.transpose(offered))] = np.arange(len(offered))
+    bought = amounts != 0
+
+    if (unknown_size := bought & (size < 0)).any():
+        row = first_true(unknown_size)
+        raise DataError(
+            f"{reader.at(row)}: the size is {label(amounts[row])}{where(row)}, but the model's are "
+            f"{sizes}. Add it to 'sizes', or bin the column."
+        )
+    if (unknown_brand := bought & (brand < 0)).any():
+        row = first_true(unknown_brand)
+        hint = suggestion(words[row] or "", brands.labels)
+        raise DataError(
+            f"{reader.at(row)}: the brand is {words[row] or 'missing'}{where(row)}. {hint}"
+        )
+    if (brand_alone := ~bought & (brand >= 0)).any():
+        row = first_true(brand_alone)
+        raise DataError(
+            f"{reader.at(row)}: there is a brand but no size{where(row)}. Give both or neither."
+        )
+    if (unpriced := bought & (product_of[brand, size] < 0)).any():
+        row = first_true(unpriced)
+        raise DataError(
+            f"{reader.at(row)}: {words[row]} is bought in size {label(amounts[row])}{where(row)}, "
+            f"but there is no column price_{words[row]}_{label(amounts[row])}. Add it."
+        )
+    if bought.all():
+        raise DataError("Every row has a purchase. Add a row, of size 0, for each week with none.")
+    unsold_sizes = np.setdiff1d(np.arange(len(sizes)), size[bought])
+    if len(unsold_sizes):
+        raise DataError(
+            f"Nobody ever buys the size {sizes.values[unsold_sizes[0]]}, so the data say nothing "
+            "of its value. Take it out of 'sizes'."
+        )
+
+    product = np.where(bought, product_of[brand, size], -1)
+    unsold = [
+        f"{brands.values[on_shelf.brand]} {sizes.values[on_shelf.size]}"
+        for place, on_shelf in enumerate(offered)
+        if not (product == place).any()
+    ]
+    if unsold:
+        reader.notes.append(
+            Note(
+                "unsold_products",
+                f"Nobody ever buys {listing(unsold)}. Any taste of its own rests on the prior.",
+            )
+        )
+    return product
+
+
+def _notes(purchases: Purchases, offered: list[Product]) -> list[Note]:
+    """Warnings of missing weeks, and of products without a price."""
+    keys = purchases.specification.keys
+    notes = []
+    if gaps := len(purchases.spell_starts) - 1 - len(purchases.households):
+        notes.append(
+            Note(
+                "missing_weeks",
+                f"The households' weeks have {counted(gaps, 'gap')}. After each, the stock is "
+                "drawn anew from its long-run distribution. A week without a purchase is no gap: "
+                "give it a row.",
+            )
+        )
+    unpriced = [
+        f"{keys.brands[product.brand]} {keys.sizes[product.size]}"
+        for product in _every_product(purchases.specification)
+        if product not in offered
+    ]
+    if unpriced:
+        notes.append(
+            Note(
+                "unpriced_products",
+                f"There is no price of {listing(unpriced)}, so that is taken not to be sold.",
+            )
+        )
+    return notes

@@ -168,7 +168,8 @@ class Barriered:
     polytope: Polytope
     root: Floats
 
-    def _at(self, x: Floats) -> tuple[float, Floats]:
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        """Outside the polytope, the value is minus infinity and the gradient is NaN."""
         value, gradient, _ = self.density(np.pad(x, (0, self.density.size - len(x))))
         slack = self.polytope.slack(x)
         if not np.isfinite(value) or (slack <= 0).any():
@@ -177,13 +178,13 @@ class Barriered:
 
     def value(self, x: Floats) -> float:
         """Minus infinity outside the polytope."""
-        return self._at(x)[0]
+        return self.value_and_gradient(x)[0]
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
         """The curvature is by differences, along the columns of ``root``."""
-        curvature = difference_hessian(lambda y: self._at(y)[1], x, 1e-4 * self.root)
+        curvature = difference_hessian(lambda y: self.value_and_gradient(y)[1], x, 1e-4 * self.root)
         return Derivatives(
-            self._at(x)[1], curvature, np.maximum(np.abs(np.diag(curvature)), 1e-300)
+            self.value_and_gradient(x)[1], curvature, np.maximum(np.abs(np.diag(curvature)), 1e-300)
         )
 
 

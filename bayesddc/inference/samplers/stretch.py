@@ -60,6 +60,15 @@ class Stretch:
         slopes[self.places] = self.forward(u)[2][0]
         return u, covariance / np.outer(slopes, slopes)
 
+    def shifted(self, x: Floats, shift: Floats, measured_at: Floats) -> Floats:
+        """x after the step in u that would, to first order, add ``shift`` to another point.
+
+        However long the step, the stretched coordinates stay within their ends.
+        """
+        derivatives = np.ones(len(x))
+        derivatives[self.places] = self.forward(self.inverse(measured_at))[2][0]
+        return self.forward(self.inverse(x) + shift / derivatives)[0]
+
     def forward(self, u: Floats) -> tuple[Floats, float, Floats]:
         """x, the log of the Jacobian up to a constant, and the slopes of both."""
         own, x = u[self.places], u.copy()

@@ -4,6 +4,7 @@ The Jacobian's columns are scaled first, so that a rank does not depend on the p
 Each caller chooses the scale and the thresholds that suit the accuracy of its own Jacobian.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,18 @@ class Decomposition(NamedTuple):
     def rank(self) -> int:
         """The number of directions that move the function."""
         return len(self.singular_values)
+
+
+def differences_along(
+    function: Callable[[Floats], Floats], x: Floats, directions: Floats
+) -> Floats:
+    """A vector function's derivatives at x, a row for each row of ``directions``.
+
+    They are central differences, so each direction should be about a standard deviation long.
+    """
+    step = 1e-3
+    differences = [function(x + step * way) - function(x - step * way) for way in directions]
+    return np.array(differences) / (2 * step)
 
 
 def decompose(jacobian: Floats, scale: Floats, threshold: float, floor: float) -> Decomposition:

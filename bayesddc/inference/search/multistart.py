@@ -56,6 +56,21 @@ def search(
     return [first, *(optimum for optimum in found if optimum is not first)]
 
 
+def from_best_starts(
+    objective: Objective, polytope: Polytope, points: Floats, count: int
+) -> list[Optimum]:
+    """The ends of Newton's method from the ``count`` highest of some points, best first.
+
+    It is for an objective whose curvature costs too much to ascend from every start. An end need
+    not have converged, and there are none if the objective exists at no point.
+    """
+    with np.errstate(all="ignore"):
+        values = np.array([objective.value(x) for x in points])
+        chosen = [k for k in np.argsort(-values)[:count] if np.isfinite(values[k])]
+        optima = [newton_ascent(objective, points[k], polytope, 100, near=True) for k in chosen]
+    return sorted(optima, key=lambda optimum: -optimum.value)
+
+
 def _mirrors(objective: Objective, admissible: Admissible, best: Optimum) -> list[Floats]:
     """Changes of sign that fit nearly as well, as where a parameter enters only squared."""
     flips = 1 - 2 * np.vstack([np.eye(len(best.x)), np.ones(len(best.x))])

@@ -1,0 +1,68 @@
+"""An estimate of demand with its model, as the report on the prior takes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesddc.analysis.checks.sample import Sample
+from bayesddc.analysis.checks.variants import changed_model
+from bayesddc.demand.described import DemandModel
+from bayesddc.demand.problem import Estimate, Problem
+from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.runs import Settings
+from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.model.parameters.admissible import Admissible
+
+
+@dataclass(frozen=True, eq=False)
+class DemandSample(Sample):
+    """Draws that can be reweighted, and a model that can be refitted, under other priors."""
+
+    model: DemandModel
+    estimate: Estimate
+
+    @property
+    def theta(self) -> Floats:
+        """θ by chain and draw."""
+        return self.estimate.draws.theta
+
+    @property
+    def weighed(self) -> Floats:
+        """θ as the priors saw it, before the earlier steps' uncertainty was carried in."""
+        return self.estimate.unadjusted
+
+    @property
+    def admissible(self) -> Admissible:
+        """The priors and the restrictions."""
+        return self.estimate.problem.admissible
+
+    @cached_property
+    def log_likelihood(self) -> Floats:
+        """The log-likelihood by chain and draw, from the sampler's record of the log-posterior."""
+        log_posterior = self.estimate.draws.statistics["log_posterior"].to_numpy()
+        return log_posterior - sum(self.log_priors.values())
+
+    def _problem_of(self, model: DemandModel) -> Problem:
+        """Another model's problem, with the same data and method."""
+        problem = self.estimate.problem
+        return model._problem_for(problem.panel, problem.method)
+
+    def check(self, changes: Mapping[str, Any]) -> None:
+        """Refuse other priors or values that make no model, or leave nothing free."""
+        self._problem_of(changed_model(self.model, changes)).admissible.parameters.require_free()
+
+    def refitted(
+        self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
+    ) -> tuple[Sample, list[str]]:
+        """A new fit by the same method, and its warnings."""
+        model = changed_model(self.model, changes)
+        estimate = self._problem_of(model).estimate(settings, settings.draws >= 1000, compiler)
+        return DemandSample(model, estimate), list(estimate.notes)
+
+    def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
+        """Which parameters are not identified. No bounds are sought for them, so all are NaN."""
+        unidentified = np.isin(self.names, self.estimate.unidentified)
+        return unidentified, np.full((len(self.names), 2), np.nan)
