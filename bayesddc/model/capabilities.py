@@ -147,6 +147,11 @@ FEATURES = {
         {SINGLE_AGENT: "Compare logit and probit fits instead."},
     ),
     "short-panel": Feature("A short panel", (LISTED_STATES, HORIZON, NAMED_RIVALS, FREQUENCIES)),
+    "ShortPanel.to_model": Feature(
+        "'to_model'",
+        (SINGLE_AGENT,),
+        {SINGLE_AGENT: "In a game, write the later values yourself, as a free 'terminal'."},
+    ),
     "count-types": Feature("Counting types"),
     "sensitivity": Feature("A report on the prior", ()),
     "predictive": Feature("A predictive check"),

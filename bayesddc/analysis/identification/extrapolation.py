@@ -11,7 +11,7 @@ from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.sets.estimated import successes
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, listing
+from bayesddc.errors import InputError, Note, listing
 from bayesddc.estimators.first_stages.logit import Logit
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.counts import bootstrap_weights
@@ -24,9 +24,20 @@ class Extrapolation(Displayed):
     """The point that a logit's extrapolation picks. ``extrapolate`` makes one.
 
     Its intervals count sampling error only. They take the logit to be right in unseen states.
+
+    Attributes
+    ----------
+    terms : tuple of str
+        The logit's terms, besides its constant.
+    prob : float
+        The intervals' probability.
+    seed : int
+        The seed that repeats the bootstrap.
+    warnings : tuple of str
+        What to know before relying on the estimates.
     """
 
-    _table_of: pd.DataFrame
+    _rows: pd.DataFrame
     terms: tuple[str, ...]
     prob: float
     seed: int
@@ -34,37 +45,62 @@ class Extrapolation(Displayed):
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The parameters by name."""
-        return self._table_of["estimate"].to_dict()
+        """Each parameter's estimate, by name."""
+        return self._rows["estimate"].to_dict()
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates and, with draws, their intervals."""
-        return self._table_of.copy()
+        """The estimates and their intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter: its ``estimate`` and, with draws, ``lower`` and ``upper``.
+        """
+        return self._rows.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc extrapolate --json`` prints."""
-        keys = ("estimates", "terms", "seed", "warnings")
-        rows = self._table_of.reset_index().to_dict("records")
-        return {key: getattr(self, key) for key in keys} | {"rows": rows}
+        """What ``bayesddc extrapolate --json`` prints.
+
+        Returns
+        -------
+        dict
+            ``estimates``, ``terms``, ``seed``, ``warnings``, and the ``rows`` of ``to_frame``.
+        """
+        return {
+            "estimates": self.estimates,
+            "terms": self.terms,
+            "seed": self.seed,
+            "warnings": self.warnings,
+            "rows": self._rows.reset_index().to_dict("records"),
+        }
 
     def _heading(self) -> list[str]:
         return [f"Extrapolation by a logit in {listing(self.terms)}"]
 
 
 def terms_by_state(model: Primitives, terms: Sequence[str]) -> Floats:
-    """Each term in each state."""
+    """The values of some expressions in the states, as states by terms."""
     everywhere = replace(model.pairs, states=np.arange(model.space.size), actions=None)
     columns = []
     for text in terms:
         try:
             source = everywhere.read(text)
             everywhere.cells(source)
-            columns.append(everywhere.term(source).offset)
-            for state in np.flatnonzero(~np.isfinite(columns[-1]))[:1]:
-                raise InputError(f"It is not finite {everywhere.describe(state)}.")
+            values = everywhere.term(source).offset
+            undefined = np.flatnonzero(~np.isfinite(values))
+            if len(undefined):
+                raise InputError(f"It is not finite {everywhere.describe(undefined[0])}.")
         except InputError as error:
             raise InputError(f"The term '{text}': {error}") from None
+        columns.append(values)
     return np.reshape(columns, (len(terms), model.space.size)).T
+
+
+def _features(values: Floats, observed: Floats) -> Floats:
+    """A constant beside the terms' ``values``, standardised as their ``observed`` values are."""
+    sd = observed.std(axis=0)
+    standardised = (values - observed.mean(axis=0)) / np.where(sd > 0, sd, 1)
+    return np.column_stack([np.ones(len(values)), standardised])
 
 
 def extrapolation(
@@ -78,69 +114,73 @@ def extrapolation(
     prob: float,
     seed: int,
 ) -> Extrapolation:
-    """Fit the logit on the terms as ``measured`` in each row, predict ``by_state``, and invert.
+    """Fit a logit to the choices, predict them in every state, and invert for the parameters.
 
-    Parameters that the inversion does not give stay at x, if the data identify them.
+    ``measured`` holds the terms' values for each player's choice in the rows, and ``by_state``
+    those in each state. Parameters that the inversion does not give stay at x, if the data
+    identify them.
     """
-    solver = geometry.form.solver
-    model, inversion = solver.primitives, Inversion.at(solver, x, geometry.units)
-    given = [model.parameters.names[k] for k in model.admissible.kept[inversion.given]]
-    if loose := [name for name in given if name in geometry.unidentified]:
+    model = geometry.form.solver.primitives
+    admissible = model.admissible
+    inversion = Inversion.at(geometry.form.solver, x, geometry.units)
+    held = [model.parameters.names[k] for k in admissible.kept[inversion.given]]
+    if unidentified := [name for name in held if name in geometry.unidentified]:
         raise InputError(
-            f"Even probabilities for every state would not give {listing(loose)} in closed form. "
-            "Fix a value for each, and try again."
+            f"Even probabilities for every state would not give {listing(unidentified)} in closed "
+            "form. Fix a value for each, and try again."
         )
-    centre, spread = measured.mean(axis=0), measured.std(axis=0)
+
+    # Choices with the same state and the same terms are one group of the logit.
+    choices = rows.by_player()
     groups, group = np.unique(
-        np.column_stack([rows.by_player().state, measured]), axis=0, return_inverse=True
+        np.column_stack([choices.state, measured]), axis=0, return_inverse=True
     )
-    fitted, wanted = (
-        np.column_stack([np.ones(len(part)), (part - centre) / np.where(spread > 0, spread, 1)])
-        for part in (groups[:, 1:], by_state)
-    )
-    if np.linalg.matrix_rank(fitted, tol=1e-8) < fitted.shape[1]:
+    group_states = groups[:, 0].astype(int)
+    group_features = _features(groups[:, 1:], measured)
+    state_features = _features(by_state, measured)
+    if np.linalg.matrix_rank(group_features, tol=1e-8) < group_features.shape[1]:
         raise InputError(
             f"In these data, {listing(terms)} and a constant are collinear. Drop a term."
         )
-    rows, whole = rows.by_player(), rows
-    allowed, actions = model.pair_at >= 0, len(model.space.actions)
+    allowed = model.pair_at >= 0
+    actions = len(model.space.actions)
 
     def estimate(weights: Floats, start: Floats | None) -> tuple[Floats, Floats]:
-        counts = np.bincount(group * actions + rows.action, weights, len(groups) * actions)
-        logit = Logit(fitted, allowed[groups[:, 0].astype(int)], counts.reshape(-1, actions), 1e-8)
+        """θ and the logit's coefficients, for some weights on the choices."""
+        counts = np.bincount(group * actions + choices.action, weights, len(groups) * actions)
+        logit = Logit(group_features, allowed[group_states], counts.reshape(-1, actions), 1e-8)
         coefficients = logit.maximum(start)
-        probabilities = np.exp(
-            replace(logit, features=wanted, allowed=allowed).log_probabilities(coefficients)
-        )
+        everywhere = replace(logit, features=state_features, allowed=allowed)
+        probabilities = np.exp(everywhere.log_probabilities(coefficients))[allowed]
         with np.errstate(all="ignore"):
-            found = inversion.invert(
-                inversion.contrasts_of(probabilities[allowed]), x[inversion.given]
-            )
-        return model.admissible.theta(found), coefficients
+            inverted = inversion.invert(inversion.contrasts_of(probabilities), x[inversion.given])
+        return admissible.theta(inverted), coefficients
 
-    theta, start = estimate(rows.weight, None)
-    if not np.isfinite(theta).all() or np.abs(start).max() > 15:
+    theta, coefficients = estimate(choices.weight, None)
+    if not np.isfinite(theta).all() or np.abs(coefficients).max() > 15:
         raise InputError("The logit predicts some choices with certainty. Use fewer terms.")
     table = pd.DataFrame({"estimate": theta}, pd.Index(model.parameters.names, name="parameter"))
-    random, sizes = np.random.default_rng(seed), whole.unit_weights()
-    notes: list = []
+
+    notes: list[Note] = []
     if draws:
+        rng = np.random.default_rng(seed)
+        unit_weights = rows.unit_weights()
+        redrawn = np.empty((draws, len(theta)))
+        for k in range(draws):
+            weights = bootstrap_weights(rng, rows.weight, unit_weights)
+            if rows.unit is not None:
+                weights = rows.weight * weights[rows.unit]
+            by_player = np.repeat(weights, len(choices.state) // len(weights))
+            redrawn[k], _ = estimate(by_player, coefficients)
+        kept, notes = successes(redrawn[..., None])
+        tails = [(1 - prob) / 2, (1 + prob) / 2]
+        table[["lower", "upper"]] = np.quantile(kept[..., 0], tails, axis=0).T
 
-        def weights() -> Floats:
-            drawn = bootstrap_weights(random, whole.weight, sizes)
-            drawn = drawn if whole.unit is None else whole.weight * drawn[whole.unit]
-            return np.repeat(drawn, len(rows.state) // len(drawn))
-
-        drawn, notes = successes(
-            np.array([estimate(weights(), start)[0] for _ in range(draws)])[..., None]
-        )
-        table[["lower", "upper"]] = np.quantile(
-            drawn[..., 0], [(1 - prob) / 2, (1 + prob) / 2], axis=0
-        ).T
-    if broken := model.admissible.sources(
-        model.admissible.linearised(theta[model.admissible.kept]).bounds < -1e-9
-    ):
-        notes.append(f"The extrapolated point breaks {listing(broken)}.")
-    if given:
-        notes.append(f"{listing(given)} is held at its maximum-likelihood estimate.")
+    slack = admissible.linearised(theta[admissible.kept]).bounds
+    if broken := admissible.sources(slack < -1e-9):
+        text = f"The extrapolated point breaks {listing(broken)}."
+        notes.append(Note("restriction_broken", text))
+    if held:
+        text = f"{listing(held)} is held at its maximum-likelihood estimate."
+        notes.append(Note("held_at_estimate", text))
     return Extrapolation(table, tuple(terms), prob, seed, tuple(notes))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesddc.analysis.identification.reduced_form import Evaluated
 from bayesddc.analysis.solutions.behaviour import Behaviour
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices
@@ -14,16 +15,16 @@ from bayesddc.model.parameters.declared import Parameters
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.solver import solver_for
 
-type _Part = Callable[[Floats], tuple[Floats, Floats]]
+type _Function = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Several functions. Each part gives values, and derivatives with a row an entry of θ."""
+    """Several functions of θ, in parts that are each computed together. Adding joins two lists."""
 
-    parts: tuple[_Part, ...]
-    sizes: tuple[int, ...]
-    linear: tuple[bool, ...]  # one a quantity
+    parts: tuple[_Function, ...]  # from θ to values, and a Jacobian with a row for each entry of θ
+    sizes: tuple[int, ...]  # how many quantities each part gives
+    linear: tuple[bool, ...]  # for each quantity, whether it is linear in θ
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -33,38 +34,38 @@ class Quantities:
             self.parts + other.parts, self.sizes + other.sizes, self.linear + other.linear
         )
 
-    def at(self, admissible: Admissible, x: Floats) -> tuple[Floats, Floats]:
-        """All values, and their gradients in x, one a row."""
+    def at(self, admissible: Admissible, x: Floats) -> Evaluated:
+        """All the quantities' values at the coordinates x, and their gradients in x."""
         theta = admissible.theta(x)
-        values, slopes = zip(*(part(theta) for part in self.parts), strict=True)
+        values, jacobians = zip(*(part(theta) for part in self.parts), strict=True)
         with np.errstate(invalid="ignore"):
-            return np.concatenate(values), np.concatenate(slopes, axis=1).T @ admissible.basis
+            gradients = np.concatenate(jacobians, axis=1).T @ admissible.basis
+        return Evaluated(np.concatenate(values), gradients)
 
-    def one(self, admissible: Admissible, k: int, sign: float) -> _Part:
-        """A single quantity times a sign, as a function of x."""
+    def objective(self, admissible: Admissible, k: int, sign: float) -> _Function:
+        """Quantity k times a sign, as a function from x to a value and its gradient."""
         starts = np.cumsum([0, *self.sizes])
         part = int(np.searchsorted(starts, k, side="right")) - 1
+        position = k - starts[part]
 
         def function(x: Floats) -> tuple[Floats, Floats]:
-            values, slopes = self.parts[part](admissible.theta(x))
-            return sign * values[k - starts[part]], sign * slopes[
-                :, k - starts[part]
-            ] @ admissible.basis
+            values, jacobian = self.parts[part](admissible.theta(x))
+            return sign * values[position], sign * jacobian[:, position] @ admissible.basis
 
         return function
 
 
 def of_term(term: Term) -> Quantities:
-    """The rows of a term."""
-    return Quantities(
-        (lambda theta: (term.value(theta), term.jacobian(theta)),),
-        (len(term),),
-        tuple(~term.nonlinear_rows),
-    )
+    """The rows of a term, as quantities."""
+
+    def part(theta: Floats) -> tuple[Floats, Floats]:
+        return term.value(theta), term.jacobian(theta)
+
+    return Quantities((part,), (len(term),), tuple(~term.nonlinear_rows))
 
 
 def expression(text: str, parameters: Parameters) -> Term:
-    """One number, from an expression in the parameters."""
+    """The term of one row that an expression in the parameters stands for."""
     try:
         term = quantity(text, parameters)
     except InputError as error:
@@ -75,19 +76,18 @@ def expression(text: str, parameters: Parameters) -> Term:
 
 
 def of_parameters(parameters: Parameters, expressions: Sequence[str] = ()) -> Quantities:
-    """Each entry of θ, and then each expression."""
+    """Each entry of θ and then each expression, as quantities."""
     entries = [parameters.entries[p.name].term.take(np.flatnonzero(p.free)) for p, _ in parameters]
     return of_term(stack([*entries, *(expression(text, parameters) for text in expressions)]))
 
 
 def of_choices(model: Primitives, pairs: Indices) -> Quantities:
-    """The probabilities of some pairs."""
+    """The choice probabilities of some pairs, as quantities."""
     solver = solver_for(model)
 
     def part(theta: Floats) -> tuple[Floats, Floats]:
-        probabilities = Behaviour.at(solver, theta, "The model", slopes=True).probabilities()[
-            :, pairs
-        ]
-        return probabilities[0], probabilities[1:]
+        behaviour = Behaviour.at(solver, theta, "The model", slopes=True)
+        rows = behaviour.probabilities()[:, pairs]  # the values, above their Jacobian
+        return rows[0], rows[1:]
 
     return Quantities((part,), (len(pairs),), (False,) * len(pairs))

@@ -22,16 +22,18 @@ from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.histories import histories
 from bayesddc.model.language.expression import is_number
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.states.latent import Latent
 from bayesddc.solvers.dependence import dependences
 from bayesddc.solvers.long_run import LongRun
 from bayesddc.solvers.solver import solver_for
 
-_MOST_LINES, _MOST_TERMS = 12, 8
-_UNITS, _PERIODS = 4000, 10  # of a planned panel with something unseen
+_MOST_LINES = 12  # of combinations, when printed
+_MOST_TERMS = 8  # of one combination
+_PLANNED_UNITS, _PLANNED_PERIODS = 4000, 10  # simulated for types or hidden states
 
 
 def in_words(direction: Mapping[str, float]) -> str:
-    """The words 'a +1, b -0.5'."""
+    """A change in some parameters as text, such as 'a +1, b -0.5'."""
     return listing((f"{name} {change:+.3g}" for name, change in direction.items()), 10)
 
 
@@ -41,28 +43,31 @@ class Identification(Displayed):
 
     Attributes
     ----------
-    rank, flat_directions
+    rank, flat_directions : int
         How many directions in the free parameters move the reduced form, and how many do not.
         The second is how many further restrictions would close the gap.
-    flat, weak
+    flat, weak : tuple of dict
         The flat directions and the nearly flat ones, each as a change in some parameters.
-    identified
+    identified : dict
         A verdict for each parameter, and for each expression that was asked about.
-    combinations
+    combinations : tuple of dict
         The weights of sparse sums of unidentified parameters that are identified.
-    to_fix
+    to_fix : tuple of str
         One choice of parameters whose values, if known, would identify all the others.
-    counterfactuals, outcomes
+    counterfactuals, outcomes : dict
         For each of the model's counterfactuals, a verdict on its choice probabilities, and one on
         each of its outcomes.
-    final_actions, renewal_actions, finite_dependence
-        The actions that end the problem; the others that erase the last choice at once; and all
-        that erase it when repeated, each with the number of periods that takes.
-    unseen
-        The states that the data never show, as a frame.
-    only_unseen
-        The parameters that enter payoffs only there. What the data say of them comes through the
-        agents' foresight, and so rests on the form of the other payoffs.
+    final_actions, renewal_actions : tuple of str
+        The actions that end the problem, and the others that erase the last choice at once.
+    finite_dependence : dict
+        The actions that erase the last choice when repeated, each with the periods that takes.
+    unseen : pandas.DataFrame
+        The states that the data never show.
+    only_unseen : tuple of str
+        The parameters that enter payoffs only in those states. What the data say of them comes
+        through the agents' foresight, and so rests on the form of the other payoffs.
+    warnings : tuple of str
+        What to know before relying on the verdicts.
     """
 
     rank: int
@@ -83,14 +88,16 @@ class Identification(Displayed):
 
     @property
     def statements(self) -> list[str]:
-        """What is identified of the parameters that are not, and what would close the gap."""
+        """In words, which combinations of parameters are identified, and what closes the gap."""
         lines = []
         for weights in self.combinations:
             alone = "neither is alone" if len(weights) == 2 else "none of its terms is alone"
             lines.append(f"{written(weights, _MOST_TERMS)} is identified; {alone}")
-        loose = len({name for direction in self.flat for name in direction})
-        if (curved := loose - self.flat_directions - len(self.combinations)) > 0:
-            lines.append(f"{counted(curved, 'non-linear combination')} of the rest can be told too")
+        unidentified = {name for direction in self.flat for name in direction}
+        nonlinear = len(unidentified) - self.flat_directions - len(self.combinations)
+        if nonlinear > 0:
+            count = counted(nonlinear, "non-linear combination")
+            lines.append(f"{count} of the rest can be told too")
         if self.flat_directions:
             lines.append(
                 f"{counted(self.flat_directions, 'further restriction')} would close the gap, such "
@@ -99,22 +106,35 @@ class Identification(Displayed):
         return lines
 
     def to_frame(self) -> pd.DataFrame:
-        """The verdicts."""
+        """The verdicts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Whether each parameter, expression and counterfactual's outcome is ``identified``.
+        """
         verdicts = self.identified | {
             f"counterfactual {name}: {kind}": verdict
-            for name, own in self.outcomes.items()
-            for kind, verdict in own.items()
+            for name, by_kind in self.outcomes.items()
+            for kind, verdict in by_kind.items()
         }
         return pd.Series(verdicts, name="identified", dtype=bool).rename_axis("quantity").to_frame()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc identify --json`` prints."""
+        """What ``bayesddc identify --json`` prints.
+
+        Returns
+        -------
+        dict
+            Every attribute by name, with ``unseen`` as a list of rows, and the ``statements``.
+        """
         return vars(self) | {
             "unseen": self.unseen.to_dict("records"),
             "statements": self.statements,
         }
 
-    def _structure(self) -> list[str]:
+    def _dependence_lines(self) -> list[str]:
+        """In words, the actions after which the past no longer matters."""
         if 0 in self.finite_dependence.values():
             return ["No choice moves the future"]
         lines = [f"'{action}' is a final action" for action in self.final_actions]
@@ -125,29 +145,38 @@ class Identification(Displayed):
             if periods > 1
         ]
 
-    def _heading(self) -> list[str]:
-        states = (
-            ", ".join(f"{k} = {v}" for k, v in row.items())
+    def _unseen_line(self) -> str:
+        """The number of unseen states, and the first few of them."""
+        states = [
+            ", ".join(f"{name} = {value}" for name, value in row.items())
             for row in self.unseen[:4].to_dict("records")
-        )
-        shown = (
-            ": " + "; ".join(states) + "; ..." * (len(self.unseen) > 4) if len(self.unseen) else ""
-        )
-        said, hidden = self.statements, len(self.combinations) - _MOST_LINES
-        if hidden > 1:
-            said[_MOST_LINES : _MOST_LINES + hidden] = [f"... and {hidden} more combinations"]
-        return [
+        ]
+        if len(self.unseen) > 4:
+            states.append("...")
+        count = counted(len(self.unseen), "unseen state")
+        return f"{count}: {'; '.join(states)}" if len(self.unseen) else count
+
+    def _heading(self) -> list[str]:
+        statements = self.statements
+        omitted = len(self.combinations) - _MOST_LINES
+        if omitted > 1:
+            summary = f"... and {omitted} more combinations"
+            statements[_MOST_LINES : len(self.combinations)] = [summary]
+        lines = [
             f"Rank {self.rank}, with {counted(self.flat_directions, 'flat direction')}",
-            *said,
+            *statements,
             *(f"Flat: {in_words(direction)}" for direction in self.flat[:5]),
             *(f"Weak: {in_words(direction)}" for direction in self.weak[:5]),
-            *self._structure(),
-            f"{counted(len(self.unseen), 'unseen state')}{shown}",
-            *[self._foreseen] * bool(self.only_unseen),
+            *self._dependence_lines(),
+            self._unseen_line(),
         ]
+        if self.only_unseen:
+            lines.append(self._foreseen)
+        return lines
 
     @property
     def _foreseen(self) -> str:
+        """The caveat on the parameters in ``only_unseen``."""
         return (
             f"No observed state's payoff has {listing(self.only_unseen)}. What is learnt there "
             "comes through the agents' foresight, and rests on the form of the other payoffs"
@@ -157,110 +186,128 @@ class Identification(Displayed):
 def planned_geometry(
     model: Primitives, observed: str | bool | None, periods: int | None, at: Mapping[str, float]
 ) -> Geometry:
-    """The geometry of data yet to come."""
+    """The geometry of data yet to come, near the values ``at`` and the priors' middle.
+
+    The data would show the states in which ``observed`` holds, and follow units for ``periods``.
+    """
     seen = in_states(model, "observed", 1 if observed in (None, True) else observed) != 0
     if periods and model.horizon:
         seen &= model.space.places("t", np.arange(model.space.size)) < periods
+    # A market's state is seen by all of its players or by none.
     seen = np.resize(seen.reshape(-1, model.market.space.size).any(axis=0), len(seen))
     if not seen.any():
         raise InputError("'observed' holds in no state.")
-    form, admissible = ReducedForm.planned(solver_for(model), seen, periods != 1), model.admissible
+    form = ReducedForm.planned(solver_for(model), seen, followed=periods != 1)
+
     # Round numbers, and zero above all, are where a rank drops by accident.
+    admissible = model.admissible
     x = admissible.probes[0]
     steps = np.minimum(form.units(x), admissible.spread) if len(x) else x
-    theta = admissible.theta(
-        admissible.inside(x + 0.5 * steps * np.random.default_rng(0).normal(size=len(x)))
-    )
+    noise = np.random.default_rng(0).normal(size=len(x))
+    theta = admissible.theta(admissible.inside(x + 0.5 * steps * noise))
+    names = model.parameters.names
     for name, value in at.items():
-        if name not in model.parameters.names:
-            raise InputError(
-                f"Unknown free parameter '{name}'. {suggestion(name, model.parameters.names)}"
-            )
+        if name not in names:
+            raise InputError(f"Unknown free parameter '{name}'. {suggestion(name, names)}")
         if not (is_number(value) and np.isfinite(value)):
             raise InputError(f"'at' gives {name} the value {value!r}. Give a number.")
-        theta[model.parameters.names.index(name)] = value
+        theta[names.index(name)] = value
     x = admissible.inside(theta[admissible.kept], margin=1e-3)
     if model.latent:
-        form = _planned_histories(model, admissible.theta(x), seen, periods)
+        form = _planned_histories(model, model.latent, admissible.theta(x), seen, periods)
     return Geometry.near(form, x)
 
 
 def _planned_histories(
-    model: Primitives, theta: Floats, seen: Mask, periods: int | None
+    model: Primitives, latent: Latent, theta: Floats, seen: Mask, periods: int | None
 ) -> ReducedForm:
-    """The histories of many simulated units, for as long as they stay in the states seen."""
-    latent, random, space = model.latent, np.random.default_rng(0), model.market.space
-    assert latent is not None
-    shown = seen[latent.states].any(axis=(1, 2))
-    first = shown & (space.places("t", latent.states[:, 0, 0]) == 0 if model.horizon else True)
+    """The reduced form of many simulated units, for as long as they stay in the states seen."""
+    rng = np.random.default_rng(0)
+    visible = seen[latent.states].any(axis=(1, 2))  # by the part of the state that data hold
+    can_start = visible.copy()
+    if model.horizon:
+        can_start &= model.market.space.places("t", latent.states[:, 0, 0]) == 0
     if latent.long_run:
-        first &= LongRun.of(model).recurrent[latent.states].any(axis=(1, 2))
-    state = latent.states[
-        random.choice(np.flatnonzero(first if first.any() else shown), _UNITS), 0, 0
-    ]
-    traits = {name: random.normal(size=_UNITS) for name in latent.traits}
-    rows = PanelShape.balanced(model, state, periods or model.horizon or _PERIODS, traits).draw(
-        theta, random
-    )
+        can_start &= LongRun.of(model).recurrent[latent.states].any(axis=(1, 2))
+    candidates = np.flatnonzero(can_start if can_start.any() else visible)
+    state = latent.states[rng.choice(candidates, _PLANNED_UNITS), 0, 0]
+    traits = {name: rng.normal(size=_PLANNED_UNITS) for name in latent.traits}
+    shape = PanelShape.balanced(model, state, periods or model.horizon or _PLANNED_PERIODS, traits)
+    rows = shape.draw(theta, rng)
     assert rows.unit is not None
     assert rows.time is not None
-    left = np.full(len(rows.units), np.inf)
-    np.minimum.at(left, rows.unit[~shown[rows.state]], rows.time[~shown[rows.state]])
-    counts = histories(rows.take(np.flatnonzero(rows.time < left[rows.unit])), model)
+
+    out_of_sight = ~visible[rows.state]
+    leaves = np.full(len(rows.units), np.inf)  # the period in which each unit is first unseen
+    np.minimum.at(leaves, rows.unit[out_of_sight], rows.time[out_of_sight])
+    counts = histories(rows.take(np.flatnonzero(rows.time < leaves[rows.unit])), model)
     return form_of(solver_for(counts.model), counts)
 
 
 def _only_unseen(model: Primitives, seen: Mask) -> tuple[str, ...]:
     """The linear parameters that are in some payoff, but in none of an observed state."""
     states = model.market.pairs.states
-    shown = np.repeat(seen[states], len(model.payoffs) // len(states))
-    elsewhere = [model.terminal, *(part.mean for part in model.measurements.values())]
-    known = (term.reads for term in (model.payoffs.take(np.flatnonzero(shown)), *elsewhere))
-    places = (model.linear & model.payoffs.reads).difference(*known)
-    return tuple(model.parameters.names[k] for k in sorted(places))
+    observed = np.repeat(seen[states], len(model.payoffs) // len(states))
+    terms = [model.payoffs.take(np.flatnonzero(observed)), model.terminal]
+    terms += [measurement.mean for measurement in model.measurements.values()]
+    entries = (model.linear & model.payoffs.reads).difference(*(term.reads for term in terms))
+    return tuple(model.parameters.names[k] for k in sorted(entries))
+
+
+def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, bool], list[str]]:
+    """Whether each outcome of a counterfactual is identified, and warnings if its branch folds."""
+    model = geometry.form.solver.primitives
+    theta = model.admissible.theta(geometry.points[0])
+    scenarios = [scenario.on(model) for scenario in change.scenarios]
+    folds = []
+    if model.is_game:
+        for scenario in scenarios:
+            choices = outcome(model, change, scenario, "choices")
+            folds += fold_notes(choices, theta, np.zeros(0, bool))
+    verdicts = {}
+    for kind in applicable(model, change, theta):
+        outcomes = (outcome(model, change, scenario, kind) for scenario in scenarios)
+        verdicts[kind] = not folds and all(
+            geometry.identified(under_scenario.quantities).all() for under_scenario in outcomes
+        )
+    return verdicts, folds
 
 
 def identification(
     geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[str]
 ) -> Identification:
-    """The verdicts."""
+    """Verdicts on each parameter, expression and counterfactual, after the warnings so far."""
     model = geometry.form.solver.primitives
     verdicts = geometry.identified(of_parameters(model.parameters, expressions)).tolist()
-    outcomes, notes, theta = {}, list(notes), model.admissible.theta(geometry.points[0])
+    warnings = list(notes)
+    outcomes = {}
     for change in changes:
-        scenarios = [scenario.on(model) for scenario in change.scenarios]
-        choices = (outcome(model, change, one, "choices") for one in scenarios if model.is_game)
-        notes += (
-            folds := [n for one in choices for n in fold_notes(one, theta, np.zeros(0, bool))]
-        )
-        outcomes[change.name] = {
-            kind: not folds
-            and all(
-                geometry.identified(outcome(model, change, scenario, kind).quantities).all()
-                for scenario in scenarios
-            )
-            for kind in applicable(model, change, theta)
-        }
-    theta, actions = model.admissible.theta(geometry.points[-1]), model.space.actions
-    erasing = {actions[d.action]: d.periods for d in dependences(geometry.form.solver, theta)}
-    market = model.market.space
+        outcomes[change.name], folds = _outcome_verdicts(geometry, change)
+        warnings += folds
+
+    actions = model.space.actions
+    theta = model.admissible.theta(geometry.points[-1])
+    finite_dependence = {
+        actions[dependence.action]: dependence.periods
+        for dependence in dependences(geometry.form.solver, theta)
+    }
     final = tuple(np.array(actions)[model.ends].tolist())
+    at_once = [action for action, periods in finite_dependence.items() if periods == 1]
+    space = model.market.space
     return Identification(
         rank=geometry.rank,
         flat_directions=geometry.flat,
-        flat=tuple(geometry.directions(geometry.parts[0][3])),
-        weak=tuple(geometry.weak),
+        flat=tuple(geometry.flat_directions()),
+        weak=tuple(geometry.weak_directions()),
         identified=dict(zip([*model.parameters.names, *expressions], verdicts, strict=True)),
         combinations=tuple(geometry.combinations()),
         to_fix=geometry.to_fix(),
-        counterfactuals={name: own["choices"] for name, own in outcomes.items()},
+        counterfactuals={name: by_kind["choices"] for name, by_kind in outcomes.items()},
         outcomes=outcomes,
         final_actions=final,
-        renewal_actions=tuple(
-            a for a, periods in erasing.items() if periods == 1 and a not in final
-        ),
-        finite_dependence=erasing,
-        unseen=market.frame(np.flatnonzero(~geometry.form.seen[: market.size])),
+        renewal_actions=tuple(action for action in at_once if action not in final),
+        finite_dependence=finite_dependence,
+        unseen=space.frame(np.flatnonzero(~geometry.form.seen[: space.size])),
         only_unseen=_only_unseen(model, geometry.form.seen),
-        warnings=(*notes, *geometry.weak_warnings()),
+        warnings=(*warnings, *geometry.weak_warnings()),
     )

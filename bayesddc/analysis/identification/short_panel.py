@@ -9,10 +9,11 @@ An assumption ties some du together, or to zero. The *degree* of under-identific
 dimension of the unnoticed du that remain, apart from constants added to all payoffs of a period.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +21,14 @@ import scipy.linalg
 
 from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, suggestion
+from bayesddc.errors import InputError, Note, suggestion
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.capabilities import require
 from bayesddc.model.description import plain
 from bayesddc.model.model import Model, model_from
 from bayesddc.solvers.solver import Solver
 
-_MOST_PAIRS = 4000
+_MOST_PAYOFFS = 4000
 _ROUNDING = 1e-9
 
 
@@ -36,10 +38,12 @@ class ShortPanel(Displayed):
 
     Attributes
     ----------
-    periods
+    periods : int
         How many periods there are from ``t = 0`` to the sample's end.
-    action
+    action : str
         The action whose payoff the normalisation gives.
+    warnings : tuple of str
+        What to know before relying on the degrees.
     """
 
     _rows: pd.DataFrame
@@ -49,67 +53,102 @@ class ShortPanel(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """For each assumption: the degree, and how many periods' payoffs are identified."""
+        """The degree of under-identification under each assumption.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each assumption. ``degree_normalized`` takes the payoff of ``action`` as
+            known, and ``periods_identified`` counts the first periods whose payoffs then are
+            identified. ``degree_true`` takes no payoff as known.
+        """
         return self._rows.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc short-panel --json`` prints."""
-        rows = self._rows.reset_index().to_dict("records")
+        """What ``bayesddc short-panel --json`` prints.
+
+        Returns
+        -------
+        dict
+            ``periods``, ``action``, the ``rows`` of ``to_frame``, and ``warnings``.
+        """
         return {
             "periods": self.periods,
             "action": self.action,
-            "rows": rows,
+            "rows": self._rows.reset_index().to_dict("records"),
             "warnings": self.warnings,
         }
 
     def to_model(self, prior: str = "Normal(0, 10)") -> Model:
-        """The model cut off at the sample's end, with a free value ``later`` for each state."""
-        old, model = self._source._description, self._source._primitives
-        if model.is_game:
-            raise InputError("In a game, write the later values yourself, as a free 'terminal'.")
-        name, states = "later", ", ".join(model.laws)
-        while name in (*old.get("parameters", {}), *model.space.grids, *model.space.actions):
+        """The model cut off at the sample's end, with a free value for each state after it.
+
+        Parameters
+        ----------
+        prior : str
+            The prior of each of those values.
+
+        Returns
+        -------
+        Model
+            The shorter model, whose ``terminal`` is the new parameter ``later``.
+        """
+        description = self._source._description
+        model = self._source._primitives
+        require(model, "ShortPanel.to_model")
+        declared = description.get("parameters", {})
+        name = "later"
+        while name in (*declared, *model.space.grids, *model.space.actions):
             name += "_"
+        states = ", ".join(model.laws)
         later: Any = {"prior": prior, "over": states} if states else prior
         if states and not model.ends.any():  # only differences between the values matter
-            later["fixed"] = {",".join(model.space.grids[k].labels[0] for k in model.laws): 0}
-        needed = model.payoffs.take(
-            np.flatnonzero(model.space.places("t", model.pairs.states) < self.periods)
-        ).reads
-        needed = needed.union(
+            first_state = ",".join(model.space.grids[state].labels[0] for state in model.laws)
+            later["fixed"] = {first_state: 0}
+
+        dropped = self._only_in_terminal()
+        periods = self._sampled_periods
+        parameters = {
+            key: _cut_to(periods, parameter)
+            for key, parameter in declared.items()
+            if key not in dropped
+        }
+        changes = {
+            "horizon": plain(periods if periods.start else self.periods),
+            "terminal": f"{name}[{states}]" if states else name,
+            "parameters": parameters | {name: later},
+        }
+        return model_from(description | changes, self._source._folder)
+
+    def _only_in_terminal(self) -> set[str]:
+        """The parameters that the terminal values read, and nothing in the sampled periods does."""
+        model = self._source._primitives
+        sampled = np.flatnonzero(model.space.places("t", model.pairs.states) < self.periods)
+        needed = model.payoffs.take(sampled).reads.union(
             model.discount.reads,
             model.scale.reads,
-            *(w.probabilities.reads for w in model.free_laws),
+            *(law.probabilities.reads for law in model.free_laws),
         )
-        only_later = {
-            p.name
-            for p, places in model.parameters
+        return {
+            parameter.name
+            for parameter, places in model.parameters
             if not needed & set(places) and model.terminal.reads & set(places)
         }
-        parameters = {
-            k: _cut(v, self._sampled)
-            for k, v in old.get("parameters", {}).items()
-            if k not in only_later
-        }
-        span = self._sampled if self._sampled.start else self.periods
-        changes = {"horizon": plain(span), "terminal": f"{name}[{states}]" if states else name}
-        return model_from(
-            old | changes | {"parameters": parameters | {name: later}}, self._source._folder
-        )
 
     @property
-    def _sampled(self) -> range:
+    def _sampled_periods(self) -> range:
         return self._source._primitives.rules.table.periods[: self.periods]
 
     def _heading(self) -> list[str]:
+        last = self._sampled_periods[-1]
         return [
-            f"Under-identification, with nothing assumed of life after t = {self._sampled[-1]}",
+            f"Under-identification, with nothing assumed of life after t = {last}",
             f"'normalized' takes the payoff of {self.action} as known; 'true' does not",
             "A degree of 0 means that the payoffs are identified",
         ]
 
 
-def _cut(parameter: Any, periods: range) -> Any:
+def _cut_to(periods: range, parameter: Any) -> Any:
+    """A parameter's description without its entries for other periods, if it is over ``t``."""
     if not isinstance(parameter, dict) or parameter.get("over") != "t":
         return parameter
     cut = dict(parameter)
@@ -121,13 +160,16 @@ def _cut(parameter: Any, periods: range) -> Any:
     return cut
 
 
-def _rank(matrix: Floats) -> int:
-    return int(np.linalg.matrix_rank(matrix, _ROUNDING)) if matrix.size else 0
+class _Degree(NamedTuple):
+    """How far the payoffs are from identified, under one assumption."""
+
+    degree: int
+    periods_identified: int  # how many of the first sampled periods have no unnoticed change
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
-    """The pairs up to the sample's last period. The states after them have free values."""
+class _SampledPeriods:
+    """A model up to the sample's last period. The states after that have free values."""
 
     solver: Solver
     theta: Floats
@@ -136,72 +178,84 @@ class _Sample:
 
     @cached_property
     def _times(self) -> Indices:
+        """The period of each state."""
         space = self.solver.primitives.space
         return space.places("t", np.arange(space.size))
 
     @cached_property
     def payoffs(self) -> Indices:
-        """The payoffs up to then."""
+        """The rows of the model's payoffs that fall in the sampled periods."""
         model = self.solver.primitives
         return np.flatnonzero(self._times[model.pairs.states[model.chosen.ravel()]] < self.periods)
 
     @cached_property
     def responses(self) -> Floats:
-        """How each observed gap in values moves with each payoff, and each later value."""
-        model, probabilities = self.solver.primitives, np.exp(self.solver.require(self.theta).log_p)
+        """The derivatives of the observed gaps in choice values, one a row.
+
+        There is a column for each of ``payoffs``, and then one for the value of each later state.
+        """
+        model = self.solver.primitives
+        probabilities = np.exp(self.solver.require(self.theta).log_p)
         times = np.append(self._times, np.full(len(model.terminal), model.horizon))
-        used, pairs = (
-            np.flatnonzero(times <= self.periods),
-            np.flatnonzero(times[model.pairs.states] < self.periods),
-        )
-        states, size = model.pairs.states[pairs], len(self.payoffs)
-        law = self.solver.discounted(self.theta, probabilities)[pairs][:, used]
-        later = np.eye(len(used))[:, times[used] == self.periods]
-        values = np.pad(later, ((0, 0), (size, 0)))
-        choices = self.solver.expectation(probabilities)[pairs][:, self.payoffs].toarray()
-        choices = np.pad(choices, ((0, 0), (0, later.shape[1])))
+        used_states = np.flatnonzero(times <= self.periods)
+        pairs = np.flatnonzero(times[model.pairs.states] < self.periods)
+        states = model.pairs.states[pairs]
+        discounted = self.solver.discounted(self.theta, probabilities)[pairs][:, used_states]
+
+        later = np.eye(len(used_states))[:, times[used_states] == self.periods]
+        d_values = np.pad(later, ((0, 0), (len(self.payoffs), 0)))
+        d_payoffs = self.solver.expectation(probabilities)[pairs][:, self.payoffs].toarray()
+        d_choice_values = np.pad(d_payoffs, ((0, 0), (0, later.shape[1])))
         for t in reversed(range(self.periods)):
             rows = np.flatnonzero(times[states] == t)
-            choices[rows] += law[rows] @ values
-            np.add.at(
-                values,
-                np.searchsorted(used, states[rows]),
-                probabilities[pairs[rows], None] * choices[rows],
-            )
+            d_choice_values[rows] += discounted[rows] @ d_values
+            weighted = probabilities[pairs[rows], None] * d_choice_values[rows]
+            np.add.at(d_values, np.searchsorted(used_states, states[rows]), weighted)
         first = np.searchsorted(pairs, model.first_pair[pairs])
-        return (choices - choices[first])[self.seen[states] & (first != np.arange(len(pairs)))]
+        observed = self.seen[states] & (first != np.arange(len(pairs)))
+        return (d_choice_values - d_choice_values[first])[observed]
 
-    def open(self, ignored: Sequence[str], known: Indices | None) -> tuple[int, int]:
-        """The degree if payoffs ignore some states, and how many first periods are identified.
+    def degree(self, ignored: Sequence[str], known: Indices | None) -> _Degree:
+        """The degree if payoffs ignore some states, and those of the pairs in ``known`` are known.
 
         Of a per-player state they ignore the rivals' copies.
         """
-        model, size = self.solver.primitives, len(self.payoffs)
-        space, pairs = model.space, model.chosen.ravel()[self.payoffs]
-        market, who = np.divmod(self.payoffs, model.chosen.shape[1])
-        states = kept = model.pairs.states[pairs]
+        model = self.solver.primitives
+        space = model.space
+        pairs = model.chosen.ravel()[self.payoffs]
+        market_pairs, player = np.divmod(self.payoffs, model.chosen.shape[1])
+        states = model.pairs.states[pairs]
+
+        # Payoffs are tied together if they have the same actions and differ only in ignored states.
+        relevant = states
         for name in ignored:
-            for k, copy in enumerate(space.copies(name)):
-                kept = kept - space.places(copy, states) * space.strides[copy] * (
-                    (who != k) | (copy == name)
-                )
-        keys = kept * model.market.space.profile_count + model.market.actions[market]
-        classes, times = np.unique(keys, return_inverse=True)[1], self._times[states]
+            for owner, copy in enumerate(space.copies(name)):
+                is_ignored = (player != owner) | (copy == name)
+                part = space.places(copy, states) * space.strides[copy]
+                relevant = relevant - np.where(is_ignored, part, 0)
+        keys = relevant * model.market.space.profile_count + model.market.actions[market_pairs]
+        _, classes = np.unique(keys, return_inverse=True)
         basis = np.eye(classes.max() + 1)[classes]
         if known is not None:
             basis = np.delete(basis, classes[np.isin(pairs, known)], axis=1)
-        system = np.hstack([self.responses[:, :size] @ basis, self.responses[:, size:]])
-        flat = (
-            scipy.linalg.null_space(system, _ROUNDING) if len(system) else np.eye(system.shape[1])
-        )
-        changes = (basis @ flat[: basis.shape[1]])[rows := self.seen[states]]
-        changes = (
-            changes
-            - pd.DataFrame(changes).groupby([times[rows], who[rows]]).transform("mean").to_numpy()
-        )
-        moved = np.abs(changes).max(axis=1, initial=0) > 100 * _ROUNDING
-        sampled = np.unique(times[rows])
-        return _rank(changes), int((sampled < times[rows][moved].min(initial=self.periods)).sum())
+
+        count = len(self.payoffs)
+        system = np.hstack([self.responses[:, :count] @ basis, self.responses[:, count:]])
+        if len(system):
+            unnoticed = scipy.linalg.null_space(system, _ROUNDING)
+        else:
+            unnoticed = np.eye(system.shape[1])
+        observed = self.seen[states]
+        times = self._times[states[observed]]
+        changes = (basis @ unnoticed[: basis.shape[1]])[observed]
+        # A constant added to all of a player's payoffs in one period does not count.
+        constants = pd.DataFrame(changes).groupby([times, player[observed]]).transform("mean")
+        changes = changes - constants.to_numpy()
+
+        rank = int(np.linalg.matrix_rank(changes, _ROUNDING)) if changes.size else 0
+        changed = np.abs(changes).max(axis=1, initial=0) > 100 * _ROUNDING
+        first_changed = times[changed].min(initial=self.periods)
+        return _Degree(rank, int((np.unique(times) < first_changed).sum()))
 
 
 def under_identification(
@@ -210,34 +264,47 @@ def under_identification(
     pairs: Indices,
     action: str,
     exclude: Sequence[str] | None,
-    notes: list[str],
+    notes: Sequence[str],
 ) -> ShortPanel:
-    """Try stable payoffs, and each excluded state or else the given ones, alone and together."""
-    solver, seen = geometry.form.solver, geometry.form.seen
-    model, theta = solver.primitives, geometry.form.admissible.theta(geometry.points[0])
-    sample = _Sample(
-        solver, theta, seen, int(model.space.places("t", np.flatnonzero(seen)).max()) + 1
-    )
-    if len(sample.payoffs) > _MOST_PAIRS:
+    """The degree with stable payoffs, with states excluded from the payoffs, and with both.
+
+    The states in ``exclude`` are excluded together; by default, each is tried alone. ``pairs`` are
+    those whose payoff the normalisation gives, and ``action`` is their name.
+    """
+    form = geometry.form
+    model = form.solver.primitives
+    periods = int(model.space.places("t", np.flatnonzero(form.seen)).max()) + 1
+    theta = form.admissible.theta(geometry.points[0])
+    sample = _SampledPeriods(form.solver, theta, form.seen, periods)
+    if len(sample.payoffs) > _MOST_PAYOFFS:
         raise InputError(
             f"The sample has {len(sample.payoffs):,} payoffs, and the limit here is "
-            f"{_MOST_PAIRS:,}. Give the model a free 'terminal', and use identify."
+            f"{_MOST_PAYOFFS:,}. Give the model a free 'terminal', and use identify."
         )
-    known = dict.fromkeys(name.partition("[")[0] for name in model.laws)
-    for name in set(exclude or ()) - set(known):
-        raise InputError(f"Unknown state '{name}'. {suggestion(name, known)}")
-    sets = [[], *([name] for name in known)] if exclude is None else [[], list(exclude)]
+    states = dict.fromkeys(name.partition("[")[0] for name in model.laws)
+    for name in exclude or ():
+        if name not in states:
+            raise InputError(f"Unknown state '{name}'. {suggestion(name, states)}")
+    exclusions = [[name] for name in states] if exclude is None else [list(exclude)]
+
     rows = {}
-    for stable, names in ((stable, names) for stable in (False, True) for names in sets):
-        shown = [f"rivals({name})" if name in model.space.per_player else name for name in names]
-        words = ["stable payoffs"] * stable + [f"{' and '.join(shown)} excluded"] * bool(names)
-        ignored = ["t"] * stable + names
-        (normalized, periods), (true, _) = (sample.open(ignored, own) for own in (pairs, None))
-        rows[", ".join(words) or "nothing"] = (normalized, periods, true)
+    for stable, excluded in itertools.product((False, True), [[], *exclusions]):
+        assumptions = ["stable payoffs"] if stable else []
+        if excluded:
+            names = [f"rivals({k})" if k in model.space.per_player else k for k in excluded]
+            assumptions.append(f"{' and '.join(names)} excluded")
+        ignored = ["t", *excluded] if stable else excluded
+        normalized = sample.degree(ignored, known=pairs)
+        true = sample.degree(ignored, known=None)
+        label = ", ".join(assumptions) or "nothing"
+        rows[label] = (normalized.degree, normalized.periods_identified, true.degree)
     columns = ["degree_normalized", "periods_identified", "degree_true"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("assumed")
+
+    warnings = list(notes)
     if model.free_laws:
-        notes.append(
+        text = (
             "The laws are taken as known in every sampled period, though they have free parameters."
         )
-    return ShortPanel(table, sample.periods, action, source, tuple(notes))
+        warnings.append(Note("laws_taken_as_known", text))
+    return ShortPanel(table, periods, action, source, tuple(warnings))

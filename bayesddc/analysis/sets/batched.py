@@ -5,116 +5,148 @@ estimate's set. Plain Newton steps find those, and taking them for all draws tog
 of Python's overhead. A draw that cannot be verified this way is NaN, and is left to the search.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.sets.extremes import SIGNS, Extremes
 from bayesddc.analysis.sets.surface import SetPoint, Surface
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.criterion import Criterion
 
 TOLERANCE = 1e-6  # of a draw's reduced form
+_GAIN = 1e-6  # of the log-likelihood in one step, below which a draw has converged
 
 
-def _each(function: Callable[[Floats], Any], points: Floats, like: Any) -> list[Floats]:
-    """A function's results at each point, stacked, with NaN where it gives None."""
-    blank = [part * np.nan for part in like]
-    results = [(function(x) if np.isfinite(x).all() else None) or blank for x in points]
+def _stacked(
+    function: Callable[[Floats], Sequence[Floats] | None], points: Floats, like: Sequence[Floats]
+) -> list[Floats]:
+    """Each array that a function returns, stacked over some points, one a row.
+
+    ``like`` is one result, for the shapes. NaN stands where a point is NaN or the result is None.
+    """
+    blank = [array * np.nan for array in like]
+    results = []
+    for x in points:
+        result = function(x) if np.isfinite(x).all() else None
+        results.append(blank if result is None else result)
     return [
-        np.reshape([r[k] for r in results], (len(points), *part.shape))
-        for k, part in enumerate(like)
+        np.reshape([result[k] for result in results], (len(points), *array.shape))
+        for k, array in enumerate(like)
     ]
 
 
 def _solve(matrices: Floats, right: Floats, ridge: float) -> Floats:
+    """Solve a stack of systems, with a ridge so that a singular or failed one stops no other."""
     return np.linalg.solve(np.nan_to_num(matrices) + ridge * np.eye(matrices.shape[-1]), right)
 
 
 def maxima(criterion: Criterion, start: Floats, cells: Floats) -> Floats:
-    """The maximum for each row of counts, by Fisher's scoring without regard to restrictions."""
-    first, scale = criterion.scores(start), criterion.derivatives(start, False).weights ** -0.5
+    """The maximum for each row of counts, by Fisher's scoring without regard to restrictions.
+
+    A row of the result is NaN if the steps do not converge, or end outside the restrictions.
+    """
+    at_start = criterion.scores(start)
+    scale = criterion.derivatives(start, False).weights ** -0.5
     exposed = criterion.counts.exposure(criterion.counts.cells) > 0
-    counts, totals = (
-        cells[:, exposed],
-        np.array([criterion.counts.exposure(c)[exposed] for c in cells]),
-    )
-    x, found = np.tile(start, (len(cells), 1)), np.full((len(cells), len(start)), np.nan)
-    live, (scores, expected, exposure) = np.arange(len(cells)), (part[None] for part in first)
+    counts = cells[:, exposed]
+    totals = np.array([criterion.counts.exposure(row)[exposed] for row in cells])
+    x = np.tile(start, (len(cells), 1))
+    estimates = np.full(x.shape, np.nan)
+    active = np.arange(len(cells))
+    scores, expected, exposure = (array[None] for array in at_start)
     for _ in range(10):
         scores = scores * scale[:, None]
-        gradient = scores @ counts[live, :, None]
-        information = scores * (expected / exposure * totals[live])[:, None] @ scores.mT
+        gradient = scores @ counts[active, :, None]
+        information = scores * (expected / exposure * totals[active])[:, None] @ scores.mT
         step = _solve(information, gradient, 1e-11)
-        x[live] += scale * step[..., 0]
+        x[active] += scale * step[..., 0]
         gain = (gradient * step).sum(axis=(1, 2)) / 2
-        found[live[gain < 1e-6]] = x[live[gain < 1e-6]]
-        if not len(live := live[gain >= 1e-6]):
+        converged = active[gain < _GAIN]
+        estimates[converged] = x[converged]
+        active = active[gain >= _GAIN]  # a NaN is in neither
+        if not len(active):
             break
-        scores, expected, exposure = _each(criterion.scores, x[live], first)
-    found[[not criterion.admissible.holds(point) for point in found]] = np.nan
-    return found
+        scores, expected, exposure = _stacked(criterion.scores, x[active], at_start)
+    estimates[[not criterion.admissible.holds(point) for point in estimates]] = np.nan
+    return estimates
 
 
 def corners(base: Extremes, surface: Surface, quantities: Quantities, estimates: Floats) -> Floats:
-    """Each draw's bounds, if they lie where the same inequalities meet as for the estimate."""
-    admissible, shape = surface.form.admissible, (len(estimates), *base.ends.shape)
-    point = base.identified & (base.ends[:, 0] == base.ends[:, 1])
-    wanted = (base.at >= 0) & ~point[:, None]
-    places = {int(k): base.places[k] for k in np.unique(base.at[wanted])}
-    square = all(_faces(place).sum() == place.flat.shape[1] for place in places.values())
-    if admissible.nonlinear or not square:
-        return np.full(shape, np.nan)
+    """Each draw's bounds, if they lie where the same inequalities meet as for the estimate.
 
-    def measure(points: Floats) -> list[Floats]:
-        like = quantities.at(admissible, surface.centre)
-        return _each(lambda x: quantities.at(admissible, x), points, like)
+    The result is draws by quantities by sides, and NaN for a draw in which they do not.
+    """
+    admissible = surface.form.admissible
+    sought = (base.attained >= 0) & ~base.point_identified[:, None]
+    points = {int(k): base.points[k] for k in np.unique(base.attained[sought])}
+    all_corners = all(_faces(point).sum() == point.flat.shape[1] for point in points.values())
+    if admissible.nonlinear or not all_corners:
+        return np.full((len(estimates), *base.ends.shape), np.nan)
 
-    like = surface.form.at(surface.centre)
-    targets = _each(
-        lambda x: surface.form.at(x, surface.start), estimates if places else estimates[:0], like
-    )[0]
-    values, verified = [measure(estimates)[0]], np.ones(len(estimates), bool)
-    for k, place in places.items():
-        x, system = _corner(surface, place, targets)
-        value, gradients = measure(x)
-        pulls = (gradients * place.scale).mT
-        multipliers = (system @ _solve(system.mT @ system, pulls, 1e-14))[:, len(surface.target) :]
-        small = TOLERANCE * np.abs(pulls).max(axis=1, keepdims=True)
+    quantities_at = partial(quantities.at, admissible)
+    at_centre = quantities_at(surface.centre)
+    at_estimates, _ = _stacked(quantities_at, estimates, at_centre)
+    form_at_centre = surface.form.at(surface.centre)
+    assert form_at_centre is not None
+    form_at = partial(surface.form.at, start=surface.start)
+    # Where no corner is sought, the draws need no solve.
+    targets, _ = _stacked(form_at, estimates if points else estimates[:0], form_at_centre)
+
+    candidates = [at_estimates]
+    verified = np.ones(len(estimates), bool)
+    for position, point in points.items():
+        x, system = _corner(surface, point, targets)
+        values, gradients = _stacked(quantities_at, x, at_centre)
+        # A corner is still extreme if the multipliers of its inequalities have the right sign.
+        scaled = (gradients * point.scale).mT
+        multipliers = (system @ _solve(system.mT @ system, scaled, 1e-14))[:, len(surface.target) :]
+        small = TOLERANCE * np.abs(scaled).max(axis=1, keepdims=True)
         for side, sign in enumerate(SIGNS):
-            own = wanted[:, side] & (base.at[:, side] == k)
-            verified &= (sign * multipliers >= -small)[..., own].all(axis=(1, 2))
-        values.append(np.where(point, values[0], value))
-    ends = np.stack([np.min(values, axis=0), np.max(values, axis=0)], axis=2)
-    return np.where(verified[:, None, None], np.where(base.at < 0, base.ends, ends), np.nan)
+            attained_here = sought[:, side] & (base.attained[:, side] == position)
+            verified &= (sign * multipliers >= -small)[..., attained_here].all(axis=(1, 2))
+        candidates.append(np.where(base.point_identified, at_estimates, values))
+    ends = np.stack([np.min(candidates, axis=0), np.max(candidates, axis=0)], axis=2)
+    ends = np.where(base.attained < 0, base.ends, ends)
+    return np.where(verified[:, None, None], ends, np.nan)
 
 
-def _faces(place: SetPoint) -> Any:
-    return place.binding & place.room.rows.any(axis=1)
+def _faces(point: SetPoint) -> Mask:
+    """The binding inequalities that a step along the set could leave."""
+    return point.binding & point.room.rows.any(axis=1)
 
 
-def _corner(surface: Surface, place: SetPoint, targets: Floats) -> tuple[Floats, Floats]:
-    """A corner for each reduced form, or NaN, with the Jacobian of the equations that fix it."""
-    unit = surface.form.admissible.polytope.mapped(place.x, np.diag(place.scale)).normalised()
-    rows, bounds = unit.rows[_faces(place)], unit.bounds[_faces(place)]
-    first = surface.form.at(place.x)
-    assert first is not None
-    z, live = np.zeros((len(targets), len(place.x))), np.arange(len(targets))
-    systems = np.tile(np.vstack([first[1] * place.scale, rows]), (len(targets), 1, 1))
-    found, value = np.full(z.shape, np.nan), first[0]
+def _corner(surface: Surface, point: SetPoint, targets: Floats) -> tuple[Floats, Floats]:
+    """The corner that matches a point of the estimate's set, for each row of reduced forms.
+
+    It returns each corner's x, or NaN, and the Jacobian of the equations that fix that corner.
+    """
+    polytope = surface.form.admissible.polytope.mapped(point.x, np.diag(point.scale)).normalised()
+    rows = polytope.rows[_faces(point)]
+    bounds = polytope.bounds[_faces(point)]
+    at_point = surface.form.at(point.x)
+    assert at_point is not None
+    form_at = partial(surface.form.at, start=surface.start)
+    systems = np.tile(np.vstack([at_point.gradients * point.scale, rows]), (len(targets), 1, 1))
+    steps = np.zeros((len(targets), len(point.x)))  # from the point, in units of its scale
+    solutions = np.full(steps.shape, np.nan)
+    active = np.arange(len(targets))
+    values = at_point.values
     for _ in range(8):
-        miss = np.hstack([targets[live] - value, bounds - z[live] @ rows.T])
-        worst = np.abs(miss).max(axis=1, initial=0)
-        found[live[worst <= TOLERANCE]] = z[live[worst <= TOLERANCE]]
-        miss, live = miss[worst > TOLERANCE], live[worst > TOLERANCE]
-        if not len(live):
+        residuals = np.hstack([targets[active] - values, bounds - steps[active] @ rows.T])
+        worst = np.abs(residuals).max(axis=1, initial=0)
+        converged = active[worst <= TOLERANCE]
+        solutions[converged] = steps[converged]
+        residuals = residuals[worst > TOLERANCE]  # a NaN is in neither
+        active = active[worst > TOLERANCE]
+        if not len(active):
             break
-        system = systems[live]
-        z[live] += _solve(system.mT @ system, system.mT @ miss[..., None], 1e-14)[..., 0]
-        points = place.x + place.scale * z[live]
-        value, jacobian = _each(lambda x: surface.form.at(x, surface.start), points, first)
-        systems[live, : len(surface.target)] = jacobian * place.scale
-    found[~(found @ unit.rows.T <= unit.bounds + TOLERANCE).all(axis=1)] = np.nan
-    return place.x + place.scale * found, systems
+        system = systems[active]
+        steps[active] += _solve(system.mT @ system, system.mT @ residuals[..., None], 1e-14)[..., 0]
+        values, gradients = _stacked(form_at, point.x + point.scale * steps[active], at_point)
+        systems[active, : len(surface.target)] = gradients * point.scale
+    inside = (solutions @ polytope.rows.T <= polytope.bounds + TOLERANCE).all(axis=1)
+    solutions[~inside] = np.nan
+    return point.x + point.scale * solutions, systems

@@ -2,59 +2,93 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesddc.analysis.identification import quantities as q
+from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets.adequacy import adequacy
 from bayesddc.analysis.sets.bounds import Bounds
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
-from bayesddc.errors import listing
+from bayesddc.analysis.sets.extremes import Extremes
+from bayesddc.errors import Note, listing
 from bayesddc.kernels.jit import Floats
+
+if TYPE_CHECKING:  # slice sampling needs PyMC, which is slow to import
+    from bayesddc.analysis.sets.slicing import Slices
 
 
 def bounds_of(
-    found: EstimatedSet,
+    estimated: EstimatedSet,
     expressions: Sequence[str],
     estimates: Floats,
     prob: float,
     seed: int,
-    slices: Any = None,
+    slices: "Slices | None" = None,
 ) -> Bounds:
-    """Bound every parameter and expression. ``slices`` are draws that cross-check the optimiser."""
-    names = (*found.model.parameters.names, *expressions)
-    quantities = q.of_parameters(found.model.parameters, expressions)
-    extremes, test = found.extremes(quantities, names), adequacy(found)
-    notes = [*found.notes, *test.warnings()]
-    gradients = quantities.at(found.model.admissible, found.surface.centre)[1]
-    small = 1e-4 * np.linalg.norm(gradients * found.surface.units, axis=1)
+    """Bound every parameter and expression, on the estimate's set and on each draw's.
+
+    ``estimates`` has a row for each bootstrap draw. ``slices`` cross-check the optimiser.
+    """
+    model = estimated.model
+    names = (*model.parameters.names, *expressions)
+    quantities = of_parameters(model.parameters, expressions)
+    extremes = estimated.extremes(quantities, names)
+    test = adequacy(estimated)
+    notes = [*estimated.notes, *test.warnings()]
+    gradients = quantities.at(model.admissible, estimated.surface.centre).gradients
+    negligible = 1e-4 * np.linalg.norm(gradients * estimated.surface.units, axis=1)
+
     if slices is not None:
-        found = replace(found, points=[*found.points, *slices.polished])
-        alone, extremes = extremes, found.extremes(quantities, names)
+        optimised = extremes
+        estimated = replace(estimated, points=[*estimated.points, *slices.polished])
+        extremes = estimated.extremes(quantities, names)
         with np.errstate(invalid="ignore"):
-            missed = (np.abs(alone.ends - extremes.ends) > small[:, None]).any(axis=1)
+            missed = (np.abs(optimised.ends - extremes.ends) > negligible[:, None]).any(axis=1)
         if missed.any():
-            notes.append(
+            text = (
                 "Slice sampling reached further than the optimiser for "
                 f"{listing(np.array(names)[missed])}. The wider bounds are reported."
             )
-    wide = extremes.ends[:, 1] - extremes.ends[:, 0] > small
-    if (squeezed := ~extremes.identified & ~wide).any():
-        culprits = listing(found.model.admissible.sources(found.points[0].binding))
-        notes.append(
+            notes.append(Note("slices_reached_further", text))
+
+    notes += _width_notes(estimated, extremes, names, negligible)
+    notes += estimated.geometry.weak_warnings()
+    draws, failures = successes(estimated.follow(extremes, quantities, estimates))
+    return Bounds(
+        _estimated=estimated,
+        _names=names,
+        _extremes=extremes,
+        _estimates=estimates,
+        _draws=draws,
+        _test=test,
+        _unpolished=None if slices is None else slices.unpolished,
+        prob=prob,
+        seed=seed,
+        warnings=(*notes, *failures),
+    )
+
+
+def _width_notes(
+    estimated: EstimatedSet, extremes: Extremes, names: Sequence[str], negligible: Floats
+) -> list[Note]:
+    """Warnings where a width says otherwise than the flat directions do."""
+    wide = extremes.ends[:, 1] - extremes.ends[:, 0] > negligible
+    notes = []
+    squeezed = ~extremes.identified & ~wide
+    if squeezed.any():
+        binding = listing(estimated.model.admissible.sources(estimated.points[0].binding))
+        text = (
             f"The set of {listing(np.array(names)[squeezed])} is squeezed to a point by "
-            f"{culprits or 'the limit of what the model can fit'}. That is not point "
+            f"{binding or 'the limit of what the model can fit'}. That is not point "
             "identification: other data would give it a width."
         )
-    if (split := extremes.identified & wide).any():
-        notes.append(
+        notes.append(Note("set_squeezed", text))
+    split = extremes.identified & wide
+    if split.any():
+        text = (
             f"The set has separate pieces, which differ in {listing(np.array(names)[split])}. The "
             "bounds span them all, and values between the pieces may not fit."
         )
-    notes += found.geometry.weak_warnings()
-    draws, failures = successes(found.follow(extremes, quantities, estimates))
-    rough = None if slices is None else slices.rough
-    return Bounds(
-        found, names, extremes, estimates, draws, test, rough, prob, seed, (*notes, *failures)
-    )
+        notes.append(Note("set_in_pieces", text))
+    return notes

@@ -10,10 +10,12 @@ from bayesddc.inference.search.newton import Derivatives
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
 
+_GRID_POINTS = 25
+
 
 @dataclass(frozen=True, eq=False)
-class _Pulled:
-    """The likelihood with a stiff spring on one parameter. Its maximum lies on the profile."""
+class _Penalised:
+    """The log-likelihood less stiffness × (row · x - target)² / 2. It peaks on the profile."""
 
     criterion: Criterion
     row: Floats
@@ -25,26 +27,35 @@ class _Pulled:
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
         gradient, curvature, weights = self.criterion.derivatives(x, exact)
-        spring = self.stiffness * self.row
-        pull = spring * (self.row @ x - self.target)
+        stiff_row = self.stiffness * self.row
         return Derivatives(
-            gradient - pull, curvature + np.outer(spring, self.row), weights + spring * self.row
+            gradient - stiff_row * (self.row @ x - self.target),
+            curvature + np.outer(stiff_row, self.row),
+            weights + stiff_row * self.row,
         )
 
 
-def profile(found: EstimatedSet, k: int, low: float, high: float, points: int = 25) -> Floats:
-    """Rows of θ[k] and the greatest log-likelihood with it. Points that fail are left out."""
-    admissible, criterion = found.model.admissible, found.criterion
-    row, origin, grid = admissible.basis[k], admissible.origin[k], np.linspace(low, high, points)
-    rows = [(found.theta[k], criterion.value(found.surface.centre))]
-    for targets in (grid[grid > found.theta[k]], grid[grid < found.theta[k]][::-1]):
-        x = found.surface.centre
+def profile(estimated: EstimatedSet, k: int, low: float, high: float) -> Floats:
+    """Rows of θ[k], from about ``low`` to ``high``, and the greatest log-likelihood with it.
+
+    Values at which the search fails are left out.
+    """
+    admissible = estimated.model.admissible
+    criterion = estimated.criterion
+    row = admissible.basis[k]
+    origin = admissible.origin[k]
+    estimate = estimated.theta[k]
+    grid = np.linspace(low, high, _GRID_POINTS)
+    stiffness = 1e4 / (high - low) ** 2
+    rows = [(estimate, criterion.value(estimated.surface.centre))]
+    # Work outwards from the estimate, so that each search starts near its answer.
+    for targets in (grid[grid > estimate], grid[grid < estimate][::-1]):
+        x = estimated.surface.centre
         for target in targets:
-            objective = _Pulled(criterion, row, target - origin, 1e4 / (high - low) ** 2)
+            objective = _Penalised(criterion, row, target - origin, stiffness)
             with np.errstate(all="ignore"):
-                optimum = local_maximum(
-                    objective, admissible, x + 1e-4 * (admissible.inside(x) - x), 100, near=True
-                )
+                start = x + 1e-4 * (admissible.inside(x) - x)
+                optimum = local_maximum(objective, admissible, start, 100, near=True)
             if optimum.converged:
                 x = optimum.x
                 rows.append((origin + row @ x, criterion.value(x)))
