@@ -44,14 +44,33 @@ def DynamicChoice(
     types: str | None = None,
     **by_name: Any,
 ) -> Tensor:
-    """Add a panel's likelihood to the PyMC model that is open, and return its variable.
+    """Add a panel's likelihood to the PyMC model that is open.
 
     Each parameter may be given, by keyword or in the mapping ``parameters``, as a PyMC variable,
-    a PyTensor expression or a number. A free one that is not given keeps the model's prior. The
-    options are those of ``fit``, and ``tolerance`` may be a variable too.
+    a PyTensor expression or a number. A free one that is not given keeps the model's prior.
 
     A restriction is a wall here, at which NUTS diverges. Where one may bind, build it into your
     priors, or use ``fit``.
+
+    Parameters
+    ----------
+    name
+        The likelihood's name in the PyMC model.
+    model, panel
+        The model and its data, as in ``fit``.
+    parameters
+        Values by the parameter's name. It serves for a name that is also one of these keywords.
+    method, first_stage, degree, steps, update, weighting, types
+        The likelihood and its options, as in ``fit``.
+    tolerance
+        For ``constrained``, as in ``fit``. Here it may be a variable too.
+    **by_name
+        Values by the parameter's name, as keywords.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        The likelihood's variable.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """The verbs that give a posterior: ``fit`` and ``load_fit``."""
 
 import importlib.metadata
-from typing import Any
+from typing import TypedDict, Unpack, cast, overload
 
 import xarray as xr
 
@@ -12,6 +12,7 @@ from bayesddc.api.files import Place
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.demand.described import DemandModel
+from bayesddc.demand.panel import DemandPanel
 from bayesddc.errors import InputError, check_count, warn
 from bayesddc.estimators.method import Method, default_method, with_tolerance
 from bayesddc.estimators.posterior import sample
@@ -25,10 +26,42 @@ from bayesddc.workers.seam import Executor, on_executor
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "scipy", "arviz")
 
 
+class FitOptions(TypedDict, total=False):
+    """The keywords of ``fit``, for its overloads and for ``run``."""
+
+    method: str | None
+    first_stage: str
+    degree: int | None
+    steps: int | None
+    tolerance: float | str | None
+    update: str | None
+    weighting: str | None
+    types: str | None
+    paths: int | None
+    sampler: str
+    draws: int | None
+    tune: int
+    chains: int
+    target_accept: float
+    seed: int | None
+    progress: bool
+    executor: Executor
+
+
+@overload
+def fit(model: Model, panel: Data = None, **options: Unpack[FitOptions]) -> Fit: ...
+@overload
+def fit(
+    model: DemandModel, panel: Data | DemandPanel = None, **options: Unpack[FitOptions]
+) -> DemandFit: ...
+@overload
+def fit(
+    model: Described, panel: Data | DemandPanel = None, **options: Unpack[FitOptions]
+) -> Fit | DemandFit: ...
 @on_executor
 def fit(
     model: Described,
-    panel: Data = None,
+    panel: Data | DemandPanel = None,
     *,
     method: str | None = None,
     first_stage: str = "auto",
@@ -47,14 +80,15 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     executor: Executor = None,
-) -> Any:
+) -> Fit | DemandFit:
     """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
 
-    It is a ``Fit`` or, for a model from ``bayesddc.demand``, a ``DemandFit``. If the sampler is
-    interrupted, the fit has the draws so far, and is marked ``partial``.
+    If the sampler is interrupted, the fit has the draws so far, and is marked ``partial``.
 
     Parameters
     ----------
+    model
+        A ``Model``, or a model from ``bayesddc.demand``.
     panel
         From ``read_panel``; or a frame or a path, which is read by the model's ``[data]``; or
         None for the data that the model names.
@@ -88,9 +122,18 @@ def fit(
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
         The sampler's settings. After a poor run, it is tuned for longer and run again.
+    seed
+        The same seed gives the same draws. By default one is drawn, and kept in the fit.
+    progress
+        Whether to show progress, in a terminal or a notebook.
     executor
         A number of this machine's cores, by default all; a ``dask.distributed`` client; or a
         scheduler's address. The draws do not depend on it: see ``docs/clusters.md``.
+
+    Returns
+    -------
+    Fit
+        The posterior. For a model from ``bayesddc.demand`` it is a ``DemandFit``.
 
     Examples
     --------
@@ -137,7 +180,7 @@ def fit(
     own.parameters.require_free()
     assert isinstance(model, Model)
     primitives = with_tolerance(model, chosen)._primitives
-    panel = panel_for(model, panel)
+    panel = panel_for(model, cast(Data, panel))
     likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
     result = Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
     result = result._warned()
@@ -145,13 +188,21 @@ def fit(
     return result
 
 
-def load_fit(path: Place, *, model: Model | None = None) -> Any:
+def load_fit(path: Place, *, model: Model | None = None) -> Fit:
     """Read a fit that ``Fit.save`` or ``run`` wrote. Nothing in the file is ever run.
 
     Parameters
     ----------
+    path
+        The saved fit.
     model
         Needed only if the model held Python functions, which a file cannot.
+
+    Returns
+    -------
+    Fit
+        Or, if the file holds a fit of demand, a ``DemandFit``. A type checker cannot see into the
+        file, so tell it of such a fit with ``typing.cast``.
 
     Examples
     --------
@@ -166,4 +217,4 @@ def load_fit(path: Place, *, model: Model | None = None) -> Any:
         demand = "kind" in tree[saved.GROUP].attrs
         return restore(tree) if demand else Fit(*saved.from_tree(tree, model))
 
-    return saved.read(path, restored)
+    return cast(Fit, saved.read(path, restored))

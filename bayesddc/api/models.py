@@ -40,7 +40,7 @@ def load_model(path: str | os.PathLike[str], *, set: Mapping[str, Any] | None = 
     -------
     Model
         Or, if the file has a ``kind``, a model from ``bayesddc.demand``. A type checker cannot see
-        into the file, so tell it of such a model with ``isinstance``.
+        into the file, so tell it of such a model with ``typing.cast``.
 
     Examples
     --------

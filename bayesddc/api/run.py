@@ -2,13 +2,18 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
+from typing import Unpack, overload
 
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
+from bayesddc.api.any_posterior import Posterior
+from bayesddc.api.demand_fit import DemandFit
 from bayesddc.api.files import Place, as_json, check_writable, replacing_all
-from bayesddc.api.fitting import fit
+from bayesddc.api.fitting import FitOptions, fit
+from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data
-from bayesddc.errors import InputError, suggestion, warn
+from bayesddc.demand.described import DemandModel
+from bayesddc.demand.panel import DemandPanel
+from bayesddc.errors import InputError, Note, suggestion, warn
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import on_executor
@@ -16,14 +21,43 @@ from bayesddc.workers.seam import on_executor
 FILES = ("fit.nc", "report.html", "results.json")
 
 
+@overload
+def run(model: Model, panel: Data = None, *, out: Place, **options: Unpack[FitOptions]) -> Fit: ...
+@overload
+def run(
+    model: DemandModel,
+    panel: Data | DemandPanel = None,
+    *,
+    out: Place,
+    **options: Unpack[FitOptions],
+) -> DemandFit: ...
+@overload
+def run(
+    model: Described, panel: Data | DemandPanel = None, *, out: Place, **options: Unpack[FitOptions]
+) -> Fit | DemandFit: ...
 @on_executor
-def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> Any:
+def run(
+    model: Described, panel: Data | DemandPanel = None, *, out: Place, **options: Unpack[FitOptions]
+) -> Fit | DemandFit:
     """Do all that applies, and write ``fit.nc``, ``report.html`` and ``results.json`` into ``out``.
 
     That is ``fit``, ``maximize``, ``identify``, ``bounds`` if anything is not identified, the
     model's counterfactuals, the prior's sensitivity and the predictive checks. A part that fails is
-    named in the report. A model of demand gets its elasticities and its own checks. The options are
-    those of ``fit``, and so is the result.
+    named in the report. A model of demand gets its elasticities and its own checks.
+
+    Parameters
+    ----------
+    model, panel
+        The model and its data, as in ``fit``.
+    out
+        The folder. Its three files replace any earlier ones together, once all are whole.
+    **options
+        The keywords of ``fit``.
+
+    Returns
+    -------
+    Fit
+        The posterior. For a model from ``bayesddc.demand`` it is a ``DemandFit``.
 
     Examples
     --------
@@ -33,29 +67,38 @@ def run(model: Described, panel: Data = None, *, out: Place, **options: Any) -> 
     ...     sorted(os.listdir(folder))
     ['fit.nc', 'report.html', 'results.json']
     """
-    for key in options.keys() - (known := inspect.signature(fit).parameters).keys():
-        raise InputError(f"Unknown option '{key}'. {suggestion(key, list(known)[2:])}")
+    known = list(inspect.signature(fit).parameters)[2:]
+    for key in options:
+        if key not in known:
+            raise InputError(f"Unknown option '{key}'. {suggestion(key, known)}")
     if isinstance(model, Model):
-        changes_of(model)
+        changes_of(model)  # refuses a wrong counterfactual before the sampling
     for name in FILES:
         check_writable(Path(out) / name)
     options.pop("executor", None)  # it is in force already
     posterior = fit(model, panel, **options)
     if posterior.partial:
         posterior._rescue(Path(out) / FILES[0])
+    _write_results(posterior, Path(out), options.get("progress", True))
+    return posterior
+
+
+def _write_results(posterior: Posterior, out: Path, progress: bool) -> None:
+    """Work out the rest of the report, and write the three files or, failing that, the fit."""
     try:
-        findings = posterior._findings(options.get("progress", True))
+        findings = posterior._findings(progress)
         text = posterior._page(findings)
-        answers = {one.question: one.text for one in posterior._answers(findings)}
+        answers = {answer.question: answer.text for answer in posterior._answers(findings)}
         summary = as_json(findings.to_dict(posterior.to_dict() | {"findings": answers})) + "\n"
     except BaseException:
         # Under another name, since an earlier run's three files belong together.
-        posterior.save(rescued := Path(out) / "fit_without_report.nc")
-        warn([f"The report was not finished, but the fit is saved in {rescued}."])
+        rescued = out / "fit_without_report.nc"
+        posterior.save(rescued)
+        message = f"The report was not finished, but the fit is saved in {rescued}."
+        warn([Note("report_unfinished", message)])
         raise
-    with replacing_all([Path(out) / name for name in FILES]) as (fit_file, page, numbers):
+    with replacing_all([out / name for name in FILES]) as (fit_file, page, numbers):
         posterior._write(fit_file)
         page.write_text(text, "utf-8")
         numbers.write_text(summary, "utf-8")
     warn(note for note in findings.warnings if note not in posterior.warnings)
-    return posterior
