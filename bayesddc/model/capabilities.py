@@ -139,6 +139,14 @@ FEATURES = {
     "counterfactual --outcome shares": Feature("A long-run share", (LISTED_STATES, LONG_RUN)),
     "counterfactual --all-equilibria": Feature("'all_equilibria'", (LISTED_STATES, GAME)),
     "payoffs": Feature("This closed form", _CLOSED_FORM),
+    "Payoffs.by_rivals": Feature(
+        "A payoff for each profile", (GAME, NAMED_RIVALS), {GAME: "A single agent has no rivals."}
+    ),
+    "Payoffs.to_model": Feature(
+        "'to_model'",
+        (SINGLE_AGENT,),
+        {SINGLE_AGENT: "Means over the rivals' choices make no game. See by_rivals."},
+    ),
     "entry-costs": Feature("This closed form", (*_CLOSED_FORM, NAMED_RIVALS)),
     "switching-costs": Feature("This closed form", (*_CLOSED_FORM, NAMED_RIVALS)),
     "shock-distribution": Feature(

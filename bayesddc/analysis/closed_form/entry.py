@@ -9,45 +9,48 @@ S is the sunk cost, and T the cost of a trial: entering today and selling tomorr
 build, β E π' and β E fixed' take the places of π and the fixed cost.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from bayesddc.analysis.closed_form.drawn import Drawn, labelled
+from bayesddc.analysis.closed_form.assumptions import hotelling, rejection
 from bayesddc.analysis.closed_form.history import History
-from bayesddc.analysis.closed_form.independence import hotelling, rejection
 from bayesddc.analysis.closed_form.payoffs import Normalisation, in_states, normalising_pairs
-from bayesddc.errors import InputError, counted
+from bayesddc.analysis.closed_form.table import BootstrapTable, labelled
+from bayesddc.display.result import Figure
+from bayesddc.errors import InputError, Note, counted
 from bayesddc.estimators.first_stages.revealed import Reading, Revealed
 from bayesddc.kernels.jit import Floats, Indices
 
-_HELD = "the present value of all fixed costs"
+_ALL_FIXED = "the present value of all fixed costs"
 # By normalisation and quantity: what the estimate is, in terms of the true costs.
 _MEANINGS = {
     ("none", "sunk"): "entry - scrap",
     ("none", "trial"): "fixed + entry - tomorrow's discounted scrap",
     ("scrap = 0", "entry"): "entry - scrap",
     ("scrap = 0", "fixed"): "fixed + scrap - tomorrow's discounted scrap",
-    ("fixed = 0", "entry"): f"entry + {_HELD}",
-    ("fixed = 0", "scrap"): f"scrap + {_HELD}",
+    ("fixed = 0", "entry"): f"entry + {_ALL_FIXED}",
+    ("fixed = 0", "scrap"): f"scrap + {_ALL_FIXED}",
     ("entry = 0", "scrap"): "scrap - entry",
     ("entry = 0", "fixed"): "fixed + entry - tomorrow's discounted entry",
 }
+_SAME_SUNK = "the sunk cost does not depend on the rivals' last actions"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EntryCosts(Drawn):
+class EntryCosts(BootstrapTable):
     """The two identified combinations, and each usual normalisation's. ``entry_costs`` makes one.
 
     Attributes
     ----------
-    meanings
+    meanings : dict
         For each normalisation and quantity, what it really estimates.
-    test
-        In a game, of the sunk cost being the same whatever the rivals did; None with few draws.
+    test : dict or None
+        In a game, the test that the sunk cost is the same whatever the rivals did: its
+        ``statistic``, ``degrees_of_freedom`` and ``p_value``. None with few draws.
     """
 
     meanings: dict[str, dict[str, str]]
@@ -55,11 +58,23 @@ class EntryCosts(Drawn):
     test: dict[str, Any] | None
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc entry-costs --json`` prints."""
+        """The result as plain values.
+
+        Returns
+        -------
+        dict
+            What ``bayesddc entry-costs --json`` prints.
+        """
         return super().to_dict() | {"meanings": self.meanings, "test": self.test}
 
-    def plot(self) -> Any:
-        """Each quantity along the state with most values, as a matplotlib figure."""
+    def plot(self) -> Figure:
+        """Plot each quantity along the state with most values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from bayesddc.display.payoff_plots import curves
 
         table = self.to_frame()
@@ -68,13 +83,61 @@ class EntryCosts(Drawn):
         return curves(table, ["quantity"], "cost")
 
     def _heading(self) -> list[str]:
-        lines = [
-            f"{'Identified' if rule == 'none' else 'With ' + rule}: '{name}' is really {meaning}"
-            for rule, own in self.meanings.items()
-            for name, meaning in own.items()
-        ]
-        title = f"Entry cost, fixed cost and scrap value{self._intervals()}"
-        return [title, *lines, *self._remarks]
+        lines = [f"Entry cost, fixed cost and scrap value{self._intervals()}"]
+        for rule, meanings in self.meanings.items():
+            lead = "Identified" if rule == "none" else f"With {rule}"
+            lines += [f"{lead}: '{name}' is really {meaning}" for name, meaning in meanings.items()]
+        return [*lines, *self._remarks]
+
+
+@dataclass(frozen=True, eq=False)
+class _Costs:
+    """Works out the quantities of ``_MEANINGS``, from payoffs in which ``out`` pays nothing."""
+
+    history: History
+    normalisation: Normalisation
+    out: int
+    time_to_build: bool
+
+    def profits(self, profit: float | str | None) -> Floats:
+        """The variable profit of being active: by state with time to build, and else by payoff."""
+        history, active = self.history, 1 - self.out
+        profit = history.profit_or_default(profit)
+        if not self.time_to_build:
+            return history.profit_in_payoffs(profit, active)
+        incumbents = history.states[:, active]
+        profits = np.zeros(history.model.space.size)
+        profits[incumbents] = in_states(history.model, "profit", profit)[incumbents]
+        return profits
+
+    def __call__(self, reading: Reading, payoffs: Floats, profits: Floats) -> Floats:
+        """Each quantity in turn, for each row of the history's ``states``."""
+        history, normalisation, active = self.history, self.normalisation, 1 - self.out
+        entering = history.pairs[:, self.out, active]
+        staying = history.pairs[:, active, active]
+        discounted = normalisation.system(reading).discounted[:, : history.model.space.size]
+        if self.time_to_build:
+            expectation = discounted
+        else:
+            expectation = normalisation.revealed.solver.expectation(normalisation.beliefs(reading))
+        net = payoffs - expectation @ profits
+        sunk = net[staying] - net[entering]
+        trial = -net[entering]
+        tomorrow = discounted[staying][:, history.states[:, active]]  # β E, for an incumbent
+        fixed_if_free_entry = trial - tomorrow @ sunk
+        for_ever = (scipy.sparse.eye_array(len(sunk)) - tomorrow).tocsc()
+        entry_if_no_fixed = scipy.sparse.linalg.spsolve(for_ever, fixed_if_free_entry)
+        quantities = {
+            ("none", "sunk"): sunk,
+            ("none", "trial"): trial,
+            ("scrap = 0", "entry"): sunk,
+            ("scrap = 0", "fixed"): trial - sunk,
+            ("fixed = 0", "entry"): entry_if_no_fixed,
+            ("fixed = 0", "scrap"): entry_if_no_fixed - sunk,
+            ("entry = 0", "scrap"): -sunk,
+            ("entry = 0", "fixed"): fixed_if_free_entry,
+        }
+        return np.concatenate([quantities[key] for key in _MEANINGS])
 
 
 def entry(
@@ -87,107 +150,64 @@ def entry(
     prob: float,
     seed: int,
 ) -> EntryCosts:
-    """``out`` is the action of leaving or staying out, of the model's two."""
-    model, active, n = revealed.model, 1 - out, len(history.states)
+    """The costs of an entry problem. Of its two actions, ``out`` is leaving or staying out."""
+    model, rows = revealed.model, len(history.states)
     if (history.pairs < 0).any():
         raise InputError("This assumes that both actions are always allowed. Use payoffs.")
-    if model.ends[active]:
-        raise InputError(f"'{model.space.actions[active]}' ends the problem, so it must be 'out'.")
+    if model.ends[1 - out]:
+        raise InputError(f"'{model.space.actions[1 - out]}' ends the problem, so it must be 'out'.")
     history.require_unmoved(by_action=True)
-    earned = _earned(history, active, profit, time_to_build)
     pairs = normalising_pairs(model, model.space.actions[out])
-    zero = Normalisation(revealed, pairs, np.zeros(len(pairs)))
-    entering, staying = history.pairs[:, out, active], history.pairs[:, active, active]
+    normalisation = Normalisation(revealed, pairs, np.zeros(len(pairs)))
+    costs = _Costs(history, normalisation, out, time_to_build)
+    profits = costs.profits(profit)
 
-    def quantities(reading: Reading, payoffs: Floats, earned: Floats) -> Floats:
-        whole = zero.system(reading)[0][:, : model.space.size]
-        means = whole if time_to_build else revealed.solver.expectation(zero.beliefs(reading))
-        margin, law = payoffs - means @ earned, whole[staying][:, history.states[:, active]]
-        sunk, trial = margin[staying] - margin[entering], -margin[entering]
-        held = scipy.sparse.linalg.spsolve(
-            (scipy.sparse.eye_array(n) - law).tocsc(), trial - law @ sunk
-        )
-        return np.concatenate(
-            [sunk, trial, sunk, trial - sunk, held, held - sunk, -sunk, trial - law @ sunk]
-        )
-
-    notes = zero.notes()
-    moved = [
-        quantities(revealed.estimate, row, 0 * earned)
-        for row in zero.moved_by(zero.missing, model.terminal.varies)
-    ]
+    notes = normalisation.notes()
+    moved = [costs(revealed.estimate, row, 0 * profits) for row in normalisation.moved_by_unknowns]
     known = np.abs(moved).max(axis=0) < 1e-9
     if not known.any():
-        raise InputError(f"No cost follows. The closed form assumes {zero.reason()}.")
+        raise InputError(f"No cost follows. The closed form assumes {normalisation.reason()}.")
     if not known.all():
-        notes.append(
-            f"Left out: {counted(int((~known).sum()), 'row')}. The closed form assumes "
-            f"{zero.reason()}."
-        )
+        lost = counted(int((~known).sum()), "row")
+        text = f"Left out: {lost}. The closed form assumes {normalisation.reason()}."
+        notes.append(Note("left_out", text))
     readings = (revealed.estimate, *revealed.draws(draws, seed))
-    numbers = np.array([quantities(r, zero.payoffs(r), earned)[known] for r in readings])
-    rules, names = (np.repeat(column, n)[known] for column in zip(*_MEANINGS, strict=True))
-    others = history.others.iloc[np.tile(np.arange(n), len(_MEANINGS))[known]]
+    numbers = np.array([costs(r, normalisation.payoffs(r), profits)[known] for r in readings])
+    rules, names = (np.repeat(column, rows)[known] for column in zip(*_MEANINGS, strict=True))
+    states = history.row_labels.iloc[np.tile(np.arange(rows), len(_MEANINGS))[known]]
+    labels = labelled(states, normalization=rules, quantity=names)
+
+    _, rejected = history.test(revealed.panel._rows, by_action=True)
+    test = _same_sunk(history, np.flatnonzero(known[:rows]), numbers)
+    notes += rejected
+    notes += rejection(
+        test, _SAME_SUNK, "Check 'profit', or use switching_costs, which needs none."
+    )
+    remarks = [f"'{model.space.actions[out]}' is taken as leaving, or staying out"]
+    if model.horizon:
+        remarks.append("In the last period no scrap follows, but only the model's terminal value")
+    if profit is None:
+        remarks.append("With no profit given, every fixed cost here is net of variable profit")
+    if time_to_build:
+        remarks.append("With time to build, a fixed cost is tomorrow's, discounted")
+    if test:
+        remarks.append(f"That {_SAME_SUNK}: p = {test['p_value']:.2g}")
     meanings: dict[str, dict[str, str]] = {}
     for (rule, name), meaning in _MEANINGS.items():
         meanings.setdefault(rule, {})[name] = meaning
-    remarks = [f"'{model.space.actions[out]}' is taken as leaving, or staying out"]
-    remarks += ["In the last period no scrap follows, but only the model's terminal value"] * bool(
-        model.horizon
-    )
-    remarks += ["With no profit given, every fixed cost here is net of variable profit"] * (
-        profit is None
-    )
-    remarks += ["With time to build, a fixed cost is tomorrow's, discounted"] * time_to_build
-    notes += history.test(revealed.panel._rows, by_action=True)[1]
-    labels = labelled(others, normalization=rules, quantity=names)
-    test = _same_sunk(history, np.flatnonzero(known[:n]), numbers) if model.is_game else None
-    assumption = "the sunk cost does not depend on the rivals' last actions"
-    notes += rejection(
-        test, assumption, "Check 'profit', or use switching_costs, which needs none."
-    )
-    remarks += [f"That {assumption}: p = {test['p_value']:.2g}"] if test else []
     return EntryCosts(labels, numbers, prob, seed, tuple(notes), meanings, tuple(remarks), test)
 
 
-def _earned(
-    history: History, active: int, profit: float | str | None, time_to_build: bool
-) -> Floats:
-    """The variable profit of being active: with time to build by state, and otherwise by payoff."""
-    model, given = history.model, 0 if profit is None else profit
-    if model.is_game and profit is None:
-        raise InputError(
-            "In a game the rivals move the profit, so this needs 'profit'. Give it, or use "
-            "switching_costs, which does not."
-        )
-    if time_to_build:
-        earned = np.zeros(model.space.size)
-        earned[history.states[:, active]] = in_states(model, "profit", given)[
-            history.states[:, active]
-        ]
-        return earned
-    if not model.is_game:
-        earned = in_states(model, "profit", given)
-        if np.ptp(earned[history.states], axis=1).any():
-            raise InputError(
-                f"'profit' depends on '{history.name}'. Give an active firm's, and "
-                "time_to_build=True if an entrant first earns it tomorrow."
-            )
-        return earned[model.pairs.states] * (model.actions == active)
-    rows, who = np.divmod(np.arange(model.chosen.size), model.chosen.shape[1])
-    plays = replace(model.market.pairs.take(rows), player=who)
-    return in_states(model, "profit", given, where=plays) * (plays.own_actions == active)
-
-
 def _same_sunk(history: History, rows: Indices, numbers: Floats) -> dict[str, Any] | None:
-    """A test that the sunk cost is the same whatever the rivals did (their section 3.5)."""
+    """A test that the sunk cost is the same whatever the rivals did (their section 3.5).
+
+    The first columns of ``numbers`` are the sunk costs in some ``rows`` of the history's states.
+    There is no test with too few draws, or if no group has two rows, as with a single agent.
+    """
     group = rows // history.grouped.shape[1]
     later = np.flatnonzero(np.diff(group) == 0) + 1
-    gaps, draws = numbers[:, later] - numbers[:, later - 1], len(numbers) - 1
+    draws = len(numbers) - 1
     if not len(later) or draws < 4 * len(later):
         return None
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(gaps[1:].T)))
-    moving = variances > 1e-10 * variances.max()
-    return hotelling(
-        float(((gaps[0] @ axes)[moving] ** 2 / variances[moving]).sum()), int(moving.sum()), draws
-    )
+    gaps = numbers[:, later] - numbers[:, later - 1]
+    return hotelling(gaps[0], gaps[1:])

@@ -4,38 +4,41 @@ A value that the data reveal is a mean over the rivals' actions, with known weig
 that differ only in what moves those weights, it is therefore a regression on Z.
 """
 
+import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from bayesddc.analysis.closed_form.drawn import Drawn, labelled
-from bayesddc.analysis.closed_form.independence import rejection
-from bayesddc.errors import InputError, counted
+from bayesddc.analysis.closed_form.assumptions import rejection
+from bayesddc.analysis.closed_form.table import BootstrapTable, labelled
+from bayesddc.display.result import Figure
+from bayesddc.errors import InputError, Note, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
 
-
-def beliefs(model: Primitives, probabilities: Floats) -> Floats:
-    """Z: for each state, the chance of each profile of the rivals' actions."""
-    space, n = model.space, len(model.space.players)
-    table = model.by_state(probabilities).reshape(n, model.market.space.size, -1)
-    weights = np.ones((n, table.shape[1], 1))
-    for k in range(n - 1):
-        rival = table[k + (k >= np.arange(n))]
-        weights = (weights[..., None] * rival[:, :, None]).reshape(*table.shape[:2], -1)
-    return weights.reshape(space.size, -1)
+_ASSUMPTION = "neither the period nor a rival's own states enter a payoff"
 
 
-def estimable(design: Floats, wanted: Floats, values: Floats) -> Floats:
-    """Some combinations of the least-squares coefficients, or NaN for those that are left open."""
+def _beliefs(model: Primitives, probabilities: Floats) -> Floats:
+    """Z: for each player's state, the probability of each profile of the rivals' actions."""
+    players, states = len(model.space.players), model.market.space.size
+    table = model.by_state(probabilities).reshape(players, states, -1)
+    weights = np.ones((players, states, 1))
+    for k in range(players - 1):
+        rival = table[k + (k >= np.arange(players))]  # each player's k-th rival
+        weights = (weights[..., None] * rival[:, :, None]).reshape(players, states, -1)
+    return weights.reshape(model.space.size, -1)
+
+
+def _estimable(design: Floats, combinations: Floats, values: Floats) -> Floats:
+    """Some combinations of the least-squares coefficients, with NaN for any that is left open."""
     used = np.isfinite(values) & np.isfinite(design).all(axis=1)
     if not used.any():
-        return np.full(len(wanted), np.nan)
-    weights = wanted @ np.linalg.pinv(design[used], 1e-10)
-    known = np.abs(weights @ design[used] - wanted).max(axis=1) < 1e-6
+        return np.full(len(combinations), np.nan)
+    weights = combinations @ np.linalg.pinv(design[used], 1e-10)
+    known = np.abs(weights @ design[used] - combinations).max(axis=1) < 1e-6
     return np.where(known, weights @ values[used], np.nan)
 
 
@@ -47,82 +50,96 @@ def without_rivals(
     ``states`` has axes for the group, the rivals' last actions and one's own. Each action's values
     are known up to a constant, and are against the first action's.
     """
-    weights, width = beliefs(model, probabilities), states.shape[2]
+    groups, profiles, actions = states.shape
+    weights = _beliefs(model, probabilities)
     table = np.where(model.pair_at >= 0, values[model.pair_at], np.nan)
-    result, own = (
-        np.zeros((len(states), width, width)),
-        np.tile(np.eye(width), (states.shape[1], 1)),
-    )
-    for group, rows in enumerate(states.reshape(len(states), -1)):
-        design = np.hstack([own, weights[rows]])
-        for action in range(1, width):
+    own_last = np.tile(np.eye(actions), (profiles, 1))
+    result = np.zeros((groups, actions, actions))
+    for group, rows in enumerate(states.reshape(groups, -1)):
+        design = np.hstack([own_last, weights[rows]])
+        for action in range(1, actions):
             gaps = table[rows, action] - table[rows, 0]
-            wanted = np.eye(width, design.shape[1])
-            wanted[:, np.argmax(np.isfinite(gaps) @ own)] -= 1
-            result[group, :, action] = estimable(design, wanted, gaps)
+            # Each last action's coefficient, less that of the one with most equations.
+            combinations = np.eye(actions, design.shape[1])
+            combinations[:, np.argmax(np.isfinite(gaps) @ own_last)] -= 1
+            result[group, :, action] = _estimable(design, combinations, gaps)
     return result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RivalPayoffs(Drawn):
+class RivalPayoffs(BootstrapTable):
     """Each player's payoffs by its rivals' actions. ``Payoffs.by_rivals`` makes one."""
 
-    def plot(self) -> Any:
-        """Each payoff along the state with most values, as a matplotlib figure."""
+    def plot(self) -> Figure:
+        """Plot each player's payoffs along the state with most values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from bayesddc.display.payoff_plots import curves
 
         return curves(self.to_frame(), ["player", "action"], "payoff")
 
     def _heading(self) -> list[str]:
-        return [
-            f"Payoffs by the rivals' actions{self._intervals()}",
-            "Assumed: neither the period nor a rival's own states enter a payoff",
-        ]
-
-
-def _misfit(residuals: Floats) -> list[str]:
-    """A warning if spare equations reject the assumption, by Bonferroni's bound over them."""
-    spread = residuals[1:].std(axis=0) if len(residuals) > 20 else 0 * residuals[0]
-    if not (spare := spread > 1e-9).any():
-        return []
-    worst = np.abs(residuals[0, spare] / spread[spare]).max()
-    test = {"p_value": 2 * spare.sum() * stdtr(len(residuals) - 2, -worst)}
-    assumption = "neither the period nor a rival's own states enter a payoff"
-    return rejection(test, assumption, "Use fit, with a model of the payoffs.")
+        return [f"Payoffs by the rivals' actions{self._intervals()}", f"Assumed: {_ASSUMPTION}"]
 
 
 def by_rivals(
     model: Primitives, pairs: Indices, draws: list[tuple[Floats, Floats]]
-) -> tuple[pd.DataFrame, Floats, list[str]]:
-    """From P and some pairs' mean payoffs in each draw (Arcidiacono and Miller, equation 29)."""
+) -> tuple[pd.DataFrame, Floats, list[Note]]:
+    """Payoffs at each profile of the rivals' actions (Arcidiacono and Miller, equation 29).
+
+    Each of the ``draws`` holds P and the mean payoffs of some ``pairs``. The result is the payoffs'
+    labels, their values with a row for each draw, and warnings.
+    """
     space, states = model.space, model.pairs.states[pairs]
-    seen = {k: v for k, v in space.view(states).items() if k != "t" and not k.startswith("rivals(")}
-    frame = labelled(pd.DataFrame(seen), action=np.array(space.actions)[model.actions[pairs]])
+    own_view = {
+        name: values
+        for name, values in space.view(states).items()
+        if name != "t" and not name.startswith("rivals(")
+    }
+    frame = labelled(pd.DataFrame(own_view), action=np.array(space.actions)[model.actions[pairs]])
     groups = list(frame.groupby(list(frame), sort=False).indices.values())
-    width, numbers = space.market.profile_count // len(space.actions), []
-    residuals = []
+    profiles = [
+        ", ".join(p) for p in itertools.product(space.actions, repeat=len(space.players) - 1)
+    ]
+    identity = np.eye(len(profiles))
+    numbers, residuals = [], []
     for probabilities, payoffs in draws:
-        weights = np.nan_to_num(beliefs(model, probabilities)[states])
-        numbers.append(
-            np.concatenate([estimable(weights[g], np.eye(width), payoffs[g]) for g in groups])
-        )
-        fitted = (weights[g] @ np.linalg.pinv(weights[g], 1e-10) @ payoffs[g] for g in groups)
-        residuals.append(payoffs[np.concatenate(groups)] - np.concatenate(list(fitted)))
-    if not (known := np.isfinite(numbers).all(axis=0)).any():
+        weights = np.nan_to_num(_beliefs(model, probabilities)[states])
+        estimates = [_estimable(weights[g], identity, payoffs[g]) for g in groups]
+        fitted = [weights[g] @ np.linalg.pinv(weights[g], 1e-10) @ payoffs[g] for g in groups]
+        numbers.append(np.concatenate(estimates))
+        residuals.append(payoffs[np.concatenate(groups)] - np.concatenate(fitted))
+    known = np.isfinite(numbers).all(axis=0)
+    if not known.any():
         raise InputError(
             "No payoff follows. This assumes that rivals' probabilities differ enough between "
             "periods, or with their own states. Use fit, with a model of the payoffs."
         )
-    profiles = (
-        np.arange(width)[:, None] // len(space.actions) ** np.arange(len(space.players) - 1)[::-1]
-    )
-    words = [", ".join(row) for row in np.array(space.actions)[profiles % len(space.actions)]]
-    rows = frame.iloc[np.repeat([group[0] for group in groups], width)]
-    labels = rows.assign(rivals=words * len(groups))[known].reset_index(drop=True)
-    lost = counted(int((~known).sum()), "payoff")
-    note = f"Left out: {lost} for which the rivals' probabilities vary too little."
-    return (
-        labels,
-        np.array(numbers)[:, known],
-        [note] * (not known.all()) + _misfit(np.array(residuals)),
-    )
+    rows = frame.iloc[np.repeat([group[0] for group in groups], len(profiles))]
+    labels = rows.assign(rivals=profiles * len(groups))[known].reset_index(drop=True)
+    notes = []
+    if not known.all():
+        lost = counted(int((~known).sum()), "payoff")
+        text = f"Left out: {lost} for which the rivals' probabilities vary too little."
+        notes.append(Note("left_out", text))
+    return labels, np.array(numbers)[:, known], notes + _misfit(np.array(residuals))
+
+
+def _misfit(residuals: Floats) -> list[Note]:
+    """A warning if spare equations reject the assumption, by Bonferroni's bound over them.
+
+    The first row of ``residuals`` is the estimate's, and the others are the draws'.
+    """
+    if len(residuals) <= 20:
+        return []
+    deviations = residuals[1:].std(axis=0)
+    spare = deviations > 1e-9
+    if not spare.any():
+        return []
+    worst = np.abs(residuals[0, spare] / deviations[spare]).max()
+    test = {"p_value": 2 * spare.sum() * stdtr(len(residuals) - 2, -worst)}
+    return rejection(test, _ASSUMPTION, "Use fit, with a model of the payoffs.")

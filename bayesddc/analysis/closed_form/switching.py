@@ -13,29 +13,29 @@ part of v is taken out, if switching costs do not depend on the rivals.
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesddc.analysis.closed_form.drawn import Drawn, labelled
 from bayesddc.analysis.closed_form.history import History
 from bayesddc.analysis.closed_form.payoffs import in_states, unknown_reason
-from bayesddc.analysis.closed_form.two_methods import TwoMethods, two_methods
-from bayesddc.errors import InputError, check_count, counted, suggestion, warn
+from bayesddc.analysis.closed_form.table import BootstrapTable, labelled
+from bayesddc.analysis.closed_form.two_methods import LOOP_SIGNS, TwoMethods, two_methods
+from bayesddc.display.result import Figure
+from bayesddc.errors import InputError, Note, check_count, counted, suggestion, warn
 from bayesddc.estimators.first_stages.revealed import Reading, Revealed
-from bayesddc.kernels.jit import Floats
-
-_SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
+from bayesddc.kernels.jit import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SwitchingCosts(Drawn):
+class SwitchingCosts(BootstrapTable):
     """Sunk costs, and under a further assumption each switch's. ``switching_costs`` makes one.
 
     Attributes
     ----------
-    test
-        Of the assumption that the last action moves no other state; None if no move is observed.
+    test : dict or None
+        The test that the last action moves no other state: its ``statistic``, the number of
+        ``moves`` and its ``p_value``. None if no move is observed.
     """
 
     test: dict[str, Any] | None
@@ -43,42 +43,95 @@ class SwitchingCosts(Drawn):
     _history: History
 
     def compare_methods(self, draws: int = 200) -> TwoMethods:
-        """Least squares on everything at once (A), against least squares given these costs (B)."""
+        """Compare least squares on everything at once (A) with least squares given these costs (B).
+
+        Parameters
+        ----------
+        draws : int
+            The number of bootstrap draws for the standard errors and the test, at least 20.
+
+        Returns
+        -------
+        TwoMethods
+            Both estimates, and a Wald test of whether their switching costs differ.
+        """
         check_count("draws", draws, 20)
         result = two_methods(self._revealed, self._history, draws, self.seed)
         warn(note for note in result.warnings if note not in self.warnings)
         return result
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc switching-costs --json`` prints."""
+        """The result as plain values.
+
+        Returns
+        -------
+        dict
+            What ``bayesddc switching-costs --json`` prints.
+        """
         return super().to_dict() | {"test": self.test}
 
-    def plot(self) -> Any:
-        """Each cost along the state with most values, as a matplotlib figure."""
+    def plot(self) -> Figure:
+        """Plot each cost along the state with most values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from bayesddc.display.payoff_plots import curves
 
         table = self.to_frame()
-        pair = table.pop("from") + " to " + table.pop("to")
-        table["cost"] = (
-            table["cost"] + ": " + pair + np.where(table["cost"] == "sunk", " and back", "")
-        )
+        switch = table.pop("from") + " to " + table.pop("to")
+        and_back = np.where(table["cost"] == "sunk", " and back", "")
+        table["cost"] = table["cost"] + ": " + switch + and_back
         return curves(table, ["cost"], "cost")
 
     def _heading(self) -> list[str]:
-        tested = (
-            "no move is there to test that"
-            if self.test is None
-            else f"p = {self.test['p_value']:.2g}"
-        )
+        if self.test is None:
+            verdict = "no move is there to test that"
+        else:
+            verdict = f"p = {self.test['p_value']:.2g}"
         return [
             f"Switching costs in closed form{self._intervals()}",
             "A sunk cost is that of switching there and back",
-            f"Assumed: '{self._history.name}' moves no other state ({tested})",
+            f"Assumed: '{self._history.name}' moves no other state ({verdict})",
         ]
 
 
-def _known(history: History, known: Mapping[str, Any]) -> tuple[int, Floats]:
-    """The action into which switching has a known cost, and that cost by state."""
+class _Cost(NamedTuple):
+    """One cost in every group: a signed sum of four values, times a factor, plus a known part."""
+
+    kind: str
+    source: int  # the action that is left
+    target: int
+    loop: Indices  # by group, the four values' places in a flattened ``History.table``
+    factor: float
+    offset: Floats
+
+
+def _costs(history: History, symmetric: bool, known: Mapping[str, Any] | None) -> list[_Cost]:
+    """Every sunk cost, and each switch's cost if ``symmetric`` or ``known`` gives it."""
+    groups, _, actions = history.grouped.shape
+    places = np.arange(groups * actions**2).reshape(groups, actions, actions)
+    zero = np.zeros(groups)
+    costs = []
+    for w, a in itertools.combinations(range(actions), 2):
+        loop = places[:, [a, w, w, a], [a, w, a, w]]
+        costs.append(_Cost("sunk", w, a, loop, 1.0, zero))
+        if symmetric:
+            costs.append(_Cost("switch", w, a, loop, 0.5, zero))
+            costs.append(_Cost("switch", a, w, loop, 0.5, zero))
+    if known is not None:
+        b, to_b = _known_cost(history, known)
+        for w, a in itertools.permutations(range(actions), 2):
+            if a != b:
+                loop = places[:, [a, w, a, w], [a, b, b, a]]
+                costs.append(_Cost("switch", w, a, loop, 1.0, to_b[:, w] - to_b[:, a]))
+    return costs
+
+
+def _known_cost(history: History, known: Mapping[str, Any]) -> tuple[int, Floats]:
+    """The action into which switching has a known cost, and that cost by group and last action."""
     actions = history.model.space.actions
     if not isinstance(known, Mapping) or len(known) != 1:
         raise InputError("Give 'known' one action, with the cost of switching to it: {'out': 0}.")
@@ -99,52 +152,55 @@ def switching(
     prob: float,
     seed: int,
 ) -> SwitchingCosts:
-    """Each cost is a signed sum of four values, times a factor, plus a known part."""
-    model, zero, width = revealed.model, np.zeros(len(history.grouped)), history.grouped.shape[2]
-    at = np.arange(len(zero) * width**2).reshape(-1, width, width)  # the places in a table
-    actions, terms = range(len(model.space.actions)), []
-    for w, a in itertools.combinations(actions, 2):
-        loop = at[:, [a, w, w, a], [a, w, a, w]]
-        terms.append(("sunk", w, a, loop, 1.0, zero))
-        terms += [("switch", *ends, loop, 0.5, zero) for ends in ((w, a), (a, w)) if symmetric]
-    if known is not None:
-        b, costs = _known(history, known)
-        for w, a in itertools.permutations(actions, 2):
-            loop = at[:, [a, w, a, w], [a, b, b, a]]
-            terms += [("switch", w, a, loop, 1.0, costs[:, w] - costs[:, a])] * (a != b)
-    kinds, sources, targets, loops, factors, offsets = zip(*terms, strict=True)
-    places, each = np.concatenate(loops), len(zero)
+    """The sunk and switching costs that the choice probabilities give, with bootstrap draws."""
+    model = revealed.model
+    groups, profiles, _ = history.grouped.shape
+    costs = _costs(history, symmetric, known)
+    loops = np.concatenate([cost.loop for cost in costs])
+    factors = np.repeat([cost.factor for cost in costs], groups)
+    offsets = np.concatenate([cost.offset for cost in costs])
 
     def values(reading: Reading) -> Floats:
-        gaps = history.revealed(reading.probabilities).ravel()
-        return gaps[places] @ _SIGNS * np.repeat(factors, each) + np.concatenate(offsets)
+        table = history.revealed(reading.probabilities).ravel()
+        return table[loops] @ LOOP_SIGNS * factors + offsets
 
     with np.errstate(all="ignore"):
         numbers = np.array([values(r) for r in (revealed.estimate, *revealed.draws(draws, seed))])
-    pairs = model.pair_at[history.grouped].transpose(0, 2, 3, 1).reshape(at.size, -1)[places]
+    # By cost, by each of its four values and by the rivals' last actions.
+    pairs = model.pair_at[history.grouped].transpose(0, 2, 3, 1).reshape(-1, profiles)[loops]
     possible = (pairs >= 0).any(axis=2).all(axis=1)
-    shown, probabilities = possible & np.isfinite(numbers[0]), revealed.estimate.probabilities
     if not possible.any():
         raise InputError(
             "This assumes that a switch can be undone, which [allowed] forbids. Use payoffs."
         )
     notes = revealed.notes + revealed.extrapolation(np.ones(model.space.size, bool))
-    if (lost := possible & ~shown).any():
-        needed = np.setdiff1d(pairs[lost], [-1])
-        reason = "that the rivals' probabilities vary enough with the last actions. Use fit"
-        if len(needed := needed[~(probabilities[needed] > 0)]):
-            reason = unknown_reason(model, probabilities, needed)
+    shown = possible & np.isfinite(numbers[0])
+    lost = possible & ~shown
+    if lost.any():
+        reason = _why_lost(revealed, np.setdiff1d(pairs[lost], [-1]))
         if not shown.any():
             raise InputError(f"No cost follows. The closed form assumes {reason}.")
-        notes.append(f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}.")
-    names = np.array(model.space.actions)
+        text = f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}."
+        notes.append(Note("left_out", text))
     test, rejected = history.test(revealed.panel._rows, by_action=False)
-    columns = {"cost": np.array(kinds), "from": names[list(sources)], "to": names[list(targets)]}
+    columns = {
+        "cost": [cost.kind for cost in costs],
+        "from": [model.space.actions[cost.source] for cost in costs],
+        "to": [model.space.actions[cost.target] for cost in costs],
+    }
     labels = labelled(
-        history.groups.iloc[np.tile(np.arange(each), len(terms))[shown]],
-        **{key: np.repeat(column, each)[shown] for key, column in columns.items()},
+        history.groups.iloc[np.tile(np.arange(groups), len(costs))[shown]],
+        **{name: np.repeat(column, groups)[shown] for name, column in columns.items()},
     )
-    notes += rejected
     return SwitchingCosts(
-        labels, numbers[:, shown], prob, seed, tuple(notes), test, revealed, history
+        labels, numbers[:, shown], prob, seed, (*notes, *rejected), test, revealed, history
     )
+
+
+def _why_lost(revealed: Revealed, pairs: Indices) -> str:
+    """The assumption that fails for costs that need some pairs' probabilities."""
+    probabilities = revealed.estimate.probabilities
+    lacking = pairs[~(probabilities[pairs] > 0)]
+    if len(lacking):
+        return unknown_reason(revealed.model, probabilities, lacking)
+    return "that the rivals' probabilities vary enough with the last actions. Use fit"
