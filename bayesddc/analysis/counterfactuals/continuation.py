@@ -1,13 +1,21 @@
-"""More of what a change does in a game: the Taylor step, folds, and other equilibria."""
+"""What a change does in a game: on the data's branch, by a Taylor step, and in other equilibria.
 
+The data's equilibrium is followed from the baseline to the changed game. It may *fold* on the way,
+by merging with another and vanishing, and then the change has no outcome on that branch.
+"""
+
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.counterfactuals.outcomes import Outcome, on_each
+from bayesddc.analysis.counterfactuals.bounding import Bounding, intervals, numbers_table
+from bayesddc.analysis.counterfactuals.outcomes import Outcome, on_each, over
+from bayesddc.analysis.counterfactuals.scenarios import Change
+from bayesddc.analysis.sets.estimated import successes
 from bayesddc.analysis.solutions.behaviour import Behaviour
-from bayesddc.errors import ConvergenceError
+from bayesddc.errors import ConvergenceError, Note
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.game import REACHED, STATUS
@@ -16,70 +24,122 @@ from bayesddc.solvers.equilibria import equilibria
 from bayesddc.solvers.game import game_solver
 
 
-def taylor_columns(
-    choices: Outcome, theta: Floats, draws: Played, known: Mask, prob: float
+class GameBounding(Bounding):
+    """Works out a game's outcomes scenario by scenario, since any of them may fold."""
+
+    def tables(self, outcomes: Sequence[Outcome]) -> list[pd.DataFrame]:
+        """A table for each outcome, with any columns for the Taylor step and other equilibria."""
+        tables = []
+        for _, group in itertools.groupby(outcomes, lambda outcome: outcome.scenario):
+            tables += self._scenario_tables(list(group))
+        return tables
+
+    def _scenario_tables(self, outcomes: Sequence[Outcome]) -> list[pd.DataFrame]:
+        """The tables of one scenario's outcomes, of which the first is its choices."""
+        estimated, choices = self.estimated, outcomes[0]
+        model, theta = estimated.model, estimated.theta
+        converged, failures = successes(self.estimates[..., None])
+        estimates = converged[..., 0]
+        bootstrap = Played.of(model.admissible.origin + estimates @ model.admissible.basis.T, model)
+        draws = bootstrap if self.posterior is None else self.posterior
+        values = over(outcomes, draws)
+        points = [rows[0] for rows in over(outcomes, Played.of(theta[None], model))]
+
+        reached = not np.isnan(points[0]).any()
+        folded = np.isnan(np.hstack(values)).any(axis=1)
+        self.notes += failures + fold_notes(choices, theta, folded)
+        share = float(folded.mean() if len(folded) else not reached)
+        self.folded[choices.name] = max(share, self.folded.get(choices.name, 0.0))
+
+        one_point = not estimated.geometry.flat and len(estimated.points) == 1
+        if one_point:
+            tables = [
+                numbers_table(reached, at, np.column_stack([at, at]), intervals(drawn, self.prob))
+                for at, drawn in zip(points, values, strict=True)
+            ]
+        else:
+            tables = [numbers_table(False, at, *np.full((2, len(at), 2), np.nan)) for at in points]
+        if reached and not one_point:
+            unfolded = ~np.isnan(over([choices], bootstrap)[0]).any(axis=1)
+            try:
+                tables = self._over_the_set(outcomes, estimates[unfolded])
+            except ConvergenceError as error:
+                text = f"There are no bounds on the counterfactual '{choices.name}'. {error}"
+                self.notes.append(Note("no_bounds", text))
+            if self.posterior is not None:
+                for table, drawn in zip(tables, values, strict=True):
+                    self._use_posterior(table, drawn)
+
+        if not choices.change.differences:
+            identified = tables[0]["identified"].to_numpy() | one_point
+            tables[0] = tables[0].join(_taylor(choices, theta, draws, identified, self.prob))
+        if choices.change.all_equilibria:
+            ranges, notes = _over_equilibria(outcomes, theta)
+            tables = [table.join(more) for table, more in zip(tables, ranges, strict=True)]
+            self.notes += notes
+        return tables
+
+    def _dependence(self, change: Change, unidentified: str) -> str:
+        return (
+            f"has an effect that depends on what these data leave open: {unidentified}. In a game "
+            "even a known change in payoffs can, since it moves the rivals."
+        )
+
+
+def _taylor(
+    choices: Outcome, theta: Floats, draws: Played, identified: Mask, prob: float
 ) -> pd.DataFrame:
     """The linear step at the estimate and, for identified rows, its interval over the draws."""
     table = pd.DataFrame({"taylor": game_solver(choices.changed.primitives).taylor(theta)})
     if len(draws.theta):
-        solvers = [game_solver(own[0].changed.primitives) for own in on_each([choices], draws)]
-        steps = np.array(
-            [solvers[k].taylor(one) for one, k in zip(draws.theta, draws.labels, strict=True)]
-        )
-        ends = intervals(steps, prob)
-        table[["taylor_lower", "taylor_upper"]] = np.where(known[:, None], ends, np.nan)
+        solvers = [game_solver(moved.changed.primitives) for [moved] in on_each([choices], draws)]
+        steps = [solvers[k].taylor(draw) for draw, k in zip(draws.theta, draws.labels, strict=True)]
+        ends = intervals(np.array(steps), prob)
+        table[["taylor_lower", "taylor_upper"]] = np.where(identified[:, None], ends, np.nan)
     return table
 
 
-def intervals(values: Floats, prob: float) -> Floats:
-    """Each column's equal-tailed interval, over the rows that have values."""
-    if not len(values := values[~np.isnan(values).any(axis=1)]):
-        return np.full((values.shape[1], 2), np.nan)
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0).T
-
-
-def over_equilibria(
+def _over_equilibria(
     outcomes: Sequence[Outcome], theta: Floats
-) -> tuple[list[pd.DataFrame], list[str]]:
+) -> tuple[list[pd.DataFrame], list[Note]]:
     """One scenario's outcomes at θ, from least to greatest over the changed game's equilibria."""
     solver, name = game_solver(outcomes[0].changed.primitives), outcomes[0].name
     before = Behaviour.at(outcomes[0].baseline, theta, "The model", False)
     try:
-        found, _, notes = equilibria(solver, theta)
-        each = [Behaviour(solver, theta, solved, False) for solved in found]
+        search = equilibria(solver, theta)
+        behaviours = [Behaviour(solver, theta, solved, False) for solved in search.found]
         values = [
-            np.array([one.measure(lambda: before, own)[0] for own in each]) for one in outcomes
+            np.array([outcome.measure(lambda: before, after)[0] for after in behaviours])
+            for outcome in outcomes
         ]
     except ConvergenceError as error:
-        return [pd.DataFrame() for _ in outcomes], [
-            f"'{name}' has no range over equilibria. {error}"
-        ]
-    columns = (
-        {"all_lower": v.min(axis=0), "all_upper": v.max(axis=0), "equilibria": len(v)}
+        note = Note("no_range_over_equilibria", f"'{name}' has no range over equilibria. {error}")
+        return [pd.DataFrame() for _ in outcomes], [note]
+    tables = [
+        pd.DataFrame({"all_lower": v.min(axis=0), "all_upper": v.max(axis=0), "equilibria": len(v)})
         for v in values
-    )
-    return [pd.DataFrame(own) for own in columns], [f"Under '{name}': {note}" for note in notes]
+    ]
+    return tables, [note.prefixed(f"Under '{name}': ") for note in search.notes]
 
 
-def fold_notes(choices: Outcome, theta: Floats, folded: Mask) -> list[str]:
-    """Warnings if the data's equilibrium does not last until a change is complete."""
-    at = "".join(f" at {name} = {value}" for name, value in choices.at.items())
-    start = (
-        f"The data's equilibrium folds before it reaches the counterfactual '{choices.name}'{at}"
+def fold_notes(choices: Outcome, theta: Floats, folded: Mask) -> list[Note]:
+    """Warnings if the data's equilibrium folds at θ, or in the draws that ``folded`` marks."""
+    place = "".join(f" at {name} = {value}" for name, value in choices.at.items())
+    fact = (
+        f"The data's equilibrium folds before it reaches the counterfactual '{choices.name}'{place}"
     )
-    notes, solved = [], choices.changed.solve(theta)
-    if solved.failure and solved.work[STATUS] != FOLDED:
-        Behaviour.at(
-            choices.changed, theta, f"The counterfactual '{choices.name}'", False
-        )  # raises
+    notes = []
+    solved = choices.changed.solve(theta)
     if solved.failure:
-        notes.append(
-            f"{start}, {solved.work[REACHED]:.0%} of the way there, so it has no estimate. The "
+        if solved.work[STATUS] != FOLDED:  # any other failure is an error, which this raises
+            Behaviour.at(choices.changed, theta, f"The counterfactual '{choices.name}'", False)
+        text = (
+            f"{fact}, {solved.work[REACHED]:.0%} of the way there, so it has no estimate. The "
             "market must jump to another equilibrium: all_equilibria = true gives their range."
         )
-    if folded.any() and not (notes and folded.all()):
+        notes.append(Note("equilibrium_folds", text))
+    if folded.any() and not (solved.failure and folded.all()):
         rest = "It has no intervals." if folded.all() else "Its intervals are for the other draws."
-        notes.append(
-            f"{start}, or the game cannot be solved, in {folded.mean():.1%} of the draws. {rest}"
-        )
+        text = f"{fact}, or the game cannot be solved, in {folded.mean():.1%} of the draws. {rest}"
+        notes.append(Note("equilibrium_folds_in_draws", text))
     return notes

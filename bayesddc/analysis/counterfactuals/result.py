@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, listing, suggestion
+from bayesddc.display.result import Displayed, Figure
+from bayesddc.errors import InputError, Note, listing, suggestion
 
-NUMBERS: tuple[str, ...] = (
+# The columns of a table that are not labels.
+NUMBERS = (
     "identified",
     "baseline",
     "estimate",
@@ -16,15 +17,20 @@ NUMBERS: tuple[str, ...] = (
     "set_upper",
     "lower",
     "upper",
+    "taylor",
+    "taylor_lower",
+    "taylor_upper",
+    "all_lower",
+    "all_upper",
+    "equilibria",
 )
-NUMBERS += ("taylor", "taylor_lower", "taylor_upper", "all_lower", "all_upper", "equilibria")
 TITLES = {
     "choices": "choice probabilities",
     "shares": "long-run shares",
     "path": "path over time",
     "value": "change in the agent's value",
 }
-_MEASURES = {
+_AXIS_LABELS = {
     "choices": "probability",
     "shares": "share, or number",
     "path": "share, number or mean",
@@ -41,10 +47,14 @@ class Asked(NamedTuple):
 
     @property
     def remarks(self) -> list[str]:
-        """The same in words, where it is not plain from the tables."""
-        start = f"The path starts evenly over {listing(self.uniform)}, which 'initial' leaves out"
-        less = "Every number is a difference from the baseline"
-        return [less] * self.differences + [start] * bool(self.uniform)
+        """Sentences for what a reader could not tell from the tables."""
+        remarks = []
+        if self.differences:
+            remarks.append("Every number is a difference from the baseline")
+        if self.uniform:
+            states = listing(self.uniform)
+            remarks.append(f"The path starts evenly over {states}, which 'initial' leaves out")
+        return remarks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,18 +67,24 @@ class Counterfactuals(Displayed):
 
     Attributes
     ----------
-    reasons
+    reasons : dict
         For each change with an outcome that is only bounded, why.
-    folded
+    prob : float
+        The probability that each interval or region holds.
+    warnings : tuple of str
+        What to know before relying on the outcomes.
+    folded : dict
         In a game, for each change, the share of draws in which the data's equilibrium folds on
         the way. With no draws it is 0 or 1, for the estimate.
+    seed : int
+        The seed that repeats the bootstrap's draws.
     """
 
     _tables: dict[str, dict[str, pd.DataFrame]]  # by change and kind of outcome
     _asked: dict[str, Asked]
     reasons: dict[str, str]
     prob: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     folded: dict[str, float]
     seed: int | None = None
 
@@ -76,85 +92,132 @@ class Counterfactuals(Displayed):
     def outcomes(self) -> dict[str, dict[str, bool]]:
         """For each change and each of its outcomes, whether all rows are identified."""
         return {
-            name: {kind: bool(table["identified"].all()) for kind, table in own.items()}
-            for name, own in self._tables.items()
+            name: {kind: bool(table["identified"].all()) for kind, table in tables.items()}
+            for name, tables in self._tables.items()
         }
 
     @property
     def identified(self) -> dict[str, bool]:
         """For each change, whether its choice probabilities are identified."""
-        return {name: own["choices"] for name, own in self.outcomes.items()}
+        return {name: verdicts["choices"] for name, verdicts in self.outcomes.items()}
 
     def to_frame(self, outcome: str = "choices") -> pd.DataFrame:
-        """One outcome of each change: ``choices``, ``shares``, ``path`` or ``value``."""
+        """One outcome of every change that asked for it, as a table.
+
+        Parameters
+        ----------
+        outcome : str
+            ``"choices"``, ``"shares"``, ``"path"`` or ``"value"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number, indexed by the name of its change. After the labels come
+            ``identified``, ``baseline``, ``estimate``, the ends of the set and, with draws, those
+            of the interval.
+        """
         if outcome not in TITLES:
             raise InputError(f"Unknown outcome '{outcome}'. {suggestion(outcome, TITLES)}")
-        if not (tables := {k: own[outcome] for k, own in self._tables.items() if outcome in own}):
+        tables = {name: kinds[outcome] for name, kinds in self._tables.items() if outcome in kinds}
+        if not tables:
             raise InputError(f"That outcome was not computed. Ask for it: outcomes=['{outcome}'].")
         table = pd.concat(tables, names=["counterfactual", None]).droplevel(1)
         return table[sorted(table, key=lambda name: name in NUMBERS)]
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc counterfactual --json`` prints."""
-        result = {}
-        for name, own in self._tables.items():
-            parts = {}
-            for kind, table in own.items():
-                rows = table.to_dict("records")
-                for row in rows:
-                    row["set"] = [row.pop("set_lower"), row.pop("set_upper")]
-                parts[kind] = {"identified": self.outcomes[name][kind], "rows": rows}
-            about: dict[str, Any] = {"reason": self.reasons.get(name), "warnings": self.warnings}
-            about |= {"differences": self._asked[name].differences, "seed": self.seed}
-            about |= {"folded": self.folded[name]} if name in self.folded else {}
-            result[name] = parts.pop("choices") | parts | about
+        """The result as plain values.
+
+        Returns
+        -------
+        dict
+            What ``bayesddc counterfactual --json`` prints, with a key for each change.
+        """
+        return {name: self._change_dict(name) for name in self._tables}
+
+    def _change_dict(self, name: str) -> dict[str, Any]:
+        """One change's keys: those of its choices, and then a table for each other outcome."""
+        outcomes = {}
+        for kind, table in self._tables[name].items():
+            rows = table.to_dict("records")
+            for row in rows:
+                row["set"] = [row.pop("set_lower"), row.pop("set_upper")]
+            outcomes[kind] = {"identified": self.outcomes[name][kind], "rows": rows}
+        result: dict[str, Any] = outcomes.pop("choices")
+        result |= outcomes
+        result["reason"] = self.reasons.get(name)
+        result["warnings"] = self.warnings
+        result["differences"] = self._asked[name].differences
+        result["seed"] = self.seed
+        if name in self.folded:
+            result["folded"] = self.folded[name]
         return result
 
     def plot(
         self, name: str | None = None, action: str | None = None, outcome: str = "choices"
-    ) -> Any:
-        """One outcome of one change, by default the first. Choices are those of one ``action``."""
+    ) -> Figure:
+        """Plot one outcome of one change against its baseline.
+
+        Parameters
+        ----------
+        name : str, optional
+            The change. By default it is the first.
+        action : str, optional
+            The action whose choice probabilities are drawn. By default it is the last.
+        outcome : str
+            ``"choices"``, ``"shares"``, ``"path"`` or ``"value"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from bayesddc.display.change_plots import draw
 
-        name = next(iter(self._tables)) if name is None else name
+        if name is None:
+            name = next(iter(self._tables))
         if name not in self._tables:
             raise InputError(f"Unknown counterfactual '{name}'. {suggestion(name, self._tables)}")
         if outcome not in self._tables[name]:
             raise InputError(
                 f"'{name}' has no outcome '{outcome}'. {suggestion(outcome, self._tables[name])}"
             )
-        rows, title = self._tables[name][outcome], TITLES[outcome].capitalize()
-        if outcome == "choices":
-            actions = rows["action"].unique()
-            if (action := actions[-1] if action is None else action) not in actions:
-                raise InputError(f"Unknown action '{action}'. {suggestion(action, actions)}")
-            rows, title = rows[rows["action"] == action].drop(columns="action"), f"P({action})"
-        if outcome == "path" and len(self._first_action(name)):
-            rows = rows[~rows["quantity"].str.endswith(self._first_action(name))]
-        along = "period" if outcome == "path" else self._asked[name].along
-        labels = [column for column in rows if column not in NUMBERS]
-        less = self._asked[name].differences and outcome != "value"
-        measure = _MEASURES[outcome] + ", less the baseline's" * less
-        return draw(rows, labels, along, measure, f"{title} under {name}", self.prob)
-
-    def _first_action(self, name: str) -> tuple[str, ...]:
-        """How the quantities end that count the first of two actions, which mirrors the other."""
+        rows = self._tables[name][outcome]
+        title = TITLES[outcome].capitalize()
+        along = self._asked[name].along
         actions = self._tables[name]["choices"]["action"].unique()
-        return (f"] = {actions[0]}", f"players taking {actions[0]}") if len(actions) == 2 else ()
+        if outcome == "choices":
+            if action is None:
+                action = actions[-1]
+            if action not in actions:
+                raise InputError(f"Unknown action '{action}'. {suggestion(action, actions)}")
+            rows = rows[rows["action"] == action].drop(columns="action")
+            title = f"P({action})"
+        elif outcome == "path":
+            along = "period"
+            if len(actions) == 2:  # a player's first action only mirrors its second
+                endings = (f"] = {actions[0]}", f"players taking {actions[0]}")
+                rows = rows[~rows["quantity"].str.endswith(endings)]
+        labels = [column for column in rows if column not in NUMBERS]
+        axis_label = _AXIS_LABELS[outcome]
+        if self._asked[name].differences and outcome != "value":
+            axis_label += ", less the baseline's"
+        return draw(rows, labels, along, axis_label, f"{title} under {name}", self.prob)
 
     def _heading(self) -> list[str]:
-        def verdicts(own: dict[str, bool]) -> str:
-            return listing(
-                f"{TITLES[k]} {'identified' if v else 'only bounded'}" for k, v in own.items()
-            )
-
-        lines = [f"{name}: {verdicts(own)}" for name, own in self.outcomes.items()]
-        for k, (name, own) in enumerate(self._tables.items()):
-            if own["choices"]["estimate"].isna().all():
-                lines[k] = f"{name}: the data's equilibrium folds on the way"
-        remarks = (f"{name}: {line}" for name, own in self._asked.items() for line in own.remarks)
-        return ["Counterfactuals", *lines, *remarks]
+        lines = ["Counterfactuals"]
+        for name, verdicts in self.outcomes.items():
+            if self._tables[name]["choices"]["estimate"].isna().all():
+                lines.append(f"{name}: the data's equilibrium folds on the way")
+                continue
+            words = [
+                f"{TITLES[kind]} {'identified' if identified else 'only bounded'}"
+                for kind, identified in verdicts.items()
+            ]
+            lines.append(f"{name}: {listing(words)}")
+        for name, asked in self._asked.items():
+            lines += [f"{name}: {remark}" for remark in asked.remarks]
+        return lines
 
     def _more(self) -> dict[str, pd.DataFrame]:
-        kinds = dict.fromkeys(kind for own in self._tables.values() for kind in own)
+        kinds = dict.fromkeys(kind for tables in self._tables.values() for kind in tables)
         return {TITLES[kind].capitalize(): self.to_frame(kind) for kind in list(kinds)[1:]}

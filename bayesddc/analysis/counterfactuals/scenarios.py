@@ -1,4 +1,8 @@
-"""A counterfactual as primitives in the baseline's own θ."""
+"""A counterfactual as primitives in the baseline's own θ.
+
+A temporary change is a model with a horizon, the periods that it lasts, whose terminal values are
+the baseline's own values.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,6 +14,7 @@ import numpy as np
 from bayesddc.errors import InputError, ModelError, suggestion
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.build import build
+from bayesddc.model.capabilities import require
 from bayesddc.model.description import Description, plain
 from bayesddc.model.language.term import Term
 from bayesddc.model.model import Model, model_from
@@ -19,26 +24,41 @@ from bayesddc.model.states.grid import read_grid
 from bayesddc.solvers.solver import Solver, solver_for
 
 _QUESTIONS = {"outcomes", "initial", "periods", "all_equilibria", "differences"}
-_LAWS = {"next", "matrix", "normal"}
+_KINDS_OF_LAW = {"next", "matrix", "normal"}
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A changed model. ``at`` gives its place in a range of changes, or is empty."""
+    """A single agent's changed model. ``at`` gives its place in a range of changes, or is empty."""
 
     at: dict[str, Any]
     model: Primitives
-    unchanged: Primitives | None = None  # in a game, a temporary change's periods without it
 
     def on(self, baseline: Primitives) -> "Scenario":
-        """In a game, the scenario that follows the baseline's own equilibrium."""
-        if not baseline.is_game:
-            return self
+        """The scenario that follows a baseline's equilibrium. With one solution, it is this one."""
+        return self
+
+    def rounding(self, values: Floats) -> Floats:
+        """The error that solving may leave in some values, or in a row of their derivatives."""
+        return 1e-12 * np.abs(values)
+
+
+@dataclass(frozen=True, eq=False)
+class _GameScenario(Scenario):
+    """A changed game, which is solved by following the baseline's equilibrium to it."""
+
+    unchanged: Primitives | None  # for a temporary change, the baseline over the same periods
+
+    def on(self, baseline: Primitives) -> Scenario:
         model, before = self.model, baseline
         if self.unchanged:
-            resumed = _resumed(baseline)
-            model, before = (replace(one, terminal=resumed) for one in (model, self.unchanged))
+            terminal = _BaselineValues.of(baseline)
+            model = replace(model, terminal=terminal)
+            before = replace(self.unchanged, terminal=terminal)
         return replace(self, model=replace(model, origin=(baseline, before)))
+
+    def rounding(self, values: Floats) -> Floats:
+        return 1e-9 * np.abs(values).max(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +67,7 @@ class Change:
 
     name: str
     scenarios: list[Scenario]
-    lasts: int | None
+    lasts: int | None  # periods, or None if the change is permanent
     outcomes: tuple[str, ...]
     initial: Mapping[str, Any]
     periods: int | None
@@ -56,98 +76,117 @@ class Change:
 
 
 @dataclass(frozen=True, eq=False)
-class _Resumed(Term):
-    """The baseline's values, as the terminal values of a temporary change. It has no graph."""
+class _BaselineValues(Term):
+    """The baseline's value of each state, which an agent gets once a temporary change is over.
+
+    It stands in for the ``Term`` of the terminal values, for the numerical solvers alone: ``value``
+    and ``jacobian`` solve the baseline at θ. Everything else that it inherits describes a row of
+    zeros, so it has no PyTensor graph, reads no parameter and cannot be added or scaled.
+    """
 
     solver: Solver = field(kw_only=True)
+
+    @classmethod
+    def of(cls, baseline: Primitives) -> Term:
+        return cls(np.zeros(baseline.space.size), solver=solver_for(baseline))
 
     def value(self, theta: Floats) -> Floats:
         return self.solver.solve(theta).values
 
     def jacobian(self, theta: Floats) -> Floats:
         solved = self.solver.solve(theta)
-        return (
-            self.solver.jacobian(theta, solved)[1]
-            + self.solver.level_gradient(theta, solved)[:, None]
-        )
-
-
-def _resumed(baseline: Primitives) -> Term:
-    return _Resumed(np.zeros(baseline.space.size), solver=solver_for(baseline))
+        _, d_relative = self.solver.jacobian(theta, solved)
+        return d_relative + self.solver.level_gradient(theta, solved)[:, None]
 
 
 def changes_of(
     model: Model, name: str | None = None, given: Mapping[str, Any] | None = None
 ) -> list[Change]:
-    """The change that is given, or else the model's own: one by name, or all.
+    """The change that is ``given``, or else the model's own: the one of that ``name``, or all.
 
-    Keys that only ask for outcomes are added to the model's own changes.
+    Given keys that only ask for outcomes are added to the model's own changes.
     """
-    given = plain({key: value for key, value in (given or {}).items() if value is not None})
-    if isinstance(given.get("outcomes"), str):
-        given["outcomes"] = [given["outcomes"]]
-    own = model._description.get("counterfactuals", {})
-    if given.keys() - _QUESTIONS:
-        return [_change(model, name or "change", given)]
-    if name is not None and name not in own:
-        raise InputError(f"Unknown counterfactual '{name}'. {suggestion(name, own)}")
-    return [_change(model, key, table | given) for key, table in own.items() if name in (None, key)]
+    keys = plain({key: value for key, value in (given or {}).items() if value is not None})
+    if isinstance(keys.get("outcomes"), str):
+        keys["outcomes"] = [keys["outcomes"]]
+    if keys.keys() - _QUESTIONS:
+        return [_change(model, name or "change", keys)]
+    declared = model._description.get("counterfactuals", {})
+    if name is not None and name not in declared:
+        raise InputError(f"Unknown counterfactual '{name}'. {suggestion(name, declared)}")
+    names = list(declared) if name is None else [name]
+    return [_change(model, key, declared[key] | keys) for key in names]
 
 
-def _change(model: Model, name: str, given: Mapping[str, Any]) -> Change:
-    if given != model._description.get("counterfactuals", {}).get(name):
-        build(model._description | {"counterfactuals": {name: given}})
-    table = Mistakes().need(CounterfactualTable, name, given)
-    found = _scenarios(model._description, f"counterfactuals.{name}", table)
-    baseline = model._primitives
+def _change(model: Model, name: str, keys: Mapping[str, Any]) -> Change:
+    """Check and compile one counterfactual's keys."""
+    description, baseline = model._description, model._primitives
+    if keys != description.get("counterfactuals", {}).get(name):
+        build(description | {"counterfactuals": {name: keys}})  # for its checks
+    table = Mistakes().need(CounterfactualTable, name, keys)
+    key = f"counterfactuals.{name}"
+    scenarios = _scenarios(description, key, table)
     if table.lasts:
-        dropped = ("counterfactuals", "restrictions")
-        kept = {key: value for key, value in model._description.items() if key not in dropped}
-        same = baseline.game_market and build(kept | {"horizon": table.lasts, "terminal": 1}, False)
-        found = [Scenario(s.at, replace(s.model, terminal=_resumed(baseline)), same) for s in found]
-    if "shares" in table.outcomes and (table.lasts or baseline.horizon):
-        reason = "the change is temporary" if table.lasts else "the problem comes to an end"
-        raise ModelError(
-            f"counterfactuals.{name}.outcomes: Long-run shares assume one long-run distribution, "
-            f"but {reason}. Ask for 'path' instead."
-        )
-    if table.all_equilibria and not baseline.is_game:
-        raise ModelError(f"counterfactuals.{name}.all_equilibria: It is for games. Take it out.")
-    for scenario in found if baseline.is_game else ():
-        if (
-            len(scenario.model.payoffs) != len((scenario.unchanged or baseline).payoffs)
-            and baseline.rival_choices
-        ):
-            raise ModelError(
-                f"counterfactuals.{name}: It changes which actions are allowed, or whether it "
-                "matters which rivals take one. Write the same terms into the model, times 0."
-            )
-        if not np.array_equal(scenario.model.pair_at, (scenario.unchanged or baseline).pair_at):
-            raise ModelError(
-                f"counterfactuals.{name}: It changes which actions are allowed, so no branch leads "
-                "there from the data's equilibrium. Make the action costly instead."
-            )
-    path = table.initial is not None or table.periods is not None
-    asked = {"choices", *table.outcomes, *["path"] * path}
-    outcomes = tuple(kind for kind in ("choices", "shares", "path", "value") if kind in asked)
-    asks = table.initial or {}, table.periods, table.all_equilibria, table.differences
-    return Change(name, found, table.lasts, outcomes, *asks)
+        terminal = _BaselineValues.of(baseline)
+        scenarios = [Scenario(s.at, replace(s.model, terminal=terminal)) for s in scenarios]
+    _require_answerable(baseline, key, table)
+    if baseline.is_game:
+        scenarios = _in_game(model, key, table.lasts, scenarios)
+    asked = {"choices", *table.outcomes}
+    if table.initial is not None or table.periods is not None:
+        asked.add("path")
+    return Change(
+        name=name,
+        scenarios=scenarios,
+        lasts=table.lasts,
+        outcomes=tuple(kind for kind in ("choices", "shares", "path", "value") if kind in asked),
+        initial=table.initial or {},
+        periods=table.periods,
+        all_equilibria=table.all_equilibria,
+        differences=table.differences,
+    )
 
 
-def unrestricted(model: Model) -> Model:
-    """The model with no restriction on its linear payoffs, since a normalisation may break any."""
-    primitives, description = model._primitives, plain(model._description)
-    description["restrictions"] = [
-        r.text for r in primitives.admissible.restrictions if not r.slack.reads & primitives.linear
-    ]
-    for parameter, places in primitives.parameters:
-        ends = primitives.parameters.lower[places], primitives.parameters.upper[places]
-        simplex = parameter.prior and parameter.prior.simplex
-        if primitives.linear.issuperset(places) and np.isfinite(ends).any() and not simplex:
-            old = description["parameters"][parameter.name]
-            flat = (old if isinstance(old, dict) else {}) | {"prior": "Flat()"}
-            description["parameters"][parameter.name] = flat
-    return model_from(description, model._folder)
+def _require_answerable(baseline: Primitives, key: str, table: CounterfactualTable) -> None:
+    """Refuse outcomes that the model or the change does not have."""
+    if "shares" in table.outcomes:
+        with Mistakes.raised(f"{key}.outcomes"):
+            if table.lasts:
+                raise InputError(
+                    "Long-run shares assume one long-run distribution, but the change is "
+                    "temporary. Ask for 'path' instead."
+                )
+            if baseline.horizon:  # `check` comes here too, and it takes unlisted states
+                require(baseline, "counterfactual --outcome shares")
+    if table.all_equilibria:
+        with Mistakes.raised(f"{key}.all_equilibria"):
+            require(baseline, "counterfactual --all-equilibria")
+
+
+def _in_game(model: Model, key: str, lasts: int | None, changed: list[Scenario]) -> list[Scenario]:
+    """A game's scenarios. Each must have the baseline's pairs, so that a branch can lead to it."""
+    unchanged = None
+    if lasts:
+        kept = _without(model._description, "counterfactuals", "restrictions")
+        unchanged = build(kept | {"horizon": lasts, "terminal": 1}, False)
+    before = unchanged or model._primitives
+    for scenario in changed:
+        if not np.array_equal(scenario.model.pair_at, before.pair_at):
+            raise ModelError(
+                f"{key}: It changes which actions are allowed, so no branch leads there from the "
+                "data's equilibrium. Make the action costly instead."
+            )
+        # A symmetric game has a payoff for each outcome of the rivals' choices that matters.
+        if len(scenario.model.payoffs) != len(before.payoffs):
+            raise ModelError(
+                f"{key}: It changes which actions are allowed, or whether it matters which rivals "
+                "take one. Write the same terms into the model, times 0."
+            )
+    return [_GameScenario(scenario.at, scenario.model, unchanged) for scenario in changed]
+
+
+def _without(table: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 def _scenarios(description: Description, key: str, table: CounterfactualTable) -> list[Scenario]:
@@ -161,8 +200,24 @@ def _scenarios(description: Description, key: str, table: CounterfactualTable) -
             mistakes.add(f"{key}.over", "Give one new name, with its values: { cut = [10, 20] }.")
         with mistakes.at(f"{key}.over"):
             places = [{variable: value} for value in read_grid(values).values]
-    dropped = ("counterfactuals", "restrictions", "measurements")
-    changed = {k: v for k, v in description.items() if k not in dropped}
+    changed = _changed_description(description, key, table, mistakes)
+    mistakes.check()
+    scenarios = []
+    for at in places:
+        parameters = changed.get("parameters", {}) | at
+        try:
+            model = build(changed | {"parameters": parameters}, False, table.set)
+        except ModelError as error:
+            raise ModelError(*(f"{key}.{mistake}" for mistake in error.mistakes)) from None
+        scenarios.append(Scenario(at, model))
+    return scenarios
+
+
+def _changed_description(
+    description: Description, key: str, table: CounterfactualTable, mistakes: Mistakes
+) -> Description:
+    """The model's description with a change's duration, payoffs, discount factor and laws."""
+    changed = _without(description, "counterfactuals", "restrictions", "measurements")
     if table.lasts and "horizon" in description:
         remedy = "With a horizon, write the periods into 'payoffs' or 'states', as '(t < 2)'."
         mistakes.add(f"{key}.lasts", remedy)
@@ -185,31 +240,37 @@ def _scenarios(description: Description, key: str, table: CounterfactualTable) -
         if not isinstance(law, dict) or "values" in law:
             mistakes.add(f"{key}.states.{state}", "Give a new law only. The values cannot change.")
         else:
-            changed["states"] = changed["states"] | {
-                state: _with_law(changed["states"][state], law)
-            }
-    mistakes.check()
-    try:
-        return [
-            Scenario(
-                at,
-                build(
-                    changed | {"parameters": changed.get("parameters", {}) | at}, False, table.set
-                ),
-            )
-            for at in places
-        ]
-    except ModelError as error:
-        raise ModelError(*(f"{key}.{mistake}" for mistake in error.mistakes)) from None
+            states = changed["states"]
+            changed["states"] = states | {state: _with_law(states[state], law)}
+    return changed
 
 
 def _with_law(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     """A state with a new law. Parts of the same kind of law that are not given are kept."""
-    dropped = _LAWS - new.keys() if _LAWS & new.keys() else set()
+    dropped = set()
+    if _KINDS_OF_LAW & new.keys():
+        dropped = _KINDS_OF_LAW - new.keys()
     if dropped and "step" not in str(new.get("next")):
         dropped.add("step")
-    merged = {key: value for key, value in old.items() if key not in dropped} | new
+    merged = _without(old, *dropped) | new
     for key in {"normal", "step"} & old.keys() & new.keys():
         if isinstance(new[key], dict) and all(isinstance(part, str) for part in new[key]):
             merged[key] = old[key] | new[key]
     return merged
+
+
+def unrestricted(model: Model) -> Model:
+    """The model with no restriction on its linear payoffs, since a normalisation may break any."""
+    primitives, description = model._primitives, plain(model._description)
+    parameters = primitives.parameters
+    description["restrictions"] = [
+        r.text for r in primitives.admissible.restrictions if not r.slack.reads & primitives.linear
+    ]
+    for parameter, entries in parameters:
+        bounded = np.isfinite([parameters.lower[entries], parameters.upper[entries]]).any()
+        simplex = parameter.prior and parameter.prior.simplex
+        if primitives.linear.issuperset(entries) and bounded and not simplex:
+            old = description["parameters"][parameter.name]
+            kept = old if isinstance(old, dict) else {}
+            description["parameters"][parameter.name] = kept | {"prior": "Flat()"}
+    return model_from(description, model._folder)

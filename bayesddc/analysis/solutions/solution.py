@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.counterfactuals.outcomes import long_run_shares
 from bayesddc.analysis.solutions.behaviour import Behaviour
-from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, check_count, counted
+from bayesddc.analysis.solutions.population import long_run_shares
+from bayesddc.display.result import Displayed, Figure
+from bayesddc.errors import InputError, Note, check_count, counted
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.equilibria import STARTS, equilibria
 from bayesddc.solvers.game import game_solver
@@ -26,28 +26,27 @@ class Solution(Displayed):
 
     Attributes
     ----------
-    spectral_radii
-        For each equilibrium, that of Ψ's derivative in P. Above 1 it is unstable: iterating best
-        responses leads away from it. A single agent's is 0.
+    spectral_radii : tuple of float
+        For each equilibrium, the spectral radius of the best response's derivative in the choice
+        probabilities. Above 1 the equilibrium is unstable: iterating best responses leads away from
+        it. A single agent's is 0.
+    warnings : tuple of str
+        What the search for equilibria cannot promise.
     """
 
     _model: Primitives
     _solved: list[Solved]
     spectral_radii: tuple[float, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def equilibria(self) -> int:
-        """How many were found."""
+        """The number of equilibria that were found. A single agent's problem has one solution."""
         return len(self._solved)
 
     def _states(self) -> pd.DataFrame:
-        space = self._model.space
-        number, states = np.divmod(np.arange(self.equilibria * space.size), space.size)
-        frame = space.frame(states)
-        if space.players:
-            frame.insert(0, "equilibrium", number)
-        return frame
+        """What each row of the tables is for."""
+        return self._model.space.frame(np.arange(self._model.space.size))
 
     def _index(self) -> pd.Index:
         states = self._states()
@@ -55,73 +54,122 @@ class Solution(Displayed):
 
     @property
     def probabilities(self) -> pd.DataFrame:
-        """A row for each state and a column for each action; zero where it is not allowed."""
-        probabilities = np.vstack([self._model.by_state(np.exp(one.log_p)) for one in self._solved])
-        return pd.DataFrame(probabilities, self._index(), list(self._model.space.actions))
+        """The choice probabilities, by state and action; zero where an action is not allowed."""
+        tables = [self._model.by_state(np.exp(solved.log_p)) for solved in self._solved]
+        return pd.DataFrame(np.vstack(tables), self._index(), list(self._model.space.actions))
 
     @property
     def values(self) -> pd.Series:
         """The expected value of each state, before its shocks are seen."""
-        return pd.Series(
-            np.hstack([one.values for one in self._solved]), self._index(), name="value"
-        )
+        values = np.hstack([solved.values for solved in self._solved])
+        return pd.Series(values, self._index(), name="value")
 
     def long_run(self) -> pd.DataFrame:
-        """Long-run shares, with a column for each equilibrium: see ``docs/counterfactuals.md``."""
+        """The long-run share of each action, and of each value of each state.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantity (by type, if there are types) and a column for each
+            equilibrium. ``docs/counterfactuals.md`` lists the quantities.
+        """
         labels, measure = long_run_shares(self._model, self._model, "in this model")
         solver = solver_for(self._model)
-        columns = [measure(Behaviour(solver, NONE, one, False))[0] for one in self._solved]
+        columns = [measure(Behaviour(solver, NONE, solved, False))[0] for solved in self._solved]
         table = pd.DataFrame(np.transpose(columns), labels.set_index(list(labels)).index)
         return table.rename_axis(columns="equilibrium")
 
     def to_frame(self) -> pd.DataFrame:
-        """The states and the choice probabilities, all as columns."""
+        """The choice probabilities as a flat table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of ``probabilities``, with a column for each state and then for each action.
+        """
         return self._states().join(self.probabilities.reset_index(drop=True))
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc solve --json`` prints."""
-        found = {
+        """The result as plain values.
+
+        Returns
+        -------
+        dict
+            What ``bayesddc solve --json`` prints.
+        """
+        return {
             "equilibria": self.equilibria,
             "probabilities": self.to_frame().to_dict("records"),
             "warnings": self.warnings,
-        }
-        game = {"spectral_radii": self.spectral_radii, "note": f"{_NO_PROOF}."}
-        return found | (game if self._model.is_game else {})
+        } | self._more_keys()
 
-    def plot(self) -> Any:
-        """The choice probabilities, as a matplotlib figure."""
-        from bayesddc.display.plots import choice_probabilities, equilibrium_probabilities
+    def _more_keys(self) -> dict[str, Any]:
+        return {}
 
-        states, table = list(self._model.market.space.grids), self.to_frame()
-        if self._model.rival_choices and self.equilibria == 1:  # its states count the rivals
-            table = table.drop(columns=["equilibrium", "player"])
-        elif self._model.is_game:
-            return equilibrium_probabilities(table, states, self.spectral_radii)
+    def plot(self) -> Figure:
+        """Plot the choice probabilities along the states.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
+        return self._plot(self.to_frame(), list(self._model.market.space.grids))
+
+    def _plot(self, table: pd.DataFrame, states: list[str]) -> Figure:
+        from bayesddc.display.plots import choice_probabilities
+
         return choice_probabilities(table, states)
 
     def _heading(self) -> list[str]:
-        title = f"Choice probabilities in {counted(self._model.market.space.size, 'state')}"
-        if not self._model.is_game:
-            return [title]
-        each = (
-            f"Equilibrium {k} is {'stable' if radius < 1 else 'unstable'}, with a spectral radius "
-            f"of {radius:.3f}"
-            for k, radius in enumerate(self.spectral_radii)
+        return [f"Choice probabilities in {counted(self._model.market.space.size, 'state')}"]
+
+
+class _GameSolution(Solution):
+    """A game's equilibria, one after another in every table."""
+
+    def _states(self) -> pd.DataFrame:
+        space = self._model.space
+        numbers, states = np.divmod(np.arange(self.equilibria * space.size), space.size)
+        frame = space.frame(states)
+        frame.insert(0, "equilibrium", numbers)
+        return frame
+
+    def _more_keys(self) -> dict[str, Any]:
+        return {"spectral_radii": self.spectral_radii, "note": f"{_NO_PROOF}."}
+
+    def _plot(self, table: pd.DataFrame, states: list[str]) -> Figure:
+        from bayesddc.display.plots import equilibrium_probabilities
+
+        if self._model.rival_choices and self.equilibria == 1:
+            # A symmetric game's states count the rivals, so it is drawn like a single agent.
+            return super()._plot(table.drop(columns=["equilibrium", "player"]), states)
+        return equilibrium_probabilities(table, states, self.spectral_radii)
+
+    def _heading(self) -> list[str]:
+        found = (
+            "1 equilibrium was" if self.equilibria == 1 else f"{self.equilibria} equilibria were"
         )
-        found = f"{self.equilibria} equilibri{'um was' if self.equilibria == 1 else 'a were'} found"
-        return [title, f"{found}. {_NO_PROOF}", *each]
+        lines = [*super()._heading(), f"{found} found. {_NO_PROOF}"]
+        for k, radius in enumerate(self.spectral_radii):
+            stability = "stable" if radius < 1 else "unstable"
+            lines.append(f"Equilibrium {k} is {stability}, with a spectral radius of {radius:.3f}")
+        return lines
 
 
 def solution(model: Primitives, starts: int = STARTS) -> Solution:
-    """Solve a model that has no free parameter."""
-    if not model.is_game:
-        return Solution(model, [solver_for(model).require(NONE)], (0.0,), ())
-    found, radii, notes = equilibria(game_solver(model), NONE, starts)
-    return Solution(model, found, tuple(radii), tuple(notes))
+    """Solve a model that has no free parameter. In a game, search for every equilibrium."""
+    if model.is_game:
+        solved, radii, notes = equilibria(game_solver(model), NONE, starts)
+        return _GameSolution(model, solved, tuple(radii), tuple(notes))
+    return Solution(model, [solver_for(model).require(NONE)], (0.0,), ())
 
 
-def playing(model: Primitives, number: int | None) -> tuple[Primitives, list[str]]:
-    """A model with no free parameter, in one of the equilibria of ``solution``, and any warning."""
+def playing(model: Primitives, number: int | None) -> tuple[Primitives, list[Note]]:
+    """A model with no free parameter, set to play one of the equilibria of ``solution``.
+
+    Without a ``number`` it plays the first, with a warning if there are others.
+    """
     if number is not None:
         check_count("equilibrium", number, 0)
     if not model.is_game:
@@ -130,13 +178,17 @@ def playing(model: Primitives, number: int | None) -> tuple[Primitives, list[str
                 "'equilibrium' is for games. A single agent's problem has one solution."
             )
         return model, []
-    found = equilibria(solver := game_solver(model), NONE).found
-    if (number or 0) >= len(found):
+    solver = game_solver(model)
+    solved = equilibria(solver, NONE).found
+    if (number or 0) >= len(solved):
         raise InputError(
-            f"'equilibrium' is {number}, but those that solve finds are 0 to {len(found) - 1}."
+            f"'equilibrium' is {number}, but those that solve finds are 0 to {len(solved) - 1}."
         )
-    note = (
-        f"The game has at least {len(found)} equilibria, and number 0, the most stable, is played. "
-        "Choose one with 'equilibrium', as solve numbers them."
-    )
-    return solver.on(NONE, found[number or 0]), [note] * (number is None and len(found) > 1)
+    notes = []
+    if number is None and len(solved) > 1:
+        text = (
+            f"The game has at least {len(solved)} equilibria, and number 0, the most stable, is "
+            "played. Choose one with 'equilibrium', as solve numbers them."
+        )
+        notes.append(Note("equilibrium_not_chosen", text))
+    return solver.on(NONE, solved[number or 0]), notes

@@ -6,6 +6,7 @@ their *census*, which is numbered by the combinatorial number system.
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.states.grid import Cells, Grid, check_size
 from bayesddc.model.states.space import Space
@@ -178,6 +180,21 @@ class Viewed(Space):
         return seen | {
             name: cells[symmetric_states] for name, cells in self.symmetric_states.totals().items()
         }
+
+    @property
+    def start_grids(self) -> Mapping[str, Grid]:
+        """The shared states and a player's own, since all players start alike."""
+        return self.symmetric_states.base.grids
+
+    def start_shares(self, initial: Mapping[str, Any]) -> Floats:
+        """Each state's share at a start, if every player's own states are drawn independently."""
+        for name in initial:
+            if name not in self.start_grids:
+                raise InputError(
+                    f"Here all players start alike, so 'initial' cannot name '{name}'. "
+                    f"{suggestion(name, self.start_grids)}"
+                )
+        return self.symmetric_states.shares(self.symmetric_states.base.start_shares(initial))
 
     def in_full(self, states: Indices) -> tuple[Space, Indices]:
         """The first player's seats."""

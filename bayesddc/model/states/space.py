@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesddc.kernels.jit import Indices
-from bayesddc.model.states.grid import Cells, Grid
+from bayesddc.errors import InputError, suggestion
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.states.grid import Cells, Grid, starting_shares
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,22 @@ class Space:
         """An action or a profile, for a message."""
         columns = self.action_columns("", np.array([action]))
         return ", ".join(str(words[0]) for words in columns.values())
+
+    @property
+    def start_grids(self) -> Mapping[str, Grid]:
+        """The states to which a start can give values."""
+        return self.grids
+
+    def start_shares(self, initial: Mapping[str, Any]) -> Floats:
+        """Each joint state's share at a start. A state that ``initial`` leaves out is uniform."""
+        weights = np.ones(self.size)
+        for name, value in self.by_copy(initial).items():
+            if name not in self.grids:
+                remedy = suggestion(name, self.grids)
+                raise InputError(f"'initial' names '{name}', not a state. {remedy}")
+            shares = starting_shares(name, self.grids[name], value)
+            weights *= shares[self.places(name, np.arange(self.size))]
+        return weights / weights.sum()
 
     def in_full(self, states: Indices) -> tuple["Space", Indices]:
         """The space in which formulas are evaluated, and these states' numbers in it.
