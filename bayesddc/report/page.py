@@ -91,7 +91,7 @@ def prior(sensitivity: Sensitivity) -> dict[str, Any]:
             title: table(frame.drop(columns=["sd", "identified", "likelihood"], errors="ignore"))
             for title, frame in sensitivity._more().items()
         },
-        "by_prior": table(sensitivity._own_by_prior.round(3)),
+        "by_prior": table(sensitivity._parameters_by_prior.round(3)),
         "figure": figure("The posterior under each prior.", sensitivity.plot),
     }
 

@@ -1,1 +1,1 @@
-"""Checks on a posterior: its priors, its predictions, its rivals and its calibration."""
+"""Checks on a posterior: its priors, its predictions, other fits and its calibration."""

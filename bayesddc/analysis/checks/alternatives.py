@@ -6,7 +6,6 @@ matter of shape. An alternative that makes no sense for a prior is left out.
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit, logit, stdtrit
@@ -15,165 +14,190 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.parameters.priors import Prior
 
 NAMES = ("tighter", "wider", "shifted down", "shifted up", "heavier-tailed")
+# The first four of those: a shift of the centre in spreads, and a factor on the spread.
+_SHIFTS_AND_FACTORS = ((0, 0.5), (0, 2), (-1, 1), (1, 1))
 _DRAWS = 40_000
 _PEAKED_AT_ZERO = ("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential")
+
+type _Texts = list[str | None]  # one for each of ``NAMES``, or None where it makes no sense
 
 
 @functools.lru_cache(maxsize=256)
 def alternatives(prior: Prior) -> dict[str, str]:
-    """The alternatives to a proper prior, by name."""
+    """The texts of the alternatives to a proper prior, by name. They are fitted to its draws."""
     draws = prior.sample(np.ones(len(prior.lower), bool), _DRAWS, np.random.default_rng(0))
-    if not prior.multivariate and all(
-        x.size == 1 for x in (*prior.arguments, *prior.keywords.values())
-    ):
+    same_for_all = all(x.size == 1 for x in (*prior.arguments, *prior.keywords.values()))
+    if same_for_all and not prior.multivariate:
         draws = draws[:, :1]
-    lower, upper = (ends[: draws.shape[1]] for ends in (prior.lower, prior.upper))
+    lower = prior.lower[: draws.shape[1]]
+    upper = prior.upper[: draws.shape[1]]
+    positive = (lower == 0).all() and np.isinf(upper).all()
     if prior.simplex:
-        texts = _simplex(draws)
+        texts = _on_simplex(draws)
     elif prior.multivariate:
         texts = _multivariate(draws, _freedom(prior))
     elif np.isinf(lower).all() and np.isinf(upper).all():
-        texts = _line(draws, _freedom(prior))
+        texts = _on_line(draws, _freedom(prior))
     elif (lower == 0).all() and (upper == 1).all():
         texts = _proportion(draws)
-    elif (lower == 0).all() and np.isinf(upper).all() and prior.family != "TruncatedNormal":
-        peaked, exponential = prior.family in _PEAKED_AT_ZERO, prior.family == "Exponential"
-        texts = _half(draws, _freedom(prior), exponential) if peaked else _logs(draws)
+    elif positive and prior.family in _PEAKED_AT_ZERO:
+        texts = _peaked_at_zero(draws, _freedom(prior), prior.family == "Exponential")
+    elif positive and prior.family != "TruncatedNormal":
+        texts = _on_log_scale(draws)
     else:
-        texts = _interval(draws, lower, upper, prior.family == "Uniform")
+        texts = _on_interval(draws, lower, upper, prior.family == "Uniform")
     return {name: text for name, text in zip(NAMES, texts, strict=True) if text}
 
 
 def _written(numbers: Floats | float) -> str:
+    """A number, or nested lists of them, as a model file would have it."""
     array = np.squeeze(numbers)
     return f"[{', '.join(map(_written, array))}]" if array.ndim else f"{float(array) + 0.0:.12g}"
 
 
 def _call(family: str, *arguments: Floats | float, **keywords: Floats | float) -> str:
+    """A prior's text, such as 'StudentT(3, mu=0, sigma=1)'."""
     named = (f"{key}={_written(value)}" for key, value in keywords.items())
     return f"{family}({', '.join([*map(_written, arguments), *named])})"
 
 
 def _rounded(values: Floats, scale: Floats | None = None) -> Floats:
-    """To within about 3% of a scale, so that a round number in the prior comes back."""
+    """Round to about 3% of a scale, by default their own, so that a round prior comes back."""
     scale = np.abs(values) if scale is None else scale
     power = 10.0 ** np.floor(np.log10(scale * 1.05))
     step = power * np.select([scale > 4.2 * power, scale > 1.8 * power], [0.5, 0.25], 0.1)
     return np.round(values / step) * step
 
 
-def _middle(draws: Floats) -> tuple[Floats, Floats]:
+def _centre_and_spread(draws: Floats) -> tuple[Floats, Floats]:
+    """The median and half the central 68% interval, rounded: for a normal, its μ and σ."""
     low, centre, high = np.quantile(draws, [0.1587, 0.5, 0.8413], axis=0)
-    return _rounded(centre, (high - low) / 2), _rounded((high - low) / 2)
+    spread = (high - low) / 2
+    return _rounded(centre, spread), _rounded(spread)
+
+
+def _varied(centre: Floats, spread: Floats) -> list[tuple[Floats, Floats]]:
+    """The centre and the spread of the tighter, the wider and the two shifted alternatives."""
+    return [(centre + shift * spread, factor * spread) for shift, factor in _SHIFTS_AND_FACTORS]
 
 
 def _freedom(prior: Prior) -> float:
-    """The degrees of freedom of a t distribution with the same tails."""
+    """The degrees of freedom of a t distribution with the same tails as a prior."""
     if "StudentT" in prior.family and prior.family != "SkewStudentT":
         return float(np.min(prior.keywords["nu"] if "nu" in prior.keywords else prior.arguments[0]))
     return 1.0 if "Cauchy" in prior.family else math.inf
 
 
+def _heavier(freedom: float) -> float:
+    """The degrees of freedom of the heavier-tailed alternative."""
+    return min(3, freedom / 2)
+
+
 def _t_scale(spread: Floats, freedom: float) -> Floats:
+    """The scale of the t distribution whose central 68% interval reaches as far as ``spread``."""
     return _rounded(spread / stdtrit(freedom, 0.8413))
 
 
-def _line(draws: Floats, freedom: float) -> list[str]:
-    centre, spread = _middle(draws)
-    family = functools.partial(_call, "Normal")
+def _on_line(draws: Floats, freedom: float) -> _Texts:
+    """Normal alternatives for an unbounded prior, or t distributions if its tails are heavy."""
+    centre, spread = _centre_and_spread(draws)
     if math.isfinite(freedom):
         spread = _t_scale(spread, freedom)
-
-        def family(mu: Floats, sigma: Floats) -> str:  # type: ignore[misc]
-            return _call("StudentT", freedom, mu=mu, sigma=sigma)
-
-    return [
-        family(centre, spread / 2),
-        family(centre, spread * 2),
-        family(centre - spread, spread),
-        family(centre + spread, spread),
-        _call("StudentT", min(3, freedom / 2), mu=centre, sigma=spread),
-    ]
+        texts = [_call("StudentT", freedom, mu=mu, sigma=sd) for mu, sd in _varied(centre, spread)]
+    else:
+        texts = [_call("Normal", mu, sd) for mu, sd in _varied(centre, spread)]
+    return [*texts, _call("StudentT", _heavier(freedom), mu=centre, sigma=spread)]
 
 
-def _half(draws: Floats, freedom: float, exponential: bool) -> list[str]:
+def _peaked_at_zero(draws: Floats, freedom: float, exponential: bool) -> _Texts:
+    """Alternatives for a positive prior whose mode is zero, which cannot be shifted down."""
     spread = _rounded(np.quantile(draws, 0.6827, axis=0))
-    family: Callable[[Floats], str] = functools.partial(_call, "HalfNormal")
-    if math.isfinite(freedom):
-        spread, family = (
-            _t_scale(spread, freedom),
-            functools.partial(_call, "HalfStudentT", freedom),
-        )
-    shifted = _call("TruncatedNormal", spread, spread, lower=0)
-    heavier = _call("HalfStudentT", min(3, freedom / 2), spread)
     if exponential:
-        spread, family = _rounded(draws.mean(axis=0)), lambda s: _call("Exponential", scale=s)
-    return [family(spread / 2), family(spread * 2), "", shifted, heavier]
+        mean = _rounded(draws.mean(axis=0))
+        scaled = [_call("Exponential", scale=mean * factor) for factor in (0.5, 2)]
+    elif math.isfinite(freedom):
+        spread = _t_scale(spread, freedom)
+        scaled = [_call("HalfStudentT", freedom, spread * factor) for factor in (0.5, 2)]
+    else:
+        scaled = [_call("HalfNormal", spread * factor) for factor in (0.5, 2)]
+    shifted_up = _call("TruncatedNormal", spread, spread, lower=0)
+    return [*scaled, None, shifted_up, _call("HalfStudentT", _heavier(freedom), spread)]
 
 
-def _logs(draws: Floats) -> list[str]:
-    centre, spread = _middle(np.log(np.maximum(draws, 1e-300)))
-    changes = [(0, 0.5), (0, 2), (-1, 1), (1, 1)]
-    texts = [_call("LogNormal", centre + a * spread, b * spread) for a, b in changes]
-    return [*texts, _call("HalfCauchy", _rounded(np.exp(centre))) * bool((spread < 1.5).all())]
+def _on_log_scale(draws: Floats) -> _Texts:
+    """Log-normal alternatives for a positive prior whose mode is away from zero."""
+    centre, spread = _centre_and_spread(np.log(np.maximum(draws, 1e-300)))
+    texts = [_call("LogNormal", mu, sd) for mu, sd in _varied(centre, spread)]
+    heavier = _call("HalfCauchy", _rounded(np.exp(centre))) if (spread < 1.5).all() else None
+    return [*texts, heavier]
 
 
-def _strengths(mean: Floats, variance: Floats) -> Floats:
-    return mean * (1 - mean) / variance - 1
-
-
-def _concentrations(alpha: Floats) -> tuple[Floats, Floats, Floats]:
-    """Tighter, wider and heavier-tailed weights for a beta or a Dirichlet distribution."""
-    flat = np.minimum(alpha, 1)
-    return 4 * alpha, np.maximum(alpha / 4, flat), flat if (alpha > 1).any() else alpha / 2
-
-
-def _proportion(draws: Floats) -> list[str]:
-    mean, strength = draws.mean(axis=0), _strengths(draws.mean(axis=0), draws.var(axis=0))
-    alpha = _rounded(np.array([mean, 1 - mean]) * strength)
-    tighter, wider, heavier = _concentrations(alpha)
-    step = _middle(logit(np.clip(draws, 1e-12, 1 - 1e-12)))[1]
-    down, up = (
-        np.maximum(_rounded(np.array([m, 1 - m]) * (strength + 1)), np.minimum(alpha, 1))
-        for m in (expit(logit(mean) + sign * step) for sign in (-1, 1))
-    )
-    options = (tighter, wider, down, up, heavier)
-    return ["" if (one == alpha).all() else _call("Beta", *one) for one in options]
-
-
-def _simplex(draws: Floats) -> list[str]:
+def _total_concentration(draws: Floats) -> Floats:
+    """The α + β of the beta distribution with each column's mean and variance."""
     mean = draws.mean(axis=0)
-    alpha = _rounded(mean * _strengths(mean, draws.var(axis=0))[np.argmax(mean)])
-    tighter, wider, heavier = _concentrations(alpha)
+    return mean * (1 - mean) / draws.var(axis=0) - 1
+
+
+def _concentrations(alpha: Floats, down: Floats, up: Floats) -> list[Floats | None]:
+    """A beta's or a Dirichlet's α under each alternative, given the two shifted ones."""
+    flattest = np.minimum(alpha, 1)
+    heavier = flattest if (alpha > 1).any() else alpha / 2
+    options = (4 * alpha, np.maximum(alpha / 4, flattest), down, up, heavier)
+    return [None if (option == alpha).all() else option for option in options]
+
+
+def _proportion(draws: Floats) -> _Texts:
+    """Beta alternatives for a prior on the unit interval."""
+    mean = draws.mean(axis=0)
+    total = _total_concentration(draws)
+    alpha = _rounded(np.array([mean, 1 - mean]) * total)
+    _, logit_spread = _centre_and_spread(logit(np.clip(draws, 1e-12, 1 - 1e-12)))
+
+    def shifted(sign: int) -> Floats:
+        moved = expit(logit(mean) + sign * logit_spread)
+        concentrations = _rounded(np.array([moved, 1 - moved]) * (total + 1))
+        return np.maximum(concentrations, np.minimum(alpha, 1))
+
+    options = _concentrations(alpha, shifted(-1), shifted(1))
+    return [None if option is None else _call("Beta", *option) for option in options]
+
+
+def _on_simplex(draws: Floats) -> _Texts:
+    """Dirichlet alternatives. A shift up moves weight to the later entries."""
+    mean = draws.mean(axis=0)
+    alpha = _rounded(mean * _total_concentration(draws)[np.argmax(mean)])
     tilt = np.linspace(0, 1, len(alpha))
-    down, up = (_rounded(alpha + np.sqrt(alpha) * share) for share in (tilt[::-1], tilt))
-    options = (tighter, wider, down, up, heavier)
-    return ["" if (one == alpha).all() else _call("Dirichlet", one) for one in options]
+    down = _rounded(alpha + np.sqrt(alpha) * tilt[::-1])
+    up = _rounded(alpha + np.sqrt(alpha) * tilt)
+    options = _concentrations(alpha, down, up)
+    return [None if option is None else _call("Dirichlet", option) for option in options]
 
 
-def _multivariate(draws: Floats, freedom: float) -> list[str]:
-    centre, spread = _middle(draws)
+def _multivariate(draws: Floats, freedom: float) -> _Texts:
+    """Multivariate normal or t alternatives that keep the prior's correlations."""
+    centre, spread = _centre_and_spread(draws)
     # Ranks give a correlation that heavy tails do not upset.
-    ranks = np.corrcoef(draws.argsort(axis=0).argsort(axis=0).T)
-    sizes, axes = np.linalg.eigh(2 * np.sin(np.pi / 6 * ranks))
-    correlation = (axes * np.maximum(sizes, 1e-3) @ axes.T).round(5)
-    shape = (correlation + correlation.T) / 2 * np.outer(spread, spread)
+    rank_correlation = np.corrcoef(draws.argsort(axis=0).argsort(axis=0).T)
+    eigenvalues, axes = np.linalg.eigh(2 * np.sin(np.pi / 6 * rank_correlation))
+    correlation = (axes * np.maximum(eigenvalues, 1e-3) @ axes.T).round(5)
+    covariance = (correlation + correlation.T) / 2 * np.outer(spread, spread)
 
-    def family(shift: int, factor: float, nu: float = freedom) -> str:
+    def text(shift: float, factor: float, nu: float) -> str:
+        mu = centre + shift * spread
         if math.isinf(nu):
-            return _call("MvNormal", centre + shift * spread, factor * shape)
-        return _call("MvStudentT", nu, mu=centre + shift * spread, scale=factor * shape)
+            return _call("MvNormal", mu, factor**2 * covariance)
+        return _call("MvStudentT", nu, mu=mu, scale=factor**2 * covariance)
 
-    changes = [(0, 0.25), (0, 4), (-1, 1), (1, 1)]
-    return [*(family(*change) for change in changes), family(0, 1, min(3, freedom / 2))]
+    texts = [text(shift, factor, freedom) for shift, factor in _SHIFTS_AND_FACTORS]
+    return [*texts, text(0, 1, _heavier(freedom))]
 
 
-def _interval(draws: Floats, lower: Floats, upper: Floats, flat: bool) -> list[str]:
-    centre, spread = _middle(draws)
+def _on_interval(draws: Floats, lower: Floats, upper: Floats, uniform: bool) -> _Texts:
+    """Truncated normal alternatives for any other support. Nothing is wider than a uniform."""
     ends = {k: v for k, v in {"lower": lower, "upper": upper}.items() if np.isfinite(v).all()}
     tighter, wider, down, up = (
-        _call("TruncatedNormal", centre + a * spread, b * spread, **ends)
-        for a, b in [(0, 0.5), (0, 2), (-1, 1), (1, 1)]
+        _call("TruncatedNormal", mu, sd, **ends) for mu, sd in _varied(*_centre_and_spread(draws))
     )
-    heavier = _call("Uniform", lower, upper) if len(ends) == 2 else ""
-    return [tighter, "" if flat else wider, down, up, "" if flat else heavier]
+    if uniform:
+        return [tighter, None, down, up, None]
+    return [tighter, wider, down, up, _call("Uniform", lower, upper) if len(ends) == 2 else None]

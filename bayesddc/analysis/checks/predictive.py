@@ -1,10 +1,9 @@
 """A panel against its replicas, drawn from the prior or from the posterior."""
 
-import contextlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,12 @@ from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import ConvergenceError, InputError, counted, in_series, suggestion
+from bayesddc.errors import ConvergenceError, InputError, Note, counted, in_series, suggestion
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LEVEL = 0.01
 
@@ -28,10 +30,18 @@ class Predictive(Displayed):
 
     Attributes
     ----------
-    kind
+    kind : str
         ``"prior"`` or ``"posterior"``.
-    p_values
+    p_values : dict
         For each check, the share of simulated panels that lie further from the rest than the data.
+    panels : int
+        How many panels were simulated.
+    prob : float
+        The probability of each simulated share's range.
+    seed : int
+        The seed that repeats the simulation.
+    warnings : tuple of str
+        What to know before relying on the check.
     """
 
     _shares: pd.DataFrame
@@ -61,7 +71,19 @@ class Predictive(Displayed):
         return f"Panels simulated from the {self.kind} differ from the data in {where}: {culprit}."
 
     def to_frame(self, check: str | None = None) -> pd.DataFrame:
-        """The shares of one check, or of all: observed, and their median and range if simulated."""
+        """The observed shares beside the simulated ones.
+
+        Parameters
+        ----------
+        check : {"choices", "hazards", "time", "states"}, optional
+            One of the checks in ``p_values``. By default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each share: its ``observed`` value, the ``size`` of the total behind that,
+            and its ``simulated`` median with the range from ``lower`` to ``upper``.
+        """
         if check is None:
             return self._shares.copy()
         if check not in self.p_values:
@@ -71,22 +93,46 @@ class Predictive(Displayed):
         return self._shares[self._shares["check"] == check].reset_index(drop=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc predictive --json`` prints."""
-        keys = ("kind", "fits", "verdict", "p_values", "panels", "seed", "warnings")
-        return {key: getattr(self, key) for key in keys} | {"rows": self._shares.to_dict("records")}
+        """What ``bayesddc predictive --json`` prints.
 
-    def plot(self, check: str | None = None) -> Any:
-        """One check, or all: ``choices``, ``hazards``, ``time`` or ``states``."""
+        Returns
+        -------
+        dict
+            The ``rows`` of ``to_frame``, and the attributes of the same names as the other keys.
+        """
+        return {
+            "kind": self.kind,
+            "fits": self.fits,
+            "verdict": self.verdict,
+            "p_values": self.p_values,
+            "panels": self.panels,
+            "seed": self.seed,
+            "warnings": self.warnings,
+            "rows": self._shares.to_dict("records"),
+        }
+
+    def plot(self, check: str | None = None) -> "Figure":
+        """Plot the observed shares over the simulated ranges.
+
+        Parameters
+        ----------
+        check : {"choices", "hazards", "time", "states"}, optional
+            One of the checks in ``p_values``. By default, all.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each set of shares.
+        """
         from bayesddc.display.check_plots import shares
 
         return shares(self.to_frame(check), self.kind, self.prob)
 
     def _table(self) -> pd.DataFrame:
         rows = self._shares
-        outside = (rows["observed"] < rows["lower"] - 1e-12) | (
-            rows["observed"] > rows["upper"] + 1e-12
-        )
-        table = outside.groupby(rows["check"], sort=False).agg(["size", "sum"])
+        below = rows["observed"] < rows["lower"] - 1e-12
+        above = rows["observed"] > rows["upper"] + 1e-12
+        table = (below | above).groupby(rows["check"], sort=False).agg(["size", "sum"])
         table = table.set_axis(["shares", f"outside their {self.prob:.0%} range"], axis=1)
         return table.assign(p_value=pd.Series(self.p_values).round(3)).rename(index=CHECKS)
 
@@ -103,41 +149,57 @@ def predictive(
     seed: int,
     notes: Sequence[str] = (),
 ) -> Predictive:
-    """Simulate a panel at each draw of θ."""
-    shape, random = PanelShape.of(draws.models[0], rows), np.random.default_rng(seed)
-    summaries = Summaries(seen := as_seen(rows, shape.model))
-    found, notes = [summaries(seen)], list(notes)
+    """Compare the rows with a panel simulated at each draw, from the ``kind`` of distribution."""
+    shape = PanelShape.of(draws.models[0], rows)
+    rng = np.random.default_rng(seed)
+    observed = as_seen(rows, shape.model)
+    summaries = Summaries(observed)
+    simulated = []
     for theta, label in zip(draws.theta, draws.labels, strict=True):
-        with contextlib.suppress(*[ConvergenceError] * bool(shape.model.is_game)):
-            drawn = replace(shape, model=draws.models[label]).draw(theta, random)
-            found.append(summaries(as_seen(drawn, shape.model)))
-    if (lost := len(draws.theta) + 1 - len(found)) > 0.8 * len(draws.theta):
-        raise ConvergenceError(
-            "At most draws the data's equilibrium does not exist. Fit by 'full'."
-        )
-    if lost:
-        notes.append(
-            f"The check leaves out {counted(lost, 'draw')}, beyond a fold of the data's branch."
-        )
-    if shape.weight.max() > 1 + 1e-9:
-        notes.append(
-            "The weights stand for too many histories to simulate, so each simulated one counts "
-            f"up to {shape.weight.max():.3g} times. The ranges are too wide, and the check too "
-            "lenient."
-        )
-    counts, totals = np.stack(found, axis=1)
+        try:
+            replica = replace(shape, model=draws.models[label]).draw(theta, rng)
+        except ConvergenceError:
+            if not shape.model.is_game:
+                raise
+            continue  # the draw is beyond a fold of the data's branch
+        simulated.append(summaries(as_seen(replica, shape.model)))
+    notes = [*notes, *_simulation_notes(shape, len(draws.theta), len(simulated))]
+
+    # Each is panels by shares, with the data as the first panel.
+    counts, totals = np.stack([summaries(observed), *simulated], axis=1)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         shares = counts / totals
-        middle, lower, upper = np.nanquantile(shares[1:], [0.5, (1 - prob) / 2, (1 + prob) / 2], 0)
+        median, lower, upper = np.nanquantile(shares[1:], [0.5, (1 - prob) / 2, (1 + prob) / 2], 0)
     table = summaries.labels.assign(
-        size=totals[0], observed=shares[0], simulated=middle, lower=lower, upper=upper
+        size=totals[0], observed=shares[0], simulated=median, lower=lower, upper=upper
     )
     distances = _distances(counts, totals)
     p_values = {}
     for check in table["check"].unique():
-        total = distances[:, table["check"] == check].sum(axis=1)
-        p_values[check] = float(np.mean(total >= total[0] * (1 - 1e-9)))
-    return Predictive(table, kind, p_values, len(found) - 1, prob, seed, tuple(notes))
+        by_panel = distances[:, table["check"] == check].sum(axis=1)
+        p_values[check] = float(np.mean(by_panel >= by_panel[0] * (1 - 1e-9)))
+    return Predictive(table, kind, p_values, len(simulated), prob, seed, tuple(notes))
+
+
+def _simulation_notes(shape: PanelShape, draws: int, simulated: int) -> list[Note]:
+    """Warnings of draws that gave no panel, and of coarse weights. Too few panels raise."""
+    lost = draws - simulated
+    if lost > 0.8 * draws:
+        raise ConvergenceError(
+            "At most draws the data's equilibrium does not exist. Fit by 'full'."
+        )
+    notes = []
+    if lost:
+        text = f"The check leaves out {counted(lost, 'draw')}, beyond a fold of the data's branch."
+        notes.append(Note("draws_beyond_fold", text))
+    if shape.weight.max() > 1 + 1e-9:
+        text = (
+            "The weights stand for too many histories to simulate, so each simulated one counts "
+            f"up to {shape.weight.max():.3g} times. The ranges are too wide, and the check too "
+            "lenient."
+        )
+        notes.append(Note("too_many_histories", text))
+    return notes
 
 
 def _distances(counts: Floats, totals: Floats) -> Floats:

@@ -1,20 +1,20 @@
 """What a report on the prior needs of a posterior, whatever the kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.checks import weights as w
+from bayesddc.analysis.checks.weights import moments
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.declared import Parameter
-from bayesddc.model.parameters.priors import read_prior
+from bayesddc.model.parameters.priors import Prior, read_prior
 
 MOMENTS = ["mean", "sd", "lower", "upper"]
 
@@ -25,7 +25,7 @@ class Sample(ABC):
     @property
     @abstractmethod
     def theta(self) -> Floats:
-        """By chain and draw."""
+        """The draws, as chains by draws by entries of θ."""
 
     @property
     @abstractmethod
@@ -44,21 +44,24 @@ class Sample(ABC):
     @abstractmethod
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
-    ) -> tuple["Sample", list[str]]:
-        """A new fit by the same method, and its warnings."""
+    ) -> tuple["Sample", Sequence[str]]:
+        """A new fit by the same method under other priors or values, and its warnings."""
 
     @abstractmethod
     def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
-        """Which quantities are not identified, and the posterior means of their bounds."""
+        """Which quantities are not identified, and the posterior means of their two bounds.
+
+        Any warnings are added to ``notes``.
+        """
 
     @property
     def weighed(self) -> Floats:
-        """The draws as the priors saw them, before any adjustment."""
+        """The draws at which the priors were evaluated: θ before any later adjustment."""
         return self.theta
 
     @property
     def names(self) -> list[str]:
-        """Of each quantity."""
+        """The name of each quantity."""
         return list(self.admissible.parameters.names)
 
     @property
@@ -72,33 +75,47 @@ class Sample(ABC):
         return []
 
     def outcomes_at(self, theta: Floats) -> Floats:
-        """The outcomes' numbers at other values of θ, one a row."""
+        """The outcomes' numbers for each row of ``theta``."""
         return theta[:, :0]
 
     def parts(self, by_draw: Floats | None = None) -> list[tuple[Floats, Any]]:
-        """The parameters' draws and the outcomes' fewer ones, each with its part of an array."""
+        """The parameters' draws, and then the outcomes' if there are any, which may be thinned.
+
+        Each is chains by draws by quantities, and comes with the same draws of ``by_draw``.
+        """
         return [(self.theta, by_draw)]
 
     def moments(self, prob: float, weights: Floats | None = None) -> pd.DataFrame:
-        """Each quantity's mean, deviation and interval."""
-        rows = [w.moments(values, own, prob) for values, own in self.parts(weights)]
+        """Each quantity's mean, standard deviation and interval, under any weights by draw."""
+        rows = [moments(values, thinned, prob) for values, thinned in self.parts(weights)]
         return pd.DataFrame(np.vstack(rows), pd.Index(self.names, name="quantity"), MOMENTS)
 
     @cached_property
-    def log_priors(self) -> dict[str, Floats]:
-        """Each parameter's log-density by chain and draw. An improper one's is zero."""
-        return {p.name: self.log_prior(p, p.prior.text) for p, _ in self.free.values() if p.prior}
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters that have a prior, by name."""
+        return {parameter.name: parameter for parameter, _ in self.admissible.parameters}
 
     @cached_property
-    def free(self) -> dict[str, tuple[Parameter, Any]]:
-        """The parameters with a prior, and their places in θ."""
-        return {p.name: (p, places) for p, places in self.admissible.parameters}
+    def proper_priors(self) -> dict[str, Prior]:
+        """The priors that are proper, by their parameter's name."""
+        return {name: p.prior for name, p in self.parameters.items() if p.prior and p.prior.proper}
 
-    def log_prior(self, parameter: Parameter, text: str) -> Floats:
-        """The log-density of a parameter's draws under some prior."""
-        prior, places = (
-            read_prior(text, parameter.grid and len(parameter.grid)),
-            self.free[parameter.name][1],
-        )
-        values = self.weighed[..., places].reshape(-1, len(places))
-        return prior.log_density(parameter.free, values).reshape(self.theta.shape[:2])
+    @cached_property
+    def log_priors(self) -> dict[str, Floats]:
+        """Each parameter's log prior density, by chain and draw. An improper one's is zero."""
+        return {
+            name: self.log_prior(name, self.prior_for(name, parameter.prior.text))
+            for name, parameter in self.parameters.items()
+            if parameter.prior
+        }
+
+    def prior_for(self, name: str, text: str) -> Prior:
+        """Read a prior's text for one of the parameters, which gives it its length."""
+        grid = self.parameters[name].grid
+        return read_prior(text, grid and len(grid))
+
+    def log_prior(self, name: str, prior: Prior) -> Floats:
+        """The log-density of one parameter's draws under some prior, by chain and draw."""
+        [entries] = [places for p, places in self.admissible.parameters if p.name == name]
+        values = self.weighed[..., entries].reshape(-1, len(entries))
+        return prior.log_density(self.parameters[name].free, values).reshape(self.theta.shape[:2])

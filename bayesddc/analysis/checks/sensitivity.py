@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesddc.analysis.checks import weights as w
 from bayesddc.analysis.checks.sample import Sample
+from bayesddc.analysis.checks.weights import power_scaling
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, in_series, listing, suggestion
 
-THRESHOLD = 0.05
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+THRESHOLD = 0.05  # a power-scaling sensitivity from which a density counts as mattering
 _NOTABLE = 0.5  # a shift in a posterior mean, in standard deviations
 
 
@@ -24,27 +27,31 @@ class Sensitivity(Displayed):
 
     Attributes
     ----------
-    alternatives
-        For each: its ``priors``, its ``pareto_k``, and ``how`` it was found, which is
-        ``"reweighted"``, ``"refitted"`` or ``"skipped"``.
+    alternatives : dict
+        For each alternative prior: its ``priors``, its ``pareto_k``, and ``how`` its posterior was
+        found, which is ``"reweighted"``, ``"refitted"`` or ``"skipped"``.
+    prob : float
+        The intervals' probability.
+    warnings : tuple of str
+        What to know before relying on the report.
     """
 
-    _all: pd.DataFrame
+    _quantities: pd.DataFrame
     _owners: tuple[str, ...]  # the counterfactual of each row after the parameters
     alternatives: dict[str, dict[str, Any]]
-    _under: dict[str, pd.DataFrame]
-    _swept: dict[tuple[str, float], pd.DataFrame]
+    _moments: dict[str, pd.DataFrame]  # as "fitted", and under each alternative that has a result
+    _swept: dict[tuple[str, float], pd.DataFrame]  # the moments at each value of a swept number
     _sample: Sample
     prob: float
     warnings: tuple[str, ...]
 
     @property
     def _parameters(self) -> pd.DataFrame:
-        return self._all.iloc[: len(self._all) - len(self._owners)]
+        return self._quantities.iloc[: len(self._quantities) - len(self._owners)]
 
     @property
     def _outcomes(self) -> pd.DataFrame:
-        return self._all.iloc[len(self._parameters) :]
+        return self._quantities.iloc[len(self._parameters) :]
 
     @property
     def prior_matters(self) -> dict[str, bool]:
@@ -60,87 +67,119 @@ class Sensitivity(Displayed):
     @property
     def counterfactuals(self) -> dict[str, bool]:
         """For each counterfactual, whether the prior matters for any number of its outcomes."""
+        if not self._owners:
+            return {}
         matters = self._outcomes["prior_matters"].groupby(list(self._owners), sort=False)
-        return matters.any().to_dict() if self._owners else {}
+        return matters.any().to_dict()
 
-    def _by_prior(self, part: int) -> pd.DataFrame:
-        sample, names = self._sample, (self._parameters, self._outcomes)[part].index
+    def _by_prior(self, part: int, names: pd.Index) -> pd.DataFrame:
+        """The sensitivity to each prior of the quantities in one of ``Sample.parts``."""
+        sample = self._sample
         columns = {
-            name: w.power_scaling(*sample.parts(logs)[part])
-            for name, logs in sample.log_priors.items()
-            if getattr(sample.free[name][0].prior, "proper", False)
+            name: power_scaling(*sample.parts(sample.log_priors[name])[part])
+            for name in sample.proper_priors
         }
         return pd.DataFrame(columns, index=names).rename_axis(columns="prior")
 
     @cached_property
-    def _own_by_prior(self) -> pd.DataFrame:
-        return self._by_prior(0)
+    def _parameters_by_prior(self) -> pd.DataFrame:
+        return self._by_prior(0, self._parameters.index)
 
     def by_prior(self) -> pd.DataFrame:
-        """Each quantity's power-scaling sensitivity to each prior alone, a column a prior."""
-        return pd.concat([self._own_by_prior, *([self._by_prior(1)] if self._owners else [])])
+        """Each quantity's power-scaling sensitivity to each prior alone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantity, and a column for each parameter with a proper prior.
+        """
+        tables = [self._parameters_by_prior]
+        if self._owners:
+            tables.append(self._by_prior(1, self._outcomes.index))
+        return pd.concat(tables)
 
     @cached_property
     def conflicts(self) -> dict[str, tuple[str, ...]]:
         """The identified parameters that prior and likelihood both pull on, with those priors."""
-        rows, each = self._parameters, self._own_by_prior
-        both = rows["identified"] & (rows[["prior", "likelihood"]] >= THRESHOLD).all(axis=1)
-        return {
-            name: tuple(each.columns[each.loc[name] >= min(THRESHOLD, each.loc[name].max())])
-            for name in rows.index[both]
-        }
+        rows = self._parameters
+        pulled = rows["identified"] & (rows[["prior", "likelihood"]] >= THRESHOLD).all(axis=1)
+        conflicts = {}
+        for name in rows.index[pulled]:
+            by_prior = self._parameters_by_prior.loc[name]
+            conflicts[name] = tuple(by_prior.index[by_prior >= min(THRESHOLD, by_prior.max())])
+        return conflicts
 
     @cached_property
     def _shifts(self) -> pd.DataFrame:
         """How far each alternative moves each mean, in the fitted standard deviations."""
-        means = pd.DataFrame({name: rows["mean"] for name, rows in self._under.items()})
-        spread = self._all["sd"].where(self._all["sd"] > 1e-9 * self._all["mean"].abs())
-        shifts = means.reindex(self._all.index).sub(self._all["mean"], axis=0).div(spread, axis=0)
+        fitted = self._quantities
+        means = pd.DataFrame({name: rows["mean"] for name, rows in self._moments.items()})
+        sd = fitted["sd"].where(fitted["sd"] > 1e-9 * fitted["mean"].abs())
+        shifts = means.reindex(fitted.index).sub(fitted["mean"], axis=0).div(sd, axis=0)
         return shifts.drop(columns="fitted")
 
     @property
     def verdict(self) -> str:
         """The finding, in one sentence."""
-        rows, changes = self._parameters, self.counterfactuals
-        known = self._outcomes["identified"].groupby(list(self._owners)).all() if changes else {}
-        loose = [*rows.index[~rows["identified"]]]
-        loose += [f"the counterfactual {name}" for name in changes if not known[name]]
-        moved = [*rows.index[rows["identified"] & rows["prior_matters"]]]
-        moved += [f"the counterfactual {k}" for k, v in changes.items() if v and known[k]]
+        rows = self._parameters
+        bounded = list(rows.index[~rows["identified"]])
+        sensitive = list(rows.index[rows["identified"] & rows["prior_matters"]])
         settled = rows.index[~rows["prior_matters"]]
-        clauses = [
-            f"the prior alone places {in_series(loose)} within the bounds that the data give"
-        ] * bool(loose)
-        clauses += [f"the prior matters for {in_series(moved)}"] * bool(moved)
+        for name, matters in self.counterfactuals.items():
+            if not self._outcomes_of(name)["identified"].all():
+                bounded.append(f"the counterfactual {name}")
+            elif matters:
+                sensitive.append(f"the counterfactual {name}")
+
+        clauses = []
+        if bounded:
+            clauses.append(
+                f"the prior alone places {in_series(bounded)} within the bounds that the data give"
+            )
+        if sensitive:
+            clauses.append(f"the prior matters for {in_series(sensitive)}")
         if not clauses:
-            clauses = [
-                "the data, and not the prior, decide every parameter"
-                + " and counterfactual" * bool(changes)
-            ]
+            every = "parameter and counterfactual" if self._owners else "parameter"
+            clauses.append(f"the data, and not the prior, decide every {every}")
         elif len(settled):
             clauses.append(f"the data decide {in_series(list(settled))}")
-        shifts = self._shifts.loc[settled].abs()
-        if shifts.size and (most := shifts.max(axis=None)) >= _NOTABLE:
-            name, other = shifts.stack().idxmax()
-            clauses[-1] += (
-                f". That holds for priors near yours: the alternative '{other}' moves {name} by "
-                f"{most:.1f} standard deviations"
-            )
         sentence = "; ".join(clauses)
+
+        shifts = self._shifts.loc[settled].abs()
+        largest = shifts.max(axis=None) if shifts.size else 0.0
+        if largest >= _NOTABLE:
+            name, alternative = shifts.stack().idxmax()
+            sentence += (
+                f". That holds for priors near yours: the alternative '{alternative}' moves {name} "
+                f"by {largest:.1f} standard deviations"
+            )
         return f"{sentence[0].upper()}{sentence[1:]}."
 
-    def to_frame(self, part: str = "parameters") -> pd.DataFrame:
-        """The ``parameters``, the ``counterfactuals``, the ``alternatives`` or the ``sweep``.
+    def _outcomes_of(self, counterfactual: str) -> pd.DataFrame:
+        return self._outcomes[np.array(self._owners) == counterfactual]
 
-        ``prior`` and ``likelihood`` are power-scaling sensitivities. ``mean_lower`` and
-        ``mean_upper`` are as in ``mean_range``.
+    def to_frame(self, part: str = "parameters") -> pd.DataFrame:
+        """One of the report's tables.
+
+        Parameters
+        ----------
+        part : {"parameters", "counterfactuals", "alternatives", "sweep"}
+            Which table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The first two have a row for each quantity. There ``prior`` and ``likelihood`` are
+            power-scaling sensitivities, and ``mean_lower`` and ``mean_upper`` are as in
+            ``mean_range``. The others have each quantity's ``mean``, ``sd``, ``lower`` and
+            ``upper``, under each alternative or at each swept value.
         """
         if part == "parameters":
             return self._parameters.rename_axis("parameter").copy()
         if part == "counterfactuals":
             return self._outcomes.copy()
         if part == "alternatives":
-            return pd.concat(self._under, names=["alternative"])
+            return pd.concat(self._moments, names=["alternative"])
         if part != "sweep":
             known = ["parameters", "counterfactuals", "alternatives", "sweep"]
             raise InputError(f"Unknown part '{part}'. {suggestion(str(part), known)}")
@@ -149,106 +188,138 @@ class Sensitivity(Displayed):
         return pd.concat(self._swept, names=["swept", "value"])
 
     def _records(self, rows: pd.DataFrame) -> dict[str, dict[str, Any]]:
+        """Some quantities' rows by name, each with its mean under every alternative."""
         records: dict[Any, dict[Any, Any]] = rows.to_dict("index")
         for name, row in records.items():
             row["mean_range"] = [row.pop("mean_lower"), row.pop("mean_upper")]
             row["means"] = {
-                key: float(own.at[name, "mean"])
-                for key, own in self._under.items()
-                if key != "fitted" and name in own.index
+                alternative: float(moments.at[name, "mean"])
+                for alternative, moments in self._moments.items()
+                if alternative != "fitted" and name in moments.index
             }
         return records
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc sensitivity --json`` prints."""
-        parameters, each = self._records(self._parameters), self._own_by_prior
+        """What ``bayesddc sensitivity --json`` prints.
+
+        Returns
+        -------
+        dict
+            The parameters under ``sensitivity``, with ``counterfactual_sensitivity``,
+            ``alternatives``, ``sweep``, ``verdict`` and ``warnings``.
+        """
+        parameters = self._records(self._parameters)
         for name, row in parameters.items():
-            row |= {"by_prior": each.loc[name].to_dict(), "conflicts": self.conflicts.get(name, ())}
-        owners = np.array(self._owners)
-        changes = {
-            name: {"prior_matters": matters, "rows": self._records(self._outcomes[owners == name])}
+            row["by_prior"] = self._parameters_by_prior.loc[name].to_dict()
+            row["conflicts"] = self.conflicts.get(name, ())
+        counterfactuals = {
+            name: {"prior_matters": matters, "rows": self._records(self._outcomes_of(name))}
             for name, matters in self.counterfactuals.items()
         }
         swept = self.to_frame("sweep").reset_index().to_dict("records") if self._swept else []
         return {
             "sensitivity": parameters,
-            "counterfactual_sensitivity": changes,
+            "counterfactual_sensitivity": counterfactuals,
             "alternatives": self.alternatives,
             "sweep": swept,
             "verdict": self.verdict,
             "warnings": self.warnings,
         }
 
-    def _picked(self, names: tuple[str, ...]) -> list[str]:
-        for name in set(names) - set(self._all.index):
-            raise InputError(f"Unknown quantity '{name}'. {suggestion(name, self._all.index)}")
+    def _to_plot(self, names: tuple[str, ...]) -> list[str]:
+        """The quantities that were named, or else the parameters."""
+        known = self._quantities.index
+        for name in names:
+            if name not in known:
+                raise InputError(f"Unknown quantity '{name}'. {suggestion(name, known)}")
         return list(names or self._parameters.index)
 
-    def plot(self, *names: str) -> Any:
-        """Some quantities under each prior that was tried. By default, the parameters."""
+    def plot(self, *names: str) -> "Figure":
+        """Plot some quantities' means and intervals under each prior that was tried.
+
+        Parameters
+        ----------
+        *names : str
+            The quantities, as ``to_frame`` names them. By default, the parameters.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each quantity.
+        """
         from bayesddc.display.check_plots import under_priors
 
-        rows = self._all.loc[self._picked(names)]
+        rows = self._quantities.loc[self._to_plot(names)]
         return under_priors(self.to_frame("alternatives"), rows, self.prob)
 
-    def plot_sweep(self, *names: str) -> Any:
-        """Some quantities along each swept number. By default, the parameters."""
+    def plot_sweep(self, *names: str) -> "Figure":
+        """Plot some quantities' means and intervals along each swept number.
+
+        Parameters
+        ----------
+        *names : str
+            The quantities, as ``to_frame`` names them. By default, the parameters.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each quantity and swept number.
+        """
         from bayesddc.display.check_plots import sweeps
 
-        return sweeps(self.to_frame("sweep"), self._picked(names), self.prob)
+        return sweeps(self.to_frame("sweep"), self._to_plot(names), self.prob)
 
     def _heading(self) -> list[str]:
-        pulled: dict[str, list[str]] = {}
+        pulled_by: dict[str, list[str]] = {}
         for name, priors in self.conflicts.items():
-            pulled.setdefault(in_series(list(priors)), []).append(name)
-        pulls = [
+            pulled_by.setdefault(in_series(list(priors)), []).append(name)
+        conflicts = [
             f"Possible conflict between the data and the prior of {priors}: both pull on "
             f"{in_series(names)}"
-            for priors, names in pulled.items()
+            for priors, names in pulled_by.items()
         ]
-        return ["Prior sensitivity", self.verdict, *pulls]
-
-    def _shown(self, rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.assign(prior_matters=rows["prior_matters"].map({True: "YES", False: "no"}))
-        return rows.round({"contraction": 3, "prior": 3, "likelihood": 3})
+        return ["Prior sensitivity", self.verdict, *conflicts]
 
     def _table(self) -> pd.DataFrame:
-        return self._shown(self.to_frame())
+        return _for_display(self.to_frame())
 
     def _more(self) -> dict[str, pd.DataFrame]:
         tables = {}
         if self._owners:
-            rows = self._outcomes
-            score = (rows["prior"] + ~rows["identified"]).groupby(list(self._owners), sort=False)
-            tables["The most sensitive number of each counterfactual"] = self._shown(
-                rows.loc[score.idxmax()]
-            )
+            tables["The most sensitive number of each counterfactual"] = self._most_sensitive()
         if self.alternatives:
-            shifts = self._shifts.loc[self._parameters.index].abs()
-            listed = {
-                name: {
-                    "how": about["how"],
-                    "pareto_k": round(about["pareto_k"], 2),
-                    "largest_shift_in_sd": round(shifts[name].max(), 2)
-                    if name in shifts
-                    else np.nan,
-                    "priors": listing((f"{k} ~ {v}" for k, v in about["priors"].items()), 4),
-                }
-                for name, about in self.alternatives.items()
-            }
-            tables["Alternative priors"] = pd.DataFrame.from_dict(listed, "index").rename_axis(
-                "alternative"
-            )
+            tables["Alternative priors"] = self._alternatives_table()
         for name in dict.fromkeys(name for name, _ in self._swept):
-            own = {
-                value: {
-                    **rows["mean"].reindex(self._parameters.index).dropna(),
-                    "(log-likelihood)": rows["log_likelihood"].iloc[0],
-                }
-                for (key, value), rows in self._swept.items()
-                if key == name
-            }
-            tables[f"Posterior means as {name} varies"] = pd.DataFrame.from_dict(
-                own, "index"
-            ).rename_axis(name)
+            tables[f"Posterior means as {name} varies"] = self._sweep_table(name)
         return tables
+
+    def _most_sensitive(self) -> pd.DataFrame:
+        rows = self._outcomes
+        score = rows["prior"] + ~rows["identified"]  # what is only bounded comes first
+        return _for_display(rows.loc[score.groupby(list(self._owners), sort=False).idxmax()])
+
+    def _alternatives_table(self) -> pd.DataFrame:
+        shifts = self._shifts.loc[self._parameters.index].abs()
+        rows = {}
+        for name, alternative in self.alternatives.items():
+            priors = (f"{key} ~ {text}" for key, text in alternative["priors"].items())
+            rows[name] = {
+                "how": alternative["how"],
+                "pareto_k": round(alternative["pareto_k"], 2),
+                "largest_shift_in_sd": round(shifts[name].max(), 2) if name in shifts else np.nan,
+                "priors": listing(priors, 4),
+            }
+        return pd.DataFrame.from_dict(rows, "index").rename_axis("alternative")
+
+    def _sweep_table(self, name: str) -> pd.DataFrame:
+        rows = {}
+        for (swept, value), moments in self._swept.items():
+            if swept == name:
+                means = moments["mean"].reindex(self._parameters.index).dropna()
+                rows[value] = {**means, "(log-likelihood)": moments["log_likelihood"].iloc[0]}
+        return pd.DataFrame.from_dict(rows, "index").rename_axis(name)
+
+
+def _for_display(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.assign(prior_matters=rows["prior_matters"].map({True: "YES", False: "no"}))
+    return rows.round({"contraction": 3, "prior": 3, "likelihood": 3})

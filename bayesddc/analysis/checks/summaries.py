@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -30,127 +30,172 @@ class _Bins:
     """Groups of whole numbers, each from its edge up to the next. The outer ones are open."""
 
     edges: Indices
-    words: list[str]
+    labels: list[str]
 
     @classmethod
-    def of(cls, values: Indices, labels: list[str] | None = None) -> Self:
-        seen = np.unique(values)
-        groups = np.array_split(seen, min(len(seen), _MOST_GROUPS))
-        words = [
-            " to ".join(str(k) if labels is None else labels[k] for k in np.unique(group[[0, -1]]))
+    def of(cls, values: Indices, names: list[str] | None = None) -> Self:
+        """Equally many distinct values in each group. ``names`` has a name for each number."""
+        distinct = np.unique(values)
+        groups = np.array_split(distinct, min(len(distinct), _MOST_GROUPS))
+        labels = [
+            " to ".join(str(k) if names is None else names[k] for k in np.unique(group[[0, -1]]))
             for group in groups
         ]
-        return cls(np.array([group[0] for group in groups]), words)
+        return cls(np.array([group[0] for group in groups]), labels)
 
     def __call__(self, values: Indices) -> Indices:
+        """The group of each value."""
         return np.searchsorted(self.edges[1:], values, side="right")
 
 
-def _runs(rows: Rows) -> tuple[Indices, Indices, Indices]:
-    """Rows that follow another, those others, and how long the earlier action had been taken."""
-    order, first = spells(rows)
-    opens = np.zeros(len(order), bool)
-    opens[first] = True
-    new = opens | (np.diff(rows.action[order], prepend=-1) != 0)
-    places = np.arange(len(order))
-    duration = places - np.maximum.accumulate(np.where(new, places, 0)) + 1
-    later = np.flatnonzero(~opens)
-    return order[later], order[later - 1], duration[later - 1]
+class _Successions(NamedTuple):
+    """Every row that follows another in its spell."""
+
+    later: Indices
+    earlier: Indices
+    duration: Indices  # for how many periods running the earlier row's action had been taken
+
+
+def _successions(rows: Rows) -> _Successions:
+    order, starts = spells(rows)
+    starts_spell = np.zeros(len(order), bool)
+    starts_spell[starts] = True
+    starts_run = starts_spell | (np.diff(rows.action[order], prepend=-1) != 0)
+    positions = np.arange(len(order))
+    duration = positions - np.maximum.accumulate(np.where(starts_run, positions, 0)) + 1
+    later = np.flatnonzero(~starts_spell)
+    return _Successions(order[later], order[later - 1], duration[later - 1])
 
 
 def as_seen(rows: Rows, model: Primitives) -> Rows:
     """A game's rows by player, with the states as that player sees them, and its rivals' actions.
 
-    Players choose independently, so the last shows a common cause that the model lacks.
+    Players choose independently, so the last shows a common cause that the model lacks. A single
+    agent's rows are returned as they are.
     """
     if not rows.space.players:
         return rows
-    each, n = seated(rows, model), len(rows.space.players)
-    grids, places = {}, []
-    for name, cells in each.space.view(np.arange(each.space.size)).items():
+    players = len(rows.space.players)
+    choices = seated(rows, model)
+    grids = {}
+    places = []
+    for name, cells in choices.space.view(np.arange(choices.space.size)).items():
         values, place = np.unique(cells, return_inverse=True)
         grids[name] = Grid(tuple(values.tolist()))
-        places.append(place[each.state])
-    grids["rivals(action)"] = Grid(tuple(range((n - 1) * (len(each.space.actions) - 1) + 1)))
-    places.append(np.repeat(each.action.reshape(-1, n).sum(axis=1), n) - each.action)
-    space = Space(grids, each.space.actions)
-    return replace(each, space=space, state=np.ravel_multi_index(places, space.shape))
+        places.append(place[choices.state])
+    # The rivals' actions are summarised by the sum of their numbers.
+    largest_sum = (players - 1) * (len(choices.space.actions) - 1)
+    grids["rivals(action)"] = Grid(tuple(range(largest_sum + 1)))
+    market_sums = choices.action.reshape(-1, players).sum(axis=1)
+    places.append(np.repeat(market_sums, players) - choices.action)
+    space = Space(grids, choices.space.actions)
+    return replace(choices, space=space, state=np.ravel_multi_index(places, space.shape))
+
+
+class _Shares(NamedTuple):
+    """Some shares of one check: a count and a total for each group and, within it, each action."""
+
+    check: str
+    by: str  # what the groups are of
+    groups: list[str]
+    actions: list[str]
+    counts: Floats
+    totals: Floats
 
 
 class Summaries:
-    """The shares to compare, with groups that are cut to suit the observed panel."""
+    """The shares to compare, with groups that are cut to suit the observed panel.
+
+    ``labels`` has a row for each share. Calling it on a panel gives that panel's numbers.
+    """
 
     def __init__(self, observed: Rows) -> None:
-        space, (_, earlier, duration) = observed.space, _runs(observed)
-        self.space, self.dynamic = space, len(earlier) > 0
+        space = self.space = observed.space
+        _, earlier, duration = _successions(observed)
         self.states = {
             name: _Bins.of(space.places(name, observed.state), list(grid.labels))
             for name, grid in space.grids.items()
         }
         # Simulated panels may go where the data never do, and that is a misfit to show.
-        self.visited = {
-            name: _Bins.of(np.arange(len(grid)), list(grid.labels))
-            if len(grid) <= _MOST_GROUPS
-            else self.states[name]
-            for name, grid in space.grids.items()
-            if name != "player"
-        }
+        self.visited = {}
+        for name, grid in space.grids.items():
+            if name == "player" or not len(earlier):  # it never moves, or nothing does
+                continue
+            if len(grid) <= _MOST_GROUPS:
+                self.visited[name] = _Bins.of(np.arange(len(grid)), list(grid.labels))
+            else:
+                self.visited[name] = self.states[name]
         # A model can match every margin and still miss the states' combinations.
-        visits = np.bincount(observed.state, observed.weight) * (len(space.grids) > 1)
-        self.busiest = np.sort(np.argsort(-visits)[: min(np.count_nonzero(visits), _MOST_GROUPS)])
+        self.busiest = np.empty(0, int)
+        if len(space.grids) > 1:
+            visits = np.bincount(observed.state, observed.weight)
+            count = min(np.count_nonzero(visits), _MOST_GROUPS)
+            self.busiest = np.sort(np.argsort(-visits)[:count])
         self.durations = {
             action: _Bins.of(duration[observed.action[earlier] == action])
             for action in np.unique(observed.action[earlier]).tolist()
         }
-        varies = observed.time is not None and np.ptp(observed.time)
-        self.periods = _Bins.of(observed.time) if varies and observed.time is not None else None
-        listed = [
-            (*names, word, action)
-            for names, words, actions, _, _ in self._parts(observed)
-            for word in words
-            for action in actions
+        self.periods = None
+        if observed.time is not None and np.ptp(observed.time):
+            self.periods = _Bins.of(observed.time)
+        labels = [
+            (shares.check, shares.by, group, action)
+            for shares in self._shares(observed)
+            for group in shares.groups
+            for action in shares.actions
         ]
-        self.labels = pd.DataFrame(listed, columns=["check", "by", "value", "action"])
+        self.labels = pd.DataFrame(labels, columns=["check", "by", "value", "action"])
 
     @cached_property
-    def _joint_words(self) -> list[str]:
+    def _joint_bins(self) -> _Bins:
+        """A group for each of the busiest joint states."""
         columns = (
             np.array(grid.labels)[self.space.places(name, self.busiest)]
             for name, grid in self.space.grids.items()
         )
-        return [", ".join(words) for words in zip(*columns, strict=True)]
+        return _Bins(self.busiest, [", ".join(labels) for labels in zip(*columns, strict=True)])
 
-    def _parts(self, rows: Rows) -> Iterator[tuple[tuple[str, str], list, list, Floats, Floats]]:
+    def _shares(self, rows: Rows) -> Iterator[_Shares]:
+        """Every set of shares in a panel, in the order of ``labels``."""
         actions = list(self.space.actions)
 
-        def shares(bins: _Bins, values: Indices, kept: Any = 1) -> tuple[list, list, Any, Any]:
+        def of_actions(
+            check: str, by: str, bins: _Bins, values: Indices, weight: Floats = rows.weight
+        ) -> _Shares:
             cells = bins(values) * len(actions) + rows.action
-            table = np.bincount(cells, rows.weight * kept, len(bins.words) * len(actions))
-            totals = table.reshape(-1, len(actions)).sum(axis=1)
-            return bins.words, actions, table, np.repeat(totals, len(actions))
+            counts = np.bincount(cells, weight, len(bins.labels) * len(actions))
+            totals = counts.reshape(-1, len(actions)).sum(axis=1)
+            return _Shares(check, by, bins.labels, actions, counts, np.repeat(totals, len(actions)))
 
         if not self.states:
-            yield ("choices", ""), *shares(_Bins(np.zeros(1, int), ["all"]), rows.state)
+            yield of_actions("choices", "", _Bins(np.zeros(1, int), ["all"]), rows.state)
         places = {name: self.space.places(name, rows.state) for name in self.states}
         for name, bins in self.states.items():
-            yield ("choices", name), *shares(bins, places[name])
+            yield of_actions("choices", name, bins, places[name])
         if len(self.busiest):
-            joint = _Bins(self.busiest, self._joint_words)
-            names = ("choices", ", ".join(self.states))
-            yield names, *shares(joint, rows.state, np.isin(rows.state, self.busiest))
-        later, earlier, duration = _runs(rows)
+            weight = rows.weight * np.isin(rows.state, self.busiest)
+            yield of_actions(
+                "choices", ", ".join(self.states), self._joint_bins, rows.state, weight
+            )
+
+        later, earlier, duration = _successions(rows)
         for action, bins in self.durations.items():
-            own = rows.action[earlier] == action
-            at, weight = bins(duration[own]), rows.weight[later[own]]
-            stops = np.bincount(at, weight * (rows.action[later[own]] != action), len(bins.words))
-            totals = np.bincount(at, weight, len(bins.words))
-            yield ("hazards", "duration"), bins.words, [actions[action]], stops, totals
+            at_risk = rows.action[earlier] == action
+            group = bins(duration[at_risk])
+            weight = rows.weight[later[at_risk]]
+            stopped = rows.action[later[at_risk]] != action
+            counts = np.bincount(group, weight * stopped, len(bins.labels))
+            totals = np.bincount(group, weight, len(bins.labels))
+            yield _Shares("hazards", "duration", bins.labels, [actions[action]], counts, totals)
+
         if self.periods and rows.time is not None:
-            yield ("time", "period"), *shares(self.periods, rows.time)
-        for name, bins in self.visited.items() if self.dynamic else ():
-            visits = np.bincount(bins(places[name]), rows.weight, len(bins.words))
-            yield ("states", name), bins.words, [""], visits, np.full(len(visits), visits.sum())
+            yield of_actions("time", "period", self.periods, rows.time)
+        for name, bins in self.visited.items():
+            visits = np.bincount(bins(places[name]), rows.weight, len(bins.labels))
+            totals = np.full(len(visits), visits.sum())
+            yield _Shares("states", name, bins.labels, [""], visits, totals)
 
     def __call__(self, rows: Rows) -> Floats:
-        """The counts behind the shares, and then their totals, as two rows."""
-        return np.hstack([part[3:] for part in self._parts(rows)]).astype(float)
+        """A panel's counts behind the shares, and then their totals, as two rows."""
+        parts = [(shares.counts, shares.totals) for shares in self._shares(rows)]
+        return np.hstack(parts).astype(float)
