@@ -8,6 +8,7 @@ import bayesddc as bd
 from bayesddc.analysis.counterfactuals.outcomes import applicable, outcome, over
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
 from bayesddc.inference.arviz_data import Played
+from bayesddc.workers import payload
 from tests import equivalent as eq
 from tests import machines as toy
 from tests import slow
@@ -83,6 +84,17 @@ def test_every_outcomes_gradient_matches_differences(seed, temporary):
         [part] = outcome(model._primitives, change, change.scenarios[0], kind).quantities.parts
         truth = slow.differences(lambda theta, part=part: part(theta)[0], case.theta)
         np.testing.assert_allclose(part(case.theta)[1], truth, atol=1e-6, rtol=1e-4)
+
+
+def test_a_worker_resumes_the_baseline_after_a_temporary_change():
+    model = toy.machine()
+    [change] = changes_of(model, None, {"set": {"price": "price - 1"}, "lasts": 1})
+    [part] = outcome(model._primitives, change, change.scenarios[0], "choices").quantities.parts
+    received = payload.unpacked(payload.packed(part))
+    # Today's payoff of replacing is one higher, and the future is as it was.
+    odds = solved(3)[0] * [1, np.e]
+    truth = odds / odds.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(received(np.array([3, 0.6]))[0], truth.ravel(), atol=1e-9)
 
 
 def test_long_run_shares_of_a_large_model_are_stationary():

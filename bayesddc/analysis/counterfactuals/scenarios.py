@@ -90,6 +90,10 @@ class _BaselineValues(Term):
     def of(cls, baseline: Primitives) -> Term:
         return cls(np.zeros(baseline.space.size), solver=solver_for(baseline))
 
+    def __reduce__(self) -> Any:
+        # As a plain Term it would reach a worker as its row of zeros.
+        return self.of, (self.solver.primitives,)
+
     def value(self, theta: Floats) -> Floats:
         return self.solver.solve(theta).values
 
