@@ -17,7 +17,7 @@ from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, 
 from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import Note, counted, warn
-from bayesddc.inference.diagnostics import PARTIAL, diagnostics
+from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.language.term import Term, stack
 from bayesddc.report.opening import Answer
@@ -88,7 +88,7 @@ class Posterior(Displayed):
     @property
     def partial(self) -> bool:
         """Whether the sampler was interrupted, so that these are only the draws that it had."""
-        return any(note.startswith(PARTIAL) for note in self.warnings)
+        return any(getattr(note, "code", "") == "partial" for note in self.warnings)
 
     @property
     def divergences(self) -> int:

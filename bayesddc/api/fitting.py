@@ -1,5 +1,6 @@
 """The verbs that give a posterior: ``fit`` and ``load_fit``."""
 
+import contextlib
 import importlib.metadata
 from typing import TypedDict, Unpack, cast, overload
 
@@ -81,7 +82,7 @@ def fit(
     progress: bool = True,
     executor: Executor = None,
 ) -> Fit | DemandFit:
-    """The posterior, by NUTS. It warns of poor mixing, divergences and failed solves.
+    """Draw from the posterior. It warns of poor mixing, divergences and failed solves.
 
     If the sampler is interrupted, the fit has the draws so far, and is marked ``partial``.
 
@@ -117,7 +118,8 @@ def fit(
         50, and up to 1,000 while the simulation's error matters.
     sampler
         ``"nuts"``, the default, which is compiled; or ``"pymc"``, which is ``pm.sample`` with
-        PyMC's own NUTS. That is slower, and gives the same posterior.
+        PyMC's own NUTS. That is slower, and gives the same posterior. If the default cannot be
+        imported or compiled, the fit warns and uses ``"pymc"``.
     draws
         For each chain. By default 1,000, and up to 4,000 if the chains mix slowly.
     tune, chains, target_accept
@@ -142,50 +144,70 @@ def fit(
     >>> round(posterior.summary().loc["entry_cost", "mean"])
     64
     """
-    seed = seed_or_new(seed)
-    extend, draws = draws is None, 1000 if draws is None else draws
-    for name, value, least in [
-        ("draws", draws, FEWEST_DRAWS),
-        ("tune", tune, 20),
-        ("chains", chains, 1),
-    ]:
-        check_count(name, value, least)
+    extend = draws is None
+    draws = 1000 if draws is None else draws
+    seed = int(seed_or_new(seed))
+    check_count("draws", draws, FEWEST_DRAWS)
+    check_count("tune", tune, 20)
+    check_count("chains", chains, 1)
     if not 0 < target_accept < 1:
         raise InputError(f"'target_accept' is {target_accept}. Give a number between 0 and 1.")
-    sampler_named(sampler)
+    sampler_named(sampler)  # so that a wrong name is refused before any search
     settings = Settings(
         int(draws),
         int(tune),
         int(chains),
-        int(seed),
+        seed,
         target_accept,
         progress,
         keep=True,
         sampler=sampler,
     )
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     options = (degree, steps, tolerance, update, weighting, types, paths)
     if isinstance(model, DemandModel):
         if first_stage != "auto" or any(option is not None for option in options):
             raise InputError("A model of demand takes 'method' and the sampler's settings alone.")
-        problem = model._problem_for(panel, method)
-        problem.admissible.parameters.require_free()
-        estimate = problem.estimate(settings, extend, compiler_for(sampler))
-        found = DemandFit._of(model, estimate, seed, versions)
-        warn(found.warnings)
-        return found
-    chosen = Method(
-        default_method(own := primitives_of(model, "check"), method), first_stage, *options
-    )
-    own.parameters.require_free()
+        return _fit_demand(model, panel, method, settings, extend)
+    primitives = primitives_of(model, "check")
+    chosen = Method(default_method(primitives, method), first_stage, *options)
+    primitives.parameters.require_free()
     assert isinstance(model, Model)
-    primitives = with_tolerance(model, chosen)._primitives
-    panel = panel_for(model, cast(Data, panel))
-    likelihood, sampled, notes = sample(primitives, panel, chosen, settings, extend)
-    result = Fit(model, panel, int(seed), tuple(notes), Pointwise(likelihood, sampled), versions)
-    result = result._warned()
+    return _fit_choices(model, cast(Data, panel), chosen, settings, extend)
+
+
+def _fit_choices(model: Model, data: Data, method: Method, settings: Settings, extend: bool) -> Fit:
+    primitives = with_tolerance(model, method)._primitives
+    panel = panel_for(model, data)
+    likelihood, draws, notes = sample(primitives, panel, method, settings, extend)
+    pointwise = Pointwise(likelihood, draws)
+    result = Fit(model, panel, settings.seed, tuple(notes), pointwise, _versions())._warned()
     warn_of_new(result.warnings, panel)
     return result
+
+
+def _fit_demand(
+    model: DemandModel,
+    data: Data | DemandPanel,
+    method: str | None,
+    settings: Settings,
+    extend: bool,
+) -> DemandFit:
+    problem = model._problem_for(data, method)
+    problem.admissible.parameters.require_free()
+    estimate = problem.estimate(settings, extend, compiler_for(settings.sampler))
+    result = DemandFit._of(model, estimate, settings.seed, _versions())
+    warn(result.warnings)
+    return result
+
+
+def _versions() -> dict[str, str]:
+    """The versions of the packages on which the draws depend."""
+    versions = {}
+    for name in _PACKAGES:
+        # The plain sampler works without nutpie.
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions
 
 
 def load_fit(path: Place, *, model: Model | None = None) -> Fit:

@@ -17,8 +17,6 @@ from bayesddc.solvers.solver import FAILURES
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
-PARTIAL = "This fit is partial: the sampler was interrupted"
-OTHER_MODE = "The posterior has another mode"
 
 
 def diagnostics(theta: Floats, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -56,7 +54,10 @@ def sampler_notes(admissible: Admissible, run: Run, table: pd.DataFrame) -> list
     total = run.statistics["diverging"].size
     notes = list(run.notes)
     if run.partial:
-        text = f"{PARTIAL}, with {counted(total, 'draw')} in all. Fit again before you publish."
+        text = (
+            f"This fit is partial: the sampler was interrupted, with {counted(total, 'draw')} in "
+            "all. Fit again before you publish."
+        )
         notes.append(Note("partial", text))
     notes += _mixing_notes(table, chains=len(run.points))
 
@@ -128,10 +129,10 @@ def chains_apart(run: Run, theta: Floats) -> list[Note]:
     if not len(apart):
         return []
     text = (
-        f"{OTHER_MODE}, and the chains settled in different ones: in chain {listing(apart)} "
-        f"the log-density is {(levels.max() - levels[apart]).max():.1f} lower than in the "
-        "best. The draws do not weigh the modes. Compare the chains in idata, and add a "
-        "restriction that chooses between them, or give 'order_by' if only the labels differ."
+        "The posterior has another mode, and the chains settled in different ones: in chain "
+        f"{listing(apart)} the log-density is {(levels.max() - levels[apart]).max():.1f} lower "
+        "than in the best. The draws do not weigh the modes. Compare the chains in idata, and add "
+        "a restriction that chooses between them, or give 'order_by' if only the labels differ."
     )
     return [Note("other_mode", text)]
 
@@ -165,8 +166,9 @@ def missed_modes(
         nearest = np.sum(gaps @ other.curvature * gaps, axis=1).min()
         if other.log_mass > best.log_mass - 5 and nearest > 10 + 3 * n:
             text = (
-                f"{OTHER_MODE}, which the chains did not visit, near {describe(other.x)}. These "
-                "draws describe one mode only. Add a restriction that chooses between them."
+                "The posterior has another mode, which the chains did not visit, near "
+                f"{describe(other.x)}. These draws describe one mode only. Add a restriction that "
+                "chooses between them."
             )
             return [Note("other_mode", text)]
     return []

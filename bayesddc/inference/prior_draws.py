@@ -33,9 +33,12 @@ def undrawable(admissible: Admissible) -> Mask:
     ties = [list(r.slack.reads) for r in admissible.restrictions]
     for parameter, places in parameters:
         loose[places] = parameter.name in improper(parameters)
-        ties += [places.tolist()] * bool(parameter.prior and parameter.prior.multivariate)
-    for tie in ties * len(ties) * bool(loose.any()):
-        loose[tie] = loose[tie].any()
+        if parameter.prior and parameter.prior.multivariate:
+            ties.append(places.tolist())
+    if loose.any():
+        for _ in range(len(ties)):  # enough passes for the longest chain of ties
+            for tie in ties:
+                loose[tie] = loose[tie].any()
     return loose
 
 
@@ -54,8 +57,11 @@ def prior_draws(admissible: Admissible, count: int, seed: int) -> Floats:
 
     They are exact, by rejection. Where too few would meet the restrictions, they come from NUTS.
     """
-    random, loose = np.random.default_rng(seed), undrawable(admissible)
-    kept, tried, size = np.empty((0, len(loose))), 0, count
+    rng = np.random.default_rng(seed)
+    loose = undrawable(admissible)
+    kept = np.empty((0, len(loose)))
+    tried = 0
+    size = count
     while len(kept) < count:
         if (tried + size) * len(loose) > _MOST_NUMBERS and tried:
             if loose.any():
@@ -63,13 +69,14 @@ def prior_draws(admissible: Admissible, count: int, seed: int) -> Floats:
             return _by_nuts(admissible, count, seed)
         theta = np.hstack(
             [
-                p.prior.sample(p.free, size, random)
+                p.prior.sample(p.free, size, rng)
                 if p.prior and p.prior.proper
                 else np.zeros((size, len(places)))
                 for p, places in admissible.parameters
             ]
         )
-        kept, tried = np.vstack([kept, _allowed(admissible, theta, loose, count)]), tried + size
+        kept = np.vstack([kept, _allowed(admissible, theta, loose, count)])
+        tried += size
         size = int(1.2 * (count - len(kept)) * tried / max(len(kept), 0.5 * tried / count, 1)) + 10
     return np.where(loose, np.nan, kept[:count])
 
@@ -80,7 +87,8 @@ def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, li
     for factor in (1, 5):
         theta = prior_draws(model.admissible, factor * count, seed)
         failures = [solver.solve(draw).failure for draw in theta]
-        if (solved := np.array([not reason for reason in failures])).all():
+        solved = np.array([not reason for reason in failures])
+        if solved.all():
             return theta[:count], []
     fact = (
         f"The model cannot be solved at {1 - solved.mean():.1%} of the draws from the priors "
@@ -93,24 +101,27 @@ def solvable_draws(model: Primitives, count: int, seed: int) -> tuple[Floats, li
 
 
 def _allowed(admissible: Admissible, theta: Floats, loose: Mask, enough: int) -> Floats:
+    """The rows of θ that meet every restriction that reads no ``loose`` entry.
+
+    Non-linear restrictions are checked a row at a time, and only until there are ``enough``.
+    """
     slacks = [r.slack for r in admissible.restrictions if not loose[list(r.slack.reads)].any()]
     for slack in slacks:
-        if (
-            linear := slack.take(np.flatnonzero(slack.varies & ~slack.nonlinear_rows))
-        ).slope is not None:
+        linear = slack.take(np.flatnonzero(slack.varies & ~slack.nonlinear_rows))
+        if linear.slope is not None:
             theta = theta[(theta @ linear.slope.T + linear.offset >= 0).all(axis=1)]
-    if not (
-        curved := [
-            slack.take(np.flatnonzero(slack.nonlinear_rows)) for slack in slacks if slack.nonlinear
-        ]
-    ):
+    nonlinear = [
+        slack.take(np.flatnonzero(slack.nonlinear_rows)) for slack in slacks if slack.nonlinear
+    ]
+    if not nonlinear:
         return theta
-    meeting = (row for row in theta if all((slack.value(row) >= 0).all() for slack in curved))
+    meeting = (row for row in theta if all((slack.value(row) >= 0).all() for slack in nonlinear))
     with np.errstate(all="ignore"):
         return np.reshape(list(itertools.islice(meeting, enough)), (-1, len(loose)))
 
 
 def _by_nuts(admissible: Admissible, count: int, seed: int) -> Floats:
+    """Nearly independent draws of θ from the restricted priors, by thinning the sampler's."""
     with pm.Model(model=None) as model:
         restrict("", admissible, variables(admissible.parameters, {}))
     settings = Settings(max(count * _THINNING // 4 + 1, 1000), 600, 4, seed, 0.95, False)

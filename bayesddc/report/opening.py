@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesddc.display.result import number
 from bayesddc.errors import counted, in_series
-from bayesddc.inference.diagnostics import LEAST_EFFECTIVE, MOST_R_HAT, OTHER_MODE
+from bayesddc.inference.diagnostics import LEAST_EFFECTIVE, MOST_R_HAT
 from bayesddc.report.findings import Findings
 
 _MOST_NAMED = 6
@@ -115,7 +115,7 @@ def trust(
     summary: pd.DataFrame, divergences: int, failed: int, warnings: tuple[str, ...]
 ) -> tuple[str, bool]:
     """Whether the sampler can be trusted, in words and as a verdict."""
-    other_mode = any(note.startswith(OTHER_MODE) for note in warnings)
+    other_mode = any(getattr(note, "code", "") == "other_mode" for note in warnings)
     r_hat = summary["r_hat"].max(skipna=False)
     effective = summary[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
     well = r_hat <= MOST_R_HAT and effective >= LEAST_EFFECTIVE and not (divergences or other_mode)

@@ -21,11 +21,9 @@ from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
 from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing
 from bayesddc.estimators.method import Method
-from bayesddc.estimators.nested import UNSTABLE
 from bayesddc.estimators.posterior import sample
-from bayesddc.inference.diagnostics import OTHER_MODE, diagnostics
+from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.over_branches import MANY_EQUILIBRIA
 from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
@@ -43,9 +41,10 @@ _EQUILIBRIUM_STARTS = 20
 _FIRST = 10  # a study stops if this many first replications all fail
 # A fit's warnings that a study counts, with the words under which checkpoints hold them.
 _DOUBTS = {
-    OTHER_MODE: "the chains missed a mode",
-    MANY_EQUILIBRIA: "the sampler missed some equilibria",
-    UNSTABLE: "the NPL mapping was unstable",
+    "other_mode": "the chains missed a mode",
+    "sampler_fallback": "the fast sampler failed, and a plain one was used",
+    "many_equilibria": "the sampler missed some equilibria",
+    "unstable_npl": "the NPL mapping was unstable",
 }
 
 
@@ -249,7 +248,8 @@ class Study:
         settings = Settings(self.draws, 400, 2, int(rng.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
         _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
-        doubts = (v for kind, v in _DOUBTS.items() if any(note.startswith(kind) for note in notes))
+        codes = {getattr(note, "code", "") for note in notes}
+        doubts = (doubt for code, doubt in _DOUBTS.items() if code in codes)
 
         values = draws.theta[..., : len(truth)]
         below = (values < truth).sum(axis=(0, 1)) + rng.random(len(truth))

@@ -35,14 +35,15 @@ class Coordinates:
     def stretched(
         cls, stretch: Stretch | None, polytope: Polytope, mean: Floats, covariance: Floats
     ) -> Self:
-        """As ``fitted``, for the moments of any stretch's u."""
+        """Coordinates that are fitted to the moments of a stretch's u or, with none, of x."""
         within = stretch.freed(polytope) if stretch else polytope
         return replace(cls.fitted(within, mean, covariance), stretch=stretch)
 
     @classmethod
     def fitted(cls, polytope: Polytope, mean: Floats, covariance: Floats) -> Self:
         """Coordinates in which a posterior of this mean and covariance is nearly standard."""
-        normal, spread = conditional_normal(mean, covariance), np.sqrt(np.diag(covariance))
+        normal = conditional_normal(mean, covariance)
+        spread = np.sqrt(np.diag(covariance))
         across = np.sqrt(np.sum(polytope.rows @ covariance * polytope.rows, axis=1))
         last = [np.flatnonzero(row)[-1] for row in polytope.rows]
         taken = np.abs(polytope.rows[np.arange(len(last)), last]) * normal[last, -1]
@@ -57,20 +58,20 @@ class Coordinates:
         return cls(normal, sequential_limits(polytope), mean, None)
 
     def forward(self, z: Floats) -> tuple[Floats, float, Any]:
-        """The point, the log of the Jacobian up to a constant, and a tape."""
+        """The point at z, the log of the Jacobian up to a constant, and ``backward``'s tape."""
         x, log_jacobian, tape = unbounded.forward(z, self.normal, self.limits)
         if self.axes is not None:
             x[: len(self.axes)] = self.origin + self.axes @ x[: len(self.axes)]
         if self.stretch:
-            x, more, slopes = self.stretch.forward(x)
-            return x, log_jacobian + more, (tape, slopes)
+            x, more, derivatives = self.stretch.forward(x)
+            return x, log_jacobian + more, (tape, derivatives)
         return x, log_jacobian, tape
 
     def backward(self, by_x: Floats, tape: Any) -> Floats:
-        """The gradient in z. It overwrites the gradient in x."""
+        """The gradient in z, with the log-Jacobian's, from that in x, which it overwrites."""
         if self.stretch:
-            tape, slopes = tape
-            self.stretch.backward(by_x, slopes)
+            tape, derivatives = tape
+            self.stretch.backward(by_x, derivatives)
         if self.axes is not None:
             by_x[: len(self.axes)] = by_x[: len(self.axes)] @ self.axes
         return unbounded.backward(by_x, tape, self.normal, self.limits)
@@ -101,23 +102,25 @@ def sequential_limits(polytope: Polytope, reach: float = np.inf) -> Floats:
     Faces that matter only beyond ``reach`` are left out: a point past one is simply rejected.
     """
     n = polytope.rows.shape[1]
-    table, limits = np.column_stack([polytope.rows, polytope.bounds]), [np.empty((0, n + 3))]
+    table = np.column_stack([polytope.rows, polytope.bounds])
+    limits = [np.empty((0, n + 3))]
     box = np.column_stack([np.vstack([np.eye(n), -np.eye(n)]), np.full(2 * n, reach)])
     box = box[np.isfinite(box[:, n])]
     for k in range(n - 1, -1, -1):
-        own = table[:, k] != 0
-        ends = _tightest(table[own] / np.abs(table[own, k : k + 1]))
+        bounding = table[:, k] != 0
+        ends = _tightest(table[bounding] / np.abs(table[bounding, k : k + 1]))
         if len(ends) > 6:
-            ends = _needed(ends, np.vstack([table[~own], box]))
+            ends = _needed(ends, np.vstack([table[~bounding], box]))
         side = ends[:, k : k + 1]
         slopes = -side * ends[:, :n] * (np.arange(n) < k)
         limits.append(np.hstack([slopes, side * ends[:, n:], side > 0, np.full_like(side, k)]))
-        lower, upper = ends[ends[:, k] < 0, None], ends[None, ends[:, k] > 0]
+        lower = ends[ends[:, k] < 0, None]
+        upper = ends[None, ends[:, k] > 0]
         crossed = lower + upper
         crossed[np.abs(crossed) < 1e-12 * (np.abs(lower) + np.abs(upper))] = 0.0
         crossed = crossed.reshape(-1, n + 1)
         near = crossed[:, n] / reach <= np.linalg.norm(crossed[:, :n], axis=1)
-        table = np.vstack([table[~own], crossed[near]])
+        table = np.vstack([table[~bounding], crossed[near]])
         if len(table) > _MOST_ROWS + len(polytope.rows):
             raise ModelError(
                 "restrictions: They interlock too much to become a change of variables. Write the "
@@ -127,7 +130,7 @@ def sequential_limits(polytope: Polytope, reach: float = np.inf) -> Floats:
 
 
 def _tightest(table: Floats) -> Floats:
-    """Of rows with the same slopes, the one with the least bound."""
+    """A table of faces without those that are parallel to a tighter one."""
     table = table[np.argsort(table[:, -1])]
     return table[np.unique(table[:, :-1], axis=0, return_index=True)[1]]
 
@@ -177,11 +180,11 @@ class Barriered:
         return value + np.log(slack).sum(), gradient[: len(x)] - (1 / slack) @ self.polytope.rows
 
     def value(self, x: Floats) -> float:
-        """Minus infinity outside the polytope."""
+        """The objective at x, which is minus infinity outside the polytope."""
         return self.value_and_gradient(x)[0]
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        """The curvature is by differences, along the columns of ``root``."""
+        """The gradient at x, and the curvature by differences along the columns of ``root``."""
         curvature = difference_hessian(lambda y: self.value_and_gradient(y)[1], x, 1e-4 * self.root)
         return Derivatives(
             self.value_and_gradient(x)[1], curvature, np.maximum(np.abs(np.diag(curvature)), 1e-300)
@@ -199,11 +202,10 @@ def normal_approximation(
     with np.errstate(all="ignore"):
         optimum = newton_ascent(objective, x, polytope, most_steps=40)
         if optimum.converged:
-            x, found = optimum.x, objective.derivatives(optimum.x, True).curvature
-            if (
-                np.isfinite(found).all()
-                and (np.linalg.eigvalsh(objective.root.T @ found @ objective.root) > 1e-6).all()
-            ):
-                curvature = found
+            x = optimum.x
+            refined = objective.derivatives(x, True).curvature
+            relative = objective.root.T @ refined @ objective.root
+            if np.isfinite(refined).all() and (np.linalg.eigvalsh(relative) > 1e-6).all():
+                curvature = refined
     root = root_covariance(curvature)
     return x, root @ root.T

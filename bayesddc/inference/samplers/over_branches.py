@@ -33,11 +33,14 @@ from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.posterior_model import Likelihood
 
-_MOST_SEEDS, _MOST_ROUNDS, _MOST_THINNING = 24, 8, 12
-MANY_EQUILIBRIA = "So many equilibria fit these data"
+_MOST_SEEDS = 24
+_MOST_ROUNDS = 8  # of fitting the proposal
+_MOST_THINNING = 12
 _BURN_IN = 20  # thinned draws
 _GOOD = 0.45  # the share of a proposal's draws that are effective
-_PROBES, _MOST_MISSED, _AT_ONCE = 120, 0.01, 500
+_PROBES = 120  # the points of a round at which more equilibria are sought
+_MOST_MISSED = 0.01  # the share of the posterior that the seeds may miss
+_AT_ONCE = 500  # proposals that are evaluated together, and lost together at an interrupt
 
 
 class _Values(NamedTuple):
@@ -49,134 +52,159 @@ class _Values(NamedTuple):
 
 
 class _Posterior:
-    """The posterior. Each seed belongs to the ``group`` of a branch that has a maximum."""
+    """A game's posterior, summed over the equilibria that its seeds lead to.
 
-    def __init__(self, likelihood: Likelihood, random: np.random.Generator) -> None:
-        self.likelihood, self.criterion, self.random = likelihood, likelihood.criterion, random
-        self.solver, self.admissible = solver_of(self.criterion), self.criterion.admissible
-        branches = (self.criterion, *self.criterion.other_branches)
-        self.normals = [(anchor_of(one), normal_root(one)) for one in branches]
-        known = (one.solver.primitives.branch for one in branches)
-        self.seeds, self.groups = (
-            np.array([one.index for one in known if one]),
-            np.arange(len(branches)),
-        )
+    A point has the coordinates x and then any latent variables. Each seed is a row of indices, and
+    belongs to the ``group`` of a branch that has a maximum.
+    """
+
+    def __init__(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        self.likelihood = likelihood
+        self.rng = rng
+        self.criterion = likelihood.criterion
+        self.solver = solver_of(self.criterion)
+        self.admissible = self.criterion.admissible
         self.size = len(self.admissible.kept)
+        criteria = (self.criterion, *self.criterion.other_branches)
+        self.normals = [(anchor_of(criterion), normal_root(criterion)) for criterion in criteria]
+        branches = (criterion.solver.primitives.branch for criterion in criteria)
+        self.seeds = np.array([branch.index for branch in branches if branch])
+        self.groups = np.arange(len(criteria))
 
     def draw(self, proposal: Proposal, count: int) -> tuple[Floats, int]:
-        """Points within the restrictions, with latent variables, and how many were tried."""
-        kept, tried = list[Floats](), 0
+        """Propose points within the restrictions. Returns them, and how many were tried."""
+        kept: list[Floats] = []
+        tried = 0
         while len(kept) < count:
             if tried > 1000 * count:
                 raise ConvergenceError(
                     "Too few proposals meet the restrictions. Use the method 'ccp'."
                 )
-            for x in proposal.draw(count - len(kept), self.random):
+            for x in proposal.draw(count - len(kept), self.rng):
                 tried += 1
                 if self.admissible.holds(x):
                     kept.append(x)
         latent = int(np.prod(self.likelihood.residuals.shape)) if self.likelihood.residuals else 0
-        return np.hstack([kept, self.random.normal(size=(count, latent))]), tried
+        return np.hstack([kept, self.rng.normal(size=(count, latent))]), tried
 
     def __call__(self, points: Floats) -> _Values:
-        thetas, z = (
-            self.admissible.origin + points[:, : self.size] @ self.admissible.basis.T,
-            points[:, self.size :],
-        )
-        logs, statuses = (
-            np.full((len(points), len(self.seeds)), -np.inf),
-            np.zeros(len(points), int),
-        )
-        indices, noise = (
-            np.zeros((len(points), self.seeds.shape[1]), np.float32),
-            self.random.gumbel(size=logs.shape),
-        )
-        for k, theta in enumerate(thetas):
-            found, log_p, status = search_each(
-                self.solver.whole, self.solver.numbers(theta), self.seeds
-            )
-            if len(new := np.flatnonzero(np.isfinite(log_p[:, 0]))):
-                logs[k, new] = self.likelihood.totals(theta, log_p[new], z[k])
-                indices[k] = found[np.argmax(logs[k] + noise[k])]
+        """Evaluate the posterior at some points, one a row, and draw an equilibrium at each."""
+        z = points[:, self.size :]
+        logs = np.full((len(points), len(self.seeds)), -np.inf)
+        statuses = np.zeros(len(points), int)
+        indices = np.zeros((len(points), self.seeds.shape[1]), np.float32)
+        noise = self.rng.gumbel(size=logs.shape)
+        for k, theta in enumerate(self.admissible.theta_of(points[:, : self.size])):
+            reached, log_p, status = self._search(self.solver.numbers(theta))
+            distinct = np.flatnonzero(np.isfinite(log_p[:, 0]))
+            if len(distinct):
+                logs[k, distinct] = self.likelihood.totals(theta, log_p[distinct], z[k])
+                indices[k] = reached[np.argmax(logs[k] + noise[k])]
             else:
                 statuses[k] = status or FOLDED
         logs += self._log_priors(points)[:, None]
         return _Values(np.where(np.isnan(logs), -np.inf, logs), statuses, indices)
 
+    def _search(self, numbers: Floats) -> tuple[Floats, Floats, int]:
+        """The indices and log P that each seed leads to, if that is new, and a failure's status."""
+        return search_each(self.solver.whole, numbers, self.seeds)
+
     def _log_priors(self, points: Floats) -> Floats:
-        thetas = self.admissible.origin + points[:, : self.size] @ self.admissible.basis.T
-        own = (
-            p.prior.log_density(p.free, thetas[:, at])
-            for p, at in self.admissible.parameters
-            if p.prior
+        thetas = self.admissible.theta_of(points[:, : self.size])
+        by_parameter = (
+            parameter.prior.log_density(parameter.free, thetas[:, places])
+            for parameter, places in self.admissible.parameters
+            if parameter.prior
         )
-        return sum(own) - (points[:, self.size :] ** 2).sum(axis=1) / 2
+        return sum(by_parameter) - (points[:, self.size :] ** 2).sum(axis=1) / 2
 
     def widen(self, points: Floats, levels: Floats) -> float:
-        """The mean density that the seeds miss at some points, over their levels. It adds seeds."""
+        """Look for equilibria that the seeds miss at some points, and add seeds for those of weight.
+
+        A point's missed density is weighed against the exponential of its level. Returns the share
+        of the posterior that was missed.
+        """
         shares = np.zeros(len(points))
         for k, level in enumerate(levels - self._log_priors(points)):
-            theta, z = self.admissible.theta(points[k, : self.size]), points[k, self.size :]
-            found = search_each(
-                self.solver.whole, numbers := self.solver.numbers(theta), self.seeds
-            )[0]
-            new = np.flatnonzero(np.isfinite(found[:, 0]))
-            one = self.random.choice(new if len(new) else len(found))
-            if (
-                solved := self.solver.near(numbers, (found if len(new) else self.seeds)[one])
-            ).failure:
+            theta = self.admissible.theta(points[k, : self.size])
+            z = points[k, self.size :]
+            numbers = self.solver.numbers(theta)
+            reached = self._search(numbers)[0]
+            distinct = np.flatnonzero(np.isfinite(reached[:, 0]))
+            chosen = self.rng.choice(distinct if len(distinct) else len(reached))
+            solved = self.solver.near(numbers, (reached if len(distinct) else self.seeds)[chosen])
+            if solved.failure:
                 continue
-            others = [solved] * (not len(new))
-            others += neighbours(self.criterion, solved, self.random, found[new[new != one]])
-            if not others:
+            missed = [] if len(distinct) else [solved]
+            known = reached[distinct[distinct != chosen]]
+            missed += neighbours(self.criterion, solved, self.rng, known)
+            if not missed:
                 continue
-            ratios = np.exp(
-                self.likelihood.totals(theta, np.array([o.log_p for o in others]), z) - level
-            )
+            log_p = np.array([equilibrium.log_p for equilibrium in missed])
+            ratios = np.exp(self.likelihood.totals(theta, log_p, z) - level)
             shares[k] = ratios.sum()
             if shares[k] > 0.02 and len(self.seeds) < _MOST_SEEDS:
-                self.seeds = np.vstack([self.seeds, self.solver.indices(others[np.argmax(ratios)])])
-                self.groups = np.append(self.groups, self.groups[one])
+                self.seeds = np.vstack([self.seeds, self.solver.indices(missed[np.argmax(ratios)])])
+                self.groups = np.append(self.groups, self.groups[chosen])
         return float(shares.mean() / (1 + shares.mean()))
 
 
 def _log_proposal(proposal: Proposal, points: Floats) -> Floats:
+    """A proposal's log-density, with that of the standard normal latent variables."""
     n = proposal.means.shape[1]
     return proposal.log_density(points[:, :n]) - (points[:, n:] ** 2).sum(axis=1) / 2
 
 
-def _adapt(target: _Posterior) -> tuple[Proposal, float, float]:
+class _Round(NamedTuple):
+    """One round of importance sampling."""
+
+    proposal: Proposal
+    tried: int  # how many points were proposed, with those that broke a restriction
+    points: Floats
+    logs: Floats  # the log-posterior, by point and group of seeds
+
+
+def _adapt(posterior: _Posterior) -> tuple[Proposal, float, float]:
     """A proposal, the share of its draws that are effective, and the share that the seeds miss."""
-    proposal, random = Proposal.around(target.normals), target.random
-    rounds: list[tuple[Proposal, int, Floats, Floats]] = []
-    for turn in range(_MOST_ROUNDS):
-        new, tried = target.draw(proposal, 200 + 40 * target.size)
-        if not np.isfinite(own := target(new).logs).any():
+    rng = posterior.rng
+    proposal = Proposal.around(posterior.normals)
+    rounds: list[_Round] = []
+    for number in range(_MOST_ROUNDS):
+        points, tried = posterior.draw(proposal, 200 + 40 * posterior.size)
+        by_seed = posterior(points).logs
+        if not np.isfinite(by_seed).any():
             raise ConvergenceError(
                 "The game could not be solved near its estimate. Narrow the priors."
             )
-        whole, offered = logsumexp(own, axis=1), _log_proposal(proposal, new)
-        ratios = softmax(whole - offered)
-        grouped = [
-            logsumexp(own[:, target.groups == k], axis=1) for k in range(len(target.normals))
+        offered = _log_proposal(proposal, points)
+        log_ratios = logsumexp(by_seed, axis=1) - offered
+        weights = softmax(log_ratios)
+        efficiency = 1 / (weights @ weights) / len(points)
+        by_group = [
+            logsumexp(by_seed[:, posterior.groups == k], axis=1)
+            for k in range(len(posterior.normals))
         ]
-        rounds = [*rounds[-3:], (proposal, tried, new, np.transpose(grouped))]
-        points, logs = np.vstack([one[2] for one in rounds]), np.vstack([one[3] for one in rounds])
-        pooled = logsumexp(
-            [_log_proposal(one, points) + np.log(size) for one, size, _, _ in rounds], axis=0
-        )
-        proposal = Proposal.fitted(
-            points[:, : target.size], softmax(logs - pooled[:, None]), target.normals, random
-        )
+        rounds = [*rounds[-3:], _Round(proposal, tried, points, np.transpose(by_group))]
+        proposal = _refitted(rounds, posterior)
         # Half of the probes go where the posterior seems to be, and half wherever it might.
-        probabilities, efficiency = (ratios + 1 / len(new)) / 2, 1 / (ratios @ ratios) / len(new)
-        probes = random.choice(len(new), _PROBES, p=probabilities)
-        missed = target.widen(
-            new[probes], (offered + np.log(probabilities) + logsumexp(whole - offered))[probes]
-        )
-        if turn and efficiency > _GOOD and missed < _MOST_MISSED:
+        probabilities = (weights + 1 / len(points)) / 2
+        probes = rng.choice(len(points), _PROBES, p=probabilities)
+        levels = offered + np.log(probabilities) + logsumexp(log_ratios)
+        missed = posterior.widen(points[probes], levels[probes])
+        if number and efficiency > _GOOD and missed < _MOST_MISSED:
             break
     return proposal, float(efficiency), missed
+
+
+def _refitted(rounds: list[_Round], posterior: _Posterior) -> Proposal:
+    """The proposal that fits some rounds' points, weighed against the mixture of their proposals."""
+    points = np.vstack([past.points for past in rounds])
+    logs = np.vstack([past.logs for past in rounds])
+    mixture = logsumexp(
+        [_log_proposal(past.proposal, points) + np.log(past.tried) for past in rounds], axis=0
+    )
+    weights = softmax(logs - mixture[:, None])
+    return Proposal.fitted(points[:, : posterior.size], weights, posterior.normals, posterior.rng)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -273,7 +301,7 @@ def _notes(shares: Floats, missed: float) -> list[Note]:
     notes = []
     if missed > 3 * _MOST_MISSED:
         text = (
-            f"{MANY_EQUILIBRIA} that the sampler misses about {missed:.0%} of the "
+            f"So many equilibria fit these data that the sampler misses about {missed:.0%} of the "
             "posterior, and intervals may be too narrow. Narrow the priors, or use 'ccp'."
         )
         notes.append(Note("many_equilibria", text))

@@ -22,43 +22,47 @@ class Stretch:
 
     @classmethod
     def of(cls, polytope: Polytope, wanted: Iterable[int]) -> Self | None:
-        """For those that have an end, and share no restriction with another coordinate."""
+        """The stretch of those wanted coordinates that have an end, and no shared restriction."""
         rows = []
         for place in sorted(set(wanted)):
-            own = polytope.rows[:, place] != 0
-            if not own.any() or np.count_nonzero(polytope.rows[own]) > own.sum():
+            faces = polytope.rows[:, place] != 0
+            if not faces.any() or np.count_nonzero(polytope.rows[faces]) > faces.sum():
                 continue
-            slopes = polytope.rows[own, place]
-            ends = polytope.bounds[own] / slopes
-            low, high = ends[slopes < 0].max(initial=-np.inf), ends[slopes > 0].min(initial=np.inf)
+            coefficients = polytope.rows[faces, place]
+            ends = polytope.bounds[faces] / coefficients
+            low = ends[coefficients < 0].max(initial=-np.inf)
+            high = ends[coefficients > 0].min(initial=np.inf)
             if np.isfinite(high - low):
                 rows.append((place, low, high - low, 1.0))
+            elif np.isfinite(low):
+                rows.append((place, low, 1.0, 0.0))
             else:
-                rows.append(
-                    (place, low, 1.0, 0.0) if np.isfinite(low) else (place, high, -1.0, 0.0)
-                )
+                rows.append((place, high, -1.0, 0.0))
         if not rows:
             return None
         places, *rest = np.array(rows).T
         return cls(places.astype(np.int64), *rest)
 
     def freed(self, polytope: Polytope) -> Polytope:
-        """The polytope in u."""
+        """The polytope in u, which lacks the faces of the stretched coordinates."""
         kept = ~polytope.rows[:, self.places].any(axis=1)
         return Polytope(polytope.rows[kept], polytope.bounds[kept])
 
     def inverse(self, x: Floats) -> Floats:
-        """u, for a point or for rows of points."""
-        u, tiny = x.copy(), np.finfo(float).eps
+        """The u of a point x, or of rows of points."""
+        tiny = np.finfo(float).eps
         share = np.maximum((x[..., self.places] - self.end) / self.span, tiny)
+        u = x.copy()
         u[..., self.places] = np.log(share / np.maximum(1 - self.closed * share, tiny))
         return u
 
     def moments(self, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-        """Those of u, to first order."""
-        u, slopes = self.inverse(mean), np.ones(len(mean))
-        slopes[self.places] = self.forward(u)[2][0]
-        return u, covariance / np.outer(slopes, slopes)
+        """The mean and covariance of u, to first order, from those of x."""
+        u = self.inverse(mean)
+        _, _, (x_by_u, _) = self.forward(u)
+        derivatives = np.ones(len(mean))
+        derivatives[self.places] = x_by_u
+        return u, covariance / np.outer(derivatives, derivatives)
 
     def shifted(self, x: Floats, shift: Floats, measured_at: Floats) -> Floats:
         """x after the step in u that would, to first order, add ``shift`` to another point.
@@ -70,14 +74,17 @@ class Stretch:
         return self.forward(self.inverse(x) + shift / derivatives)[0]
 
     def forward(self, u: Floats) -> tuple[Floats, float, Floats]:
-        """x, the log of the Jacobian up to a constant, and the slopes of both."""
-        own, x = u[self.places], u.copy()
-        log_rest = self.closed * log_expit(-own)
-        x[self.places] = self.end + self.span * np.exp(own + log_rest)
-        log_slopes = own + 2 * log_rest
-        slopes = np.array([self.span * np.exp(log_slopes), 1 - 2 * self.closed * expit(own)])
-        return x, log_slopes.sum(), slopes
+        """x, the log of the Jacobian up to a constant, and the derivatives of both, as two rows."""
+        stretched = u[self.places]
+        log_rest = self.closed * log_expit(-stretched)
+        x = u.copy()
+        x[self.places] = self.end + self.span * np.exp(stretched + log_rest)
+        log_derivatives = stretched + 2 * log_rest
+        derivatives = np.array(
+            [self.span * np.exp(log_derivatives), 1 - 2 * self.closed * expit(stretched)]
+        )
+        return x, log_derivatives.sum(), derivatives
 
-    def backward(self, by_x: Floats, slopes: Floats) -> None:
-        """Turn a gradient in x into that in u, with the Jacobian's."""
-        by_x[self.places] = by_x[self.places] * slopes[0] + slopes[1]
+    def backward(self, by_x: Floats, derivatives: Floats) -> None:
+        """Turn a gradient in x, in place, into the gradient in u with the log-Jacobian's added."""
+        by_x[self.places] = by_x[self.places] * derivatives[0] + derivatives[1]

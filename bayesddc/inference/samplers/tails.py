@@ -19,7 +19,8 @@ from bayesddc.model.parameters.polytope import Polytope
 # In standard deviations. Nearer in, the exponential tail at any bound would count as long.
 _STOPS = 12.0 * 2 ** np.arange(8)
 _NEGLIGIBLE = 16.0  # a fall in the log-density
-_LONG, _MISSED = 0.002, 0.01  # shares of the posterior
+_LONG = 0.002  # the share of the posterior that makes a tail long
+_MISSED = 0.01  # the share beyond all draws that is worth a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,32 +42,37 @@ class Tail:
 def long_tails(
     density: Density, polytope: Polytope, moments: tuple[Floats, Floats], places: Indices
 ) -> list[Tail]:
-    """Those of some coordinates, against the normal approximation with these moments."""
+    """The long tails of some coordinates, against a normal approximation with these moments."""
     if not len(places):
         return []
     coordinates = Coordinates.fitted(polytope, *moments)
     if coordinates.axes is not None:  # a ridge, whose coordinates are no longer parameters
         return []
-    log_density, found = unbounded_density(density, coordinates), []
+    log_density = unbounded_density(density, coordinates)
+    tails = []
     for place in places:
         for side in (-1, 1):
             with np.errstate(all="ignore"):
                 points, shares = _walk(log_density, np.zeros(density.size), place, side)
             if sum(shares) > _LONG:
                 values = np.array([coordinates.forward(z)[0][place] for z in points])
-                found.append(Tail(place, side, values, np.array(shares) / (1 + sum(shares))))
-    return found
+                tails.append(Tail(place, side, values, np.array(shares) / (1 + sum(shares))))
+    return tails
 
 
 def _walk(
     log_density: LogDensity, middle: Floats, place: int, side: int
 ) -> tuple[list[Floats], list[float]]:
     """The best point at each stop, and the mass around it against the mass around the middle."""
-    others, top = np.arange(len(middle)) != place, log_density(middle)[0]
-    points, falls, z = [], [], middle
+    others = np.arange(len(middle)) != place
+    peak = log_density(middle)[0]
+    points = []
+    falls = []
+    z = middle
     for stop in _STOPS:
         z = _best(log_density, np.where(others, z, side * stop), others)
-        if not (fall := top - log_density(z)[0]) < _NEGLIGIBLE:
+        fall = peak - log_density(z)[0]
+        if not fall < _NEGLIGIBLE:
             break
         points.append(z)
         falls.append(fall)
@@ -79,7 +85,7 @@ def _walk(
 
 
 def _best(log_density: LogDensity, z: Floats, free: Mask) -> Floats:
-    """z with its free entries near their best."""
+    """Move the free entries of z, in place, to near their best values. Returns z."""
 
     def cost(entries: Floats) -> tuple[float, Floats]:
         z[free] = entries
@@ -96,6 +102,6 @@ def _best(log_density: LogDensity, z: Floats, free: Mask) -> Floats:
 
 
 def _log_volume(log_density: LogDensity, z: Floats, free: Mask) -> float:
-    """Laplace's, over the free entries."""
+    """The log of the volume around z over its free entries, by Laplace's approximation."""
     curvature = difference_hessian(lambda at: log_density(at)[1], z, 1e-4 * np.eye(len(z)))
     return -0.5 * np.linalg.slogdet(curvature[np.ix_(free, free)])[1]
