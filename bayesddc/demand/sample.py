@@ -30,6 +30,11 @@ class DemandSample(Sample):
         return self.estimate.draws.theta
 
     @property
+    def sampler(self) -> str:
+        """The name of the sampler that made the draws."""
+        return self.estimate.draws.sampler
+
+    @property
     def weighed(self) -> Floats:
         """θ as the priors saw it, before the earlier steps' uncertainty was carried in."""
         return self.estimate.unadjusted

@@ -65,6 +65,11 @@ class ChoiceSample(Sample):
         """The draws, as chains by draws by entries of θ."""
         return self.pointwise.draws.theta
 
+    @property
+    def sampler(self) -> str:
+        """The name of the sampler that made the draws."""
+        return self.pointwise.draws.sampler
+
     @cached_property
     def played(self) -> Played:
         """The draws of the model's own parameters, each with the equilibrium that it plays."""

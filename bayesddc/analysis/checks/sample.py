@@ -29,6 +29,11 @@ class Sample(ABC):
 
     @property
     @abstractmethod
+    def sampler(self) -> str:
+        """The name of the sampler that made the draws, which a refit uses too."""
+
+    @property
+    @abstractmethod
     def admissible(self) -> Admissible:
         """The priors and the restrictions."""
 

@@ -15,6 +15,7 @@ from bayesddc.errors import BayesDDCError, Note, listing
 from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
+from bayesddc.inference.samplers.table import compiler_for
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.described import Described
 from bayesddc.model.description import override, split_entry
@@ -80,7 +81,7 @@ class _Refitter:
     base: Sample
     settings: Settings
     prob: float
-    compiler: Compiler = field(default_factory=Compiler)
+    compiler: Compiler
 
     def __call__(self, request: Request) -> Refit:
         try:
@@ -164,8 +165,11 @@ class Variants:
     def refits(self, requests: Sequence[Request]) -> list[Refit]:
         """Make some new fits, side by side, and note their failures and their new warnings."""
         chains, draws, _ = self.base.theta.shape
-        settings = Settings(min(draws, 1000), 400, chains, self.seed, 0.85, False)
-        refits = gathered(_Refitter(self.base, settings, self.prob), requests)
+        settings = Settings(
+            min(draws, 1000), 400, chains, self.seed, 0.85, False, sampler=self.base.sampler
+        )
+        refitter = _Refitter(self.base, settings, self.prob, compiler_for(settings.sampler))
+        refits = gathered(refitter, requests)
         for request, refit in zip(requests, refits, strict=True):
             if refit.moments is None:
                 text = f"There is no result for {request.name}. {refit.error}"

@@ -119,7 +119,7 @@ class _Posterior:
         return sum(by_parameter) - (points[:, self.size :] ** 2).sum(axis=1) / 2
 
     def widen(self, points: Floats, levels: Floats) -> float:
-        """Look for equilibria that the seeds miss at some points, and add seeds for those of weight.
+        """Seek equilibria that the seeds miss at some points, and add seeds for those of weight.
 
         A point's missed density is weighed against the exponential of its level. Returns the share
         of the posterior that was missed.
@@ -197,7 +197,7 @@ def _adapt(posterior: _Posterior) -> tuple[Proposal, float, float]:
 
 
 def _refitted(rounds: list[_Round], posterior: _Posterior) -> Proposal:
-    """The proposal that fits some rounds' points, weighed against the mixture of their proposals."""
+    """The proposal that fits some rounds' points, weighed against their proposals' mixture."""
     points = np.vstack([past.points for past in rounds])
     logs = np.vstack([past.logs for past in rounds])
     mixture = logsumexp(
