@@ -132,7 +132,7 @@ class _Walk:
         self.theta = paths.theta
         self.rules = paths.model.rules
         self.space = self.rules.space
-        self.players = max(len(self.space.players), 1)
+        self.players = self.space.player_count
         self.motions = {k: Motion(self.rules, k, paths.laws_at) for k in self.rules.copies}
         self.curved = False  # whether anything met so far is other than linear in θ
         self.periods = 0.0  # discounted, and summed over paths

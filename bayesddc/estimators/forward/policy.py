@@ -28,10 +28,8 @@ def variables(space: Space, states: Indices) -> list[Floats]:
     and its rivals' total, with a row for each player. A state of words gives a dummy for each word
     but the first.
     """
-    copies = {copy for name in space.per_player for copy in space.copies(name)}
-    shared = [name for name in space.grids if name not in copies]
     arrays = []
-    for name in (*shared, *space.per_player):
+    for name in (*space.shared_grids, *space.per_player):
         places = np.array([space.places(copy, states) for copy in space.copies(name)])
         grid = space.grids[space.copies(name)[0]]
         codings = np.eye(len(grid))[1:] if grid.text else [grid.cells]
@@ -77,7 +75,7 @@ class Policy:
         deviations[np.ptp(values, axis=1) < 1e-9] = np.inf
         standard = ((values.T - means) / deviations).T
 
-        constants = 1 if alike else max(len(space.players), 1)
+        constants = 1 if alike else space.player_count
         columns = list(np.eye(constants)[:, players % constants])
         basis = np.array([column / np.linalg.norm(column) for column in columns])
         terms = []
@@ -157,7 +155,7 @@ class Policy:
         ]
         constants = len(self.coefficients) - len(self.terms)
         contrasts = self.coefficients - self.coefficients[:, :1]
-        index = np.zeros((contrasts.shape[1], max(len(self.space.players), 1), len(states)))
+        index = np.zeros((contrasts.shape[1], self.space.player_count, len(states)))
         index += contrasts[:constants].T[..., None]
         for (first, *rest), row in zip(self.terms, contrasts[constants:], strict=True):
             column = standard[first]
