@@ -3,14 +3,18 @@
 import signal
 import sys
 import time
+import warnings
 
+import cloudpickle
 import numpy as np
 import pytest
 
 import bayesddc as bd
+from bayesddc.cli import main
 from bayesddc.errors import ConvergenceError
 from bayesddc.inference.diagnostics import Mode, missed_modes
 from bayesddc.inference.samplers import chains, density
+from tests import adopters
 from tests.games import population
 from tests.machines import counts_of, machine, posterior_on_a_grid
 from tests.unseen import habits
@@ -126,6 +130,34 @@ def test_gibbs_is_the_same_on_the_plain_density():
         for name in ("nuts", "pymc")
     )
     assert (np.abs(plain["mean"] - default["mean"]) < 0.5 * default["sd"]).all()
+
+
+@pytest.mark.slow
+def test_demand_is_the_same_by_the_plain_sampler(request):
+    keys = bd.example("durable").to_dict() | {"data": {}, "nodes": 3, "discount": 0}
+    model = bd.demand.Durable(**keys)
+    frame = adopters.market(3, products=8, periods=25, count=3)
+    with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
+        default = bd.fit(model, frame, **SHORT).summary()
+        request.getfixturevalue("without_internals")
+        plain = bd.fit(model, frame, sampler="pymc", **SHORT).summary()
+    assert (np.abs(plain["mean"] - default["mean"]) < 0.5 * default["sd"]).all()
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_a_density_is_the_same_in_a_worker(fast, machine_fit):
+    compiler = density.Compiler(fast=fast, shared=False)
+    ours = compiler(machine_fit.pymc_model, machine()._primitives.admissible)
+    ours = ours.holding(np.array([3.0, 0.6]), np.array([1]))
+    theirs = cloudpickle.loads(cloudpickle.dumps(ours))
+    assert (theirs.thread_safe, theirs.notes) == (fast, ())
+    assert theirs(np.array([0.5]))[0] == pytest.approx(ours(np.array([0.5]))[0], rel=1e-13)
+
+
+def test_the_command_line_passes_the_sampler_on(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "--example", "fdi", "--out", str(tmp_path), "--sampler", "hmc"])
+    assert "Unknown sampler 'hmc'" in capsys.readouterr().err
 
 
 def test_the_plain_sampler_refuses_several_equilibria():
