@@ -3,7 +3,7 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -84,6 +84,12 @@ def warn(messages: Iterable[str]) -> None:
     package = str(Path(__file__).parent)
     for message in messages:
         warnings.warn(BayesDDCWarning(message), skip_file_prefixes=(package,), stacklevel=2)
+
+
+def warning_keys(notes: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The keys that a result's JSON and a saved fit have for their warnings: texts and codes."""
+    codes = tuple(getattr(note, "code", "other") for note in notes)
+    return {"warnings": tuple(notes), "warning_codes": codes}
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -16,7 +16,7 @@ from bayesddc.analysis.identification.quantities import expression
 from bayesddc.api.arguments import alternative_priors, check_prob, seed_or_new, swept_values, texts
 from bayesddc.api.files import Place, replacing
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import Note, counted, warn
+from bayesddc.errors import Note, counted, warn, warning_keys
 from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.language.term import Term, stack
@@ -171,7 +171,7 @@ class Posterior(Displayed):
             "partial": self.partial,
             "method": self.method,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     @on_executor

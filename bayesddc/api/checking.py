@@ -13,7 +13,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.panel import DemandPanel
 from bayesddc.display.result import Displayed
-from bayesddc.errors import counted, listing, warn
+from bayesddc.errors import counted, listing, warn, warning_keys
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.model.states.space import Space
@@ -91,7 +91,7 @@ class Check(Displayed):
         """
         result: dict[str, Any] = {
             "parameters": self.model.free_parameters,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
         if self.panel is not None:
             result["source"] = self.panel.source

@@ -14,7 +14,7 @@ from bayesddc.api.fitting import fit
 from bayesddc.api.posterior import Fit
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import BayesDDCWarning, DataError, Note, check_count, counted
+from bayesddc.errors import BayesDDCWarning, DataError, Note, check_count, counted, warning_keys
 from bayesddc.model.capabilities import lacking
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
@@ -87,7 +87,7 @@ class TypeCount(Displayed):
             "best": self.best,
             "counts": rows,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def plot(self) -> Figure:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import Note
+from bayesddc.errors import Note, warning_keys
 from bayesddc.kernels.jit import Floats
 
 LOG_PRICE_STEP = 1e-4  # the finite difference behind an elasticity
@@ -48,7 +48,7 @@ class Result(Displayed):
         dict
             The table's ``rows``, each with its labels, and the ``warnings``.
         """
-        return {"rows": self._frame.reset_index().to_dict("records"), "warnings": self.warnings}
+        return {"rows": self._frame.reset_index().to_dict("records"), **warning_keys(self.warnings)}
 
     def plot(self) -> Figure:
         """Draw the table.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc.errors import Note, in_series
+from bayesddc.errors import Note, in_series, warning_keys
 from bayesddc.report import page
 from bayesddc.report.opening import Answer, trust
 
@@ -42,7 +42,7 @@ class DemandFindings:
         """What ``results.json`` holds, given the fit's own keys."""
         merged = {name: part.to_dict() for name, part in self.parts.items() if name != "inventory"}
         prior = merged.pop("sensitivity", {})
-        return prior | merged | posterior | {"missing": self.missing, "warnings": self.warnings}
+        return prior | merged | posterior | {"missing": self.missing, **warning_keys(self.warnings)}
 
 
 def answers(posterior: Any, findings: DemandFindings) -> list[Answer]:

@@ -8,7 +8,7 @@ from bayesddc.analysis.checks.sensitivity import Sensitivity
 from bayesddc.analysis.counterfactuals.result import Counterfactuals
 from bayesddc.analysis.identification.result import Identification
 from bayesddc.analysis.sets.bounds import Bounds
-from bayesddc.errors import Note
+from bayesddc.errors import Note, warning_keys
 from bayesddc.estimators.estimate import Estimate
 
 
@@ -61,7 +61,7 @@ class Findings:
                 merged |= part.to_dict()
         checks = {"predictive": self.predictive, "prior_predictive": self.prior_predictive}
         merged |= {key: check.to_dict() for key, check in checks.items() if check}
-        merged |= posterior | {"missing": self.missing, "warnings": self.warnings}
+        merged |= posterior | {"missing": self.missing, **warning_keys(self.warnings)}
         changes = self.counterfactuals.to_dict() if self.counterfactuals else {}
         # A counterfactual may share its name with another key, so each is also under "changes".
         return changes | merged | {"changes": changes}

@@ -19,7 +19,7 @@ from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed
-from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing
+from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing, warning_keys
 from bayesddc.estimators.method import Method
 from bayesddc.estimators.posterior import sample
 from bayesddc.inference.diagnostics import diagnostics
@@ -176,7 +176,7 @@ class Calibration(Displayed):
             "method": self.method,
             "failed": self.failed,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def plot(self) -> "Figure":

@@ -13,7 +13,7 @@ from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, Note, counted, listing
+from bayesddc.errors import InputError, Note, counted, listing, warning_keys
 from bayesddc.inference.arviz_data import Pointwise, to_arviz
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.histories import Histories, completed
@@ -117,7 +117,7 @@ class Comparison(Displayed):
             "comparison": self._ranked.to_dict("index"),
             "best": self.best,
             "verdict": self.verdict,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def plot(self) -> "Figure":

@@ -12,7 +12,15 @@ from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import ConvergenceError, InputError, Note, counted, in_series, suggestion
+from bayesddc.errors import (
+    ConvergenceError,
+    InputError,
+    Note,
+    counted,
+    in_series,
+    suggestion,
+    warning_keys,
+)
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
 
@@ -107,7 +115,7 @@ class Predictive(Displayed):
             "p_values": self.p_values,
             "panels": self.panels,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
             "rows": self._shares.to_dict("records"),
         }
 

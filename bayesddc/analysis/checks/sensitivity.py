@@ -10,7 +10,7 @@ import pandas as pd
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.weights import power_scaling
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, in_series, listing, suggestion
+from bayesddc.errors import InputError, in_series, listing, suggestion, warning_keys
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -223,7 +223,7 @@ class Sensitivity(Displayed):
             "alternatives": self.alternatives,
             "sweep": swept,
             "verdict": self.verdict,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def _to_plot(self, names: tuple[str, ...]) -> list[str]:

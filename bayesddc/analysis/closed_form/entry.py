@@ -170,7 +170,7 @@ def entry(
     if not known.all():
         lost = counted(int((~known).sum()), "row")
         text = f"Left out: {lost}. The closed form assumes {normalisation.reason()}."
-        notes.append(Note("left_out", text))
+        notes.append(Note("not_recovered", text))
     readings = (revealed.estimate, *revealed.draws(draws, seed))
     numbers = np.array([costs(r, normalisation.payoffs(r), profits)[known] for r in readings])
     rules, names = (np.repeat(column, rows)[known] for column in zip(*_MEANINGS, strict=True))

@@ -328,7 +328,7 @@ def recover(
             f"Left out: {counted(int((~known).sum()), 'payoff')}, of {len(known) - len(pairs):,}. "
             f"The inversion assumes {normalisation.reason()}."
         )
-        notes.append(Note("left_out", text))
+        notes.append(Note("not_recovered", text))
         # A state in which only the normalised payoff is known says nothing.
         shown = known & (model.state_totals(known.astype(float)) > 1)
     names = np.array(model.space.actions)[model.actions[shown]]

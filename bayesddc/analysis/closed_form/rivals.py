@@ -125,7 +125,7 @@ def by_rivals(
     if not known.all():
         lost = counted(int((~known).sum()), "payoff")
         text = f"Left out: {lost} for which the rivals' probabilities vary too little."
-        notes.append(Note("left_out", text))
+        notes.append(Note("not_recovered", text))
     return labels, np.array(numbers)[:, known], notes + _misfit(np.array(residuals))
 
 

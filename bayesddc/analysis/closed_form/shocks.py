@@ -140,7 +140,7 @@ def shock_distribution(
                 f"{len(members)}, is left out: the profit never takes its probability across one "
                 "half."
             )
-            notes.append(Note("left_out", text))
+            notes.append(Note("not_recovered", text))
         if crossing:
             estimates[kind] = _distribution(crossing, profits, chosen, totals)
             notes += _unknown_tails(kind, estimates[kind].shares[0])

@@ -181,7 +181,7 @@ def switching(
         if not shown.any():
             raise InputError(f"No cost follows. The closed form assumes {reason}.")
         text = f"Left out: {counted(lost.sum(), 'cost')}. The closed form assumes {reason}."
-        notes.append(Note("left_out", text))
+        notes.append(Note("not_recovered", text))
     test, rejected = history.test(revealed.panel._rows, by_action=False)
     columns = {
         "cost": [cost.kind for cost in costs],

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, Note, listing
+from bayesddc.errors import InputError, Note, listing, warning_keys
 from bayesddc.kernels.jit import Floats
 
 
@@ -70,7 +70,7 @@ class BootstrapTable(Displayed):
             What the command prints with ``--json``: the ``rows``, ``seed`` and ``warnings``.
         """
         rows = self.to_frame().to_dict("records")
-        return {"rows": rows, "seed": self.seed, "warnings": self.warnings}
+        return {"rows": rows, "seed": self.seed, **warning_keys(self.warnings)}
 
     def _table(self) -> pd.DataFrame:
         table = self.to_frame()

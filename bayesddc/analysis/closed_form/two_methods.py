@@ -19,7 +19,7 @@ import pandas as pd
 from bayesddc.analysis.closed_form.assumptions import hotelling
 from bayesddc.analysis.closed_form.history import History
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, Note, counted
+from bayesddc.errors import InputError, Note, counted, warning_keys
 from bayesddc.estimators.estimate import Estimate
 from bayesddc.estimators.first_stages.revealed import Reading, Revealed
 from bayesddc.estimators.least_squares.design import Design
@@ -74,7 +74,7 @@ class TwoMethods(Displayed):
             "a": self.a.to_dict(),
             "b": self.b.to_dict(),
             "wald": self.wald,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def _heading(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import InputError, Note, listing, suggestion
+from bayesddc.errors import InputError, Note, listing, suggestion, warning_keys
 
 # The columns of a table that are not labels.
 NUMBERS = (
@@ -145,7 +145,7 @@ class Counterfactuals(Displayed):
         result: dict[str, Any] = outcomes.pop("choices")
         result |= outcomes
         result["reason"] = self.reasons.get(name)
-        result["warnings"] = self.warnings
+        result |= warning_keys(self.warnings)
         result["differences"] = self._asked[name].differences
         result["seed"] = self.seed
         if name in self.folded:

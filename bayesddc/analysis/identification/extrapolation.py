@@ -11,7 +11,7 @@ from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.sets.estimated import successes
 from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, Note, listing
+from bayesddc.errors import InputError, Note, listing, warning_keys
 from bayesddc.estimators.first_stages.logit import Logit
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.counts import bootstrap_weights
@@ -70,7 +70,7 @@ class Extrapolation(Displayed):
             "estimates": self.estimates,
             "terms": self.terms,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
             "rows": self._rows.reset_index().to_dict("records"),
         }
 

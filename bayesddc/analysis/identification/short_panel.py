@@ -21,7 +21,7 @@ import scipy.linalg
 
 from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, Note, suggestion
+from bayesddc.errors import InputError, Note, suggestion, warning_keys
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.capabilities import require
 from bayesddc.model.description import plain
@@ -76,7 +76,7 @@ class ShortPanel(Displayed):
             "periods": self.periods,
             "action": self.action,
             "rows": self._rows.reset_index().to_dict("records"),
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def to_model(self, prior: str = "Normal(0, 10)") -> Model:

@@ -19,7 +19,7 @@ from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.extremes import SIDES, Extremes
 from bayesddc.analysis.sets.profile import profile
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted, suggestion, warn
+from bayesddc.errors import InputError, counted, suggestion, warn, warning_keys
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.expression import parse
 from bayesddc.model.language.term import assemble
@@ -321,7 +321,7 @@ class Bounds(Displayed):
             "test": self.test,
             "failed_draws": self.failed_draws,
             "seed": self.seed,
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
     def plot(

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesddc.analysis.solutions.behaviour import Behaviour
 from bayesddc.analysis.solutions.population import long_run_shares
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import InputError, Note, check_count, counted
+from bayesddc.errors import InputError, Note, check_count, counted, warning_keys
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.equilibria import STARTS, equilibria
 from bayesddc.solvers.game import game_solver
@@ -100,7 +100,7 @@ class Solution(Displayed):
         return {
             "equilibria": self.equilibria,
             "probabilities": self.to_frame().to_dict("records"),
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         } | self._more_keys()
 
     def _more_keys(self) -> dict[str, Any]:

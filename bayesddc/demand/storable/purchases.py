@@ -387,7 +387,7 @@ def _notes(purchases: Purchases, offered: list[Product]) -> list[Note]:
     if gaps := len(purchases.spell_starts) - 1 - len(purchases.households):
         notes.append(
             Note(
-                "missing_weeks",
+                "history_gaps",
                 f"The households' weeks have {counted(gaps, 'gap')}. After each, the stock is "
                 "drawn anew from its long-run distribution. A week without a purchase is no gap: "
                 "give it a row.",
