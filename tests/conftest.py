@@ -43,3 +43,8 @@ def machines():
 @pytest.fixture(scope="session")
 def machine_fit(machines):
     return bd.fit(*machines, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def fdi_fit():
+    return bd.fit(bd.example("fdi"), seed=1, progress=False)

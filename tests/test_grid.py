@@ -116,6 +116,7 @@ class Column:
         }[row]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_cell_works_or_is_refused_for_its_reason(kind, tmp_path, subtests):
     column = Column(kind, tmp_path)

@@ -75,6 +75,7 @@ def test_the_comparison_is_arvizs(machines, machine_fit):
     assert ours.plot()._repr_png_()
 
 
+@pytest.mark.slow
 def test_a_law_that_one_fit_estimates_is_scored_in_both(machines, machine_fit):
     step = {"values": [0, 1], "probabilities": ["1 - p", "p"]}
     model = machine(
@@ -110,6 +111,7 @@ def test_a_monte_carlo_study_has_the_spread_that_theory_gives_and_compiles_once(
     assert study.plot()._repr_png_()
 
 
+@pytest.mark.slow
 def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
     model = machine().with_parameters(price="Normal(3, 0.5)", upkeep="Normal(0.6, 0.2)")
     options = {"units": 100, "replications": 25, "draws": 300, **QUIET}

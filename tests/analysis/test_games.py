@@ -190,6 +190,7 @@ def test_stable_payoffs_and_a_final_exit_identify_a_short_panel_but_for_its_last
     assert table["stable payoffs, rivals(was) excluded"] == 0
 
 
+@pytest.mark.slow
 def test_the_whole_report_works_and_sees_a_common_cause(tmp_path):
     model = entry_game(counterfactuals={"free": {"set": {"entry_cost": 0}, "outcomes": ["shares"]}})
     frame = bd.simulate(model, ENTRY, units=300, periods=6, seed=1)

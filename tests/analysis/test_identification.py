@@ -21,6 +21,7 @@ def test_an_unseen_state_leaves_one_flat_direction():
     assert found.unseen.to_dict("list") == {"incumbent": [0, 1], "demand": [3, 3]}
 
 
+@pytest.mark.slow
 def test_a_step_along_the_flat_direction_leaves_the_observed_choices_alone():
     model = industry.industry()
     start = np.array(list(bd.bounds(model, industry.counts(), draws=0).points().iloc[0]))
@@ -75,6 +76,7 @@ def test_the_verdict_does_not_depend_on_the_parameters_units():
     assert (found.flat_directions, found.weak) == (0, ())
 
 
+@pytest.mark.slow
 def test_a_posterior_marks_what_is_not_identified_wherever_it_is_printed(tmp_path):
     with pytest.warns(bd.BayesDDCWarning, match=r"Not identified.*after\[1\]"):
         fit = bd.fit(bd.example("fdi_free_profits"), seed=1, progress=False)

@@ -54,6 +54,7 @@ def test_power_scaling_and_contraction_agree_with_arviz_and_the_priors_width(mac
     assert found.prior_matters == {"price": False, "upkeep": False}
 
 
+@pytest.mark.slow
 def test_a_conflict_names_its_prior_and_reaches_the_counterfactual(machines):
     parameters = {"price": "Normal(1, 0.2)", "upkeep": "Normal(0, 2)", "beta": 0.9}
     model = machine(parameters=parameters, counterfactuals={"cheap": {"set": {"price": "price/2"}}})

@@ -125,6 +125,7 @@ def test_the_rank_of_the_histories_bounds_the_number_of_types():
     assert bound([-2, 0, 2], 0, 5000) == 3
 
 
+@pytest.mark.slow
 def test_cross_validation_finds_two_types(buyers):
     with warnings.catch_warnings(action="ignore"):
         found = bd.count_types(habits(), buyers, most=3, draws=300, **QUIET)
@@ -146,6 +147,7 @@ def test_replicas_keep_the_units_gaps_and_traits():
     assert listed[0] == listed[1]
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_and_has_the_types(buyers, tmp_path):
     model = habits(counterfactuals={"cheaper": CHEAPER})
     fit = bd.run(model, buyers, out=tmp_path, **QUIET)

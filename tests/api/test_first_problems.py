@@ -191,15 +191,14 @@ def test_a_counterfactual_keeps_the_seed_that_gives_it_again(workers):
     assert again.to_frame().equals(first.to_frame())
 
 
-def test_a_saved_fit_gives_counterfactuals_and_is_no_model_file(tmp_path, capsys):
-    fit = bd.fit(bd.example("fdi"), seed=1, progress=False)
-    fit.save(file := tmp_path / "fit.nc")
+def test_a_saved_fit_gives_counterfactuals_and_is_no_model_file(fdi_fit, tmp_path, capsys):
+    fdi_fit.save(file := tmp_path / "fit.nc")
     picture = tmp_path / "path.svg"
     with pytest.raises(SystemExit, match="0"):
         main(["counterfactual", str(file), "--outcome", "path", "--json", "--plot", str(picture)])
     rows = json.loads(capsys.readouterr().out)["subsidy"]["rows"]
     with pytest.warns(bd.BayesDDCWarning):
-        wanted = fit.counterfactual().to_frame()["lower"].tolist()
+        wanted = fdi_fit.counterfactual().to_frame()["lower"].tolist()
     assert [row["lower"] for row in rows] == pytest.approx(wanted)
     assert "Path over time" in picture.read_text("utf-8")
     with pytest.raises(bd.InputError, match="looks like a saved fit"):

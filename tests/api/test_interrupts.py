@@ -78,6 +78,7 @@ def test_an_interrupted_command_leaves_earlier_results(line, tmp_path, monkeypat
     assert bd.load_fit(tmp_path / "fit_partial.nc").partial
 
 
+@pytest.mark.slow
 def test_gibbs_keeps_its_draws_too(monkeypatch):
     interrupt_after(700, monkeypatch, gibbs)
     with pytest.warns(bd.BayesDDCWarning):
@@ -117,6 +118,7 @@ def test_a_changed_number_in_a_saved_fit_is_found(machine_fit, tmp_path):
         bd.load_fit(tmp_path / "other.nc")
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_counterfactual_in_a_new_process(machine_fit, tmp_path):
     machine_fit.save(tmp_path / "fit.nc")
     program = (

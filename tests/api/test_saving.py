@@ -18,8 +18,10 @@ def assert_same(one, other):
 
 
 @pytest.mark.parametrize("method", ["full", "ccp", "constrained"])
-def test_a_saved_fit_comes_back_whole(machines, method, tmp_path):
-    fit = bd.fit(*machines, method=method, seed=1, progress=False)
+def test_a_saved_fit_comes_back_whole(machines, machine_fit, method, tmp_path):
+    fit = machine_fit
+    if method != fit.method:
+        fit = bd.fit(*machines, method=method, seed=1, progress=False)
     fit.save(tmp_path / "fit.nc")
     assert_same(fit, bd.load_fit(tmp_path / "fit.nc"))
     assert az.loo(az.from_netcdf(tmp_path / "fit.nc")).elpd == pytest.approx(fit.loo().elpd)

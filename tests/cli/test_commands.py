@@ -106,6 +106,7 @@ def test_bounds_answers_expressions_claims_and_extrapolation_in_json(call):
     assert call("identify growing_industry.toml --json")[0]["flat_directions"] == 1
 
 
+@pytest.mark.slow
 def test_run_adds_the_bounds_where_something_is_not_identified(call, tmp_path):
     answer, warnings = call("run --example growing_industry --seed 1 --out o --json")
     assert "Not identified by these data: profit[1]" in warnings
@@ -133,6 +134,7 @@ def test_the_closed_forms_have_commands_that_print_and_draw(call, tmp_path):
     call("payoffs no_reentry.toml --plot picture.doc", status=2)
 
 
+@pytest.mark.slow
 def test_saved_fits_are_checked_compared_and_tabulated(call, tmp_path):
     call("example training")
     call("fit training.toml --seed 1 --out free.nc")

@@ -135,6 +135,7 @@ def test_with_no_foresight_the_cars_give_the_instrumented_logit(public_data):
     np.testing.assert_allclose(found.ravel(), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_run_recovers_the_truth_and_its_fit_is_saved_and_tabled(tmp_path, capsys):
     frame = plain.market(3, products=8, periods=25, count=3)
     frame["product_ids"] = "<b>" + frame["product_ids"].astype(str)

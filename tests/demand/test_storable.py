@@ -197,6 +197,7 @@ def fitted():
         return frame, bd.fit(model, frame, draws=150, tune=150, chains=2, seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_three_steps_recover_the_truth_and_the_first_is_a_plain_logit(fitted):
     from scipy.optimize import minimize
 
@@ -217,6 +218,7 @@ def test_three_steps_recover_the_truth_and_the_first_is_a_plain_logit(fitted):
     assert (np.abs(first["mean"] - minimize(loss, [1, 0]).x) < 0.3 * first["sd"]).all()
 
 
+@pytest.mark.slow
 def test_the_first_steps_uncertainty_widens_the_third(fitted):
     estimate = fitted[1]._estimate
     # A higher weight on the price must be made up for by the packs' own values.
@@ -224,6 +226,7 @@ def test_the_first_steps_uncertainty_widens_the_third(fitted):
     assert estimate.draws.theta[..., 3].std() > 2 * estimate.unadjusted[..., 3].std()
 
 
+@pytest.mark.slow
 def test_the_static_logit_overstates_the_long_run_elasticity_and_ours_does_not(fitted):
     own, truth = (
         fitted[1].elasticities(draws=40).to_frame().xs("a").xs("a"),
@@ -237,6 +240,7 @@ def test_the_static_logit_overstates_the_long_run_elasticity_and_ours_does_not(f
     assert own.loc["short run", "mean"] < own.loc["long run", "mean"]
 
 
+@pytest.mark.slow
 def test_a_sale_is_followed_by_a_dip_and_the_stock_is_tracked(fitted):
     frame, fit = fitted
     path = fit.sale("b", draws=10).to_frame()["mean"]
@@ -248,6 +252,7 @@ def test_a_sale_is_followed_by_a_dip_and_the_stock_is_tracked(fitted):
     assert error.std() < 0.85 * frame["stock"].std()
 
 
+@pytest.mark.slow
 def test_a_saved_fit_comes_back_whole_and_has_a_report(fitted, tmp_path):
     fit = fitted[1]
     fit.save(tmp_path / "fit.nc")

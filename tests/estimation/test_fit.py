@@ -1,3 +1,5 @@
+import functools
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -27,6 +29,17 @@ def assert_moments(fit, means, deviations, slack=0.1):
 
 
 @pytest.fixture(scope="module")
+def fit_by():
+    """The posterior of ``COUNTS`` by a method, which is sampled once."""
+
+    @functools.cache
+    def fit(method):
+        return bd.fit(machine(), panel_of(COUNTS, machine()), method=method, seed=1, progress=False)
+
+    return fit
+
+
+@pytest.fixture(scope="module")
 def truth():
     return toy.posterior_on_a_grid(COUNTS, PRICES, UPKEEPS, log_prior)
 
@@ -47,9 +60,10 @@ def pseudo_truth():
 
 
 @pytest.mark.parametrize("method", ["full", "ccp", "npl", "constrained"])
-def test_each_likelihood_gives_the_posterior_found_by_brute_force(method, truth, pseudo_truth):
-    fit = bd.fit(machine(), panel_of(COUNTS, machine()), method=method, seed=1, progress=False)
-    assert_moments(fit, *(pseudo_truth if method in ("ccp", "npl") else truth))
+def test_each_likelihood_gives_the_posterior_found_by_brute_force(
+    method, fit_by, truth, pseudo_truth
+):
+    assert_moments(fit_by(method), *(pseudo_truth if method in ("ccp", "npl") else truth))
 
 
 def test_a_binding_restriction_cuts_the_posterior_without_a_divergence():
@@ -64,12 +78,13 @@ def test_the_bus_posterior(bus):
     assert_moments(bd.fit(*bus, seed=1, progress=False), [9.988, 2.745], [0.926, 0.480])
 
 
-def test_the_fdi_posterior():
-    fit = bd.fit(bd.example("fdi"), seed=1, progress=False)
-    assert_moments(fit, [63.798, -3.617, 1.778, 2.065, 1.091], [0.722, 0.567, 0.233, 0.210, 0.147])
-    assert fit.idata["posterior"]["profit"].coords["growth"].to_numpy().tolist() == [1, 2, 3]
+def test_the_fdi_posterior(fdi_fit):
+    means, deviations = [63.798, -3.617, 1.778, 2.065, 1.091], [0.722, 0.567, 0.233, 0.210, 0.147]
+    assert_moments(fdi_fit, means, deviations)
+    assert fdi_fit.idata["posterior"]["profit"].coords["growth"].to_numpy().tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_dirichlet_law_has_its_conjugate_posterior():
     model = bd.Model(
         actions=["a", "b"],
@@ -87,6 +102,7 @@ def test_a_dirichlet_law_has_its_conjugate_posterior():
     assert_moments(bd.fit(model, frame, seed=1, progress=False), exact.mean(), np.sqrt(exact.var()))
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_tolerance_gives_the_random_effects_posterior():
     counts, z = np.array([[150, 50], [90, 110], [160, 40], [100, 100]]), np.linspace(-6, 6, 241)
     model = machine(
@@ -122,8 +138,8 @@ def test_cross_validation_leaves_out_a_unit(machines, machine_fit):
     assert result.p == pytest.approx(2, abs=0.7)
 
 
-def test_without_units_cross_validation_leaves_out_one_observation():
-    fit = bd.fit(machine(), panel_of(COUNTS, machine()), seed=1, progress=False)
+def test_without_units_cross_validation_leaves_out_one_observation(fit_by):
+    fit = fit_by("full")
     arvizs, ours = az.loo(fit.idata), fit.loo()
     assert arvizs.n_data_points == COUNTS.sum()
     assert (ours.elpd, ours.p) == pytest.approx((arvizs.elpd, arvizs.p))
@@ -163,12 +179,14 @@ def test_an_improper_posterior_is_refused():
         bd.fit(model, panel_of(COUNTS, model))
 
 
+@pytest.mark.slow
 def test_a_flat_prior_serves_where_the_data_decide():
     model = machine().with_parameters(price="Flat()", upkeep="Flat()")
     fit = bd.fit(model, panel_of(COUNTS, model), seed=1, progress=False)
     assert_moments(fit, *toy.posterior_on_a_grid(COUNTS, PRICES, UPKEEPS, lambda *_: 0))
 
 
+@pytest.mark.slow
 def test_dynamic_choice_samples_under_nutpie_with_the_users_own_priors():
     with pm.Model() as own, np.errstate(all="ignore"):
         price, upkeep = pm.Gamma("cost", 10, 5), pm.HalfNormal("slope", 0.3)
@@ -192,6 +210,7 @@ def test_dynamic_choice_can_free_what_the_model_fixes(machines):
     )
 
 
+@pytest.mark.slow
 def test_along_a_narrow_ridge_between_two_faces_the_posterior_is_the_priors():
     parameters = {"a": "Uniform(0, 5)", "b": "Uniform(0, 5)", "upkeep": "Normal(0, 2)", "beta": 0.9}
     model = machine(parameters=parameters, payoffs={"keep": "-upkeep * wear", "replace": "-a - b"})
@@ -203,6 +222,7 @@ def test_along_a_narrow_ridge_between_two_faces_the_posterior_is_the_priors():
     assert fit.divergences == 0
 
 
+@pytest.mark.slow
 def test_the_bus_posterior_with_the_discount_factor_and_the_steps_unknown(bus):
     description = bus[0].with_parameters(beta="Beta(20, 2)").to_dict()
     description["parameters"]["p"] = "Dirichlet([1, 1, 1])"

@@ -74,6 +74,7 @@ def unlisted(n=12, **changes):
     return entry(n, symmetric=False, enumerate=False, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["forward", "bbl"])
 def test_estimates_and_errors_are_near_the_likelihoods_in_a_game_too_large_to_list(crowded, method):
     full = bd.maximize(entry(12).with_parameters(size=0.8), crowded).to_frame()
@@ -99,6 +100,7 @@ def test_a_free_discount_factor_is_simulated_again_until_it_settles():
     assert (found["standard_error"] / full["standard_error"]).between(0.9, 1.2).all()
 
 
+@pytest.mark.slow
 def test_a_posterior_is_saved_and_reported_and_says_what_it_cannot_do(crowded, tmp_path, capsys):
     model = unlisted().with_parameters(KNOWN)
     (tmp_path / "model.toml").write_text(to_toml(model._description))

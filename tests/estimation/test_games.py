@@ -97,6 +97,7 @@ def test_standard_errors_are_those_of_the_delta_method_by_differences(options):
         assert found.to_numpy() == pytest.approx(efficient.to_numpy(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["full", "constrained", "ccp", "minimum-distance"])
 def test_with_much_data_a_posterior_is_the_estimate_with_its_errors(unstable, method, tmp_path):
     point = quietly(bd.maximize, *unstable, method=method).to_frame()

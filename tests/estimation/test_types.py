@@ -48,6 +48,7 @@ def by_type(frame, base, cost):
     return np.log(p[was, bought]).sum(axis=1) + np.log(np.linalg.matrix_power(p, 200)[0, was[:, 0]])
 
 
+@pytest.mark.slow
 def test_both_samplers_give_the_posterior_of_importance_sampling(buyers, posterior):
     names, random = ["base[0]", "base[1]", "share[0]", "cost"], np.random.default_rng(0)
     draws = posterior.draws()[names]
@@ -78,6 +79,7 @@ def test_both_samplers_give_the_posterior_of_importance_sampling(buyers, posteri
         )
 
 
+@pytest.mark.slow
 def test_chains_started_with_the_labels_in_opposite_order_agree(buyers, posterior):
     likelihood = bd.fit(habits(types=UNORDERED), buyers, draws=300, **QUIET)._pointwise.likelihood
     admissible = likelihood.model.admissible
@@ -98,6 +100,7 @@ def test_chains_started_with_the_labels_in_opposite_order_agree(buyers, posterio
     assert (np.abs(moved.points.mean(axis=(0, 1)) - table["mean"]) < 0.15 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_labels_that_a_prior_tells_apart_are_reported_as_another_mode(buyers):
     model = habits(types=UNORDERED).with_parameters(base="Normal([0.1, 0], 3)")
     assert "another mode" in " ".join(quietly(bd.fit, model, buyers, draws=300, **QUIET).warnings)
@@ -282,6 +285,7 @@ def test_what_needs_choice_frequencies_is_refused(buyers, method):
         bd.maximize(habits(), buyers, method=method)
 
 
+@pytest.mark.slow
 def test_constrained_with_types_gives_the_posterior_of_quadrature():
     model = bd.Model(
         actions=["no", "yes"],

@@ -128,6 +128,7 @@ def test_estimates_and_counterfactuals_are_the_same_without_the_joint_matrix(mon
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(effective draws|One chain)")
 def test_a_posterior_is_the_estimate_with_its_errors(monkeypatch, tmp_path):
     frame = bd.simulate(plant(2, factors=2), TRUTH, units=2000, periods=10, seed=1)

@@ -33,6 +33,7 @@ def state(name, top, law='next = "0"'):
     return f"\n[states.{name}]\nvalues = {{ from = 0, to = {top} }}\n{law}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_refusal_comes_under_a_cap_on_memory_and_on_processor_time(tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESDDC_MAX_DATA_BYTES", "1e7")

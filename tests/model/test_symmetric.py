@@ -133,6 +133,7 @@ def test_counterfactuals_count_firms_as_the_enumerated_game_does(frame):
             np.testing.assert_allclose(both["estimate_x"], both["estimate_y"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_checked_saved_and_reported(frame, tmp_path):
     model = entry(3, counterfactuals={"cheap": {"set": {"entry_cost": "1"}}})
     fit = bd.run(model, frame[:3000], out=tmp_path, seed=1, progress=False)

@@ -15,6 +15,7 @@ FLAGS = ["--disable-quic", "--disable-background-networking", "--disable-compone
 TITLE = "<b>a&b</b> 5% <script>document.title = 1</script> " + "long" * 30
 
 
+@pytest.mark.slow
 def test_the_report_reads_well_on_a_laptop_on_a_phone_and_in_print(tmp_path):
     model = bd.Model(**bd.example("fdi_free_profits").to_dict() | {"title": TITLE})
     with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):

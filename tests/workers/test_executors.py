@@ -35,6 +35,7 @@ def started(module, *arguments):
         process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(
     machines, machine_fit, tmp_path
 ):
@@ -122,6 +123,7 @@ def test_a_study_resumes_from_its_finished_parts(tmp_path, monkeypatch):
             bd.calibrate(model, **STUDY | change, replications=5, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer_is_named(capsys, tmp_path):
     import socket
 
