@@ -88,7 +88,7 @@ def common_moves(rows: Rows, law: Law) -> tuple[Indices, Indices]:
     return first[consecutive], first[consecutive + 1]
 
 
-def impossible(rows: Rows, law: Law, before: Indices, after: Indices, free: bool) -> list[str]:
+def impossible(rows: Rows, law: Law, before: Indices, after: Indices, free: bool) -> list[Note]:
     """A warning of these moves, which a known law rules out. Under a ``free`` law, an error."""
     if not len(before):
         return []
@@ -109,7 +109,7 @@ def impossible(rows: Rows, law: Law, before: Indices, after: Indices, free: bool
 
 def impossible_for_any(
     rows: Rows, choices: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
-) -> list[str]:
+) -> list[Note]:
     """In a symmetric game, a warning of the first player whose moves a known law rules out.
 
     ``choices`` has a row for each player in each of the ``rows``, in the symmetric states.
@@ -119,7 +119,7 @@ def impossible_for_any(
     if law.name in symmetric_states.grids:  # the rivals' moves are checked as each one's own
         return []
     players = rows.space.player_count
-    for player in range(players if law.name in symmetric_states.own.grids else 1):
+    for player in range(players if law.name in symmetric_states.kinds.grids else 1):
         view = replace(
             rows,
             space=market.space,
@@ -132,7 +132,7 @@ def impossible_for_any(
     return []
 
 
-def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[str]:
+def oddities(rows: Rows, model: Primitives, before: Indices, after: Indices) -> list[Note]:
     """Warnings of sequences that the model rules out, though each choice in them is possible."""
     return [
         *_rows_after_final_action(rows, model),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.display.result import Displayed, number
-from bayesddc.errors import counted
+from bayesddc.errors import Note, counted
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.states.space import Space
 
@@ -159,7 +159,7 @@ class Panel(Displayed):
     dropped : tuple of (str, int)
         Each reason for which rows were left out, with their number.
     warnings : tuple of str
-        What to know about these data.
+        What to know about these data. Each has a ``code``, which names its kind.
     reading : tuple of str
         How the file and its columns were understood.
     """
@@ -168,7 +168,7 @@ class Panel(Displayed):
     source: str
     checksum: str
     dropped: tuple[tuple[str, int], ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     reading: tuple[str, ...] = ()
 
     def __len__(self) -> int:

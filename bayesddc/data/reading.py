@@ -38,20 +38,19 @@ def read(
 ) -> Panel:
     """Read a panel by the model's ``[data]``, with the caller's ``overrides`` on top."""
     space = model.observed_space
-    trait_names = model.latent.traits if model.latent else ()
     # The columns that a simulated panel may have besides its unit, period, action and states.
-    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *trait_names}
+    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *model.traits}
     extras = (extras | set(model.market.space.grids)) - set(space.grids)
-    keys = _keys(table, space, model_keys, overrides, extras, trait_names)
+    keys = _keys(table, space, model_keys, overrides, extras, model.traits)
     columns = _columns(table, keys, space)
     if keys.player is not None:
-        shared = [*(name for name in space.grids if "[" not in name), *trait_names]
+        shared = [*(name for name in space.grids if "[" not in name), *model.traits]
         table, keys = widened(columns, keys, space, shared)
         columns = _columns(table, keys, space)
 
     sources = _sources_by_copy(keys, space)
     actions = [columns.read("action", source) for source in _as_list(keys.action)]
-    traits = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in trait_names}
+    traits = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in model.traits}
     if model.horizon and "t" not in sources and "t" not in table.names:
         raise DataError(f"{table.source} has no column 't'. {_HORIZON_REMEDY}")
     states = {n: columns.read(f"columns.{n}", sources.get(n, n)) for n in space.grids}

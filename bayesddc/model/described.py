@@ -20,7 +20,7 @@ from bayesddc.model.parameters.declared import Parameters
 
 
 class Described(Displayed):
-    """A model of any kind."""
+    """The base of ``Model`` and of the models of demand: a description that never changes."""
 
     _description: Description
     _folder: Path | None  # from which the data file's path counts
@@ -32,19 +32,21 @@ class Described(Displayed):
     @property
     @abstractmethod
     def _parameters(self) -> Parameters:
-        """Those that it declares."""
+        """The parameters that the model declares."""
 
     @classmethod
     def _made(cls, description: Description, folder: Path | None) -> Self:
+        """A model from a plain description, without going through the keyword arguments."""
         model = cls.__new__(cls)
         model.__setstate__((description, folder))
         return model
 
     def _describe(self, keys: Mapping[str, Any]) -> None:
+        """Check and keep a constructor's keyword arguments, of which None means 'not given'."""
         description = {key: value for key, value in keys.items() if value is not None}
         data = description.get("data")
-        if isinstance(data, Mapping) and isinstance(file := data.get("file"), os.PathLike):
-            description["data"] = {**data, "file": os.fspath(file)}
+        if isinstance(data, Mapping) and isinstance(data.get("file"), os.PathLike):
+            description["data"] = {**data, "file": os.fspath(data["file"])}
         self.__setstate__((plain(description), None))
 
     def __getstate__(self) -> tuple[Description, Path | None]:
@@ -64,7 +66,14 @@ class Described(Displayed):
         return self._parameters.names
 
     def to_dict(self) -> dict[str, Any]:
-        """A copy of the description: as keyword arguments, it makes the same model."""
+        """A copy of the model's description.
+
+        Returns
+        -------
+        dict
+            The keys of the model's file, which as keyword arguments make the same model. The data
+            file's path includes the folder from which the model was loaded.
+        """
         description = plain(self._description)
         if self._folder and "file" in description.get("data", {}):
             description["data"]["file"] = str(self._folder / description["data"]["file"])
@@ -73,24 +82,48 @@ class Described(Displayed):
     def with_parameters(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A model with some parameters fixed at numbers, or given other priors.
 
-        A vector takes a list, a table by label, or one entry at a time as ``{"profit[2]": 1}``.
+        Parameters
+        ----------
+        changes : mapping, optional
+            A number or the text of a prior, by the parameter's name. A vector takes a list, a table
+            by label, or one entry at a time as ``{"profit[2]": 1}``. ``discount``, ``scale``,
+            ``horizon`` and the number of ``types`` can be set in the same way.
+        **more
+            Further changes, as keyword arguments.
+
+        Returns
+        -------
+        Model
+            A new model of this one's class. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            For an unknown name, or a change that leaves the model with a mistake.
         """
-        given = dict({} if changes is None else changes.items()) | more
-        return self._made(override(self._description, given), self._folder)
+        all_changes = dict({} if changes is None else changes.items()) | more
+        return self._made(override(self._description, all_changes), self._folder)
 
     def to_frame(self) -> pd.DataFrame:
-        """Each parameter, with its prior or its fixed value."""
-        rows = {
-            name: (p.prior.text, np.nan) if p.prior and np.isnan(value) else ("", value)
-            for p in self._parameters.declared.values()
-            for name, value in zip(p.names, p.values, strict=True)
-        }
+        """Each parameter, with its prior or its fixed value.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number, such as ``cost`` or ``profit[2]``. A free one has its ``prior``,
+            and any other the value that it is ``fixed at``.
+        """
+        rows = {}
+        for parameter in self._parameters.declared.values():
+            for name, value in zip(parameter.names, parameter.values, strict=True):
+                prior = parameter.prior.text if parameter.prior and np.isnan(value) else ""
+                rows[name] = (prior, value)
         frame = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "fixed at"])
         return frame.rename_axis("parameter")
 
 
 def read_description(file: Path) -> Description:
-    """What a model file holds."""
+    """The tables of a model file, which is TOML in UTF-8 or UTF-16. They are not yet checked."""
     try:
         with file.open("rb") as opened:
             raw = opened.read(Limit.MODEL_BYTES.most + 1)
@@ -99,8 +132,8 @@ def read_description(file: Path) -> Description:
         Limit.MODEL_BYTES.check(
             len(raw), f"{file} has {{}} bytes or more", "Check that it is a model"
         )
-        wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = unicodedata.normalize("NFC", raw.decode("utf-16" if wide else "utf-8-sig"))
+        utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        text = unicodedata.normalize("NFC", raw.decode("utf-16" if utf16 else "utf-8-sig"))
         return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except InputError:
         raise

@@ -1,4 +1,4 @@
-"""A model's description as plain data: copied, overridden, and written as JSON."""
+"""A model's description as plain data: copied, overridden, and written as JSON or TOML."""
 
 import json
 import re
@@ -12,6 +12,7 @@ import scipy.sparse
 
 from bayesddc.errors import InputError, listing, suggestion
 from bayesddc.model.language.expression import is_number
+from bayesddc.model.parameters.declared import prior_or_value
 from bayesddc.model.parameters.free_matrix import written_out
 from bayesddc.model.states.grid import check_size
 
@@ -25,25 +26,27 @@ class State:
 
     Parameters
     ----------
-    values
-        A list, a range, or ``{"from": 0, "to": 1, "points": 11}``.
-    next
+    values : list, range or dict
+        Distinct numbers or words, a range, or ``{"from": 0, "to": 1, "points": 11}``.
+    next : str or callable, optional
         An expression or a function for the next value. It may use a random ``step``.
-    step
+    step : dict, optional
         ``{value: probability}``, or ``{"values": [...], "probabilities": ...}``.
-    matrix
+    matrix : list, array, callable, str or dict, optional
         A row for each value today and a column for each value tomorrow: nested lists of
         expressions, an array, a function that returns one, ``"Dirichlet(1)"`` for one that is
         estimated, or a table of these by action.
-    normal
+    normal : dict, optional
         ``{"mean": ..., "sd": ...}``, put on the values by Tauchen's rule.
-    common
+    common : bool, default False
         Whether all units share the state, so that its moves count once a period.
-    per_player
+    per_player : bool, default False
         Whether each player of a game has a copy of it.
-    hidden, initial
-        Whether the data lack it; and then the probability of each value in a unit's first period,
-        as a list or a vector parameter's name. By default those are the long-run ones.
+    hidden : bool, default False
+        Whether the data lack the state.
+    initial : list or str, optional
+        For a hidden state, the probability of each value in a unit's first period, as a list or a
+        vector parameter's name. By default those are the long-run probabilities.
 
     Examples
     --------
@@ -64,35 +67,37 @@ class State:
     initial: Any = None
 
 
-def plain(given: Any) -> Any:
-    """A deep copy in dicts, lists and numbers. Functions and large matrices stay what they are."""
-    if isinstance(given, State):
-        table = {field.name: getattr(given, field.name) for field in fields(given)}
-        given = {k: value for k, value in table.items() if value is not None and value is not False}
-    if isinstance(given, Mapping):
-        table = {plain(key): plain(value) for key, value in given.items()}
+def plain(value: Any) -> Any:
+    """A deep copy in dicts, lists and numbers. Functions stay, and large matrices become sparse."""
+    if isinstance(value, State):
+        keys = {field.name: getattr(value, field.name) for field in fields(value)}
+        value = {key: item for key, item in keys.items() if item is not None and item is not False}
+    if isinstance(value, Mapping):
+        table = {plain(key): plain(item) for key, item in value.items()}
+        # JSON has no numbers as keys, so a step's {value: probability} becomes two lists.
         step = table.get("step") if "values" in table else None
         if isinstance(step, dict) and step and all(map(is_number, step)):
             table["step"] = {"values": list(step), "probabilities": list(step.values())}
         return table
-    if isinstance(given, range):
-        if given.step == 1 and given:
-            return {"from": given[0], "to": given[-1]}
-        check_size(len(given))
-    if isinstance(given, pd.DataFrame | pd.Series | pd.Index):
-        given = given.to_numpy()
-    if scipy.sparse.issparse(given) or (
-        isinstance(given, np.ndarray)
-        and given.ndim == 2
-        and given.dtype == float
-        and given.size > 400
-    ):
-        return scipy.sparse.csr_array(given.reshape(-1, given.shape[-1]), dtype=float, copy=True)
-    if isinstance(given, np.ndarray | np.generic):
-        return given.tolist()
-    if isinstance(given, list | tuple | range):
-        return [plain(item) for item in given]
-    return given
+    if isinstance(value, range):
+        if value.step == 1 and value:
+            return {"from": value[0], "to": value[-1]}
+        check_size(len(value))
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        value = value.to_numpy()
+    if scipy.sparse.issparse(value) or _is_large_matrix(value):
+        return scipy.sparse.csr_array(value.reshape(-1, value.shape[-1]), dtype=float, copy=True)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value
+
+
+def _is_large_matrix(value: Any) -> bool:
+    if not isinstance(value, np.ndarray):
+        return False
+    return value.ndim == 2 and value.dtype == float and value.size > 400
 
 
 def split_entry(key: str) -> tuple[str, str | None]:
@@ -109,49 +114,56 @@ def override(description: Description, changes: Mapping[str, Any]) -> Descriptio
         return description
     if "types" in changes and "types" not in parameters:
         description = with_type_count(description, changes["types"])
-        parameters, changes = description["parameters"], {**changes}
-        del changes["types"]
-    for key, given in changes.items():
+        parameters = description["parameters"]
+        changes = {key: change for key, change in changes.items() if key != "types"}
+    for key, change in changes.items():
         name, word = split_entry(str(key))
-        value = plain(given.to_dict() if isinstance(given, pd.Series) else given)
-        if isinstance(given, range):
-            value = list(given)
-        if name not in parameters and name in _SETTINGS and word is None:
+        value = plain(change.to_dict() if isinstance(change, pd.Series) else change)
+        if isinstance(change, range):  # a vector's values, and not a grid
+            value = list(change)
+        if name in parameters:
+            parameters[name] = _overridden(parameters[name], word, value)
+        elif name in _SETTINGS and word is None:
             description[name] = value
-            continue
-        if name not in parameters:
-            raise InputError(f"Unknown parameter '{name}'. {suggestion(name, parameters)}")
-        old = parameters[name]
-        old = old if isinstance(old, dict) else {"prior" if isinstance(old, str) else "value": old}
-        if word is not None:
-            parameters[name] = old | {"fixed": old.get("fixed", {}) | {word: value}}
-        elif isinstance(value, dict) and value.keys() & {"prior", "value"}:
-            parameters[name] = value
-        elif "over" in old or isinstance(value, list):
-            over = old.get("over") or list(range(len(value)))
-            parameters[name] = {"prior" if isinstance(value, str) else "value": value, "over": over}
         else:
-            parameters[name] = value
+            raise InputError(f"Unknown parameter '{name}'. {suggestion(name, parameters)}")
     return description
 
 
+def _overridden(old: Any, word: str | None, value: Any) -> Any:
+    """A parameter's description with a new value or prior, or with the entry ``word`` fixed."""
+    if not isinstance(old, dict):
+        old = prior_or_value(old)
+    if word is not None:
+        return old | {"fixed": old.get("fixed", {}) | {word: value}}
+    if isinstance(value, dict) and value.keys() & {"prior", "value"}:
+        return value
+    if "over" in old or isinstance(value, list):
+        return prior_or_value(value) | {"over": old.get("over") or list(range(len(value)))}
+    return value
+
+
 def with_type_count(description: Description, count: Any) -> Description:
-    """The description with another number of types, if its types are free points."""
+    """A description with another number of types, unless it lists anything type by type.
+
+    A Dirichlet prior whose entries are all alike is lengthened or shortened.
+    """
     description = plain(description)
-    if not isinstance(types := description.get("types"), dict):
+    types = description.get("types")
+    if not isinstance(types, dict):
         raise InputError("The model has no [types]. Add that table, with any count.")
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise InputError(f"The number of types is {count!r}. Give a whole number, at least 1.")
     parameters = description.setdefault("parameters", {})
-    listed = ["weights"] * isinstance(types.get("weights"), list)
-    for name, given in parameters.items():
-        if not isinstance(given, dict) or "type" not in re.findall(r"\w+", str(given.get("over"))):
+    listed = ["weights"] if isinstance(types.get("weights"), list) else []
+    for name, table in parameters.items():
+        if not isinstance(table, dict) or "type" not in re.findall(r"\w+", str(table.get("over"))):
             continue
-        prior = str(given.get("prior", "")).replace(" ", "")
-        if even := re.fullmatch(r"Dirichlet\((?:a=)?\[([\d.]+)(?:,\1)*\]\)", prior):
-            given["prior"] = f"Dirichlet([{', '.join([even[1]] * count)}])"
-            parameters[name] = given if count > 1 else {"value": [1], "over": "type"}
-        elif "[" in prior or isinstance(given.get("value"), list):
+        prior = str(table.get("prior", "")).replace(" ", "")
+        if symmetric := re.fullmatch(r"Dirichlet\((?:a=)?\[([\d.]+)(?:,\1)*\]\)", prior):
+            table["prior"] = f"Dirichlet([{', '.join([symmetric[1]] * count)}])"
+            parameters[name] = table if count > 1 else {"value": [1], "over": "type"}
+        elif "[" in prior or isinstance(table.get("value"), list):
             listed.append(name)
     if listed and count != types.get("count"):
         raise InputError(
@@ -191,27 +203,32 @@ def from_json(text: str) -> Description | None:
 
 def to_toml(description: Description) -> str:
     """The description in the form of a model file, for reading. A function shows as its name."""
-
-    def key(name: object) -> str:
-        return str(name) if str(name).isidentifier() and str(name).isascii() else value(str(name))
-
-    def value(given: Any) -> str:
-        if isinstance(given, dict):
-            return "{ " + ", ".join(f"{key(k)} = {value(v)}" for k, v in given.items()) + " }"
-        if isinstance(given, list):
-            return f"[{', '.join(map(value, given))}]"
-        if scipy.sparse.issparse(given):
-            return value(f"<an array of shape {given.shape}>")
-        name = f"<the function {getattr(given, '__name__', '')}>"
-        return json.dumps(name if callable(given) else given, ensure_ascii=False)
-
-    tables = {"": {k: v for k, v in description.items() if not isinstance(v, dict)}}
+    lines = _toml_lines({k: v for k, v in description.items() if not isinstance(v, dict)})
     for name, table in description.items():
         if name in ("states", "measurements", "counterfactuals"):
-            tables |= {f"\n[{name}.{key(k)}]": inner for k, inner in table.items()}
+            for key, inner in table.items():
+                lines += ["", f"[{name}.{_toml_key(key)}]", *_toml_lines(inner)]
         elif isinstance(table, dict):
-            tables[f"\n[{name}]"] = table
-    lines = [
-        [head, *(f"{key(k)} = {value(v)}" for k, v in t.items())] for head, t in tables.items()
-    ]
-    return "\n".join(line for block in lines for line in block).strip() + "\n"
+            lines += ["", f"[{name}]", *_toml_lines(table)]
+    return "\n".join(lines).strip() + "\n"
+
+
+def _toml_lines(table: Mapping[Any, Any]) -> list[str]:
+    return [f"{_toml_key(key)} = {_toml_value(value)}" for key, value in table.items()]
+
+
+def _toml_key(key: object) -> str:
+    text = str(key)
+    return text if text.isidentifier() and text.isascii() else _toml_value(text)
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_toml_lines(value)) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml_value, value))}]"
+    if scipy.sparse.issparse(value):
+        value = f"<an array of shape {value.shape}>"
+    elif callable(value):
+        value = f"<the function {getattr(value, '__name__', '')}>"
+    return json.dumps(value, ensure_ascii=False)

@@ -16,7 +16,63 @@ from bayesddc.model.primitives import Primitives
 class Model(Described):
     """A dynamic discrete choice model. It is checked when it is made, and never changes.
 
-    The arguments are the keys of a model file: see ``docs/models.md``.
+    The arguments are the keys of a model file, and are given by name: see ``docs/models.md``. A
+    *formula* is a number, the text of an expression, or a function whose arguments are named for
+    states, actions and parameters.
+
+    Parameters
+    ----------
+    *unnamed
+        Refused, since every key is given by name. To open a file, use ``load_model``.
+    players : sequence of str, optional
+        The players' names, which make the model a game.
+    symmetric : bool, default False
+        Whether the players are alike, so that the game is solved in counts of rivals.
+    enumerate : bool, default True
+        Whether the states are listed. A model in which they are not can be estimated by forward
+        simulation, but not solved.
+    actions : sequence of str
+        The actions' names: two or more.
+    discount : float or str
+        The discount factor, as a number or an expression in the parameters. It is below 1, or up
+        to 1 with a ``horizon``.
+    payoffs : mapping
+        For each action, a formula, or an array with an axis for each state.
+    parameters : mapping, optional
+        For each name, a fixed number, a prior such as ``"Normal(0, 10)"``, or for a vector a table
+        such as ``{"prior": "Normal(0, 10)", "over": "age"}``.
+    states : mapping, optional
+        For each name, a ``State``, or a table with the same keys.
+    allowed : mapping, optional
+        For any action, a formula that says where it may be taken. By default that is everywhere.
+    ends : sequence of str, optional
+        The actions after which nothing more is earned.
+    restrictions : sequence of str, optional
+        Inequalities in the parameters, such as ``"0 <= a <= b"`` or ``"increasing(profit)"``.
+    scale : formula, default 1
+        What the shocks are multiplied by. It may depend on parameters and states.
+    shocks : {"logit", "probit"}, default "logit"
+        The shocks' distribution. Probit shocks are for two actions.
+    horizon : int or mapping, optional
+        A finite number of periods, which the state ``t`` counts from 0; or the first and last
+        ``t``, as ``{"from": 55, "to": 70}``. By default there is no last period.
+    terminal : formula or array, default 0
+        The value of the state that is reached after the last period.
+    title : str, optional
+        Free text, for reports.
+    measurements : mapping, optional
+        For each number that the data hold beside the choices, a table with its ``sd`` and perhaps
+        its ``mean``, ``value_gap``, ``where`` and ``column``.
+    types : mapping, optional
+        Permanent types that the data lack: their ``count``, and their ``weights``, ``log_odds``,
+        ``traits``, ``order_by`` and ``initial``. See ``docs/types.md``.
+    data : mapping, optional
+        Where the panel is, and how to read it. See ``docs/data.md``.
+    counterfactuals : mapping, optional
+        For each name, a change to evaluate. See ``docs/counterfactuals.md``.
+    **other
+        A model file's ``format_version``. Any other key is reported as a mistake, with the nearest
+        right one.
 
     Raises
     ------
@@ -64,22 +120,21 @@ class Model(Described):
         counterfactuals: Mapping[str, Any] | None = None,
         **other: Any,
     ) -> None:
-        given = {k: v for k, v in locals().items() if k not in ("self", "unnamed", "other")}
+        keys = {k: v for k, v in locals().items() if k not in ("self", "unnamed", "other")}
         if unnamed:
             raise InputError(
                 "A Model takes its keys by name. To open a file, use load_model(path)."
             )
-        self._describe(given | other)
+        self._describe(keys | other)
 
     def __setstate__(self, state: tuple[Description, Path | None]) -> None:
-        description = written_out(state[0])
-        vars(self).update(
-            _description=description, _folder=state[1], _primitives=build(description)
-        )
+        description, folder = state
+        description = written_out(description)
+        vars(self).update(_description=description, _folder=folder, _primitives=build(description))
 
     @property
     def players(self) -> tuple[str, ...]:
-        """The players' names, or none for a single agent."""
+        """The players' names. A single agent has an empty tuple."""
         return self._primitives.full.players
 
     @property
@@ -89,7 +144,7 @@ class Model(Described):
 
     @property
     def states(self) -> dict[str, tuple[Any, ...]]:
-        """The values of each state, and first of ``t`` where the horizon is finite."""
+        """The values of each state, by name. With a finite horizon the first state is ``t``."""
         return {name: grid.values for name, grid in self._primitives.full.grids.items()}
 
     @property
@@ -100,10 +155,12 @@ class Model(Described):
         primitives = self._primitives.market
         states = "; ".join(f"{name}: {grid}" for name, grid in primitives.space.grids.items())
         periods = counted(primitives.horizon, "period") if primitives.horizon else "No last period"
+        lines = [self.title or "A dynamic discrete choice model"]
+        if self.players:
+            alike = ", all alike" if primitives.rival_choices else ""
+            lines.append(f"Players{alike}: {', '.join(self.players)}")
         return [
-            self.title or "A dynamic discrete choice model",
-            *[f"Players{', all alike' * bool(primitives.rival_choices)}: {', '.join(self.players)}"]
-            * bool(self.players),
+            *lines,
             f"Actions: {', '.join(self.actions)}",
             f"{counted(primitives.space.size, 'state')} ({states or 'no state variable'})",
             f"{periods}; discount factor {self._description['discount']}; "
@@ -112,5 +169,5 @@ class Model(Described):
 
 
 def model_from(description: Description, folder: Path | None) -> Model:
-    """A model from a plain description."""
+    """A model from a plain description, whose data file's path counts from ``folder``."""
     return Model._made(description, folder)

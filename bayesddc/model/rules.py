@@ -20,77 +20,86 @@ from bayesddc.model.states.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """States are numbered as in the full space, in which every player has its own copies."""
+    """A model's checked tables, and their evaluation in any situations.
+
+    States are numbered as in the full space, in which every player has its own copies.
+    """
 
     table: ModelTable
-    tables: Mapping[str, StateTable]
+    tables: Mapping[str, StateTable]  # by state
     everywhere: Situations
 
     @property
     def space(self) -> Space:
-        """The market's."""
+        """The market's space."""
         return self.everywhere.space.market
 
     @property
     def ends(self) -> Mask:
-        """By action."""
+        """Whether each action is final."""
         return np.array([action in self.table.ends for action in self.space.actions], dtype=bool)
 
     @property
     def copies(self) -> dict[str, tuple[StateTable, int | None]]:
-        """Each state that has a law, with its table and its owner."""
+        """Each state or player's copy that has a law, with its table and its owner, if any."""
         return {
-            copy: (table, who if table.per_player else None)
+            copy: (table, player if table.per_player else None)
             for name, table in self.tables.items()
-            for who, copy in enumerate(self.space.copies(name))
+            for player, copy in enumerate(self.space.copies(name))
         }
 
     def player_states(self, states: Indices) -> Situations:
-        """Some states, which in a game include the player."""
+        """Some states as situations with no action. In a game they include the player."""
         return replace(self.everywhere, states=states)
 
-    def market(self, states: Indices, actions: Indices, who: Indices | None = None) -> Situations:
-        """Some of the market's states, with an action or a profile in each."""
-        who = who if self.space.players else None
+    def market(
+        self, states: Indices, actions: Indices, player: Indices | None = None
+    ) -> Situations:
+        """Some of the market's states, each with an action or a profile, and perhaps a decider."""
+        player = player if self.space.players else None
         return replace(
-            self.everywhere, space=self.space, states=states, actions=actions, player=who
+            self.everywhere, space=self.space, states=states, actions=actions, player=player
         )
 
     def allowed(self, where: Situations, mistakes: Mistakes) -> Mask:
-        """Where each action may be taken. One whose rule has a mistake is not looked at again."""
-        actions, before = where.space.actions, len(mistakes.lines)
+        """Whether each action (across) may be taken in each situation (down).
+
+        An action whose rule has a mistake is allowed nowhere, so that it is not looked at again.
+        """
+        actions = where.space.actions
+        before = len(mistakes.lines)
         allowed = np.ones((len(where), len(actions)), bool)
         for k, action in enumerate(actions):
             if action in self.table.allowed:
                 allowed[:, k] = False
                 with mistakes.at(f"allowed.{action}"):
-                    where.cells(rule := where.read(self.table.allowed[action]))
-                    truth = where.term(rule).offset
-                    for row in np.flatnonzero(np.isnan(truth))[:1]:
-                        raise InputError(f"It is neither true nor false {where.describe(row)}.")
-                    allowed[:, k] = truth != 0
+                    allowed[:, k] = _read_condition(self.table.allowed[action], where)
         if self.table.allowed and len(mistakes.lines) == before and not where.broken:
-            for row in np.flatnonzero(~allowed.any(axis=1))[:1]:
-                mistakes.add("allowed", f"No action is allowed {where.describe(row)}. Allow one.")
+            stuck = np.flatnonzero(~allowed.any(axis=1))
+            if len(stuck):
+                place = where.describe(stuck[0])
+                mistakes.add("allowed", f"No action is allowed {place}. Allow one.")
         return allowed
 
     def payoffs(self, plays: Situations, ranges: Ranges, mistakes: Mistakes) -> Term:
-        """What the one who decides earns."""
-        pieces, taken = [], plays.own_actions
+        """The decider's payoff in each of some situations, which have actions."""
+        taken = plays.own_actions
+        pieces = []
         for k, action in enumerate(plays.space.actions):
             with mistakes.at(f"payoffs.{action}"):
                 if action not in self.table.payoffs:
                     raise InputError(
                         f'Every action needs a payoff. For none, write {action} = "0".'
                     )
-                own = plays.take(rows := np.flatnonzero(taken == k))
-                payoff = _read_values(self.table.payoffs[action], own)
-                ranges.finite(payoff, "payoff", own)
+                rows = np.flatnonzero(taken == k)
+                where = plays.take(rows)
+                payoff = _read_values(self.table.payoffs[action], where)
+                ranges.finite(payoff, "payoff", where)
                 pieces.append((rows, payoff))
         return assemble(pieces, len(plays))
 
     def scale(self, where: Situations, ranges: Ranges) -> Term:
-        """The shocks' scale."""
+        """The shocks' scale in each of some states."""
         scale = where.term(where.read(self.table.scale))
         ranges.positive(scale, "the scale", where)
         return scale
@@ -98,36 +107,49 @@ class Rules:
     def terminal(self, where: Situations, ranges: Ranges) -> Term:
         """The value after the last period, in some states whose own ``t`` is ignored."""
         grids = {**where.space.grids, "t": Grid((self.table.periods.stop,))}
-        who, within = np.divmod(where.states, self.space.size)
-        size = self.space.strides["t"]
-        after = replace(
-            where, space=replace(where.space, grids=grids), states=who * size + within % size
-        )
+        player, market_state = np.divmod(where.states, self.space.size)
+        period_size = self.space.strides["t"]
+        states = player * period_size + market_state % period_size
+        after = replace(where, space=replace(where.space, grids=grids), states=states)
         terminal = _read_values(self.table.terminal, after)
         ranges.finite(terminal, "terminal value", after)
         return terminal
 
     def law(self, name: str, moving: Situations, ranges: Ranges, mistakes: Mistakes) -> Law:
-        """The law of a state, or of one player's copy."""
-        table, who = self.copies[name]
-        own = moving if who is None else replace(moving, player=np.full(len(moving), who))
-        ranges.law(law := read_law(name, table, own, mistakes))
+        """The law of a state, or of one player's copy, in the situations from which it moves."""
+        table, owner = self.copies[name]
+        if owner is not None:
+            moving = replace(moving, player=np.full(len(moving), owner))
+        law = read_law(name, table, moving, mistakes)
+        ranges.law(law)
         return law
 
 
-def _read_values(given: Any, where: Situations) -> Term:
-    """An expression, a function, or an array with an axis for each state."""
-    if not (isinstance(given, list) or scipy.sparse.issparse(given)):
-        return where.term(where.read(given))
+def _read_condition(formula: Any, where: Situations) -> Mask:
+    """Where a formula holds. It must be true or false, whatever the free parameters are."""
+    rule = where.read(formula)
+    where.cells(rule)  # which refuses a free parameter
+    truth = where.term(rule).offset
+    undefined = np.flatnonzero(np.isnan(truth))
+    if len(undefined):
+        raise InputError(f"It is neither true nor false {where.describe(undefined[0])}.")
+    return truth != 0
+
+
+def _read_values(values: Any, where: Situations) -> Term:
+    """A payoff or terminal value: an expression, a function, or an array with an axis a state."""
+    if not (isinstance(values, list) or scipy.sparse.issparse(values)):
+        return where.term(where.read(values))
     if where.broken:
         raise AlreadyReported
     try:
-        array = np.array(given, dtype=float) if isinstance(given, list) else given.toarray()
+        array = np.array(values, dtype=float) if isinstance(values, list) else values.toarray()
     except (TypeError, ValueError):
         raise InputError("An array must be full, and hold numbers only.") from None
     space = where.space
     if space.players:
-        return _by_profile(array, where)
+        return _game_array(array, where)
+    # The array may leave out the axis for t, and it may be flat.
     shapes = [space.shape, space.shape[1:]] if "t" in space.grids else [space.shape]
     flat = [(int(np.prod(shape)),) for shape in shapes]
     if array.shape not in shapes + flat and array.squeeze().shape not in flat:
@@ -135,22 +157,24 @@ def _read_values(given: Any, where: Situations) -> Term:
     return Term(array.ravel()[where.states % array.size].astype(float))
 
 
-def _by_profile(array: np.ndarray, where: Situations) -> Term:
-    """From axes for the player, each state and, in a payoff, each rival's action."""
-    space, who = where.space, where.deciders
-    assert who is not None
-    places = [who, *(space.places(name, where.states) for name in space.market.grids)]
-    names, shape = list(space.player_states.grids), space.player_states.shape
+def _game_array(array: np.ndarray, where: Situations) -> Term:
+    """A game's array, with axes for the player, each state and (in a payoff) rivals' actions."""
+    space = where.space
+    player = where.deciders
+    assert player is not None
+    places = [player, *(space.places(name, where.states) for name in space.market.grids)]
+    axes = list(space.player_states.grids)
+    shape = space.player_states.shape
     if where.actions is not None:
         rivals = range(len(space.players) - 1)
-        places += [space.action_of(where.actions, k + (k >= who)) for k in rivals]
-        names += ["a rival's action"] * len(rivals)
+        places += [space.action_of(where.actions, k + (k >= player)) for k in rivals]
+        axes += ["a rival's action"] * len(rivals)
         shape += (len(space.actions),) * len(rivals)
     if array.ndim != len(shape) or any(
-        a not in (1, b) for a, b in zip(array.shape, shape, strict=True)
+        length not in (1, needed) for length, needed in zip(array.shape, shape, strict=True)
     ):
         raise InputError(
             f"The array has the shape {array.shape}, where {shape} is needed, over "
-            f"{listing(names, 20)}. An axis that does not matter may have the length 1."
+            f"{listing(axes, 20)}. An axis that does not matter may have the length 1."
         )
     return Term(np.broadcast_to(array, shape)[tuple(places)])

@@ -129,7 +129,7 @@ class FileTable(Table):
 
 
 class DataTable(FileTable):
-    """With how the columns give the states and the action."""
+    """The table ``[data]``: where the data are, and how their columns give states and actions."""
 
     player: str | None = None
     action: Any = None
@@ -170,13 +170,15 @@ class Mistakes:
     @contextmanager
     def raised(cls, key: str) -> Iterator["Mistakes"]:
         """Raise at once the mistakes of a block, with a ``key`` for those that have none."""
-        with (mistakes := cls()).at(key):
+        mistakes = cls()
+        with mistakes.at(key):
             yield mistakes
         mistakes.check()
 
     def add(self, key: str, message: str) -> None:
         """Record one mistake."""
-        if (line := f"{key}: {message}") not in self.lines:
+        line = f"{key}: {message}"
+        if line not in self.lines:
             self.lines.append(line)
 
     @contextmanager
@@ -189,25 +191,28 @@ class Mistakes:
         except AlreadyReported:
             assert self.lines
 
-    def read[T: Table](self, kind: type[T], key: str, given: object) -> tuple[T, set[str]]:
-        """A table with defaults in place of its bad values, and the keys that were bad."""
-        if not isinstance(given, Mapping):
-            self.add(key, f"Give {_WANTED['dict_type']}, not {given!r}.")
+    def read[T: Table](self, kind: type[T], key: str, description: object) -> tuple[T, set[str]]:
+        """Validate a table, and record its mistakes under ``key``.
+
+        It gives the table with defaults in place of its bad values, and the keys that were bad.
+        """
+        if not isinstance(description, Mapping):
+            self.add(key, f"Give {_WANTED['dict_type']}, not {description!r}.")
             return kind.model_construct(), set(kind.model_fields)
         try:
-            return kind.model_validate(dict(given)), set()
+            return kind.model_validate(dict(description)), set()
         except ValidationError as error:
             bad = set()
             for problem in error.errors():
                 name = str(problem["loc"][0])
                 bad.add(name)
                 self.add(f"{key}.{name}".lstrip("."), _explain(problem, name, kind))
-            good = {name: value for name, value in given.items() if str(name) not in bad}
+            good = {name: value for name, value in description.items() if str(name) not in bad}
             return kind.model_construct(**good), bad
 
-    def need[T: Table](self, kind: type[T], key: str, given: object) -> T:
-        """A table that is of no use unless all of it is right."""
-        table, bad = self.read(kind, key, given)
+    def need[T: Table](self, kind: type[T], key: str, description: object) -> T:
+        """Validate a table, and abandon the enclosing ``at`` block if it has any mistake."""
+        table, bad = self.read(kind, key, description)
         if bad:
             raise AlreadyReported
         return table
@@ -219,6 +224,7 @@ class Mistakes:
 
 
 def _explain(problem: Any, name: str, kind: type[Table]) -> str:
+    """One of Pydantic's complaints about the key ``name``, in our words."""
     if problem["type"] == "missing":
         return "This key is missing. Add it."
     if problem["type"] == "too_short":

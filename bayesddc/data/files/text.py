@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -149,11 +149,9 @@ class _Text:
             coded = pa.types.is_dictionary(column.type)
             if coded:
                 column = column.combine_chunks()
-            # A cell that holds a quote, a line break or an end-of-file mark needs the other reader.
-            for words in [column.dictionary] if coded else column.chunks:
-                text = (words.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
-                if any(sign in text for sign in b'"\r\n\x1a'):
-                    return None
+            chunks = [column.dictionary] if coded else column.chunks
+            if any(map(_needs_csv_reader, chunks)):
+                return None
             columns[place] = column.to_pandas() if coded else pd.arrays.ArrowExtensionArray(column)
         pa.default_memory_pool().release_unused()
         frame = pd.DataFrame(columns, copy=False)
@@ -210,6 +208,12 @@ class _Text:
         if self.delimiter == "," and max(fields, usual) > len(self.names):
             text += " A number with a comma in it needs quotes."
         return DataError(text)
+
+
+def _needs_csv_reader(words: Any) -> bool:
+    """Whether an Arrow array's words hold a quote, a line break or an end-of-file mark."""
+    text = (words.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    return any(sign in text for sign in b'"\r\n\x1a')
 
 
 def read_text(path: Path, blank: Table, encoding: str | None, wanted: Collection[str]) -> Table:

@@ -22,18 +22,23 @@ def _log_odds(net: Floats) -> Floats:
 
 
 def bertrand_profits(indices: Floats) -> Floats:
-    """y for the first firm in each row. An index of minus infinity is a firm that is out."""
+    """y for the first firm in each market, from ω by market (down) and firm (across).
+
+    An index of minus infinity is a firm that is out.
+    """
     if not len(indices):
         return np.empty(0)
+    # Each distinct market is solved once.
     table = pd.DataFrame(np.maximum(indices, -1000.0))
     inverse = table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
     rows = np.empty((inverse.max() + 1, table.shape[1]))
     rows[inverse] = table
 
-    def excess(d: Floats, *each: Floats) -> Floats:
-        return sum(expit(_log_odds(own - d)) for own in each) + np.expm1(-d)
+    def excess(d: Floats, *firms: Floats) -> Floats:
+        """By how much the shares, with the outside good's, pass one."""
+        return sum(expit(_log_odds(index - d)) for index in firms) + np.expm1(-d)
 
     # At its costs each firm would sell more, which bounds d.
     most = 1 + np.logaddexp(0, np.logaddexp.reduce(rows, axis=1))
-    found = find_root(excess, (-np.ones(len(rows)), most), args=tuple(rows.T))
-    return np.where(found.success, np.exp(_log_odds(rows[:, 0] - found.x)), np.nan)[inverse]
+    root = find_root(excess, (-np.ones(len(rows)), most), args=tuple(rows.T))
+    return np.where(root.success, np.exp(_log_odds(rows[:, 0] - root.x)), np.nan)[inverse]

@@ -1,15 +1,17 @@
-"""What the rivals may do in a symmetric game, and where that leaves their census.
+"""What the rivals may do in a symmetric game, and where that leaves their composition.
 
-A *slot* is a kind of rival with an action, and a *split* counts the rivals in each slot. Its chance
-is a product of multinomials. An *outcome* gathers the splits that the player cannot tell apart: in
-an entry game, those with the same number of active rivals. The market has a pair for each outcome
-and each of the player's own actions.
+A *slot* is a kind of rival with an action, and a *split* counts the rivals in each slot. Its
+probability is a product of multinomials. An *outcome* gathers the splits that the player cannot
+tell apart: in an entry game, those with the same number of active rivals. The market has a pair for
+each outcome and each of the player's own actions.
+
+A *choice* is a symmetric state with an action that the player is allowed there.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -23,44 +25,80 @@ from bayesddc.model.language.term import Term
 from bayesddc.model.states.laws import Law, check_moves, concatenate_ranges
 
 
-def _rivals_states(symmetric_states: SymmetricStates, size: int) -> Indices:
-    """By state and kind, the state that such a rival sees; or the same, if there is none."""
-    shared, own, number = symmetric_states.parts(np.arange(size))
-    seen = np.tile(np.arange(size)[:, None], symmetric_states.own.size)
-    for kind in range(symmetric_states.own.size):
-        here = np.flatnonzero(symmetric_states.sizes[number, kind])
-        members = symmetric_states.members[number[here]]
-        members[np.arange(len(here)), (members == kind).argmax(axis=1)] = own[here]
-        seen[here, kind] = symmetric_states.whole(
-            shared[here], kind, symmetric_states.number(members)
-        )
+def _states_seen_by_rivals(symmetric_states: SymmetricStates, size: int) -> Indices:
+    """By state and kind, the state that such a rival sees; or that state, if there is none."""
+    parts = symmetric_states.parts(np.arange(size))
+    seen = np.tile(np.arange(size)[:, None], symmetric_states.kinds.size)
+    for kind in range(symmetric_states.kinds.size):
+        here = np.flatnonzero(symmetric_states.sizes[parts.composition, kind])
+        # The player changes places with the first rival of this kind.
+        members = symmetric_states.members[parts.composition[here]]
+        members[np.arange(len(here)), (members == kind).argmax(axis=1)] = parts.kind[here]
+        composition = symmetric_states.composition(members)
+        seen[here, kind] = symmetric_states.from_parts(parts.shared[here], kind, composition)
     return seen
 
 
-def _splits(sizes: Indices, open_: Mask) -> tuple[Indices, Indices]:
-    """Each split's state and its counts, given by state each kind's size and allowed actions."""
-    state, counts = np.arange(len(sizes)), np.empty((len(sizes), 0), np.uint8)
-    for kind, action in np.ndindex(open_.shape[1:]):
-        left = sizes[state, kind] - counts[:, counts.shape[1] - action :].sum(axis=1, dtype=int)
-        may, later = open_[state, kind, action], open_[state, kind, action + 1 :].any(axis=1)
-        lengths = np.where(may & later, left + 1, 1)
+def _rivals_by_kind(symmetric_states: SymmetricStates, size: int) -> Indices:
+    """The number of rivals, by state and kind."""
+    return symmetric_states.sizes[symmetric_states.parts(np.arange(size)).composition]
+
+
+def _splits(sizes: Indices, allowed: Mask) -> tuple[Indices, Indices]:
+    """Each split's state, and its counts by slot.
+
+    ``sizes`` counts the rivals by state and kind, and ``allowed`` is by state, kind and action.
+    """
+    state = np.arange(len(sizes))
+    counts = np.empty((len(sizes), 0), np.uint8)
+    for kind, action in np.ndindex(allowed.shape[1:]):
+        # Any number of this kind's remaining rivals may take the action, but all take their last.
+        remaining = sizes[state, kind] - counts[:, counts.shape[1] - action :].sum(
+            axis=1, dtype=int
+        )
+        may_take = allowed[state, kind, action]
+        has_later = allowed[state, kind, action + 1 :].any(axis=1)
+        lengths = np.where(may_take & has_later, remaining + 1, 1)
         Limit.MOVES.check(
-            int(lengths.sum()) * open_[0].size,
+            int(lengths.sum()) * allowed[0].size,
             "The ways in which the rivals can choose need {} numbers or more",
             "Use fewer players or values, or enumerate = false",
         )
-        rows, taken = concatenate_ranges(0 * lengths, lengths)
-        taken = np.where((may & ~later)[rows], left[rows], taken)
-        state, counts = (
-            state[rows],
-            np.column_stack([counts[rows], taken.astype(np.min_scalar_type(sizes.max()))]),
-        )
+        rows, taking = concatenate_ranges(np.zeros_like(lengths), lengths)
+        taking = np.where((may_take & ~has_later)[rows], remaining[rows], taking)
+        state = state[rows]
+        counts = np.column_stack([counts[rows], taking.astype(np.min_scalar_type(sizes.max()))])
     return state, counts
+
+
+def _choice_numbers(allowed: Mask) -> Indices:
+    """The number of each choice, by state and action. One that is not allowed gets another's."""
+    return np.maximum(allowed.cumsum() - 1, 0).reshape(allowed.shape)
+
+
+def _first_of_each(situations: Situations, context: Indices) -> Situations:
+    """The first of some situations in each context."""
+    return situations.take(np.unique(context, return_index=True)[1])
+
+
+class _MarketPairs(NamedTuple):
+    """The parts of each of the market's pairs."""
+
+    outcome: Indices
+    action: Indices  # the player's own
+
+
+class _Multinomials(NamedTuple):
+    """What turns the probabilities of choices into those of outcomes."""
+
+    log_coefficients: Floats  # of each split
+    powers: scipy.sparse.csr_array  # by split and choice, the number of rivals who make it
+    totals: scipy.sparse.csr_array  # by outcome and split: 1 if the outcome holds the split
 
 
 @dataclass(frozen=True, eq=False)
 class RivalChoices:
-    """The splits, state by state. A *choice* is a state with an allowed action of the player."""
+    """Every split of the rivals, state by state, and the outcomes that gather them."""
 
     symmetric_states: SymmetricStates
     allowed: Mask  # by state and action
@@ -68,154 +106,171 @@ class RivalChoices:
     state: Indices  # of each split
     counts: Indices  # by split and slot
     outcome: Indices  # of each split
-    examples: Indices  # a split of each outcome
+    representatives: Indices  # a split of each outcome
 
     @classmethod
     def of(cls, symmetric_states: SymmetricStates, allowed: Mask, by_action: bool) -> Self:
-        """Outcomes are ``by_action`` if it does not matter which rivals take an action."""
-        seen = _rivals_states(symmetric_states, len(allowed))
-        sizes = symmetric_states.sizes[symmetric_states.parts(np.arange(len(allowed)))[2]]
-        state, counts = _splits(sizes, allowed[seen])
-        examples = outcome = np.arange(len(state))
+        """List the splits. Outcomes are ``by_action`` if it is no matter which rivals take one."""
+        seen = _states_seen_by_rivals(symmetric_states, len(allowed))
+        state, counts = _splits(_rivals_by_kind(symmetric_states, len(allowed)), allowed[seen])
+        representatives = outcome = np.arange(len(state))
         if by_action:
             totals = counts.reshape(len(state), -1, allowed.shape[1]).sum(axis=1, dtype=int)
-            keys = np.column_stack([state, totals])
-            _, examples, outcome = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        choices = np.maximum(allowed.cumsum() - 1, 0).reshape(allowed.shape)[seen]
-        return cls(
-            symmetric_states,
-            allowed,
-            choices.reshape(len(seen), -1),
-            state,
-            counts,
-            outcome,
-            examples,
-        )
+            _, representatives, outcome = np.unique(
+                np.column_stack([state, totals]), axis=0, return_index=True, return_inverse=True
+            )
+        choices = _choice_numbers(allowed)[seen].reshape(len(seen), -1)
+        return cls(symmetric_states, allowed, choices, state, counts, outcome, representatives)
+
+    @property
+    def _outcome_states(self) -> Indices:
+        """The state of each outcome."""
+        return self.state[self.representatives]
 
     @cached_property
-    def _pairs(self) -> tuple[Indices, Indices]:
-        """The outcome and the own action in each of the market's pairs."""
-        outcomes, actions = np.nonzero(self.allowed[self.state[self.examples]])
-        return outcomes, actions
+    def _pairs(self) -> _MarketPairs:
+        return _MarketPairs(*np.nonzero(self.allowed[self._outcome_states]))
 
     @cached_property
     def _slots(self) -> Indices:
-        """Each rival's slot in an example of each outcome."""
-        counts = self.counts[self.examples]
+        """Each rival's slot (across) in the representative split of each outcome (down)."""
+        counts = self.counts[self.representatives]
         slots = np.tile(np.arange(counts.shape[1], dtype=np.int32), len(counts))
         return np.repeat(slots, counts.ravel()).reshape(len(counts), -1)
 
     def market(self, like: Situations) -> Situations:
-        """The market's pairs."""
-        states, (outcome, own) = self.state[self.examples], self._pairs
-        within = np.arange(len(states)) - np.searchsorted(states, states)
-        space = self.symmetric_states.space(int(within.max()) + 1)
-        profiles = within[outcome] * len(space.actions) + own
+        """The market's pairs in the symmetric states, with the parameters of ``like``."""
+        states = self._outcome_states
+        outcome, action = self._pairs
+        within_state = np.arange(len(states)) - np.searchsorted(states, states)
+        space = self.symmetric_states.space(int(within_state.max()) + 1)
+        profiles = within_state[outcome] * len(space.actions) + action
         return replace(like, space=space, states=states[outcome], actions=profiles, player=None)
 
     def in_full(self) -> tuple[Indices, Indices]:
-        """For each of those, a full state and profile in which the first player meets it."""
-        (outcome, own), width = self._pairs, self.allowed.shape[1]
-        digits = self.symmetric_states.full.action_strides
-        profiles = own * digits[0] + (self._slots % width @ digits[1:])[outcome]
-        return self.symmetric_states.representatives[self.state[self.examples]][outcome], profiles
+        """For each market pair, a full state and a profile in which the first player meets it."""
+        outcome, action = self._pairs
+        strides = self.symmetric_states.full.action_strides
+        rival_actions = self._slots % self.allowed.shape[1]
+        profiles = action * strides[0] + (rival_actions @ strides[1:])[outcome]
+        return self.symmetric_states.representatives[self._outcome_states][outcome], profiles
 
     def laws(self, laws: Mapping[str, Law], moving: Indices, market: Situations) -> dict[str, Law]:
-        """The first player's laws under their plain names, with the census's own."""
-        renamed, onward = {}, market.take(moving)
-        for name in self.symmetric_states.base.grids.keys() & {k.partition("[")[0] for k in laws}:
-            law = laws[self.symmetric_states.full.copies(name)[0]]
-            examples = onward.take(np.unique(law.context, return_index=True)[1])
-            renamed[name] = replace(law, name=name, representatives=examples)
-        renamed = {
-            name: renamed[name] for name in self.symmetric_states.base.grids if name in renamed
-        }
-        for name in self.symmetric_states.grids:
-            context, origin, target, probabilities = self._census_law(renamed, moving)
-            examples = onward.take(np.unique(context, return_index=True)[1])
-            reads = frozenset({"rivals", "action", *market.space.grids})
-            renamed[name] = Law(
-                name, False, reads, context, examples, origin, target, Term(probabilities)
-            )
-        return renamed
+        """The symmetric states' laws, from those of shared states and the first player's copies.
 
-    def _census_law(
+        A copy's law takes the state's plain name, and the composition gets a law of its own.
+        ``moving`` are the ``market``'s pairs after which the game goes on.
+        """
+        onward = market.take(moving)
+        symmetric_laws = {}
+        for name in self.symmetric_states.base.grids:
+            law = laws.get(self.symmetric_states.full.copies(name)[0])
+            if law is not None:  # 't' has none
+                representatives = _first_of_each(onward, law.context)
+                symmetric_laws[name] = replace(law, name=name, representatives=representatives)
+        for name in self.symmetric_states.grids:
+            context, origin, target, probabilities = self._composition_law(symmetric_laws, moving)
+            symmetric_laws[name] = Law(
+                name=name,
+                common=False,
+                reads=frozenset({"rivals", "action", *market.space.grids}),
+                context=context,
+                representatives=_first_of_each(onward, context),
+                origin=origin,
+                target=target,
+                probabilities=Term(probabilities),
+            )
+        return symmetric_laws
+
+    def _kind_transitions(self, laws: Mapping[str, Law]) -> tuple[scipy.sparse.csr_array, Indices]:
+        """The distinct distributions of a player's next kind, and each moving pair's row there."""
+        grids = self.symmetric_states.kinds.grids
+        contexts = np.transpose([laws[name].context for name in grids])
+        contexts, row_of_pair = np.unique(contexts, axis=0, return_inverse=True)
+        transitions = np.ones((len(contexts), 1))
+        for (name, grid), rows in zip(grids.items(), contexts.T, strict=True):
+            law = laws[name]
+            shape = (len(law.representatives), len(grid))
+            table = scipy.sparse.csr_array((law.probabilities.offset, law.target, law.row), shape)
+            product = transitions[:, :, None] * table[rows].toarray()[:, None]
+            transitions = product.reshape(len(rows), -1)
+        return scipy.sparse.csr_array(transitions), row_of_pair
+
+    def _composition_law(
         self, laws: Mapping[str, Law], moving: Indices
     ) -> tuple[Indices, Indices, Indices, Floats]:
-        """Each rival moves by the law of its own choice, and the moves are convolved."""
-        outcome, own = (part[moving] for part in self._pairs)
+        """The ``context``, ``origin``, ``target`` and ``probabilities`` of the composition's law.
+
+        Each rival moves by the law of its own choice, and their moves are convolved.
+        """
         if not len(moving):
             return moving, moving, moving, np.empty(0)
-        contexts = np.transpose([laws[name].context for name in self.symmetric_states.own.grids])
-        contexts, inverse = np.unique(contexts, axis=0, return_inverse=True)
-        kinds = np.ones((len(contexts), 1))
-        for (name, grid), rows in zip(
-            self.symmetric_states.own.grids.items(), contexts.T, strict=True
-        ):
-            law = laws[name]
-            table = scipy.sparse.csr_array(
-                (law.probabilities.offset, law.target, law.row),
-                (len(law.representatives), len(grid)),
-            )
-            kinds = (kinds[:, :, None] * table[rows].toarray()[:, None]).reshape(len(rows), -1)
-        states, by_choice = self.state[self.examples], np.zeros(self.allowed.sum(), int)
-        by_choice[(self.allowed.cumsum() - 1).reshape(self.allowed.shape)[states[outcome], own]] = (
-            inverse
-        )
+        outcome = self._pairs.outcome[moving]
+        action = self._pairs.action[moving]
+        states = self._outcome_states
+        transitions, row_of_pair = self._kind_transitions(laws)
+        row_of_choice = np.zeros(self.allowed.sum(), int)
+        row_of_choice[_choice_numbers(self.allowed)[states[outcome], action]] = row_of_pair
+        # A context is the rivals' rows of transitions, in increasing order.
         used, outcome = np.unique(outcome, return_inverse=True)
-        each = np.sort(by_choice[self.choices[states[used, None], self._slots[used]]])
-        each, context = np.unique(each, axis=0, return_inverse=True)
-        steps = scipy.sparse.csr_array(kinds)
-        origin, members, probabilities = np.arange(len(each)), each[:, :0], np.ones(len(each))
-        for rival in each.T:
-            check_moves(int((lengths := np.diff(steps.indptr)[rival[origin]]).sum()))
-            rows, entries = concatenate_ranges(steps.indptr[rival[origin]], lengths)
-            members = np.column_stack([members[rows], steps.indices[entries]])
-            keys = origin[rows] * self.symmetric_states.count + self.symmetric_states.number(
-                members
-            )
-            keys, first, into = np.unique(keys, return_index=True, return_inverse=True)
-            probabilities = np.bincount(into, probabilities[rows] * steps.data[entries])
-            origin, members = keys // self.symmetric_states.count, members[first]
-        return context[outcome], origin, self.symmetric_states.number(members), probabilities
+        rival_rows = np.sort(row_of_choice[self.choices[states[used, None], self._slots[used]]])
+        rival_rows, context = np.unique(rival_rows, axis=0, return_inverse=True)
 
-    @cached_property
-    def _sizes(self) -> Indices:
-        """By state and slot, the number of rivals of that kind."""
-        sizes = self.symmetric_states.sizes[
-            self.symmetric_states.parts(np.arange(len(self.allowed)))[2]
-        ]
-        return np.repeat(sizes, self.allowed.shape[1], axis=1)
+        # The rivals move one at a time, and entries with the same composition so far are added up.
+        count = self.symmetric_states.composition_count
+        origin = np.arange(len(rival_rows))
+        members = rival_rows[:, :0]
+        probabilities = np.ones(len(rival_rows))
+        for rows in rival_rows.T:
+            lengths = np.diff(transitions.indptr)[rows[origin]]
+            check_moves(int(lengths.sum()))
+            old, entries = concatenate_ranges(transitions.indptr[rows[origin]], lengths)
+            members = np.column_stack([members[old], transitions.indices[entries]])
+            keys = origin[old] * count + self.symmetric_states.composition(members)
+            keys, first, into = np.unique(keys, return_index=True, return_inverse=True)
+            probabilities = np.bincount(into, probabilities[old] * transitions.data[entries])
+            origin = keys // count
+            members = members[first]
+        return context[outcome], origin, self.symmetric_states.composition(members), probabilities
 
     @cached_property
     def packed(self) -> Indices:
-        """As ``kernels.rival_choices`` takes it."""
-        header = [self.counts.shape[1], self.allowed.shape[1], self.symmetric_states.players]
+        """The splits in one array, as ``kernels.rival_choices`` takes them."""
+        actions = self.allowed.shape[1]
+        header = [self.counts.shape[1], actions, self.symmetric_states.players]
         starts = np.searchsorted(self.state, np.arange(len(self.allowed) + 1))
-        first = np.searchsorted(self._pairs[0], self.outcome)
+        rivals = _rivals_by_kind(self.symmetric_states, len(self.allowed))
+        first_pair = np.searchsorted(self._pairs.outcome, self.outcome)
         parts: list[Any] = [
             header,
             starts,
             self.choices,
-            self._sizes,
-            np.column_stack([first, self.counts]),
+            np.repeat(rivals, actions, axis=1),
+            np.column_stack([first_pair, self.counts]),
         ]
         return np.concatenate([np.ravel(part) for part in parts], dtype=np.uint32, casting="unsafe")
 
     @cached_property
-    def _multinomial(self) -> tuple[Floats, scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """Each split's log coefficient and its counts by choice; and the sum by outcome."""
-        ways = gammaln(self._sizes[:, :: self.allowed.shape[1]] + 1).sum(axis=1)[self.state]
+    def _multinomials(self) -> _Multinomials:
+        splits = len(self.state)
+        rivals = _rivals_by_kind(self.symmetric_states, len(self.allowed))
+        log_numerators = gammaln(rivals + 1).sum(axis=1)[self.state]
         split, slot = np.nonzero(self.counts)
         entries = (1.0 * self.counts[split, slot], (split, self.choices[self.state[split], slot]))
-        powers = scipy.sparse.csr_array(entries, (len(ways), self.allowed.sum()))
-        total = scipy.sparse.csr_array((np.ones(len(ways)), (self.outcome, np.arange(len(ways)))))
-        return ways - gammaln(self.counts + 1.0).sum(axis=1), powers, total
+        return _Multinomials(
+            log_coefficients=log_numerators - gammaln(self.counts + 1.0).sum(axis=1),
+            powers=scipy.sparse.csr_array(entries, (splits, self.allowed.sum())),
+            totals=scipy.sparse.csr_array((np.ones(splits), (self.outcome, np.arange(splits)))),
+        )
 
     def outcome_probabilities(self, logs: Floats) -> Floats:
-        """The outcome's chance in each pair, from log P. Rows after the first are derivatives."""
-        ways, powers, total = self._multinomial
-        rows = powers @ logs.T
-        probabilities = np.exp(ways + rows[:, 0])
-        rows[:, 0] = 1.0
-        return (total @ (rows * probabilities[:, None]))[self._pairs[0]].T
+        """The probability of the rivals' outcome in each of the market's pairs.
+
+        The first row of ``logs`` is log P by choice, and any later rows are its derivatives. The
+        result has the same rows: the probabilities, and then their derivatives.
+        """
+        log_coefficients, powers, totals = self._multinomials
+        by_split = powers @ logs.T
+        probabilities = np.exp(log_coefficients + by_split[:, 0])
+        by_split[:, 0] = 1.0
+        return (totals @ (by_split * probabilities[:, None]))[self._pairs.outcome].T

@@ -1,7 +1,8 @@
 """The states of a symmetric game, as one player sees them: its own, and counts of its rivals.
 
 A player's *kind* is the combination of its own states. The rivals' kinds, in increasing order, are
-their *census*, which is numbered by the combinatorial number system.
+their *composition*, which is numbered by the combinatorial number system. A *symmetric state* is
+the shared states, the player's kind and its rivals' composition, the last changing fastest.
 """
 
 import itertools
@@ -9,7 +10,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,166 +21,178 @@ from bayesddc.model.states.grid import Cells, Grid, check_size
 from bayesddc.model.states.space import Space
 
 
+class StateParts(NamedTuple):
+    """The three numbers that make up each of some symmetric states."""
+
+    shared: Indices
+    kind: Indices
+    composition: Indices
+
+
 @dataclass(frozen=True, eq=False)
 class SymmetricStates:
-    """The map between the ``full`` market, with a copy of each own state a player, and the view."""
+    """The map between symmetric states and the ``full`` market, in which players have copies."""
 
     full: Space
 
     @property
     def players(self) -> int:
-        """How many there are."""
+        """The number of players."""
         return len(self.full.players)
 
     @cached_property
-    def own(self) -> Space:
-        """The kinds, as a space."""
+    def kinds(self) -> Space:
+        """The space of one player's own states, whose joint states are the kinds."""
         grids = {name: self.full.grids[self.full.copies(name)[0]] for name in self.full.per_player}
         return Space(grids, self.full.actions)
 
     @cached_property
     def base(self) -> Space:
-        """The shared states and then the player's own."""
-        copies = {copy for name in self.full.per_player for copy in self.full.copies(name)}
-        shared = {name: grid for name, grid in self.full.grids.items() if name not in copies}
-        return Space(shared | dict(self.own.grids), self.full.actions)
+        """The space of the shared states and then the player's own."""
+        return Space({**self.full.shared_grids, **self.kinds.grids}, self.full.actions)
 
     @cached_property
-    def count(self) -> int:
-        """The number of censuses."""
-        count = math.comb(self.own.size + self.players - 2, self.players - 1)
+    def composition_count(self) -> int:
+        """The number of compositions."""
+        count = math.comb(self.kinds.size + self.players - 2, self.players - 1)
         check_size(count * self.base.size)
         return count
 
     @property
     def size(self) -> int:
         """The number of symmetric states."""
-        return self.count * self.base.size
+        return self.composition_count * self.base.size
 
     @cached_property
     def _ranks(self) -> Indices:
-        places, kinds = range(self.players - 1), range(self.own.size)
-        return np.array([[math.comb(kind + k, k + 1) for kind in kinds] for k in places])
+        """What a rival adds to a composition's number, by its position in order and its kind."""
+        kinds = range(self.kinds.size)
+        return np.array(
+            [[math.comb(kind + k, k + 1) for kind in kinds] for k in range(self.players - 1)]
+        )
 
-    def number(self, kinds: Indices) -> Indices:
-        """The census of each row of kinds, among those of as many players."""
+    def composition(self, kinds: Indices) -> Indices:
+        """The number of each row of kinds, among the compositions of as many rivals."""
         return self._ranks[np.arange(kinds.shape[1]), np.sort(kinds)].sum(axis=1)
 
     @cached_property
     def members(self) -> Indices:
-        """The rivals' kinds in each census."""
-        listed = itertools.combinations_with_replacement(range(self.own.size), self.players - 1)
+        """The rivals' kinds, in increasing order, with a row for each composition."""
+        listed = itertools.combinations_with_replacement(range(self.kinds.size), self.players - 1)
         rows = np.array(list(listed))
-        return rows[np.argsort(self.number(rows))]
+        return rows[np.argsort(self.composition(rows))]
 
     @cached_property
     def sizes(self) -> Indices:
-        """The number of rivals of each kind, in each census."""
-        cells = np.arange(self.count)[:, None] * self.own.size + self.members
-        return np.bincount(cells.ravel(), minlength=self.count * self.own.size).reshape(
-            self.count, -1
-        )
+        """The number of rivals, by composition and by kind."""
+        shape = (self.composition_count, self.kinds.size)
+        cells = np.arange(self.composition_count)[:, None] * self.kinds.size + self.members
+        return np.bincount(cells.ravel(), minlength=math.prod(shape)).reshape(shape)
 
     def totals(self) -> dict[str, Cells]:
-        """The rivals' sum of each own state, or their number at each word, by census."""
-        found, kinds = dict[str, Cells](), np.arange(self.own.size)
-        for name, grid in self.own.grids.items():
-            cells = grid.cells[self.own.places(name, kinds)]
-            each = {f"{name} == {w!r}": 1.0 * (cells == w) for w in grid.values[1:] if grid.text}
-            each |= {} if grid.text else {name: cells}
-            found |= {f"rivals({k})": (self.sizes @ v).round(10) for k, v in each.items()}
-        return found
+        """By composition, the rivals' sum of each own state, or their number at each word."""
+        by_kind = {}
+        for name, grid in self.kinds.grids.items():
+            cells = grid.cells[self.kinds.places(name, np.arange(self.kinds.size))]
+            if grid.text:
+                for word in grid.values[1:]:
+                    by_kind[f"rivals({name} == {word!r})"] = 1.0 * (cells == word)
+            else:
+                by_kind[f"rivals({name})"] = cells
+        return {name: (self.sizes @ values).round(10) for name, values in by_kind.items()}
 
     @cached_property
     def grids(self) -> dict[str, Grid]:
-        """The state that holds the census, unless all players are of one kind."""
-        if self.own.size <= 2:
-            sums = ((name, cells) for name, cells in self.totals().items() if np.ptp(cells))
+        """The state that holds the composition, by name; or none, if there is only one kind."""
+        if self.kinds.size <= 2:  # so that one total tells the compositions apart
             return {
                 name: Grid(tuple(int(v) if v % 1 == 0 else v for v in cells.tolist()))
-                for name, cells in sums
+                for name, cells in self.totals().items()
+                if np.ptp(cells)
             }
-        words = Grid.product(list(self.own.grids.values())).values
+        words = Grid.product(list(self.kinds.grids.values())).values
         labels = (
-            "; ".join(f"{n} at {w}" for n, w in zip(row, words, strict=True) if n)
+            "; ".join(f"{n} at {word}" for n, word in zip(row, words, strict=True) if n)
             for row in self.sizes
         )
         return {"rivals": Grid(tuple(labels))}
 
-    def space(self, outcomes: int = 1) -> "Viewed":
+    def space(self, outcomes: int = 1) -> "SymmetricSpace":
         """The market that is solved, given the most outcomes of the rivals' choices in a state."""
         grids = {**self.base.grids, **self.grids}
-        return Viewed(grids, self.full.actions, ("each",), symmetric_states=self, outcomes=outcomes)
+        return SymmetricSpace(
+            grids, self.full.actions, ("each",), symmetric_states=self, outcomes=outcomes
+        )
 
-    def parts(self, states: Indices) -> tuple[Indices, Indices, Indices]:
-        """The shared states' number, the player's kind and the census, in some viewed states."""
-        base, symmetric_states = np.divmod(states, self.count)
-        return *np.divmod(base, self.own.size), symmetric_states
+    def parts(self, states: Indices) -> StateParts:
+        """Split some symmetric states' numbers."""
+        base, composition = np.divmod(states, self.composition_count)
+        shared, kind = np.divmod(base, self.kinds.size)
+        return StateParts(shared, kind, composition)
 
-    def whole(self, shared: Indices, kind: Any, symmetric_states: Indices) -> Indices:
-        """The reverse."""
-        return (shared * self.own.size + kind) * self.count + symmetric_states
+    def from_parts(self, shared: Indices, kind: Indices | int, composition: Indices) -> Indices:
+        """The symmetric states with these parts."""
+        return (shared * self.kinds.size + kind) * self.composition_count + composition
 
     @cached_property
     def representatives(self) -> Indices:
-        """For each viewed state, a full one in which the first player sees it."""
-        base, symmetric_states = np.divmod(np.arange(self.base.size * self.count), self.count)
-        states, strides = np.zeros(len(base), np.int64), self.full.strides
+        """For each symmetric state, a full state in which the first player sees it."""
+        base, composition = np.divmod(np.arange(self.size), self.composition_count)
+        states = np.zeros(len(base), np.int64)
         for name in self.base.grids:
-            first, *others = self.full.copies(name)
-            states += strides[first] * self.base.places(name, base)
+            first, *others = (self.full.strides[copy] for copy in self.full.copies(name))
+            states += first * self.base.places(name, base)
             if others:
-                states += (self.own.places(name, self.members) @ [strides[k] for k in others])[
-                    symmetric_states
-                ]
+                states += (self.kinds.places(name, self.members) @ np.array(others))[composition]
         return states
 
     def seen(self, states: Indices) -> Indices:
-        """What each player sees in some full states, with a column a player."""
+        """The symmetric state that each player (across) sees in each of some full states (down)."""
         distinct, inverse = np.unique(states, return_inverse=True)
         base = np.zeros((len(distinct), self.players), np.int64)
         for name, stride in self.base.strides.items():
-            each = [self.full.places(copy, distinct) for copy in self.full.copies(name)]
-            base += stride * np.transpose(each)
-        # Leaving out one player moves those after it in the order down by one place.
+            places = [self.full.places(copy, distinct) for copy in self.full.copies(name)]
+            base += stride * np.transpose(places)
+        # Leaving out one player moves those after it in the order down by one position.
         order = np.argsort(base, axis=1)
-        kinds = np.take_along_axis(base, order, axis=1) % self.own.size
-        places = np.arange(self.players - 1)
-        before, after = self._ranks[places, kinds[:, :-1]], self._ranks[places, kinds[:, 1:]]
-        ranked = after.sum(axis=1, keepdims=True) + np.pad(
-            (before - after).cumsum(1), ((0, 0), (1, 0))
-        )
-        return (base * self.count + np.take_along_axis(ranked, order.argsort(axis=1), axis=1))[
-            inverse
-        ]
+        kinds = np.take_along_axis(base, order, axis=1) % self.kinds.size
+        positions = np.arange(self.players - 1)
+        before = self._ranks[positions, kinds[:, :-1]]
+        after = self._ranks[positions, kinds[:, 1:]]
+        changes = np.pad((before - after).cumsum(1), ((0, 0), (1, 0)))
+        in_order = after.sum(axis=1, keepdims=True) + changes
+        compositions = np.take_along_axis(in_order, order.argsort(axis=1), axis=1)
+        return (base * self.composition_count + compositions)[inverse]
 
     def shares(self, weights: Floats) -> Floats:
-        """Each viewed state's share, if each player's own is drawn as ``weights`` over ``base``."""
-        kinds = weights.reshape(-1, self.own.size).sum(axis=0) / weights.sum()
+        """Each symmetric state's share, if each player is drawn by ``weights`` over ``base``."""
+        kinds = weights.reshape(-1, self.kinds.size).sum(axis=0) / weights.sum()
         ways = np.exp(-gammaln(self.sizes + 1).sum(axis=1)) * kinds[self.members].prod(axis=1)
         return np.outer(weights, ways).ravel() / (weights.sum() * ways.sum())
 
 
 @dataclass(frozen=True)
-class Viewed(Space):
-    """A game of one player. A profile is an outcome of the rivals' choices, and its own action."""
+class SymmetricSpace(Space):
+    """The symmetric states, as a game of one player.
+
+    A profile is an outcome of the rivals' choices, with the player's own action.
+    """
 
     symmetric_states: SymmetricStates = field(kw_only=True, compare=False)
-    outcomes: int = 1
+    outcomes: int = 1  # the most in any one state
 
     @property
     def profile_count(self) -> int:
-        """The number of actions, or of profiles."""
+        """The number of profiles in the market, and of actions in the player's states."""
         return len(self.actions) * (self.outcomes if self.has_profiles else 1)
 
     def view(self, states: Indices) -> dict[str, Cells]:
-        """The shared states, its own, and its rivals' totals."""
-        base, symmetric_states = np.divmod(states, self.symmetric_states.count)
+        """Some states as the player sees them: shared ones, its own, and its rivals' totals."""
+        base, composition = np.divmod(states, self.symmetric_states.composition_count)
         space = self.symmetric_states.base
-        seen = {name: grid.cells[space.places(name, base)] for name, grid in space.grids.items()}
-        return seen | {
-            name: cells[symmetric_states] for name, cells in self.symmetric_states.totals().items()
-        }
+        columns = {name: grid.cells[space.places(name, base)] for name, grid in space.grids.items()}
+        totals = self.symmetric_states.totals()
+        return columns | {name: cells[composition] for name, cells in totals.items()}
 
     @property
     def start_grids(self) -> Mapping[str, Grid]:
@@ -197,7 +210,6 @@ class Viewed(Space):
         return self.symmetric_states.shares(self.symmetric_states.base.start_shares(initial))
 
     def in_full(self, states: Indices) -> tuple[Space, Indices]:
-        """The first player's seats."""
-        return self.symmetric_states.full.player_states, self.symmetric_states.representatives[
-            states
-        ]
+        """The full game's player states, and those in which the first player sees these states."""
+        symmetric_states = self.symmetric_states
+        return symmetric_states.full.player_states, symmetric_states.representatives[states]

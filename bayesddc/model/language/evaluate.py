@@ -23,6 +23,7 @@ from bayesddc.model.language.expression import Expression
 from bayesddc.model.language.term import Term, apply, assemble
 from bayesddc.model.states.grid import Cells, Grid, label
 
+# Each operation has two forms: NumPy's, for known numbers, and PyTensor's, for free parameters.
 _SMOOTH = {
     "log": (np.log, pt.log),
     "exp": (np.exp, pt.exp),
@@ -47,7 +48,9 @@ class RowError(InputError):
 
     def __init__(self, row: int, subject: str, complaint: str) -> None:
         super().__init__(f"{subject} {complaint}")
-        self.row, self.subject, self.complaint = row, subject, complaint
+        self.row = row
+        self.subject = subject
+        self.complaint = complaint
 
 
 @dataclass(frozen=True)
@@ -58,17 +61,22 @@ class Entries:
     grid: Grid | None = None
 
     def at(self, name: str, labels: Sequence[Cells], rows: Indices) -> Term:
-        """The entry for each label. A vector over several states takes one label of each."""
+        """The entry that each row's labels name. ``rows`` number those rows, for a message.
+
+        ``labels`` has an array for each state that the vector is over.
+        """
         if self.grid is None:
             raise InputError(f"'{name}' is a single number. Give it 'over' to make it a vector.")
         axes = self.grid.axes or (self.grid,)
         if len(labels) != len(axes):
-            hint = ' For a vector over two states, write over = "a, b".' * (len(axes) == 1)
-            raise InputError(
-                f"'{name}' takes {counted(len(axes), 'label')}, not {len(labels)}.{hint}"
-            )
+            text = f"'{name}' takes {counted(len(axes), 'label')}, not {len(labels)}."
+            if len(axes) == 1:
+                text += ' For a vector over two states, write over = "a, b".'
+            raise InputError(text)
         places = [axis.locate(cells) for axis, cells in zip(axes, labels, strict=True)]
-        for k in np.flatnonzero(np.min(places, axis=0) < 0)[:1]:
+        unknown = np.flatnonzero(np.min(places, axis=0) < 0)
+        if len(unknown):
+            k = unknown[0]
             known = "; ".join(map(str, axes))
             entry = f"{name}[{', '.join(label(cells[k]) for cells in labels)}]"
             raise RowError(
@@ -77,28 +85,49 @@ class Entries:
         return self.term.take(np.ravel_multi_index(places, [len(axis) for axis in axes]))
 
 
+type Function = Callable[["Scope", list[ast.expr], Indices], Cells]
+
+
 @dataclass(frozen=True)
 class Scope:
-    """What names mean. ``column(name, rows)`` gives the cells of a name that is no parameter."""
+    """What names mean, and the evaluation of an expression under those meanings.
+
+    Attributes
+    ----------
+    column
+        ``column(name, rows)`` gives the cells of a name that is no parameter.
+    parameters
+        The parameters by name.
+    earlier
+        For lag(): it gives each row's predecessor, or -1.
+    jumps
+        Gathers the entries of θ in which an expression is discontinuous.
+    entrywise
+        Whether a vector's bare name stands for its entries, one a row.
+    rivals
+        In a game, it gives each rival's scope.
+    of_player
+        In a game, ``of_player(name, labels, rows)`` gives the cells of a name such as was[a].
+    functions
+        Further functions, which only data have. They take their arguments unevaluated.
+    """
 
     column: Callable[[str, Indices], Cells | Term]
     parameters: Mapping[str, Entries] = field(default_factory=dict)
-    earlier: Callable[[], Indices] | None = None  # each row's predecessor, or -1, for lag()
-    jumps: set[int] = field(default_factory=set)  # gathers the entries of θ that cause a jump
-    whole: bool = False  # whether a vector's bare name stands for its entries, one a row
-    rivals: Callable[[], Sequence["Scope"]] | None = None  # what names mean to each of them
-    of_player: Callable[[str, Cells, Indices], Cells] | None = None  # for was[a], if it is a game
-    functions: Mapping[str, Callable[["Scope", list[ast.expr], Indices], Cells]] = field(
-        default_factory=dict
-    )  # that only data have
+    earlier: Callable[[], Indices] | None = None
+    jumps: set[int] = field(default_factory=set)
+    entrywise: bool = False
+    rivals: Callable[[], Sequence["Scope"]] | None = None
+    of_player: Callable[[str, Cells, Indices], Cells] | None = None
+    functions: Mapping[str, Function] = field(default_factory=dict)
 
     def cells(self, expression: Expression, rows: Indices) -> Cells:
-        """Numbers or text that no free parameter may change."""
+        """An expression in some rows, as numbers or text that no free parameter may change."""
         with np.errstate(all="ignore"):
             return _known(self._value(expression.tree, rows))
 
     def term(self, expression: Expression | ast.expr, rows: Indices) -> Term:
-        """Numbers that may depend on free parameters."""
+        """An expression in some rows, as numbers that may depend on free parameters."""
         with np.errstate(all="ignore"):
             tree = expression.tree if isinstance(expression, Expression) else expression
             return self._number(tree, rows)
@@ -108,7 +137,9 @@ class Scope:
         if isinstance(value, Term):
             return value
         numbers = np.asarray(pd.to_numeric(value, errors="coerce"), dtype=float)
-        for k in np.flatnonzero(np.isnan(numbers) & ~pd.isna(value))[:1]:
+        words = np.flatnonzero(np.isnan(numbers) & ~pd.isna(value))
+        if len(words):
+            k = words[0]
             complaint = f"is the text {value[k]!r}, where a number is needed."
             raise RowError(int(rows[k]), ast.unparse(node), complaint)
         return Term(numbers)
@@ -122,14 +153,7 @@ class Scope:
             case ast.Name(name):
                 return self._name(name, rows)
             case ast.Subscript(ast.Name(name), index):
-                parts = index.elts if isinstance(index, ast.Tuple) else [index]
-                if name not in self.parameters and (self.of_player is None or len(parts) > 1):
-                    raise InputError(f"'{name}' is not a vector parameter, so it takes no [label].")
-                labels = [_known(self._value(part, rows)) for part in parts]
-                if name in self.parameters or self.of_player is None:
-                    return self.parameters[name].at(name, labels, rows)
-                cells = self.of_player(name, labels[0], rows)
-                return cells if cells.dtype == object else Term(cells)
+                return self._subscript(name, index, rows)
             case ast.UnaryOp(ast.Not(), operand):
                 return Term.full(len(rows), 1.0) - self._truth(operand, rows)
             case ast.UnaryOp(sign, operand):
@@ -150,7 +174,7 @@ class Scope:
             cells = self.column(name, rows)
             return cells if isinstance(cells, Term) or cells.dtype == object else Term(cells)
         entries = self.parameters[name]
-        if entries.grid is not None and self.whole:
+        if entries.grid is not None and self.entrywise:
             return entries.term.take(rows)
         if entries.grid is not None:
             first = (repr(axis.values[0]) for axis in entries.grid.axes or [entries.grid])
@@ -158,7 +182,19 @@ class Scope:
             raise InputError(f"'{name}' is a vector. Index it by a state, or as in {example}.")
         return entries.term.take(np.zeros(len(rows), int))
 
+    def _subscript(self, name: str, index: ast.expr, rows: Indices) -> Term | Cells:
+        """An entry of a vector parameter or, in a game, a named player's state or action."""
+        parts = index.elts if isinstance(index, ast.Tuple) else [index]
+        if name in self.parameters:
+            labels = [_known(self._value(part, rows)) for part in parts]
+            return self.parameters[name].at(name, labels, rows)
+        if self.of_player is None or len(parts) > 1:
+            raise InputError(f"'{name}' is not a vector parameter, so it takes no [label].")
+        cells = self.of_player(name, _known(self._value(parts[0], rows)), rows)
+        return cells if cells.dtype == object else Term(cells)
+
     def _stepwise(self, numeric: Any, symbolic: Any, *terms: Term) -> Term:
+        """Apply a step function, and record the entries of θ that it makes discontinuous."""
         self.jumps.update(*(term.reads for term in terms))
         return apply(numeric, symbolic, *terms)
 
@@ -177,33 +213,32 @@ class Scope:
         return _LINEAR[type(sign)](left, right)
 
     def _truth(self, node: ast.expr, rows: Indices) -> Term:
+        """1 where a value is not zero, and 0 where it is."""
         return self._stepwise(
             lambda a: np.abs(np.sign(a)), lambda a: pt.neq(a, 0), self._number(node, rows)
         )
 
-    def _connect(self, every: bool, parts: list[ast.expr], rows: Indices) -> Term:
+    def _connect(self, is_and: bool, parts: list[ast.expr], rows: Indices) -> Term:
         """'and' or 'or'. A later part is not looked at in rows that an earlier one settles."""
         ones = Term.full(len(rows), 1.0)
-        result = ones
+        result = ones  # 'a or b' is found as 'not (not a and not b)'
         for part in parts:
             unsettled = np.flatnonzero(result.varies | (result.offset != 0))
             truth = self._truth(part, rows[unsettled])
-            truth = truth if every else ones.take(unsettled) - truth
+            truth = truth if is_and else ones.take(unsettled) - truth
             result = _both(result, truth.summed(unsettled, len(rows)))
-        return result if every else ones - result
+        return result if is_and else ones - result
 
     def _compare(self, sign: ast.cmpop, left: ast.expr, right: ast.expr, rows: Indices) -> Term:
         numeric, symbolic = _COMPARISONS[type(sign)]
         if isinstance(sign, ast.Eq | ast.NotEq):
             sides = [self._value(side, rows) for side in (left, right)]
-            if not any(isinstance(side, Term) for side in sides) or any(
-                isinstance(side, ast.Constant) and isinstance(side.value, str)
-                for side in (left, right)
-            ):
-                one, other = (_known(side) for side in sides)
-                same = [label(a) == label(b) for a, b in zip(one, other, strict=True)]
+            both_text = not any(isinstance(side, Term) for side in sides)
+            if both_text or _is_quoted(left) or _is_quoted(right):
+                first, second = (_known(side) for side in sides)
+                same = [label(a) == label(b) for a, b in zip(first, second, strict=True)]
                 answer = numeric(np.array(same, dtype=bool), True)
-                return Term(np.where(pd.isna(one) | pd.isna(other), np.nan, answer))
+                return Term(np.where(pd.isna(first) | pd.isna(second), np.nan, answer))
         return self._stepwise(
             lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, numeric(a, b)),
             symbolic,
@@ -218,12 +253,13 @@ class Scope:
             return self._where(*arguments, rows=rows)
         if name == "rivals":
             assert self.rivals is not None
-            each = (scope._number(arguments[0], rows) for scope in self.rivals())
-            return sum(each, Term.full(len(rows), 0.0))
+            terms_of_rivals = (scope._number(arguments[0], rows) for scope in self.rivals())
+            return sum(terms_of_rivals, Term.full(len(rows), 0.0))
         if name == "bertrand":
             assert self.rivals is not None
             self.column("player", rows)  # it raises where no one player decides
-            indices = [_known(one._number(arguments[0], rows)) for one in (self, *self.rivals())]
+            firms = [self, *self.rivals()]
+            indices = [_known(scope._number(arguments[0], rows)) for scope in firms]
             return Term(bertrand_profits(np.column_stack(indices)))
         if name == "lag":
             assert self.earlier is not None
@@ -257,11 +293,17 @@ def _power(base: Any, exponent: Any) -> Any:
     return pt.switch(zero, at_zero, pt.switch(zero, 1.0, base) ** exponent)
 
 
-def _both(one: Term, other: Term) -> Term:
-    return apply(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), pt.mul, one, other)
+def _is_quoted(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _both(left: Term, right: Term) -> Term:
+    """The 'and' of two truth values, which is 0 if either is, even if the other is missing."""
+    return apply(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), pt.mul, left, right)
 
 
 def _known(value: Term | Cells) -> Cells:
+    """A value's cells, if no free parameter changes them."""
     if not isinstance(value, Term):
         return value
     if not value.constant:
@@ -270,7 +312,7 @@ def _known(value: Term | Cells) -> Cells:
 
 
 def _merge(pieces: list[tuple[Indices, Term | Cells]], size: int) -> Term | Cells:
-    """Values for all rows from values for some; the others are missing."""
+    """Values for ``size`` rows from pieces, each given with its rows. The rest are missing."""
     if all(isinstance(value, Term) for _, value in pieces):
         missing = np.full(size, np.nan)
         for rows, _ in pieces:

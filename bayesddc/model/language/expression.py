@@ -7,7 +7,7 @@ import numbers
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +26,7 @@ OVER_PLAYERS = ("rivals", "bertrand")
 GAME_FUNCTIONS: Arities = {**FUNCTIONS, **dict.fromkeys(OVER_PLAYERS, (1, 1))}
 CONNECTIVES = ("and", "or", "not")
 _TOKEN = re.compile(
-    r"""(?P<kept>"[^"]*"|'[^']*'|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
+    r"""(?P<literal>"[^"]*"|'[^']*'|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
     r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)|(?P<space>\s+)|(?P<comment>#)"
 )
 _ALLOWED = (
@@ -57,17 +57,23 @@ class Expression:
 
     @property
     def bare(self) -> str | None:
-        """The name that it is, if it is nothing more."""
+        """The expression's one name, if it consists of nothing else."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
     def require(self, known: Collection[str], noun: str = "name") -> None:
         """Refuse the expression if it reads a name that is not known."""
-        unknown = [name for name in self.names if name not in known]
-        if unknown:
-            sentences = [f"Unknown {noun} '{name}'. {suggestion(name, known)}" for name in unknown]
-            raise InputError(" ".join(sentences))
+        require_known(self.names, known, noun)
 
 
+def require_known(names: Iterable[str], known: Collection[str], noun: str = "name") -> None:
+    """Refuse any of some names that is not known, and suggest the nearest that is."""
+    unknown = [name for name in names if name not in known]
+    if unknown:
+        sentences = [f"Unknown {noun} '{name}'. {suggestion(name, known)}" for name in unknown]
+        raise InputError(" ".join(sentences))
+
+
+# A formula as a user gives it: an expression, or a Python function with named arguments.
 type Source = Expression | Callable[..., Any]
 
 
@@ -90,23 +96,26 @@ def is_number(value: object) -> bool:
 
 
 def syntax_tree(text: str) -> ast.expr:
-    """Python's tree for a text in which any word, 'lambda' or 'yield' too, may be a name."""
+    """Python's tree for a text in which any word, 'lambda' or 'yield' too, may be a name.
+
+    Python parses the text with a placeholder for each name, and the names are then put back.
+    """
     Limit.EXPRESSION_LENGTH.check(len(text), "The expression has {} characters", "Shorten it")
     names: list[str] = []
 
-    def disguise(token: re.Match[str]) -> str:
+    def placeholder(token: re.Match[str]) -> str:
         if token["comment"]:
             raise InputError(f"Cannot read {text!r}: an expression cannot hold a '#'.")
         if token["space"]:
             return " "
-        if token["kept"] or token["name"] in CONNECTIVES:
+        if token["literal"] or token["name"] in CONNECTIVES:
             return token[0]
         names.append(token["quoted"] or token["name"])
         return f" n{len(names) - 1} "
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(_TOKEN.sub(disguise, text).strip(), mode="eval").body
+            tree = ast.parse(_TOKEN.sub(placeholder, text).strip(), mode="eval").body
     except InputError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -132,10 +141,11 @@ def syntax_tree(text: str) -> ast.expr:
 
 
 def renamed(text: str, names: Mapping[str, str]) -> str:
-    """An expression's text with some names replaced. A function keeps its own."""
+    """An expression's text with some names replaced. The names of functions are left alone."""
 
     def replaced(token: re.Match[str]) -> str:
-        name, called = token["quoted"] or token["name"], text[token.end() :].lstrip()[:1] == "("
+        name = token["quoted"] or token["name"]
+        called = text[token.end() :].lstrip().startswith("(")
         return f"`{names[name]}`" if name in names and not called else token[0]
 
     return _TOKEN.sub(replaced, text)
@@ -154,14 +164,16 @@ def _syntax_remedy(text: str, names: list[str]) -> str:
 
 
 def parse(source: object, functions: Arities = FUNCTIONS) -> Expression:
-    """Parse a number, or the text of an expression."""
+    """Parse a number, or the text of an expression that may call the given ``functions``."""
     if isinstance(source, numbers.Real):
         return Expression(str(source), ast.Constant(_finite(source)), ())
     if not isinstance(source, str):
         raise InputError(f"Give a number or an expression in quotes, not {source!r}.")
     tree = syntax_tree(source)
     called: set[ast.AST] = set()
-    names, indices = [], (n.slice for n in ast.walk(tree) if isinstance(n, ast.Subscript))
+    names = []
+    # A tuple is allowed in one place only: as the labels in cost[size, price].
+    indices = [node.slice for node in ast.walk(tree) if isinstance(node, ast.Subscript)]
     labels = {index for index in indices if isinstance(index, ast.Tuple) and index.elts}
     for node in ast.walk(tree):
         if not isinstance(node, _ALLOWED) and node not in labels:
@@ -185,6 +197,17 @@ def _finite(value: object) -> float:
     if isinstance(value, numbers.Real) and abs(value) < 1e308:  # type: ignore[operator]
         return float(value)
     raise InputError(f"{str(value)[:40]} is not a finite number.")
+
+
+def calls_over_players(node: ast.AST) -> bool:
+    """Whether a node of a tree is a call of rivals() or bertrand()."""
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS
+
+
+def subscripted_names(expression: Expression) -> set[str]:
+    """The names that an expression follows with square brackets."""
+    subscripts = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Subscript)]
+    return {node.value.id for node in subscripts if isinstance(node.value, ast.Name)}
 
 
 def _check_call(name: str, arguments: int, functions: Arities) -> None:

@@ -1,4 +1,9 @@
-"""The meaning of names in a list of states and actions."""
+"""The meaning of names in a list of states and actions.
+
+In a game, a formula is read for one player, the *decider*. A *turn* counts places from the decider
+in the players' order, round to the start: turn 0 is the decider, and the later turns are its
+rivals. The law of a shared state has no decider, and there turns 1 to n cover all n players.
+"""
 
 import ast
 import functools
@@ -17,7 +22,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from bayesddc.errors import InputError, suggestion
-from bayesddc.kernels.jit import Indices
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.language.evaluate import Entries, RowError, Scope
 from bayesddc.model.language.expression import (
     FUNCTIONS,
@@ -26,6 +31,8 @@ from bayesddc.model.language.expression import (
     Source,
     names_in,
     parse,
+    require_known,
+    subscripted_names,
 )
 from bayesddc.model.language.term import THETA, Term, interpreted
 from bayesddc.model.parameters.declared import Parameters
@@ -44,34 +51,38 @@ class Situations:
     actions: Indices | None = None
     extra: Mapping[str, Cells] = field(default_factory=dict)  # names with a value in each row
     broken: frozenset[str] = frozenset()  # names whose own description has a mistake
-    jumps: set[int] = field(default_factory=set)
-    player: Indices | None = None  # in a game's market, the player whose names these are
+    jumps: set[int] = field(default_factory=set)  # gathers the entries of θ that cause a jump
+    player: Indices | None = None  # in a game's market, the decider in each row
 
     def __len__(self) -> int:
         return len(self.states)
 
     def take(self, rows: Indices) -> "Situations":
-        """Some of the situations."""
-        actions = None if self.actions is None else self.actions[rows]
-        extra = {name: cells[rows] for name, cells in self.extra.items()}
-        who = None if self.player is None else self.player[rows]
-        return replace(self, states=self.states[rows], actions=actions, extra=extra, player=who)
+        """The situations in the given rows."""
+        return replace(
+            self,
+            states=self.states[rows],
+            actions=None if self.actions is None else self.actions[rows],
+            extra={name: cells[rows] for name, cells in self.extra.items()},
+            player=None if self.player is None else self.player[rows],
+        )
 
     @cached_property
     def deciders(self) -> Indices | None:
-        """The player in each situation, if there is one."""
-        seated = self.space.players and not self.space.has_profiles
-        return self.space.places("player", self.states) if seated else self.player
+        """The player who decides in each situation, if there is one."""
+        if self.space.players and not self.space.has_profiles:
+            return self.space.places("player", self.states)
+        return self.player
 
     @property
     def own_actions(self) -> Indices:
-        """The action of the one who decides."""
+        """The decider's own action in each situation."""
         assert self.actions is not None
         if not self.space.has_profiles:
             return self.actions
-        return self.space.action_of(self.actions, self._need_player("its action"))
+        return self.space.action_of(self.actions, self._require_deciders("its action"))
 
-    def _need_player(self, name: str) -> Indices:
+    def _require_deciders(self, name: str) -> Indices:
         if self.deciders is None:
             raise InputError(
                 f"No one player owns this state, so none gives {name} a meaning. Sum over the "
@@ -80,7 +91,7 @@ class Situations:
         return self.deciders
 
     def describe(self, row: int) -> str:
-        """The words 'where x = 3 and the action is keep'."""
+        """A situation for a message, in words such as 'where x = 3 and the action is keep'."""
         parts = [self.space.describe(self.states[row])] if self.space.grids else []
         parts += [f"{name} = {label(cells[row])}" for name, cells in self.extra.items()]
         if self.player is not None:
@@ -92,31 +103,37 @@ class Situations:
 
     @cached_property
     def _in_full(self) -> "Situations | None":
-        """In a symmetric game, the same with each rival spelled out."""
+        """In a symmetric game, these situations with each rival spelled out. Otherwise None."""
         space, states = self.space.in_full(self.states)
         return None if space is self.space else replace(self, space=space, states=states)
 
-    def read(self, given: object, *also: str) -> Source:
-        """Parse an expression, or accept a function, if every name in it is known here."""
+    def read(self, formula: object, *also: str) -> Source:
+        """Parse an expression, or accept a function, if every name in it is known here.
+
+        The names in ``also`` count as known.
+        """
         if self._in_full is not None:
-            require_unnamed(source := self._in_full.read(given, *also), self._in_full.space)
+            source = self._in_full.read(formula, *also)
+            require_unnamed(source, self._in_full.space)
             return source
-        players = self.space.players
-        source = (
-            given if callable(given) else parse(given, GAME_FUNCTIONS if players else FUNCTIONS)
-        )
-        known = [*self.parameters.declared, *self.space.grids, *self.extra, *also, *self.broken]
+        space = self.space
+        functions = GAME_FUNCTIONS if space.players else FUNCTIONS
+        source = formula if callable(formula) else parse(formula, functions)
+        known = [*self.parameters.declared, *space.grids, *self.extra, *also, *self.broken]
         if self.actions is not None:
-            known += [*self.space.actions, "action"]
-        if players:
-            known += ["player", *self.space.per_player, *players, *["rivals"] * callable(source)]
-        for name in set(names_in(source)) - set(known):
-            if name in (*self.space.actions, "action"):
+            known += space.action_names
+        if space.players:
+            known += ["player", *space.per_player, *space.players]
+            if callable(source):
+                known.append("rivals")
+        names = names_in(source)
+        for name in set(names) - set(known):
+            if name in space.action_names:
                 raise InputError(f"This cannot depend on the action '{name}'. Take it out.")
             if name == "t":
                 raise InputError("'t' counts the periods of a finite horizon. Give a 'horizon'.")
-        Expression("", parse(0).tree, names_in(source)).require(list(dict.fromkeys(known)))
-        if self.broken & set(names_in(source)):
+        require_known(names, list(dict.fromkeys(known)))
+        if self.broken & set(names):
             raise AlreadyReported
         if not callable(source):
             self._check_words(source)
@@ -124,116 +141,130 @@ class Situations:
 
     def _check_words(self, expression: Expression) -> None:
         """Refuse a comparison with a word that a state, the player or the action can never be."""
-        for node in (one for one in ast.walk(expression.tree) if isinstance(one, ast.Compare)):
+        for node in ast.walk(expression.tree):
+            if not isinstance(node, ast.Compare):
+                continue
+            # This takes a constant's value, and the name before a subscript.
             sides = [getattr(side, "value", side) for side in (node.left, *node.comparators)]
             names = [side.id for side in sides if isinstance(side, ast.Name)]
-            for name, word in itertools.product(names, (s for s in sides if isinstance(s, str))):
+            words = [side for side in sides if isinstance(side, str)]
+            for name, word in itertools.product(names, words):
                 grid = self.space.player_states.grids.get(self.space.copies(name)[0])
                 if grid and grid.locate(np.array([word], dtype=object))[0] < 0:
                     raise InputError(f"'{name}' is never '{word}'. {suggestion(word, grid.labels)}")
-                if not grid and name in (*self.space.actions, "action"):
+                if not grid and name in self.space.action_names:
                     raise InputError(
                         f"'{name}' is a number, so it is never '{word}'. An action's own name is 1 "
                         "when it is taken."
                     )
 
     def term(self, source: Source) -> Term:
-        """Numbers that may depend on free parameters, one for each situation."""
+        """A formula in each situation, as numbers that may depend on free parameters."""
         if self._in_full is not None:
             return self._in_full.term(source)
         if callable(source):
-            whole = self.call(source, (len(self),))
-            self._require_elementwise(source, whole)
-            return whole
-        with self._located():
-            return self._scope.term(source, np.arange(len(self)))
+            result = self.call(source, (len(self),))
+            self._require_elementwise(source, result)
+            return result
+        with self._naming_rows():
+            return self._scope(0).term(source, np.arange(len(self)))
 
-    def _require_elementwise(self, function: Callable[..., Any], whole: Term) -> None:
-        """A function sees only the states that matter, so x / x.max() would be silently wrong."""
-        if not set(names_in(function)) & {
-            *self.space.grids,
-            *self.space.per_player,
-            "rivals",
-            "action",
-        }:
+    def _require_elementwise(self, function: Callable[..., Any], result: Term) -> None:
+        """Refuse a function whose ``result`` changes when it is given fewer situations at a time.
+
+        A function sees only the states that matter, so x / x.max() would be silently wrong.
+        """
+        varying = {*self.space.grids, *self.space.per_player, "rivals", "action"}
+        if not varying.intersection(names_in(function)):
             return
         theta = self.parameters.centre
         for rows in filter(len, np.array_split(np.arange(len(self)), 3)):
-            part = self.take(rows).call(function, (len(rows),))
-            if not np.allclose(part.value(theta), whole.value(theta)[rows], atol=0, equal_nan=True):
+            alone = self.take(rows).call(function, (len(rows),)).value(theta)
+            if not np.allclose(alone, result.value(theta)[rows], atol=0, equal_nan=True):
                 raise InputError(
                     "The function must work on each state alone, since it is given only some of "
                     "them. In place of a maximum, a mean or a position, write the number itself."
                 )
 
     def cells(self, source: Source) -> Cells:
-        """Numbers or text that no free parameter may change."""
+        """A formula in each situation, as numbers or text that no free parameter may change."""
         if self._in_full is not None:
             return self._in_full.cells(source)
         entries = self.parameters.entries
-        if free := [n for n in names_in(source) if n in entries and not entries[n].term.constant]:
-            raise InputError(
-                f"This cannot depend on the free parameter '{free[0]}'. Fix its value, or let it "
-                "move a probability or a payoff instead."
-            )
+        for name in names_in(source):
+            if name in entries and not entries[name].term.constant:
+                raise InputError(
+                    f"This cannot depend on the free parameter '{name}'. Fix its value, or let it "
+                    "move a probability or a payoff instead."
+                )
         if callable(source):
             return self.term(source).offset
-        with self._located():
-            return self._scope.cells(source, np.arange(len(self)))
+        with self._naming_rows():
+            return self._scope(0).cells(source, np.arange(len(self)))
 
     def column(self, name: str, rows: Indices, turn: int = 0) -> Cells:
-        """A state's value, or whether an action is taken, for the player ``turn`` places on."""
+        """A state's value, or whether an action is taken, in some rows and for a player's turn."""
         space = self.space
         if name in self.extra:
             return self.extra[name][rows]
         if name in space.grids and not (name == "player" and space.players):
             return space.grids[name].cells[space.places(name, self.states[rows])]
         if not space.players:
-            return self._action(name, self.own_actions[rows])
-        if name not in ("player", *space.per_player, *space.actions, "action"):
+            return self._action_cells(name, self.own_actions[rows])
+        if name not in ("player", *space.per_player, *space.action_names):
             return np.full(len(rows), name, dtype=object)  # a player's name stands for itself
-        # A state that no one owns sums over all players, whose turns count from 1.
-        who = 0 * rows if self.deciders is None and turn else self._need_player(f"'{name}'")[rows]
-        return self._of(name, (who + turn) % len(space.players), rows)
+        if self.deciders is None and turn:
+            deciders = np.zeros_like(rows)
+        else:
+            deciders = self._require_deciders(f"'{name}'")[rows]
+        return self._player_cells(name, (deciders + turn) % len(space.players), rows)
 
-    def _action(self, name: str, actions: Indices) -> Cells:
+    def _action_cells(self, name: str, actions: Indices) -> Cells:
+        """Whether the action of this name is taken or, for the name 'action', which one is."""
         names = self.space.actions
         return (actions == names.index(name) if name in names else actions).astype(float)
 
-    def _of(self, name: str, who: Indices, rows: Indices) -> Cells:
+    def _player_cells(self, name: str, player: Indices, rows: Indices) -> Cells:
+        """A per-player name's cells in some rows, for a given player in each."""
         space = self.space
         if name == "player":
-            return np.array(space.players, dtype=object)[who]
+            return np.array(space.players, dtype=object)[player]
         if name in space.per_player:
-            return space.own_cells(name, self.states[rows], who)
+            return space.own_cells(name, self.states[rows], player)
         if self.actions is None or not space.has_profiles:
             raise InputError(f"This cannot depend on the action '{name}'. Take it out.")
-        return self._action(name, space.action_of(self.actions[rows], who))
+        return self._action_cells(name, space.action_of(self.actions[rows], player))
 
-    def _of_player(self, name: str, labels: Cells, rows: Indices) -> Cells:
+    def _named_player_cells(self, name: str, labels: Cells, rows: Indices) -> Cells:
+        """The cells of a name such as was[a], where ``labels`` name a player in each row."""
         players = self.space.players
-        if name not in (*self.space.per_player, *self.space.actions, "action"):
+        if name not in (*self.space.per_player, *self.space.action_names):
             raise InputError(f"'{name}' is no vector, action or per-player state: take out [...].")
-        for k in np.flatnonzero((who := Grid(players).locate(labels)) < 0)[:1]:
-            word = label(labels[k])
+        player = Grid(players).locate(labels)
+        if (player < 0).any():
+            word = label(labels[player < 0][0])
             raise InputError(f"'{word}' is not a player. {suggestion(word, players)}")
-        return self._of(name, who, rows)
+        return self._player_cells(name, player, rows)
 
-    def _turns(self, turn: int) -> list[int]:
-        """The places, counted from the one who decides, of the rivals of one ``turn`` on."""
-        everyone = self.deciders is None and not turn
-        return list(range(turn + 1, turn + len(self.space.players) + everyone))
+    def _rival_turns(self, turn: int) -> list[int]:
+        """The turns of the rivals of the player at a given turn."""
+        count = len(self.space.players)
+        if self.deciders is not None or turn:
+            count -= 1
+        return list(range(turn + 1, turn + 1 + count))
 
     def _argument(self, name: str, turn: int = 0) -> Cells:
+        """A name's cells as a user's function gets them: whole numbers are integers."""
         cells = self.column(name, np.arange(len(self)), turn)
-        whole = cells.dtype != object and name not in self.extra and (cells % 1 == 0).all()
-        return cells.astype(np.int64) if whole else cells
+        integral = cells.dtype != object and name not in self.extra and (cells % 1 == 0).all()
+        return cells.astype(np.int64) if integral else cells
 
     def call(self, function: Callable[..., Any], shape: tuple[int, ...]) -> Term:
-        """A user's function, with its arguments by name, as a flat term.
+        """Call a user's function with its arguments by name, and flatten its result of a ``shape``.
 
         A function for a matrix is called for one situation at a time, and gets plain numbers.
         """
+        for_matrix = len(shape) > 1
         arguments: dict[str, Any] = {}
         reads: frozenset[int] = frozenset()
         for name in names_in(function):
@@ -242,11 +273,11 @@ class Situations:
                 vector = _Vector(name, entries)
                 arguments[name] = vector if entries.grid else _plain(entries.term)[0]
             elif name == "rivals" and self.space.players:
-                arguments[name] = _Rivals(self, len(shape) > 1)
+                arguments[name] = _Rivals(self, for_matrix)
             else:
                 cells = self._argument(name)
-                arguments[name] = cells[0] if len(shape) > 1 else cells
-        with self._located(), np.errstate(all="ignore"):
+                arguments[name] = cells[0] if for_matrix else cells
+        with self._naming_rows(), np.errstate(all="ignore"):
             try:
                 return _as_term(function(**arguments), shape, reads, self.parameters.centre)
             except InputError:
@@ -258,21 +289,19 @@ class Situations:
                     "in place of if, max, np.where and np.maximum."
                 ) from None
 
-    @property
-    def _scope(self) -> Scope:
-        return self._scope_of(0)
-
-    def _scope_of(self, turn: int) -> Scope:
+    def _scope(self, turn: int) -> Scope:
+        """What names mean to the player at a given turn."""
         return Scope(
             functools.partial(self.column, turn=turn),
             self.parameters.entries,
             jumps=self.jumps,
-            rivals=lambda: [self._scope_of(other) for other in self._turns(turn)],
-            of_player=self._of_player if self.space.players else None,
+            rivals=lambda: [self._scope(other) for other in self._rival_turns(turn)],
+            of_player=self._named_player_cells if self.space.players else None,
         )
 
     @contextmanager
-    def _located(self) -> Iterator[None]:
+    def _naming_rows(self) -> Iterator[None]:
+        """Add the situation to the message of a mistake that shows in one row."""
         try:
             yield
         except RowError as error:
@@ -281,9 +310,8 @@ class Situations:
 
 def require_unnamed(source: Source, space: Space) -> None:
     """Refuse, for a symmetric game, whatever names a player."""
-    nodes = () if callable(source) else ast.walk(source.tree)
-    indexed = {getattr(node.value, "id", "") for node in nodes if isinstance(node, ast.Subscript)}
-    if "player" in names_in(source) or indexed & {*space.per_player, *space.actions, "action"}:
+    subscripted = set() if callable(source) else subscripted_names(source)
+    if "player" in names_in(source) or subscripted & {*space.per_player, *space.action_names}:
         raise InputError(
             "In a symmetric game all players are alike, so nothing can name one. Use rivals(...), "
             "or take out 'symmetric'."
@@ -294,22 +322,23 @@ def require_unnamed(source: Source, space: Space) -> None:
 class _Rivals:
     """In a user's function, ``rivals.was`` has a column for each rival, in the players' order."""
 
-    _where: Situations
-    _single: bool
+    _situations: Situations
+    _for_matrix: bool  # and so for one situation
 
     def __getattr__(self, name: str) -> Cells:
-        where, space = self._where, self._where.space
-        if name not in (known := ["player", *space.per_player, *space.actions, "action"]):
+        situations = self._situations
+        space = situations.space
+        known = ["player", *space.per_player, *space.action_names]
+        if name not in known:
             raise InputError(f"Rivals have no '{name}'. {suggestion(name, known)}")
-        turns, who = where._turns(0), where.deciders
-        table = np.reshape(
-            [where._argument(name, turn) for turn in turns], (len(turns), len(where))
+        turns = situations._rival_turns(0)
+        by_turn = np.reshape(
+            [situations._argument(name, turn) for turn in turns], (len(turns), len(situations))
         )
-        player_states = ((np.zeros(1, int) if who is None else who)[:, None] + turns) % len(
-            space.players
-        )
-        table = np.take_along_axis(table.T, player_states.argsort(axis=1), axis=1)
-        return table[0] if self._single else table
+        deciders = np.zeros(1, int) if situations.deciders is None else situations.deciders
+        rivals = (deciders[:, None] + turns) % len(space.players)
+        by_player = np.take_along_axis(by_turn.T, rivals.argsort(axis=1), axis=1)
+        return by_player[0] if self._for_matrix else by_player
 
 
 @dataclass(frozen=True)
@@ -325,19 +354,21 @@ class _Vector:
         several = isinstance(labels, tuple) and self.entries.grid and self.entries.grid.axes
         parts = [np.asarray(part, dtype=object) for part in (labels if several else [labels])]
         cells = np.broadcast_arrays(*map(np.atleast_1d, parts))
-        found = _plain(self.entries.at(self.name, cells, np.zeros(len(cells[0]), int)))
-        return found if any(part.ndim for part in parts) else found[0]
+        selected = _plain(self.entries.at(self.name, cells, np.zeros(len(cells[0]), int)))
+        return selected if any(part.ndim for part in parts) else selected[0]
 
     def __iter__(self) -> Iterator[Any]:
-        whole = _plain(self.entries.term)
-        return (whole[k] for k in range(len(self.entries.term)))
+        vector = _plain(self.entries.term)
+        return (vector[k] for k in range(len(self.entries.term)))
 
 
 def _plain(term: Term) -> Any:
+    """A term as a NumPy array if it is known, and otherwise as a PyTensor vector."""
     return term.offset if term.constant else term.tensor()
 
 
-def _as_term(result: Any, shape: tuple[int, ...], reads: frozenset[int], centre: Any) -> Term:
+def _as_term(result: Any, shape: tuple[int, ...], reads: frozenset[int], centre: Floats) -> Term:
+    """The result of a user's function as a flat term. Its shape is checked at θ = ``centre``."""
     if scipy.sparse.issparse(result):
         result = result.toarray()
     graph = result if isinstance(result, Variable) else pt.as_tensor(result)

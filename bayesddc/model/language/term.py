@@ -27,16 +27,19 @@ INTERPRETED = Mode(linker="py", optimizer="merge")
 
 @dataclass(frozen=True, eq=False)
 class NonlinearPart:
-    """The non-linear part of a term, with the entries of θ that it reads."""
+    """The non-linear part of a term."""
 
-    graph: Tensor
-    rows: Mask
-    reads: frozenset[int]
+    graph: Tensor  # a vector in THETA, with an entry for each of the term's rows
+    rows: Mask  # outside which it is zero
+    reads: frozenset[int]  # the entries of θ that it depends on
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One value a row, as a function of θ."""
+    """One value a row, as a function of θ. ``slope`` has a column for each entry of θ.
+
+    A part that is zero in every row is None.
+    """
 
     offset: Floats
     slope: scipy.sparse.csr_array | None = None
@@ -58,7 +61,7 @@ class Term:
 
     @classmethod
     def full(cls, size: int, value: float) -> Self:
-        """The same number in every row."""
+        """A term with one known number in every row."""
         return cls(np.full(size, value, dtype=float))
 
     @classmethod
@@ -79,15 +82,13 @@ class Term:
     @property
     def varies(self) -> Mask:
         """The rows that depend on θ."""
-        return (
-            self.nonlinear_rows
-            if self.slope is None
-            else self.nonlinear_rows | (np.diff(self.slope.indptr) > 0)
-        )
+        if self.slope is None:
+            return self.nonlinear_rows
+        return self.nonlinear_rows | (np.diff(self.slope.indptr) > 0)
 
     @property
     def reads(self) -> frozenset[int]:
-        """The entries of θ that matter."""
+        """The entries of θ on which any row depends."""
         linear = frozenset(() if self.slope is None else np.unique(self.slope.indices).tolist())
         return linear if self.nonlinear is None else linear | self.nonlinear.reads
 
@@ -96,9 +97,11 @@ class Term:
         if self.slope is not None and other.slope is not None:
             slope = self.slope + other.slope
         nonlinear = self.nonlinear or other.nonlinear
-        if (one := self.nonlinear) and (two := other.nonlinear):
+        if self.nonlinear and other.nonlinear:
             nonlinear = NonlinearPart(
-                one.graph + two.graph, one.rows | two.rows, one.reads | two.reads
+                self.nonlinear.graph + other.nonlinear.graph,
+                self.nonlinear.rows | other.nonlinear.rows,
+                self.nonlinear.reads | other.nonlinear.reads,
             )
         return Term(self.offset + other.offset, slope, nonlinear)
 
@@ -111,20 +114,21 @@ class Term:
         if self.constant:
             return other.scaled(self.offset)
         # A product is still linear in each row where one of its factors is known.
-        left, right = self.varies, other.varies
-        pieces = [
-            (rows, multiply(self.take(rows), other.take(rows)))
-            for mask, multiply in [
-                (~right, lambda a, b: a.scaled(b.offset)),
-                (right & ~left, lambda a, b: b.scaled(a.offset)),
-                (right & left, lambda a, b: apply(np.multiply, pt.mul, a, b)),
-            ]
-            if len(rows := np.flatnonzero(mask))
-        ]
+        left_varies, right_varies = self.varies, other.varies
+        pieces = []
+        rows = np.flatnonzero(~right_varies)
+        if len(rows):
+            pieces.append((rows, self.take(rows).scaled(other.offset[rows])))
+        rows = np.flatnonzero(right_varies & ~left_varies)
+        if len(rows):
+            pieces.append((rows, other.take(rows).scaled(self.offset[rows])))
+        rows = np.flatnonzero(right_varies & left_varies)
+        if len(rows):
+            pieces.append((rows, apply(np.multiply, pt.mul, self.take(rows), other.take(rows))))
         return assemble(pieces, len(self))
 
     def scaled(self, factor: Floats | float) -> "Term":
-        """Each row times a number."""
+        """This term times a known factor: one for all rows, or one for each."""
         factors = np.broadcast_to(factor, len(self))
         slope, nonlinear = self.slope, self.nonlinear
         if slope is not None:
@@ -137,7 +141,7 @@ class Term:
         return Term(self.offset * factors, slope, nonlinear)
 
     def take(self, rows: Indices) -> "Term":
-        """The given rows, in the given order."""
+        """A term with the given rows of this one, in the given order."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
         nonlinear = self.nonlinear
@@ -178,24 +182,30 @@ class Term:
 
     def jacobian(self, theta: Floats) -> Floats:
         """The derivatives, with a row for each entry of θ. The caller must not change them."""
-        if len(theta) not in self._slopes:
-            slopes = np.zeros((len(theta), len(self)))
-            self._slopes[len(theta)] = (
-                slopes if self.slope is None else np.ascontiguousarray(slopes + self._matrix.T)
-            )
-        result = self._slopes[len(theta)]
+        if len(theta) not in self._linear_jacobians:
+            linear = np.zeros((len(theta), len(self)))
+            if self.slope is not None:
+                linear = np.ascontiguousarray(linear + self._matrix.T)
+            self._linear_jacobians[len(theta)] = linear
+        result = self._linear_jacobians[len(theta)]
         if self.nonlinear is not None:
             result = result.copy()
             with np.errstate(all="ignore"):
                 for k in self.nonlinear.reads:
-                    change = self._nonlinear_change(theta, unit := np.eye(1, len(theta), k)[0])
-                    if np.isnan(change).any():
-                        # The chain rule can meet 0 × ∞ where the derivative exists, as in 0 ** a.
-                        step = 1e-6 * (abs(theta[k]) or 1.0)
-                        up, down = (self._nonlinear_value(theta + h * unit) for h in (step, -step))
-                        change = np.where(np.isnan(change), (up - down) / (2 * step), change)
-                    result[k] += change
+                    result[k] += self._nonlinear_derivative(theta, k)
         return result
+
+    def _nonlinear_derivative(self, theta: Floats, k: int) -> Floats:
+        """The derivative of each row's non-linear part in the kth entry of θ."""
+        direction = np.eye(1, len(theta), k)[0]
+        derivative = self._nonlinear_pushforward(theta, direction)
+        if not np.isnan(derivative).any():
+            return derivative
+        # The chain rule can meet 0 × ∞ where the derivative exists, as in 0 ** a.
+        step = 1e-6 * (abs(theta[k]) or 1.0)
+        above = self._nonlinear_value(theta + step * direction)
+        below = self._nonlinear_value(theta - step * direction)
+        return np.where(np.isnan(derivative), (above - below) / (2 * step), derivative)
 
     def tensor(self, theta: Tensor = THETA) -> Tensor:
         """The rows as a PyTensor vector."""
@@ -213,11 +223,13 @@ class Term:
         return sum(parts[1:], parts[0])
 
     @cached_property
-    def _slopes(self) -> dict[int, Floats]:
+    def _linear_jacobians(self) -> dict[int, Floats]:
+        """The linear part's Jacobian, remembered for each length of θ."""
         return {}
 
     @cached_property
     def _matrix(self) -> Any:
+        """``slope`` in the form that multiplies fastest: dense, unless it is large and sparse."""
         assert self.slope is not None
         small = np.prod(self.slope.shape) <= 20 * self.slope.nnz + 20_000
         return self.slope.toarray() if small else self.slope
@@ -228,7 +240,7 @@ class Term:
         return interpreted([THETA], self.nonlinear.graph)
 
     @cached_property
-    def _nonlinear_change(self) -> Callable[[Floats, Floats], Floats]:
+    def _nonlinear_pushforward(self) -> Callable[[Floats, Floats], Floats]:
         assert self.nonlinear is not None
         direction = THETA.type()
         change = pushforward(self.nonlinear.graph, THETA, direction, disconnected_outputs="ignore")
@@ -236,7 +248,7 @@ class Term:
 
 
 def interpreted(inputs: list[Tensor], outputs: Tensor) -> Any:
-    """A function for a graph, with no compilation."""
+    """A Python function that evaluates a PyTensor graph, with no compilation."""
     return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
 
 
@@ -268,7 +280,7 @@ def assemble(pieces: Sequence[tuple[Indices, Term]], size: int) -> Term:
 
 
 def apply(numeric: Callable[..., Any], symbolic: Callable[..., Tensor], *terms: Term) -> Term:
-    """A non-linear function of terms, row by row.
+    """A non-linear function of terms, row by row, given in NumPy's form and in PyTensor's.
 
     Known rows stay out of the graph: sqrt(a * x) has no derivative in a where x is 0.
     """

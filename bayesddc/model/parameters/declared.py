@@ -41,7 +41,7 @@ class Parameter:
         return [f"{self.name}[{word}]" for word in self.grid.labels]
 
     def place(self, word: object) -> int:
-        """The entry that a label names."""
+        """The index of the entry that a label names."""
         if self.grid is None:
             raise InputError(f"'{self.name}' is a single number, and has no entry [{word}].")
         place = int(self.grid.locate(np.array([word], dtype=object))[0])
@@ -49,29 +49,28 @@ class Parameter:
             raise InputError(f"'{self.name}' has no entry [{word}]. Its labels are {self.grid}.")
         return place
 
-    def numbers(self, given: Any) -> Floats:
-        """Values for all entries, from one number, a list in order, or a table by label."""
+    def numbers(self, values: Any) -> Floats:
+        """A number for each entry, from one number, a list in order, or a table by label."""
         size = len(self.values)
-        if hasattr(given, "items") and self.grid is not None:
-            places = {self.place(word): value for word, value in given.items()}
-            if absent := [name for k, name in enumerate(self.names) if k not in places]:
+        if hasattr(values, "items") and self.grid is not None:
+            by_place = {self.place(word): value for word, value in values.items()}
+            if absent := [name for k, name in enumerate(self.names) if k not in by_place]:
                 raise InputError(f"There is no value for {listing(absent)}.")
-            given = [places[k] for k in range(size)]
-        if self.grid is not None and self.grid.axes and not isinstance(given, dict):
-            table = (
-                given.toarray() if scipy.sparse.issparse(given) else np.array(given, dtype=object)
-            )
+            values = [by_place[k] for k in range(size)]
+        if self.grid is not None and self.grid.axes:  # it may be an array with an axis a state
+            sparse = scipy.sparse.issparse(values)
+            table = values.toarray() if sparse else np.array(values, dtype=object)
             if table.shape == tuple(map(len, self.grid.axes)):
-                given = table.ravel().tolist()
+                values = table.ravel().tolist()
             elif table.ndim and table.shape != (size,):
                 shape = " by ".join(str(len(axis)) for axis in self.grid.axes)
                 raise InputError(f"Give a table of {shape} values, over {self.over}.")
-        if not isinstance(given, list | tuple):
-            given = [given] * size
-        if len(given) != size:
+        if not isinstance(values, list | tuple):
+            values = [values] * size
+        if len(values) != size:
             wanted = "one number" if self.grid is None else f"one for each of {self.grid}"
-            raise InputError(f"There are {len(given)} values. Give {wanted}.")
-        return np.array([_finite(value) for value in given])
+            raise InputError(f"There are {len(values)} values. Give {wanted}.")
+        return np.array([_finite(value) for value in values])
 
 
 def _finite(value: Any) -> float:
@@ -82,7 +81,10 @@ def _finite(value: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """All of a model's parameters. Iteration gives those with a free entry, and their places."""
+    """All of a model's parameters.
+
+    Iteration gives each parameter that has a free entry, with those entries' places in θ.
+    """
 
     declared: Mapping[str, Parameter]
     replaced: Mapping[str, Term] = field(default_factory=dict)  # by a counterfactual
@@ -105,13 +107,14 @@ class Parameters:
             raise InputError('Every parameter is fixed. Give one a prior, such as "Normal(0, 10)".')
 
     def named(self, places: Any) -> str:
-        """Some entries of θ, for a message."""
+        """The names of some entries of θ, for a message."""
         return listing(self.names[k] for k in sorted(places))
 
     def all_values(self, theta: Floats) -> dict[str, float]:
         """Every entry by name, fixed or free, at a value of θ."""
-        fixed = (zip(p.names, p.values.tolist(), strict=True) for p in self.declared.values())
-        values = {name: value for entries in fixed for name, value in entries}
+        values: dict[str, float] = {}
+        for parameter in self.declared.values():
+            values.update(zip(parameter.names, parameter.values.tolist(), strict=True))
         return values | dict(zip(self.names, theta.tolist(), strict=True))
 
     def at(self, theta: Floats) -> str:
@@ -127,11 +130,14 @@ class Parameters:
             slope = scipy.sparse.csr_array(ones, shape=(len(parameter.values), len(self.names)))
             term = Term(np.nan_to_num(parameter.values), slope)
             entries[parameter.name] = Entries(term, parameter.grid)
-        return entries | {n: Entries(t, self.declared[n].grid) for n, t in self.replaced.items()}
+        for name, term in self.replaced.items():
+            entries[name] = Entries(term, self.declared[name].grid)
+        return entries
 
-    def _of_priors(self, part: str, empty: tuple[int, ...]) -> Floats:
-        parts = [getattr(parameter.prior, part)[..., parameter.free] for parameter, _ in self]
-        return np.concatenate(parts, axis=-1) if parts else np.empty(empty)
+    def _of_priors(self, array: str, empty_shape: tuple[int, ...]) -> Floats:
+        """One of the priors' arrays, by its name, with a column for each entry of θ."""
+        parts = [getattr(parameter.prior, array)[..., parameter.free] for parameter, _ in self]
+        return np.concatenate(parts, axis=-1) if parts else np.empty(empty_shape)
 
     @cached_property
     def lower(self) -> Floats:
@@ -147,14 +153,15 @@ class Parameters:
     def draws(self) -> Floats:
         """Seeded draws of θ from the priors, one a row, without regard to restrictions."""
         # Priors of one family share their random numbers, so each parameter is shuffled.
-        draws, random = self._of_priors("draws", (1, 0)).copy(), np.random.default_rng(0)
+        draws = self._of_priors("draws", (1, 0)).copy()
+        rng = np.random.default_rng(0)
         for _, places in self:
-            draws[:, places] = random.permutation(draws[:, places])
+            draws[:, places] = rng.permutation(draws[:, places])
         return draws
 
     @cached_property
     def centre(self) -> Floats:
-        """The middle of the priors."""
+        """θ at the middle of the priors: their medians, or a Dirichlet's mean."""
         centre = np.median(self.draws, axis=0)
         for parameter, places in self:
             if parameter.prior and parameter.prior.simplex:
@@ -163,7 +170,7 @@ class Parameters:
 
     @cached_property
     def spread(self) -> Floats:
-        """The width of the priors: for a normal one, its standard deviation."""
+        """Half of each prior's central 68% interval: for a normal one, its standard deviation."""
         low, high = np.quantile(self.draws, [0.16, 0.84], axis=0)
         return np.maximum((high - low) / 2, 1e-12 * np.abs(self.draws).max(axis=0))
 
@@ -178,19 +185,26 @@ def _state_grid(name: str, grids: Mapping[str, Grid | None]) -> Grid:
     return grid
 
 
+def prior_or_value(short: Any) -> dict[str, Any]:
+    """A parameter's table from its short form, in which text is a prior and the rest a value."""
+    return {"prior": short} if isinstance(short, str) else {"value": short}
+
+
 def read_parameter(
-    name: str, given: Any, grids: Mapping[str, Grid | None], mistakes: Mistakes
+    name: str, description: Any, grids: Mapping[str, Grid | None], mistakes: Mistakes
 ) -> Parameter:
     """A parameter from its description. A grid is None where that state has a mistake."""
-    if not isinstance(given, Mapping):
-        given = {"prior" if isinstance(given, str) else "value": given}
-    table = mistakes.need(ParameterTable, f"parameters.{name}", given)
+    if not isinstance(description, Mapping):
+        description = prior_or_value(description)
+    table = mistakes.need(ParameterTable, f"parameters.{name}", description)
     if (table.prior is None) == (table.value is None):
         raise InputError("Give either a prior or a value.")
-    grid, over = None, table.over if isinstance(table.over, str) else None
-    if over is not None:
-        axes = [_state_grid(name.strip(), grids) for name in over.split(",")]
-        grid, over = (axes[0], over.strip()) if len(axes) == 1 else (Grid.product(axes), over)
+    grid = None
+    over = None
+    if isinstance(table.over, str):
+        axes = [_state_grid(state.strip(), grids) for state in table.over.split(",")]
+        grid = axes[0] if len(axes) == 1 else Grid.product(axes)
+        over = table.over.strip() if len(axes) == 1 else table.over
     elif table.over is not None:
         grid = read_grid(table.over)
     if table.prior is None:

@@ -16,9 +16,16 @@ from bayesddc.model.states.grid import Grid, read_grid
 _MOST_VALUES = 100
 
 
-def _rows(stem: str, text: str, grid: Grid, parameters: dict[str, Any]) -> list[list[Any]]:
-    """The matrix's entries. It adds their parameters."""
-    call, n = syntax_tree(text), len(grid)
+def _matrix_entries(
+    stem: str, text: str, grid: Grid, parameters: dict[str, Any]
+) -> list[list[Any]]:
+    """The entries of a matrix with the prior ``text``.
+
+    Each row that can reach two or more values gets a parameter, which is added to ``parameters``
+    under a name that starts with ``stem``.
+    """
+    call = syntax_tree(text)
+    n = len(grid)
     if not (
         isinstance(call, ast.Call)
         and getattr(call.func, "id", "") == "Dirichlet"
@@ -53,19 +60,26 @@ def _rows(stem: str, text: str, grid: Grid, parameters: dict[str, Any]) -> list[
 
 
 def written_out(description: dict[str, Any]) -> dict[str, Any]:
-    """A description in which no matrix is a prior."""
-    states, parameters = description.get("states"), description.get("parameters", {})
+    """A description in which each matrix that was a prior has become entries and parameters."""
+    states = description.get("states")
+    parameters = description.get("parameters", {})
     if not (isinstance(states, dict) and isinstance(parameters, dict)):
         return description
-    states, parameters, mistakes, changed = dict(states), dict(parameters), Mistakes(), False
+    parameters = dict(parameters)
+    mistakes = Mistakes()
+    rewritten = {}
     for name, state in states.items():
-        given = state.get("matrix") if isinstance(state, dict) else None
-        each = dict(given) if isinstance(given, Mapping) else {None: given}
-        for action, text in each.items():
+        matrix = state.get("matrix") if isinstance(state, dict) else None
+        # A single matrix is taken as a table of one, under the action None.
+        by_action = dict(matrix) if isinstance(matrix, Mapping) else {None: matrix}
+        for action, text in by_action.items():
             if isinstance(text, str):
                 with mistakes.at(f"states.{name}"):
                     stem = name if action is None else f"{name}_{action}"
-                    each[action] = _rows(stem, text, read_grid(state.get("values")), parameters)
-                states[name], changed = state | {"matrix": each.get(None, each)}, True
+                    grid = read_grid(state.get("values"))
+                    by_action[action] = _matrix_entries(stem, text, grid, parameters)
+                rewritten[name] = state | {"matrix": by_action.get(None, by_action)}
     mistakes.check()
-    return description | {"states": states, "parameters": parameters} if changed else description
+    if not rewritten:
+        return description
+    return description | {"states": states | rewritten, "parameters": parameters}

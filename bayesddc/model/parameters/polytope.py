@@ -20,11 +20,11 @@ class Polytope:
         return self.bounds - self.rows @ x
 
     def mapped(self, origin: Floats, basis: Floats) -> "Polytope":
-        """The same set in coordinates z, where x = origin + basis · z."""
+        """This set in coordinates z, where x = origin + basis · z."""
         return Polytope(self.rows @ basis, self.slack(origin))
 
     def normalised(self) -> "Polytope":
-        """The same set with rows of length one, so that slack is distance."""
+        """This set with rows of length one, so that slack is distance."""
         lengths = np.linalg.norm(self.rows, axis=1)
         lengths[lengths == 0] = 1.0
         return Polytope(self.rows / lengths[:, None], self.bounds / lengths)
@@ -47,16 +47,21 @@ class Polytope:
         """The least value of direction · x, and where it is attained if it is finite."""
         if not len(self.bounds):
             return (-np.inf, None) if direction.any() else (0.0, np.zeros(len(direction)))
-        unit, length = self.normalised(), np.linalg.norm(direction) or 1.0
-        found = scipy.optimize.linprog(
+        unit = self.normalised()
+        length = np.linalg.norm(direction) or 1.0
+        program = scipy.optimize.linprog(
             direction / length, unit.rows, unit.bounds, bounds=(None, None)
         )
-        return (float(direction @ found.x), found.x) if found.status == 0 else (-np.inf, None)
+        if program.status != 0:
+            return -np.inf, None
+        return float(direction @ program.x), program.x
 
     def deepest(self) -> tuple[Floats, Indices]:
         """A point as far inside as can be, up to a distance of 1, and the rows that limit it."""
-        unit, n = self.normalised(), self.rows.shape[1]
+        unit = self.normalised()
+        n = self.rows.shape[1]
+        # The last variable is the distance from the nearest face, which is to be greatest.
         rows = np.column_stack([unit.rows, np.ones(len(unit.rows))])
         limits = [(None, None)] * n + [(None, 1.0)]
-        found = scipy.optimize.linprog(-np.eye(n + 1)[n], rows, unit.bounds, bounds=limits)
-        return found.x[:n], np.flatnonzero(np.abs(found.ineqlin.marginals) > 1e-9)
+        program = scipy.optimize.linprog(-np.eye(n + 1)[n], rows, unit.bounds, bounds=limits)
+        return program.x[:n], np.flatnonzero(np.abs(program.ineqlin.marginals) > 1e-9)

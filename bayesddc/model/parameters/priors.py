@@ -17,9 +17,9 @@ from bayesddc.model.language.evaluate import Scope
 from bayesddc.model.language.expression import parse, syntax_tree
 from bayesddc.model.language.term import INTERPRETED, Tensor, interpreted
 
-_JOINT = ("Dirichlet", "MvNormal", "MvStudentT")
+_MULTIVARIATE = ("Dirichlet", "MvNormal", "MvStudentT")
 _IMPROPER = ("Flat", "HalfFlat")
-_FAMILIES = sorted({*continuous.__all__, *_JOINT} - {"Interpolated", "PolyaGamma"})
+_FAMILIES = sorted({*continuous.__all__, *_MULTIVARIATE} - {"Interpolated", "PolyaGamma"})
 _NOT_ARGUMENTS = {"shape", "size", "dims", "observed", "transform", "initval", "rng", "name"}
 _SUPPORTS = [
     (transforms.log, (0.0, np.inf)),
@@ -44,7 +44,7 @@ class Prior:
     @property
     def multivariate(self) -> bool:
         """Whether the entries depend on one another."""
-        return self.family in _JOINT
+        return self.family in _MULTIVARIATE
 
     @property
     def simplex(self) -> bool:
@@ -56,32 +56,35 @@ class Prior:
         """Whether the density integrates to one."""
         return self.family not in _IMPROPER
 
-    def _given(self, free: Mask) -> tuple[list[Floats], dict[str, Floats]]:
+    def _arguments_for(self, free: Mask) -> tuple[list[Floats], dict[str, Floats]]:
+        """The distribution's arguments and keywords, for the free entries alone."""
+
         def pick(argument: Floats) -> Floats:
-            if self.multivariate or argument.size == 1:
-                return argument if self.multivariate else argument.reshape(())
-            return argument[free]
+            if self.multivariate:
+                return argument
+            return argument.reshape(()) if argument.size == 1 else argument[free]
 
         return list(map(pick, self.arguments)), {k: pick(v) for k, v in self.keywords.items()}
 
     def variable(self, name: str, free: Mask, dimension: str | None) -> Tensor:
         """Add the free entries to the PyMC model that is open."""
-        arguments, keywords = self._given(free)
+        arguments, keywords = self._arguments_for(free)
         shape = () if dimension is None else (int(free.sum()),)
         return getattr(pm, self.family)(name, *arguments, **keywords, shape=shape, dims=dimension)
 
-    def _many(self, free: Mask, count: int) -> Tensor:
-        arguments, keywords = self._given(free)
+    def _repeated(self, free: Mask, count: int) -> Tensor:
+        """A distribution of ``count`` independent rows of the free entries."""
+        arguments, keywords = self._arguments_for(free)
         return getattr(pm, self.family).dist(*arguments, **keywords, shape=(count, int(free.sum())))
 
-    def sample(self, free: Mask, count: int, random: np.random.Generator) -> Floats:
+    def sample(self, free: Mask, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the free entries, one a row."""
-        return pm.draw(self._many(free, count), random_seed=random, mode=INTERPRETED)
+        return pm.draw(self._repeated(free, count), random_seed=rng, mode=INTERPRETED)
 
     def log_density(self, free: Mask, values: Floats) -> Floats:
         """The log-density of each row of values of the free entries."""
         with np.errstate(all="ignore"):
-            logs = interpreted([], pm.logp(self._many(free, len(values)), values))()
+            logs = interpreted([], pm.logp(self._repeated(free, len(values)), values))()
         inside = ((self.lower[free] <= values) & (values <= self.upper[free])).all(axis=1)
         return np.where(inside, logs.reshape(len(values), -1).sum(axis=1), -np.inf)
 
@@ -107,7 +110,7 @@ def read_prior(text: str, size: int | None) -> Prior:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             shape = {} if size is None else {"shape": (size,)}
             variable = getattr(pm, family).dist(*arguments, **keywords, **shape)
-            lower, upper, draws = _explore(variable, family)
+            lower, upper, draws = _support_and_draws(variable, family)
     # PyMC refuses bad arguments with many kinds of error.
     except Exception as error:
         reason = str(error).strip().splitlines()[0] if str(error).strip() else "no reason given"
@@ -115,7 +118,7 @@ def read_prior(text: str, size: int | None) -> Prior:
         raise InputError(
             f"PyMC cannot make the prior {text} ({reason}). Check its arguments{count}."
         ) from None
-    if variable.ndim > 1 or (size is None and variable.ndim and family not in _JOINT):
+    if variable.ndim > 1 or (size is None and variable.ndim and family not in _MULTIVARIATE):
         raise InputError(f"{text} describes a vector. Write {{ prior = ..., over = [labels] }}.")
     if size is not None and draws.shape[1] != size:
         raise InputError(f"{text} has {draws.shape[1]} entries, but 'over' has {size}.")
@@ -164,14 +167,15 @@ def _support(variable: Any) -> tuple[Any, Any]:
     return np.minimum(first, second), np.maximum(first, second)
 
 
-def _explore(variable: Any, family: str) -> tuple[Floats, Floats, Floats]:
-    """The ends of the support, and draws. Raises if the arguments are not valid."""
+def _support_and_draws(variable: Any, family: str) -> tuple[Floats, Floats, Floats]:
+    """The lower and upper ends of a prior's support, and draws. Bad arguments raise an error."""
     ends = _support(variable)
     if family in _IMPROPER:
         shape = variable.type.shape
         half = np.random.default_rng(0).normal(size=(100, *shape))
         draws = np.concatenate([half, -half])
-        draws = np.abs(draws) if family == "HalfFlat" else draws
+        if family == "HalfFlat":
+            draws = np.abs(draws)
     else:
         many = pm.distributions.shape_utils.change_dist_size(variable, (200,), expand=True)
         draws = pm.draw(many, random_seed=0, mode=INTERPRETED)

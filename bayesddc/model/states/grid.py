@@ -1,10 +1,13 @@
-"""The values of a state, or the labels of a vector parameter."""
+"""The values of a state, or the labels of a vector parameter, and where a state starts on them.
+
+A value's *place* is its index on its grid.
+"""
 
 import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -27,8 +30,8 @@ def label(value: object, digits: int = 12) -> str:
     """A value as it is written in names and messages: 2, not 2.0."""
     if not isinstance(value, float | np.floating):
         return str(value)
-    whole = value.is_integer() and abs(float(value)) < 1e16
-    return str(int(value)) if whole else f"{value:.{digits}g}"
+    integral = value.is_integer() and abs(float(value)) < 1e16
+    return str(int(value)) if integral else f"{value:.{digits}g}"
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,9 @@ class Grid:
         """
         if self.text:
             places = {value: place for place, value in enumerate(self.values)}
-            words = map(label, cells)
-            if self.axes:
-                words = (re.sub(r"""['" ]*,['" ]*""", ",", word) for word in words)  # type: ignore[assignment]
+            words: Iterable[str] = map(label, cells)
+            if self.axes:  # quotes and spaces around the commas do not count
+                words = (re.sub(r"""['" ]*,['" ]*""", ",", word) for word in words)
             return np.array([places.get(word, -1) for word in words], dtype=np.int64)
         if cells.dtype == object:
             cells = np.asarray(pd.to_numeric(cells, errors="coerce"), dtype=float)
@@ -94,8 +97,8 @@ class Grid:
         gaps = np.diff(ordered) if len(self) > 1 else np.ones(1)
         gap = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[nearest]
         rounding = np.where(ordered[nearest] % 1 == 0, 1e-6, 1e-3) * gap
-        slack = np.minimum(rounding + 2e-7 * np.abs(ordered[nearest]), 0.01 * gap)
-        return np.where(np.abs(cells - ordered[nearest]) <= slack, order[nearest], -1)
+        tolerance = np.minimum(rounding + 2e-7 * np.abs(ordered[nearest]), 0.01 * gap)
+        return np.where(np.abs(cells - ordered[nearest]) <= tolerance, order[nearest], -1)
 
 
 def read_grid(values: object) -> Grid:
@@ -107,9 +110,11 @@ def read_grid(values: object) -> Grid:
     check_size(len(values))
     items = values.tolist() if isinstance(values, np.ndarray) else list(values)
     if all(is_number(item) for item in items):
-        if not np.isfinite(items := np.array(items, dtype=float)).all():
+        numbers = np.array(items, dtype=float)
+        if not np.isfinite(numbers).all():
             raise InputError("Every value must be finite.")
-        items = (items.astype(np.int64) if _whole(items) else items).tolist()
+        integral = (numbers % 1 == 0).all() and (np.abs(numbers) < 1e16).all()
+        items = (numbers.astype(np.int64) if integral else numbers).tolist()
     elif not all(isinstance(item, str) for item in items):
         raise InputError("The values must be all numbers or all text.")
     if len(set(items)) < len(items):
@@ -118,13 +123,11 @@ def read_grid(values: object) -> Grid:
     return Grid(tuple(items))
 
 
-def _whole(numbers: Cells) -> bool:
-    return bool((numbers % 1 == 0).all() and (np.abs(numbers) < 1e16).all())
-
-
 def check_size(states: int) -> None:
     """Refuse a state space that would exhaust the memory, before it does."""
-    fact = "That makes {} states" + f", which need {gigabytes(1200 * states)}" * (states > 10**5)
+    fact = "That makes {} states"
+    if states > 10**5:
+        fact += f", which need {gigabytes(1200 * states)}"
     Limit.STATES.check(
         states,
         fact,
@@ -133,8 +136,11 @@ def check_size(states: int) -> None:
 
 
 def _spaced(table: dict[str, Any]) -> object:
-    for key in table.keys() - {"from", "to", "points"}:
-        raise InputError(f"Unknown key '{key}'. {suggestion(str(key), ['from', 'to', 'points'])}")
+    """Evenly spaced values, from ``{from, to}`` or ``{from, to, points}``."""
+    known = ["from", "to", "points"]
+    for key in table:
+        if key not in known:
+            raise InputError(f"Unknown key '{key}'. {suggestion(str(key), known)}")
     low, high, points = table.get("from"), table.get("to"), table.get("points")
     if low is None or high is None or not (is_number(low) and is_number(high)):
         raise InputError("Give 'from' and 'to' as numbers.")
@@ -144,28 +150,29 @@ def _spaced(table: dict[str, Any]) -> object:
         if abs(high - low - round(high - low)) > 1e-9:
             raise InputError(f"Steps of 1 from {low} do not end at {high}. Give 'points' too.")
         points = round(high - low) + 1
-    if not is_number(points) or points % 1 or points < 1 + (low < high):
+    if not is_number(points) or points % 1 or points < (2 if low < high else 1):
         raise InputError(f"'points' is {points!r}. Give a whole number, at least 2.")
     check_size(int(points))
     # Rounded, so that the value meant to be 0.3 equals 0.3 in a comparison.
-    spread = max(abs(low), abs(high), 1e-300)
-    return np.linspace(low, high, int(points)).round(13 - int(np.floor(np.log10(spread))))
+    magnitude = max(abs(low), abs(high), 1e-300)
+    return np.linspace(low, high, int(points)).round(13 - int(np.floor(np.log10(magnitude))))
 
 
 def starting_places(name: str, grid: Grid, values: list[Any]) -> Indices:
-    """The place of each of some first values."""
+    """The places of some values at which a state is to start, which must be on its grid."""
     places = grid.locate(np.array(values, dtype=object))
-    for k in np.flatnonzero(places < 0)[:1]:
-        raise InputError(f"'{name}' cannot start at {label(values[k])}: its values are {grid}.")
+    if (places < 0).any():
+        value = values[np.argmax(places < 0)]
+        raise InputError(f"'{name}' cannot start at {label(value)}: its values are {grid}.")
     return places
 
 
-def starting_shares(name: str, grid: Grid, given: Any) -> Floats:
-    """The share at each place, from one value or from a table of shares by value."""
-    if not isinstance(given, Mapping) and np.ndim(given):
+def starting_shares(name: str, grid: Grid, initial: Any) -> Floats:
+    """The share of units that start at each place, from one value or a table of shares by value."""
+    if not isinstance(initial, Mapping) and np.ndim(initial):
         example = ", ".join(f'"{word}" = 0.5' for word in (grid.labels[0], grid.labels[-1]))
         raise InputError(f"Give the initial '{name}' as one value, or as shares: {{ {example} }}.")
-    table = given if isinstance(given, Mapping) else {given: 1}
+    table = initial if isinstance(initial, Mapping) else {initial: 1}
     shares = list(table.values())
     if not all(is_number(s) and s >= 0 for s in shares) or abs(sum(shares) - 1) > LAW_TOLERANCE:
         raise InputError(

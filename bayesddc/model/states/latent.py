@@ -1,6 +1,7 @@
 """What the data lack: the type and any hidden states, and how they start.
 
-Both are states like any other to a solver. The type is one that never moves.
+Both are states like any other to a solver. The type is one that never moves. They are described by
+the table ``[types]``, and by the keys ``hidden`` and ``initial`` of a state.
 """
 
 from collections.abc import Mapping
@@ -24,26 +25,30 @@ from bayesddc.model.states.space import Space
 
 
 class Population(NamedTuple):
-    """Units, by their first state as the data show it and their traits."""
+    """Groups of units that are alike in their first observed state and in their traits."""
 
-    states: Indices
+    states: Indices  # in ``Latent.observed_space``
     traits: Mapping[str, Floats]
-    sizes: Floats
+    sizes: Floats  # the number of units in each group
 
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """A unit's type has probabilities in proportion to ``weights`` × exp(``log_odds``)."""
+    """A model's types and hidden states. A model with hidden states alone has one type.
+
+    A unit's type has probabilities in proportion to ``weights`` × exp(``log_odds``).
+    """
 
     everywhere: Situations  # the market's states
     names: tuple[str, ...]  # of the hidden states, with each player's copy, and not of the type
-    typed: bool
-    initial: str
-    weights: Term
+    typed: bool  # whether the model has [types], and so the state 'type'
+    initial: str  # 'given', 'ergodic' or 'conditional'
+    weights: Term  # a row for each type
     log_odds: Source | None
-    traits: tuple[str, ...]
-    start: Term | None  # by state, the chance of its hidden part at first, unless it is long-run
-    ordered: bool
+    traits: tuple[str, ...]  # the columns that ``log_odds`` reads
+    # By state, the probability of its hidden part in a unit's first period, if that is 'given'.
+    start: Term | None
+    ordered: bool  # whether 'order_by' fixes the types' labels
     reads: frozenset[int]  # the entries of θ in the weights, the odds and the start
     population: Population | None = None
 
@@ -54,8 +59,8 @@ class Latent:
 
     @property
     def unobserved(self) -> tuple[str, ...]:
-        """The states that the data lack."""
-        return ("type",) * self.typed + self.names
+        """The names of the states that the data lack, with the type first."""
+        return ("type", *self.names) if self.typed else self.names
 
     @property
     def long_run(self) -> bool:
@@ -64,14 +69,16 @@ class Latent:
 
     @cached_property
     def observed_space(self) -> Space:
-        """The states that the data hold."""
+        """The space of the states that the data hold."""
         space = self.everywhere.space
         grids = {name: grid for name, grid in space.grids.items() if name not in self.unobserved}
-        own = tuple(name for name in space.per_player if space.copies(name)[0] in grids)
-        return replace(space, grids=grids, per_player=own)
+        per_player = tuple(name for name in space.per_player if space.copies(name)[0] in grids)
+        return replace(space, grids=grids, per_player=per_player)
 
-    def _listed(self, names: tuple[str, ...]) -> Indices:
-        space, states = self.everywhere.space, np.zeros(1, np.int64)
+    def _combinations(self, names: tuple[str, ...]) -> Indices:
+        """The joint states in which the named states take any value, and the rest their first."""
+        space = self.everywhere.space
+        states = np.zeros(1, np.int64)
         for name in names:
             steps = np.arange(len(space.grids[name])) * space.strides[name]
             states = (states[:, None] + steps).ravel()
@@ -79,17 +86,18 @@ class Latent:
 
     @cached_property
     def states(self) -> Indices:
-        """The market's state, by shown state, by type and by the hidden states' joint value."""
-        unseen = self._listed(self.unobserved).reshape(self.count, -1)
-        return self._listed(tuple(self.observed_space.grids))[:, None, None] + unseen
+        """The market's state, by observed state, by type and by the hidden states' joint value."""
+        observed = self._combinations(tuple(self.observed_space.grids))
+        unobserved = self._combinations(self.unobserved).reshape(self.count, -1)
+        return observed[:, None, None] + unobserved
 
     @cached_property
     def parts(self) -> tuple[Indices, ...]:
-        """The three places in ``states`` of each of the market's states."""
+        """For each of the market's states: its observed state, its type and its hidden value."""
         return np.unravel_index(np.argsort(self.states, axis=None), self.states.shape)
 
     def odds(self, states: Indices, traits: Mapping[str, Floats]) -> Term:
-        """``log_odds`` for some units, type by type within each, from their first shown states."""
+        """``log_odds`` by unit and then by type, from units' first observed states and traits."""
         if self.log_odds is None:
             return Term.full(len(states) * self.count, 0.0)
         extra = {name: np.repeat(traits[name], self.count) for name in self.traits}
@@ -97,35 +105,44 @@ class Latent:
         return units.term(self.log_odds)
 
     @cached_property
-    def _odds(self) -> dict[int, tuple[Population, Term]]:
+    def _odds_by_population(self) -> dict[int, tuple[Population, Term]]:
+        """Remembered by id. The population is kept too, so that its id is never used again."""
         return {}
 
+    def _population_odds(self, population: Population) -> Term:
+        if id(population) not in self._odds_by_population:
+            odds = self.odds(population.states, population.traits)
+            self._odds_by_population[id(population)] = population, odds
+        _, odds = self._odds_by_population[id(population)]
+        return odds
+
     def shares(self, theta: Floats, population: Population | None) -> Floats:
-        """The types' shares, above their derivatives in θ. With ``log_odds`` they need units."""
-        odds, sizes = Term.full(self.count, 0.0), None
-        if population:
-            if id(population) not in self._odds:
-                self._odds[id(population)] = population, self.odds(*population[:2])
-            odds, sizes = self._odds[id(population)][1], population.sizes
+        """The types' shares in the first row, and below it their derivatives in each entry of θ.
+
+        With ``log_odds`` they are averages over a population, which must then be given.
+        """
+        odds = self._population_odds(population) if population else Term.full(self.count, 0.0)
         weights = np.maximum(self.weights.value(theta), 1e-300)
-        each = softmax(np.log(weights) + odds.value(theta).reshape(-1, self.count), axis=1)
-        slopes = odds.jacobian(theta).reshape(len(theta), *each.shape)
-        slopes = slopes + (self.weights.jacobian(theta) / weights)[:, None]
-        slopes = each * (slopes - (each * slopes).sum(axis=2, keepdims=True))
-        return np.average(np.concatenate([each[None], slopes]), axis=1, weights=sizes)
+        shares = softmax(np.log(weights) + odds.value(theta).reshape(-1, self.count), axis=1)
+        log_jacobian = odds.jacobian(theta).reshape(len(theta), *shares.shape)
+        log_jacobian = log_jacobian + (self.weights.jacobian(theta) / weights)[:, None]
+        jacobian = shares * (log_jacobian - (shares * log_jacobian).sum(axis=2, keepdims=True))
+        sizes = population.sizes if population else None
+        return np.average(np.concatenate([shares[None], jacobian]), axis=1, weights=sizes)
 
 
 def ordering(types: TypesTable | None, everywhere: Situations) -> list[str]:
-    """The restriction for which ``order_by`` stands."""
-    if types is None or (name := types.order_by) is None:
+    """The restriction for which ``order_by`` stands, in a list that is empty if none is needed."""
+    if types is None or types.order_by is None:
         return []
+    name = types.order_by
     if name in everywhere.broken:
         raise AlreadyReported
-    known = [k for k, one in everywhere.parameters.declared.items() if one.over == "type"]
+    known = [p.name for p in everywhere.parameters.declared.values() if p.over == "type"]
     if name not in known:
         hint = suggestion(name, known) if known else "Give one the key over = 'type'."
         raise InputError(f"'{name}' is not a parameter over 'type' alone. {hint}")
-    return [f"increasing({name})"] * (types.count > 1)
+    return [f"increasing({name})"] if types.count > 1 else []
 
 
 def read_latent(
@@ -135,8 +152,9 @@ def read_latent(
     ranges: Ranges,
     mistakes: Mistakes,
 ) -> Latent | None:
-    """What the data lack, if anything. ``everywhere`` lists the market's states."""
-    space, typed = everywhere.space, types is not None and "type" in everywhere.space.grids
+    """Compile the types and hidden states, if there are any. ``everywhere`` is the market's."""
+    space = everywhere.space
+    typed = types is not None and "type" in space.grids
     hidden = [k for k, state in tables.items() if state.hidden and not (typed and k == "type")]
     for name, state in tables.items():
         if state.initial is not None and not state.hidden:
@@ -147,51 +165,76 @@ def read_latent(
     if not (typed or hidden):
         return None
     types = types or TypesTable(count=1)
-    names = tuple(copy for name in hidden for copy in space.copies(name))
-    stated = [name for name in hidden if tables[name].initial is not None]
-    initial = types.initial or ("conditional" if hidden and not stated else "given")
-    if stated and initial != "given":
-        remedy = f"Take out this key or the 'initial' of {listing(stated)}."
+    with_initial = [name for name in hidden if tables[name].initial is not None]
+    initial = types.initial or ("conditional" if hidden and not with_initial else "given")
+    if with_initial and initial != "given":
+        remedy = f"Take out this key or the 'initial' of {listing(with_initial)}."
         mistakes.add("types.initial", f"'{initial}' starts hidden states too. {remedy}")
     start = None
-    for name in hidden if initial == "given" else ():
-        with mistakes.at(f"states.{name}.initial"):
-            own = _start(name, tables[name], hidden, everywhere, ranges)
-            start = own if start is None else start * own
-    weights, odds, reads = Term.full(types.count, 1.0), None, frozenset[int]()
-    with mistakes.at("types.weights"):
-        weights = _weights(types, everywhere, ranges) if typed else weights
+    if initial == "given":
+        for name in hidden:
+            with mistakes.at(f"states.{name}.initial"):
+                factor = _read_start(name, tables[name], hidden, everywhere, ranges)
+                start = factor if start is None else start * factor
+    weights = Term.full(types.count, 1.0)
+    if typed:
+        with mistakes.at("types.weights"):
+            weights = _read_weights(types, everywhere, ranges)
+    log_odds = None
+    reads = weights.reads if start is None else weights.reads | start.reads
     with mistakes.at("types.log_odds"):
-        odds, reads = _odds(types, initial, hidden, everywhere)
-    reads |= weights.reads | (frozenset() if start is None else start.reads)
-    ordered, traits = types.order_by is not None, tuple(types.traits)
-    return Latent(everywhere, names, typed, initial, weights, odds, traits, start, ordered, reads)
+        log_odds, odds_reads = _read_log_odds(types, initial, hidden, everywhere)
+        reads |= odds_reads
+    return Latent(
+        everywhere=everywhere,
+        names=tuple(copy for name in hidden for copy in space.copies(name)),
+        typed=typed,
+        initial=initial,
+        weights=weights,
+        log_odds=log_odds,
+        traits=tuple(types.traits),
+        start=start,
+        ordered=types.order_by is not None,
+        reads=reads,
+    )
 
 
 def _require_probabilities(probabilities: Term, groups: Indices, ranges: Ranges) -> None:
     """Refuse numbers that are not, or need not be, probabilities that sum to one in each group."""
-    for value in probabilities.offset[~probabilities.varies & ~(probabilities.offset >= 0)][:1]:
-        raise InputError(f"A probability is {value:g}. It must be between 0 and 1.")
+    negative = probabilities.offset[~probabilities.varies & ~(probabilities.offset >= 0)]
+    if len(negative):
+        raise InputError(f"A probability is {negative[0]:g}. It must be between 0 and 1.")
     remedy = "Use a Dirichlet or Beta prior, or add a restriction."
     ranges.not_negative(probabilities, "a probability fall below 0", remedy)
-    for theta in [np.empty(0)] if probabilities.constant else ranges.probes(4):
+    probes = [np.empty(0)] if probabilities.constant else ranges.probes(4)
+    for theta in probes:
         totals = np.bincount(groups, probabilities.value(theta))[groups]
-        for total in totals[~(np.abs(totals - 1) <= LAW_TOLERANCE)][:1]:
+        wrong = totals[~(np.abs(totals - 1) <= LAW_TOLERANCE)]
+        if len(wrong):
             raise InputError(
-                f"The probabilities sum to {total:.10g}, not 1. Correct them, as they are never "
+                f"The probabilities sum to {wrong[0]:.10g}, not 1. Correct them, as they are never "
                 "rescaled, or name a parameter with a Dirichlet prior."
             )
 
 
-def _by_place(name: str, sources: list[Source], where: Situations) -> Term:
-    """In each state, the chance of the value that one of its variables has there."""
+def _probability_of_value(name: str, sources: list[Source], where: Situations) -> Term:
+    """The probability of a state's value in each situation, from a formula for each value."""
     places = where.space.places(name, where.states)
-    rows = [np.flatnonzero(places == k) for k in range(len(sources))]
-    pieces = zip(rows, sources, strict=True)
-    return assemble([(own, where.take(own).term(one)) for own, one in pieces], len(where))
+    pieces = []
+    for place, source in enumerate(sources):
+        rows = np.flatnonzero(places == place)
+        pieces.append((rows, where.take(rows).term(source)))
+    return assemble(pieces, len(where))
 
 
-def _weights(types: TypesTable, everywhere: Situations, ranges: Ranges) -> Term:
+def _states_read(sources: list[Source], space: Space) -> set[str]:
+    """The states that some formulas read."""
+    names = {name for source in sources for name in names_in(source)}
+    return names & {*space.grids, *space.per_player}
+
+
+def _read_weights(types: TypesTable, everywhere: Situations, ranges: Ranges) -> Term:
+    """The key ``weights``, with a row for each type."""
     if types.weights is None:
         if types.count > 1 and types.log_odds is None:
             raise InputError(
@@ -200,18 +243,18 @@ def _weights(types: TypesTable, everywhere: Situations, ranges: Ranges) -> Term:
         return Term.full(types.count, 1 / types.count)
     space = everywhere.space
     sources = read_probabilities(types.weights, space.grids["type"], everywhere, "The type")
-    if read := {*space.grids, *space.per_player} & {n for one in sources for n in names_in(one)} - {
-        "type"
-    }:
-        raise InputError(f"They cannot depend on '{min(read)}'. Put that in 'log_odds'.")
-    each = everywhere.take(np.arange(types.count) * space.strides["type"])
-    _require_probabilities(weights := _by_place("type", sources, each), 0 * each.states, ranges)
+    if states := _states_read(sources, space) - {"type"}:
+        raise InputError(f"They cannot depend on '{min(states)}'. Put that in 'log_odds'.")
+    one_state_a_type = everywhere.take(np.arange(types.count) * space.strides["type"])
+    weights = _probability_of_value("type", sources, one_state_a_type)
+    _require_probabilities(weights, np.zeros(types.count, int), ranges)
     return weights
 
 
-def _start(
+def _read_start(
     name: str, state: StateTable, hidden: list[str], everywhere: Situations, ranges: Ranges
 ) -> Term:
+    """By state, the probability that a hidden state (each copy of it) starts at its value there."""
     if state.initial is None:
         raise InputError(
             "Give the probability of each value in a unit's first period. To take all from the "
@@ -222,51 +265,49 @@ def _start(
             f"'{state.initial}' belongs under [types]. Here give the probability of each value in "
             "a unit's first period, as [0.5, 0.5]."
         )
-    space, total = everywhere.space, Term.full(len(everywhere), 1.0)
-    for who, copy in enumerate(space.copies(name)):
-        own = replace(
-            everywhere, player=np.full(len(everywhere), who) if state.per_player else None
-        )
-        sources = read_probabilities(state.initial, space.grids[copy], own, "The state")
-        if read := set(hidden) & {n for source in sources for n in names_in(source)}:
-            raise InputError(f"They cannot depend on the hidden state '{min(read)}'.")
-        others = own.states - space.places(copy, own.states) * space.strides[copy]
-        _require_probabilities(probabilities := _by_place(copy, sources, own), others, ranges)
-        total = total * probabilities
-    return total
+    space = everywhere.space
+    product = Term.full(len(everywhere), 1.0)
+    for player, copy in enumerate(space.copies(name)):
+        owner = np.full(len(everywhere), player) if state.per_player else None
+        where = replace(everywhere, player=owner)
+        sources = read_probabilities(state.initial, space.grids[copy], where, "The state")
+        if states := _states_read(sources, space).intersection(hidden):
+            raise InputError(f"They cannot depend on the hidden state '{min(states)}'.")
+        probabilities = _probability_of_value(copy, sources, where)
+        other_states = where.states - space.places(copy, where.states) * space.strides[copy]
+        _require_probabilities(probabilities, other_states, ranges)
+        product = product * probabilities
+    return product
 
 
-def _odds(
+def _read_log_odds(
     types: TypesTable, initial: str, hidden: list[str], everywhere: Situations
 ) -> tuple[Source | None, frozenset[int]]:
-    space, parameters = everywhere.space, everywhere.parameters
+    """The key ``log_odds``, if it is given, and the entries of θ that it reads."""
+    space = everywhere.space
+    taken = {*space.grids, *space.per_player, *space.actions, *space.players}
     for name in types.traits:
-        taken = {
-            *space.grids,
-            *space.per_player,
-            *space.actions,
-            *space.players,
-            *parameters.declared,
-        }
-        if name in taken or not name.isidentifier():
+        if name in taken or name in everywhere.parameters.declared or not name.isidentifier():
             raise InputError(
                 f"The trait '{name}' needs a name of its own, of letters, digits and underscores. "
                 "Name its column under [data] as columns = { name = ... }."
             )
     odds = None if types.log_odds is None else everywhere.read(types.log_odds, *types.traits)
-    read = set(() if odds is None else names_in(odds))
-    if unused := [name for name in types.traits if name not in read]:
+    names = set() if odds is None else set(names_in(odds))
+    if unused := [name for name in types.traits if name not in names]:
         raise InputError(f"It does not use the trait {listing(unused)}. Use it, or take it out.")
     if odds is None:
         return None, frozenset()
-    if "type" not in read:
+    if "type" not in names:
         raise InputError("It is the same for all types. Write it as 'slope[type] * trait'.")
-    if read & set(hidden):
-        raise InputError(f"It cannot depend on the hidden state '{min(read & set(hidden))}'.")
-    if (seen := read & {*space.grids, *space.per_player} - {"type"}) and initial != "given":
+    if states := names.intersection(hidden):
+        raise InputError(f"It cannot depend on the hidden state '{min(states)}'.")
+    observed = _states_read([odds], space) - {"type"}
+    if observed and initial != "given":
         raise InputError(
-            f"It reads the first value of '{min(seen)}', but under '{initial}' the long-run "
+            f"It reads the first value of '{min(observed)}', but under '{initial}' the long-run "
             "distribution already says how that goes with the type. Use initial = 'given'."
         )
+    # Any value of the traits that is not special will show which parameters are read.
     extra = dict.fromkeys(types.traits, np.full(len(everywhere), 0.7))
     return odds, replace(everywhere, extra=extra).term(odds).reads

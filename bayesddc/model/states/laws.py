@@ -7,7 +7,8 @@ that it reads. It is held as sparse rows, one a context.
 import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +19,13 @@ from bayesddc.errors import InputError, listing
 from bayesddc.kernels.bellman import LAW_TOLERANCE
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.limits import MOST_NUMBERED, Limit
-from bayesddc.model.language.expression import OVER_PLAYERS, Source, is_number, names_in
+from bayesddc.model.language.expression import (
+    Source,
+    calls_over_players,
+    is_number,
+    names_in,
+    subscripted_names,
+)
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term, apply, stack
 from bayesddc.model.schema import Mistakes, NormalTable, StateTable, StepTable
@@ -28,17 +35,25 @@ from bayesddc.model.states.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """Entry k is the chance of moving to the place ``target[k]`` from context ``origin[k]``."""
+    """One state's transition probabilities, as sparse rows with one row for each context.
+
+    Entry k is the probability of moving to the place ``target[k]`` from the context ``origin[k]``.
+    """
 
     name: str
-    common: bool
+    common: bool  # whether all units share the state
     reads: frozenset[str]  # the names that the law uses
     context: Indices  # of each situation from which the state moves
     representatives: Situations  # one for each context
     origin: Indices  # in increasing order
     target: Indices  # increasing within a context
     probabilities: Term
-    positive: Term | None = None  # what must stay above zero: a normal law's deviation
+    positive: Term | None = None  # what must stay above zero: a normal law's standard deviation
+
+    @property
+    def grid(self) -> Grid:
+        """The state's values."""
+        return self.representatives.space.grids[self.name]
 
     @property
     def row(self) -> Indices:
@@ -46,124 +61,165 @@ class Law:
         return np.searchsorted(self.origin, np.arange(len(self.representatives) + 1))
 
     def find(self, contexts: Indices, targets: Indices) -> Indices:
-        """The entry for each move, or -1 for a move that cannot happen."""
-        width = len(self.representatives.space.grids[self.name])
-        keys, wanted = self.origin * width + self.target, contexts * width + targets
-        places = np.searchsorted(keys, wanted)
-        return np.where(np.append(keys, -1)[places] == wanted, places, -1)
+        """The entry for each move from a context to a place, or -1 for one that cannot happen."""
+        keys = self.origin * len(self.grid) + self.target
+        wanted = contexts * len(self.grid) + targets
+        entries = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[entries] == wanted, entries, -1)
 
     def check(self, theta: Floats) -> None:
-        """Refuse the law if at θ any context's chances are not probabilities that sum to one."""
+        """Refuse the law if at θ any context's row is not probabilities that sum to one."""
         probabilities = self.probabilities.value(theta)
-        grid = self.representatives.space.grids[self.name]
-        for k in np.flatnonzero(~(probabilities >= -LAW_TOLERANCE))[:1]:
+        negative = np.flatnonzero(~(probabilities >= -LAW_TOLERANCE))
+        if len(negative):
+            k = negative[0]
             raise InputError(
-                f"The probability of moving to {grid.labels[self.target[k]]} is "
-                f"{probabilities[k]:.6g} "
-                f"{self.representatives.describe(self.origin[k])}. It must be between 0 and 1."
+                f"The probability of moving to {self.grid.labels[self.target[k]]} is "
+                f"{probabilities[k]:.6g} {self.representatives.describe(self.origin[k])}. It must "
+                "be between 0 and 1."
             )
         totals = np.bincount(self.origin, probabilities, len(self.representatives))
-        for k in np.flatnonzero(~(np.abs(totals - 1) <= LAW_TOLERANCE))[:1]:
+        wrong = np.flatnonzero(~(np.abs(totals - 1) <= LAW_TOLERANCE))
+        if len(wrong):
             remedy = 'Correct them: they are never rescaled. A fraction may be written as "1/3".'
-            columns = np.bincount(self.target, probabilities, len(grid)) * len(grid) / len(totals)
-            if np.allclose(columns, 1):
+            size = len(self.grid)
+            column_totals = np.bincount(self.target, probabilities, size) * size / len(totals)
+            if np.allclose(column_totals, 1):
                 remedy = "Its columns do, so it looks transposed: give a row for each value today."
             raise InputError(
-                f"The probabilities sum to {totals[k]:.10g}, not 1, "
-                f"{self.representatives.describe(k)}. {remedy}"
+                f"The probabilities sum to {totals[wrong[0]]:.10g}, not 1, "
+                f"{self.representatives.describe(wrong[0])}. {remedy}"
             )
 
 
-type _Entries = tuple[Indices, Indices, Term]  # origins, targets and chances
+class _Entries(NamedTuple):
+    """Entries of a law, in any order and perhaps with repeats."""
+
+    origin: Indices
+    target: Indices
+    probabilities: Term
+
+
+class _Contexts(NamedTuple):
+    """Situations, grouped by what a law reads."""
+
+    reads: set[str]
+    context: Indices  # of each situation
+    representatives: Situations  # one for each context
 
 
 def read_law(name: str, table: StateTable, moving: Situations, mistakes: Mistakes) -> Law:
     """Compile a state's law in the situations from which it moves."""
-    grid, key = moving.space.grids[name], f"states.{name.partition('[')[0]}"
+    grid = moving.space.grids[name]
+    key = f"states.{name.partition('[')[0]}"
     kinds = [kind for kind in ("next", "matrix", "normal") if getattr(table, kind) is not None]
     if len(kinds) != 1:
-        found = f"It has {' and '.join(kinds)}." if kinds else "It has none."
-        raise InputError(f"A state needs exactly one law: next, matrix or normal. {found}")
+        fact = f"It has {' and '.join(kinds)}." if kinds else "It has none."
+        raise InputError(f"A state needs exactly one law: next, matrix or normal. {fact}")
     if table.step is not None and table.next is None:
         raise InputError("'step' belongs with 'next'. Take it out.")
-    positive = None
+    sd = None
     if table.next is not None:
         steps, probabilities = _read_step(table.step, moving, mistakes, key)
-        rule = moving.read(table.next, *(["step"] if table.step else []))
+        rule = moving.read(table.next, "step") if table.step else moving.read(table.next)
         if table.step and "step" not in names_in(rule):
             raise InputError("'next' does not use 'step'. Use it there, or take the step out.")
-        context, examples = _contexts(moving, names := _names([rule, *probabilities], moving))
-        entries = _next(name, rule, steps, probabilities, examples)
+        contexts = _contexts(moving, _names_read([rule, *probabilities], moving))
+        entries = _next(name, rule, steps, probabilities, contexts.representatives)
     elif table.normal is not None:
         normal = mistakes.need(NormalTable, f"{key}.normal", table.normal)
         sources = [moving.read(normal.mean), moving.read(normal.sd)]
-        context, examples = _contexts(moving, names := _names(sources, moving))
-        mean, positive = (examples.term(source) for source in sources)
-        entries = _tauchen(grid, mean, positive, examples)
+        contexts = _contexts(moving, _names_read(sources, moving))
+        mean, sd = (contexts.representatives.term(source) for source in sources)
+        entries = _tauchen(grid, mean, sd, contexts.representatives)
     else:
-        names, context, examples, entries = _matrix(name, table.matrix, moving)
-    if table.common and len(context):
-        _check_common(name, moving, context)
-    merged = _merged(entries, len(grid))
-    return Law(name, table.common, frozenset(names), context, examples, *merged, positive)
-
-
-def _names(sources: Iterable[Source], moving: Situations) -> set[str]:
-    """The names that are read, with the players' copies of them, and 'rivals' for their actions."""
-    space, found = moving.space, set[str]()
-    for source in sources:
-        names = set(names_in(source))
-        if space.players and _reads_rivals(source, space):
-            names |= {*space.per_player, "action"} if callable(source) else set()
-            found |= {"rivals", *(copy for name in names for copy in space.copies(name))}
-        elif moving.player is not None and len(moving):
-            found |= {
-                space.copies(name)[moving.player[0]] for name in names & set(space.per_player)
-            }
-        found |= names
-    return found
-
-
-def _reads_rivals(source: Source, space: Space) -> bool:
-    """Whether it may read another player's state or action."""
-    if callable(source):
-        return "rivals" in names_in(source)
-    return any(
-        (isinstance(node, ast.Call) and getattr(node.func, "id", "") in OVER_PLAYERS)
-        or getattr(getattr(node, "value", None), "id", "")
-        in (*space.per_player, *space.actions, "action")
-        for node in ast.walk(source.tree)
+        contexts, entries = _matrix(name, table.matrix, moving)
+    if table.common and len(moving):
+        _check_common(name, moving, contexts.context)
+    entries = _merged(entries, len(grid))
+    return Law(
+        name=name,
+        common=table.common,
+        reads=frozenset(contexts.reads),
+        context=contexts.context,
+        representatives=contexts.representatives,
+        origin=entries.origin,
+        target=entries.target,
+        probabilities=entries.probabilities,
+        positive=sd,
     )
 
 
-def _contexts(moving: Situations, names: set[str]) -> tuple[Indices, Situations]:
-    space, key = moving.space, np.zeros(len(moving), np.int64)
-    for name in names & space.grids.keys():
+def _names_read(sources: Iterable[Source], moving: Situations) -> set[str]:
+    """The names that some formulas read, with the players' copies that those names stand for.
+
+    'rivals' is among them if a formula may read another player's state or action.
+    """
+    space = moving.space
+    reads: set[str] = set()
+    for source in sources:
+        names = set(names_in(source))
+        if space.players and _reads_rivals(source, space):
+            if callable(source):  # which may take anything from its argument 'rivals'
+                names |= {*space.per_player, "action"}
+            reads |= {"rivals", *(copy for name in names for copy in space.copies(name))}
+        elif moving.player is not None and len(moving):
+            owner = moving.player[0]
+            reads |= {space.copies(name)[owner] for name in names & set(space.per_player)}
+        reads |= names
+    return reads
+
+
+def _reads_rivals(source: Source, space: Space) -> bool:
+    """Whether a formula may read another player's state or action."""
+    if callable(source):
+        return "rivals" in names_in(source)
+    names_a_player = subscripted_names(source) & {*space.per_player, *space.action_names}
+    return bool(names_a_player) or any(map(calls_over_players, ast.walk(source.tree)))
+
+
+def _contexts(moving: Situations, reads: set[str]) -> _Contexts:
+    """Group situations that agree in the states and the action that some names read."""
+    space = moving.space
+    key = np.zeros(len(moving), np.int64)
+    for name in reads & space.grids.keys():
         key += space.places(name, moving.states) * space.strides[name]
-    if moving.actions is not None and names & {*space.actions, "action"} - space.grids.keys():
-        own = moving.player is not None and "rivals" not in names
-        taken, width = (
-            (moving.own_actions, len(space.actions))
-            if own
-            else (moving.actions, space.profile_count)
-        )
-        if space.size * width > MOST_NUMBERED:
-            key, taken = (np.unique(part, return_inverse=True)[1] for part in (key, taken))
+    if moving.actions is not None and reads & (set(space.action_names) - space.grids.keys()):
+        if moving.player is not None and "rivals" not in reads:
+            actions = moving.own_actions
+            width = len(space.actions)
+        else:
+            actions = moving.actions
+            width = space.profile_count
+        if space.size * width > MOST_NUMBERED:  # the key would overflow, so its parts are ranked
+            key = np.unique(key, return_inverse=True)[1]
+            actions = np.unique(actions, return_inverse=True)[1]
             width = len(moving)
-        key = key * width + taken
+        key = key * width + actions
     _, first, context = np.unique(key, return_index=True, return_inverse=True)
-    return context, moving.take(first)
+    return _Contexts(reads, context, moving.take(first))
 
 
-def _merged(entries: _Entries, width: int) -> _Entries:
-    """Sorted entries, with repeats added up and known zeros left out."""
+def _merged(entries: _Entries, size: int) -> _Entries:
+    """A law's entries on a grid of some size: sorted, with repeats added and known zeros gone."""
     origin, target, probabilities = entries
     kept = np.flatnonzero(probabilities.varies | (probabilities.offset != 0))
-    keys, into = np.unique(origin[kept] * width + target[kept], return_inverse=True)
-    return keys // width, keys % width, probabilities.take(kept).summed(into, len(keys))
+    keys, into = np.unique(origin[kept] * size + target[kept], return_inverse=True)
+    return _Entries(keys // size, keys % size, probabilities.take(kept).summed(into, len(keys)))
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
+    """Several lists of entries as one."""
+    none = np.empty(0, np.int64)
+    return _Entries(
+        np.concatenate([none, *(part.origin for part in parts)]),
+        np.concatenate([none, *(part.target for part in parts)]),
+        stack([part.probabilities for part in parts]),
+    )
 
 
 def _check_common(name: str, moving: Situations, context: Indices) -> None:
+    """Refuse a common state's law if its context differs among one state's actions."""
     state_and_context = np.unique(moving.states * (context.max() + 1) + context)
     if len(state_and_context) > len(np.unique(moving.states)):
         raise InputError(
@@ -173,7 +229,10 @@ def _check_common(name: str, moving: Situations, context: Indices) -> None:
 
 
 def concatenate_ranges(starts: Indices, lengths: Indices) -> tuple[Indices, Indices]:
-    """Some runs of places, end to end: the run that each belongs to, and the place."""
+    """The ranges ``starts[k] : starts[k] + lengths[k]``, end to end.
+
+    It gives two arrays: the k of each item, and the item itself.
+    """
     rows = np.repeat(np.arange(len(lengths)), lengths)
     return rows, np.arange(len(rows)) + (starts - lengths.cumsum() + lengths)[rows]
 
@@ -186,6 +245,7 @@ def check_moves(count: int) -> None:
 def _read_step(
     step: Mapping[Any, Any] | None, moving: Situations, mistakes: Mistakes, key: str
 ) -> tuple[Grid, list[Source]]:
+    """A random step's values, and the probability of each. With no step, a sure 0."""
     if step is None:
         return read_grid([0]), [moving.read(1)]
     if step and all(is_number(value) for value in step):
@@ -195,158 +255,198 @@ def _read_step(
     return steps, read_probabilities(table.probabilities, steps, moving, "The step")
 
 
-def read_probabilities(given: Any, grid: Grid, where: Situations, owner: str) -> list[Source]:
-    """A probability for each of a grid's values, from a list or a vector parameter's name."""
-    if isinstance(given, str):
-        where.read(given)
-        vector = where.parameters.declared.get(given.strip())
+def read_probabilities(formulas: Any, grid: Grid, where: Situations, subject: str) -> list[Source]:
+    """A probability for each of a grid's values, from a list or a vector parameter's name.
+
+    ``subject`` starts a message about them, as 'The step' does.
+    """
+    if isinstance(formulas, str):
+        where.read(formulas)
+        vector = where.parameters.declared.get(formulas.strip())
         if vector is None or vector.grid is None:
-            raise InputError(f"{owner}'s probabilities are a list, or a vector parameter's name.")
+            raise InputError(f"{subject}'s probabilities are a list, or a vector parameter's name.")
         # Labels that are the grid's own values are matched by value; any others go in order.
         labels = grid if set(grid.values) == set(vector.grid.values) else vector.grid
-        given = [f"{given}[{word!r}]" for word in labels.values]
-    if not isinstance(given, list) or len(given) != len(grid):
-        raise InputError(f"{owner} has {len(grid)} values. Give a probability for each.")
-    return [where.read(probability) for probability in given]
+        formulas = [f"{formulas}[{word!r}]" for word in labels.values]
+    if not isinstance(formulas, list) or len(formulas) != len(grid):
+        raise InputError(f"{subject} has {len(grid)} values. Give a probability for each.")
+    return [where.read(formula) for formula in formulas]
 
 
 def _next(
-    name: str, rule: Source, steps: Grid, probabilities: list[Source], examples: Situations
+    name: str, rule: Source, steps: Grid, probabilities: list[Source], representatives: Situations
 ) -> _Entries:
-    grid, pieces, origins, targets = examples.space.grids[name], [], [], []
-    check_moves(len(examples) * len(steps))
+    """The entries of a ``next`` law: one for each context and each step that is possible there."""
+    check_moves(len(representatives) * len(steps))
+    parts = []
     for step, source in zip(steps.cells, probabilities, strict=True):
-        probability = examples.term(source)
-        for k in np.flatnonzero(~probability.varies & (probability.offset < 0))[:1]:
-            raise InputError(
-                f"A step's probability is {probability.offset[k]:.6g}. It cannot be negative."
-            )
+        probability = representatives.term(source)
+        negative = probability.offset[~probability.varies & (probability.offset < 0)]
+        if len(negative):
+            raise InputError(f"A step's probability is {negative[0]:.6g}. It cannot be negative.")
         possible = np.flatnonzero(probability.varies | (probability.offset != 0))
-        here = examples.take(possible)
+        here = representatives.take(possible)
         if "step" in names_in(rule):
             here = replace(here, extra={"step": np.full(len(here), step, steps.cells.dtype)})
-        values = here.cells(rule)
-        if grid.text and getattr(rule, "text", "").strip() == "action":
-            values = np.array(here.space.actions, dtype=object)[values.astype(int)]
-        places = grid.locate(values)
-        for k in np.flatnonzero(places < 0)[:1]:
+        parts.append(_Entries(possible, _next_places(name, rule, here), probability.take(possible)))
+    return _joined(parts)
+
+
+def _next_places(name: str, rule: Source, here: Situations) -> Indices:
+    """The place to which a rule takes a state from each situation. It must be on the grid."""
+    grid = here.space.grids[name]
+    values = here.cells(rule)
+    if grid.text and getattr(rule, "text", "").strip() == "action":
+        values = np.array(here.space.actions, dtype=object)[values.astype(int)]
+    places = grid.locate(values)
+    outside = np.flatnonzero(places < 0)
+    if len(outside):
+        if grid.text:
+            remedy = "Give one of those, in quotes, or add this one."
+        else:
             remedy = "Widen them, or keep it there with min(...) and max(...)."
-            remedy = "Give one of those, in quotes, or add this one." if grid.text else remedy
-            raise InputError(
-                f"'next' takes '{name}' to {label(values[k])} {here.describe(k)}, but its values "
-                f"are {grid}. {remedy}"
-            )
-        pieces.append(probability.take(possible))
-        origins.append(possible)
-        targets.append(places)
-    return np.concatenate(origins), np.concatenate(targets), stack(pieces)
+        raise InputError(
+            f"'next' takes '{name}' to {label(values[outside[0]])} {here.describe(outside[0])}, "
+            f"but its values are {grid}. {remedy}"
+        )
+    return places
 
 
-def _tauchen(grid: Grid, mean: Term, deviation: Term, examples: Situations) -> _Entries:
+def _tauchen(grid: Grid, mean: Term, sd: Term, representatives: Situations) -> _Entries:
+    """The entries of a ``normal`` law: the probability of the interval nearest to each value."""
     if grid.text or len(grid) < 2 or (np.diff(grid.cells) <= 0).any():
         raise InputError("A normal law needs two or more values, as numbers in increasing order.")
-    for k in np.flatnonzero(~deviation.varies & ~(deviation.offset > 0))[:1]:
-        raise InputError(
-            f"'sd' is {deviation.offset[k]:.6g} {examples.describe(k)}. Make it positive."
-        )
-    for k in np.flatnonzero(~np.isfinite(mean.offset))[:1]:
-        raise InputError(f"'mean' is {mean.offset[k]} {examples.describe(k)}. Make it finite.")
-    check_moves(len(examples) * len(grid))
-    origin, target = np.divmod(np.arange(len(examples) * len(grid)), len(grid))
+    wrong = np.flatnonzero(~sd.varies & ~(sd.offset > 0))
+    if len(wrong):
+        place = representatives.describe(wrong[0])
+        raise InputError(f"'sd' is {sd.offset[wrong[0]]:.6g} {place}. Make it positive.")
+    wrong = np.flatnonzero(~np.isfinite(mean.offset))
+    if len(wrong):
+        place = representatives.describe(wrong[0])
+        raise InputError(f"'mean' is {mean.offset[wrong[0]]} {place}. Make it finite.")
+    check_moves(len(representatives) * len(grid))
+    origin, target = np.divmod(np.arange(len(representatives) * len(grid)), len(grid))
     middles = (grid.cells[1:] + grid.cells[:-1]) / 2
-    # The end cells hold the tails. Their outer edges are masked, since infinity has no gradient.
-    low, high = np.append(0.0, middles)[target], np.append(middles, 0.0)[target]
-    first, last = (1.0 * (target == end) for end in (0, len(grid) - 1))
-
-    def rule(erfc: Any, where: Any) -> Any:
-        def cell(mean: Any, sd: Any, low: Any, high: Any, first: Any, last: Any) -> Any:
-            # Above the mean the upper tails are subtracted, so that small cells keep their digits.
-            sign = where((last > 0) | ((first < 1) & (low > mean)), 1.0, -1.0)
-            near, far = (erfc(sign * (edge - mean) / (sd * np.sqrt(2))) for edge in (low, high))
-            return 0.5 * sign * ((1 - first) * near - (1 - last) * far)
-
-        return cell
-
-    known = (Term(array) for array in (low, high, first, last))
-    rules = rule(scipy.special.erfc, np.where), rule(pt.erfc, pt.switch)
-    return origin, target, apply(*rules, mean.take(origin), deviation.take(origin), *known)
+    # The end intervals hold the tails. Their outer edges are masked, as infinity has no gradient.
+    low = Term(np.append(0.0, middles)[target])
+    high = Term(np.append(middles, 0.0)[target])
+    first = Term(1.0 * (target == 0))
+    last = Term(1.0 * (target == len(grid) - 1))
+    numeric = partial(_normal_interval, scipy.special.erfc, np.where)
+    symbolic = partial(_normal_interval, pt.erfc, pt.switch)
+    arguments = (mean.take(origin), sd.take(origin), low, high, first, last)
+    return _Entries(origin, target, apply(numeric, symbolic, *arguments))
 
 
-def _matrix(
-    name: str, given: Any, moving: Situations
-) -> tuple[set[str], Indices, Situations, _Entries]:
-    """One matrix, or a table of them by action."""
+def _normal_interval(
+    erfc: Any, where: Any, mean: Any, sd: Any, low: Any, high: Any, first: Any, last: Any
+) -> Any:
+    """A normal's probability from ``low`` to ``high``, by NumPy's functions or PyTensor's.
+
+    Where ``first`` is 1 the interval has no lower end, and where ``last`` is 1 no upper end.
+    """
+    # Above the mean the upper tails are subtracted, so that small probabilities keep their digits.
+    sign = where((last > 0) | ((first < 1) & (low > mean)), 1.0, -1.0)
+    low_tail = erfc(sign * (low - mean) / (sd * np.sqrt(2)))
+    high_tail = erfc(sign * (high - mean) / (sd * np.sqrt(2)))
+    return 0.5 * sign * ((1 - first) * low_tail - (1 - last) * high_tail)
+
+
+class _Matrix(NamedTuple):
+    """A transition matrix as the user gave it."""
+
+    numbers: scipy.sparse.csr_array  # the entries that are plain numbers
+    formulas: dict[tuple[int, int], Source]  # the other entries, by row and column
+    function: Any = None  # or else a function that returns the whole matrix
+
+    @property
+    def sources(self) -> list[Source]:
+        return list(self.formulas.values()) if self.function is None else [self.function]
+
+
+def _matrix(name: str, description: Any, moving: Situations) -> tuple[_Contexts, _Entries]:
+    """The contexts and entries of a ``matrix`` law: one matrix, or a table of them by action."""
     space = moving.space
-    assert moving.actions is not None
-    groups = [(given, np.arange(len(moving)))]
-    if isinstance(given, Mapping):
-        needed = [space.actions[action] for action in np.unique(moving.own_actions)]
-        if not set(needed) <= given.keys() <= set(space.actions):
-            raise InputError(f"Matrices by action need one for each of: {listing(needed)}.")
-        groups = [
-            (given[word], np.flatnonzero(moving.own_actions == space.actions.index(word)))
-            for word in needed
-        ]
-    read = [(_read_matrix(matrix, len(space.grids[name]), moving), rows) for matrix, rows in groups]
-    names = {name, *(space.actions if len(groups) > 1 else ())}
-    for (_, sources), _ in read:
-        names |= _names(sources.values(), moving)
-    context, examples = _contexts(moving, names)
-    place = space.places(name, examples.states)
+    matrices = [
+        (_read_matrix(matrix, len(space.grids[name]), moving), rows)
+        for matrix, rows in _rows_by_matrix(description, moving)
+    ]
+    reads = {name, *space.actions} if len(matrices) > 1 else {name}
+    for matrix, _ in matrices:
+        reads |= _names_read(matrix.sources, moving)
+    contexts = _contexts(moving, reads)
+    representatives = contexts.representatives
+    today = space.places(name, representatives.states)
     parts: list[_Entries] = []
-    for (numbers, sources), rows in read:
-        contexts = np.unique(context[rows])
-        known = numbers[place[contexts]].tocoo()
-        parts.append((contexts[known.row], known.col, Term(known.data.astype(float))))
-        for cell, source in sources.items():
-            if cell is None:
-                parts += _from_function(name, source, examples, contexts)
-            elif len(here := contexts[place[contexts] == cell[0]]):
-                parts.append((here, np.full(len(here), cell[1]), examples.take(here).term(source)))
-    origin, target = (np.concatenate([part[k] for part in parts] or [context]) for k in (0, 1))
-    return names, context, examples, (origin.astype(np.int64), target, stack([p[2] for p in parts]))
+    for matrix, rows in matrices:
+        served = np.unique(contexts.context[rows])
+        known = matrix.numbers[today[served]].tocoo()
+        parts.append(_Entries(served[known.row], known.col, Term(known.data.astype(float))))
+        if matrix.function is not None:
+            parts += _from_function(name, matrix.function, representatives, served)
+        for (row, column), source in matrix.formulas.items():
+            here = served[today[served] == row]
+            if len(here):
+                probabilities = representatives.take(here).term(source)
+                parts.append(_Entries(here, np.full(len(here), column), probabilities))
+    return contexts, _joined(parts)
 
 
-def _read_matrix(
-    given: Any, n: int, moving: Situations
-) -> tuple[scipy.sparse.csr_array, dict[tuple[int, int] | None, Source]]:
-    """The entries that are numbers, and the others by cell. A function has the cell None."""
-    if callable(given):
-        return scipy.sparse.csr_array((n, n)), {None: moving.read(given)}
-    sources: dict[tuple[int, int] | None, Source] = {}
+def _rows_by_matrix(description: Any, moving: Situations) -> list[tuple[Any, Indices]]:
+    """Each matrix that is needed, with the situations in which it applies."""
+    if not isinstance(description, Mapping):
+        return [(description, np.arange(len(moving)))]
+    actions = moving.space.actions
+    needed = [actions[action] for action in np.unique(moving.own_actions)]
+    if not set(needed) <= description.keys() <= set(actions):
+        raise InputError(f"Matrices by action need one for each of: {listing(needed)}.")
+    return [
+        (description[action], np.flatnonzero(moving.own_actions == actions.index(action)))
+        for action in needed
+    ]
+
+
+def _read_matrix(matrix: Any, n: int, moving: Situations) -> _Matrix:
+    """Check a matrix for a state with n values: nested lists, an array, or a function."""
+    if callable(matrix):
+        return _Matrix(scipy.sparse.csr_array((n, n)), {}, moving.read(matrix))
+    formulas = {}
     wrong = f"The matrix must have {n} rows of {n} entries: one for each of the state's values."
-    if isinstance(given, list):
-        if any(not isinstance(row, list) or len(row) != n for row in given):
+    if isinstance(matrix, list):
+        if any(not isinstance(row, list) or len(row) != n for row in matrix):
             raise InputError(wrong)
-        for i, j in np.ndindex(len(given), n):
-            if not is_number(given[i][j]):
+        for i, j in np.ndindex(len(matrix), n):
+            if not is_number(matrix[i][j]):
                 try:
-                    sources[i, j] = moving.read(given[i][j])
+                    formulas[i, j] = moving.read(matrix[i][j])
                 except InputError as error:
                     raise InputError(f"Row {i + 1}, column {j + 1}: {error}") from None
-        given = np.array([[entry if is_number(entry) else 0 for entry in row] for row in given])
-    if getattr(given, "shape", None) != (n, n):
+        matrix = np.array([[entry if is_number(entry) else 0 for entry in row] for row in matrix])
+    if getattr(matrix, "shape", None) != (n, n):
         raise InputError(wrong)
-    return scipy.sparse.csr_array(given, dtype=float), sources
+    return _Matrix(scipy.sparse.csr_array(matrix, dtype=float), formulas)
 
 
 def _from_function(
-    name: str, function: Any, examples: Situations, contexts: Indices
+    name: str, function: Any, representatives: Situations, served: Indices
 ) -> list[_Entries]:
+    """The entries, in the contexts that it has ``served``, of a function that returns a matrix."""
     if name.partition("[")[0] in names_in(function):
         raise InputError(f"The function returns every row, so it cannot take '{name}' itself.")
-    n = len(examples.space.grids[name])
-    parts: list[_Entries] = []
+    space = representatives.space
+    n = len(space.grids[name])
     check_moves(n * n)
-    group, calls = _contexts(examples.take(contexts), _names([function], examples))
-    for k in range(len(calls)):
-        whole = calls.take(np.array([k])).call(function, (n, n))
+    # Contexts that differ only in the state's own value share one call.
+    calls = _contexts(representatives.take(served), _names_read([function], representatives))
+    parts = []
+    for k in range(len(calls.representatives)):
+        matrix = calls.representatives.take(np.array([k])).call(function, (n, n))
         # An entry that is zero at every probe is left out. Should it ever be positive, its row
         # no longer sums to one and the solver says so.
-        probes = examples.parameters.draws[:20]
-        used = np.any([whole.value(theta) != 0 for theta in probes], axis=0).reshape(n, n)
-        here = contexts[group == k]
-        place = examples.space.places(name, examples.states[here])
-        rows, columns = np.nonzero(used[place])
-        parts.append((here[rows], columns, whole.take(place[rows] * n + columns)))
+        probes = representatives.parameters.draws[:20]
+        used = np.any([matrix.value(theta) != 0 for theta in probes], axis=0).reshape(n, n)
+        here = served[calls.context == k]
+        today = space.places(name, representatives.states[here])
+        rows, columns = np.nonzero(used[today])
+        parts.append(_Entries(here[rows], columns, matrix.take(today[rows] * n + columns)))
     return parts

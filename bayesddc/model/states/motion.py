@@ -14,77 +14,91 @@ _MOST_REMEMBERED = 1_000_000  # contexts of one law
 
 
 class Ragged:
-    """Rows of probabilities, laid end to end."""
+    """Rows of probabilities of different lengths, laid end to end, from which to draw.
+
+    ``starts`` says where each row starts, and where the last one ends.
+    """
 
     def __init__(self, probabilities: Floats, starts: Indices) -> None:
-        self.below, self.starts = np.concatenate([[0.0], np.cumsum(probabilities)]), starts
+        self._cumulative = np.concatenate([[0.0], np.cumsum(probabilities)])
+        self._starts = starts
 
     def draw(self, rows: Indices, uniform: Floats) -> Indices:
-        """An entry of each of some rows."""
-        if len(self.below) == len(self.starts):  # each row has one
+        """A random entry of each of some rows, as an index into all the probabilities."""
+        if len(self._cumulative) == len(self._starts):  # each row has one entry
             return rows
-        ends = self.starts[rows + 1]
-        low, high = self.below[self.starts[rows]], self.below[ends]
-        entries = np.searchsorted(self.below, low + uniform * (high - low), side="right") - 1
+        ends = self._starts[rows + 1]
+        low = self._cumulative[self._starts[rows]]
+        high = self._cumulative[ends]
+        entries = np.searchsorted(self._cumulative, low + uniform * (high - low), side="right") - 1
         return np.minimum(entries, ends - 1)
 
 
 class Motion:
-    """One state's law at one θ. States and actions are the market's."""
+    """Draws one state's moves at one θ. States and actions are the market's.
+
+    The law's rows are remembered by context, unless there can be too many contexts.
+    """
 
     def __init__(self, rules: Rules, name: str, theta: Floats) -> None:
-        self.rules, self.name, self.theta = rules, name, theta
-        self._owner = rules.copies[name][1]
-        self._reads: list[str] = []
-        self._acts = False
-        self._rows: Indices | None = None  # of each context, or -1; None if they are too many
-        self._probabilities, self._starts, self._targets = (
-            np.empty(0),
-            np.zeros(1, int),
-            np.empty(0, int),
-        )
+        self.rules = rules
+        self.name = name
+        self.theta = theta
+        _, self._owner = rules.copies[name]
+        # What makes a context, which is known once the law has been compiled.
+        self._states_read: list[str] = []
+        self._reads_action = False
+        # Each context's remembered row, or -1; or None while nothing is remembered.
+        self._rows: Indices | None = None
+        # The remembered rows, laid end to end.
+        self._probabilities = np.empty(0)
+        self._targets = np.empty(0, int)
+        self._starts = np.zeros(1, int)
 
     def _law(self, states: Indices, actions: Indices) -> Law:
+        """The law, compiled and checked in some states with some actions."""
         with Mistakes.raised(f"states.{self.name}") as mistakes:
-            law = self.rules.law(
-                self.name, self.rules.market(states, actions), Ranges(None), mistakes
-            )
+            situations = self.rules.market(states, actions)
+            law = self.rules.law(self.name, situations, Ranges(None), mistakes)
             law.check(self.theta)
         return law
 
-    def _plan(self, law: Law) -> None:
+    def _start_remembering(self, law: Law) -> None:
+        """Make room for each context's row, if they are few and read no rival's action."""
         space = self.rules.space
-        self._reads = sorted(law.reads & space.grids.keys())
-        self._acts = bool(law.reads & {*space.actions, "action"})
-        size = math.prod(len(space.grids[name]) for name in self._reads) * len(space.actions)
-        others = space.players and self._acts and (self._owner is None or "rivals" in law.reads)
-        if size <= _MOST_REMEMBERED and not others:
+        self._states_read = sorted(law.reads & space.grids.keys())
+        self._reads_action = not law.reads.isdisjoint(space.action_names)
+        size = math.prod(len(space.grids[name]) for name in self._states_read) * len(space.actions)
+        reads_rivals = space.players and (self._owner is None or "rivals" in law.reads)
+        if size <= _MOST_REMEMBERED and not (reads_rivals and self._reads_action):
             self._rows = np.full(size, -1)
 
-    def _keys(self, states: Indices, actions: Indices) -> Indices:
-        space, keys = self.rules.space, np.zeros(len(states), np.int64)
-        if self._acts:
+    def _contexts(self, states: Indices, actions: Indices) -> Indices:
+        """A number for what the law reads in each situation, as an index into ``_rows``."""
+        space = self.rules.space
+        keys = np.zeros(len(states), np.int64)
+        if self._reads_action:
             keys += actions if self._owner is None else space.action_of(actions, self._owner)
-        for name in self._reads:
+        for name in self._states_read:
             keys = keys * len(space.grids[name]) + space.places(name, states)
         return keys
 
     def __call__(self, states: Indices, actions: Indices, uniform: Floats) -> Indices:
-        """The state's next place on its grid."""
+        """The state's next place on its grid in each situation, given a uniform draw for each."""
         if self._rows is None:
-            self._plan(law := self._law(states, actions))
+            law = self._law(states, actions)
+            self._start_remembering(law)
             table = Ragged(law.probabilities.value(self.theta), law.row)
             return law.target[table.draw(law.context, uniform)]
-        keys = self._keys(states, actions)
-        if len(new := np.flatnonzero(self._rows[keys] < 0)):
-            new = new[np.unique(keys[new], return_index=True)[1]]
+        contexts = self._contexts(states, actions)
+        new = np.flatnonzero(self._rows[contexts] < 0)
+        if len(new):
+            new = new[np.unique(contexts[new], return_index=True)[1]]
             law = self._law(states[new], actions[new])
-            self._rows[keys[new]] = len(self._starts) - 1 + law.context
+            probabilities = law.probabilities.value(self.theta)
+            self._rows[contexts[new]] = len(self._starts) - 1 + law.context
             self._starts = np.append(self._starts, len(self._targets) + law.row[1:])
-            self._probabilities = np.append(
-                self._probabilities, law.probabilities.value(self.theta)
-            )
+            self._probabilities = np.append(self._probabilities, probabilities)
             self._targets = np.append(self._targets, law.target)
-        return self._targets[
-            Ragged(self._probabilities, self._starts).draw(self._rows[keys], uniform)
-        ]
+        table = Ragged(self._probabilities, self._starts)
+        return self._targets[table.draw(self._rows[contexts], uniform)]
