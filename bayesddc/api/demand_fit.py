@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from arviz_stats.utils import ELPDData
 
 from bayesddc.analysis.latent.hidden_states import HiddenStates
 from bayesddc.api import saved, saved_demand
@@ -27,9 +28,6 @@ from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.language.expression import is_number
 from bayesddc.report.demand_page import DemandFindings, answers, render
 from bayesddc.report.opening import Answer
-
-if TYPE_CHECKING:
-    from arviz_stats import ELPDData
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -257,7 +255,7 @@ class DemandFit(Posterior):
         warn(result.warnings)
         return result
 
-    def loo(self) -> "ELPDData":
+    def loo(self) -> ELPDData:
         """Cross-validate a storable good, leaving out one household at a time.
 
         A durable good's quasi-posterior has no likelihood to cross-validate.

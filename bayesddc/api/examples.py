@@ -2,14 +2,11 @@
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, overload
+from typing import Literal, overload
 
+import bayesddc as bd  # names the models' classes without waiting for them to be imported
 from bayesddc.api.files import Place, replacing
 from bayesddc.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from bayesddc.demand import Durable, Storable
-    from bayesddc.model.model import Model
 
 _PACKAGE = Path(__file__).parents[1]
 # The wheel holds them inside the package, and a checkout beside it.
@@ -42,12 +39,12 @@ def example_file(name: str) -> Path:
 
 
 @overload
-def example(name: Literal["storable"]) -> "Storable": ...  # type: ignore[overload-overlap]
+def example(name: Literal["storable"]) -> "bd.demand.Storable": ...  # type: ignore[overload-overlap]
 @overload
-def example(name: Literal["durable"]) -> "Durable": ...  # type: ignore[overload-overlap]
+def example(name: Literal["durable"]) -> "bd.demand.Durable": ...  # type: ignore[overload-overlap]
 @overload
-def example(name: str) -> "Model": ...
-def example(name: str) -> "Model | Storable | Durable":
+def example(name: str) -> "bd.Model": ...
+def example(name: str) -> "bd.Model | bd.demand.Storable | bd.demand.Durable":
     """A ready-made model. ``read_panel``, ``maximize`` and ``fit`` find its data by themselves.
 
     Parameters

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
+from arviz_stats.utils import ELPDData
 
 from bayesddc.analysis.checks.choice_sample import ChoiceSample
 from bayesddc.analysis.checks.predictive import Predictive, predictive
@@ -41,10 +43,6 @@ from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
 from bayesddc.report.opening import Answer, opening
 from bayesddc.workers.seam import Executor, on_executor
-
-if TYPE_CHECKING:
-    import pymc as pm
-    from arviz_stats.utils import ELPDData
 
 _BOOTSTRAP = 1000  # draws behind the regions of what is only bounded
 _SIMULATED_ROWS = 40_000_000  # in all the panels of one of a report's predictive checks
@@ -132,7 +130,7 @@ class Fit(Posterior):
         return cache(partial(EstimatedSet.of, self.model._primitives, self.panel))
 
     @cached_property
-    def pymc_model(self) -> "pm.Model":
+    def pymc_model(self) -> pm.Model:
         """The PyMC model whose posterior this is."""
         return self._pointwise.likelihood.pymc_model()
 
@@ -154,7 +152,7 @@ class Fit(Posterior):
             result |= self._reported_types.to_dict()
         return result
 
-    def loo(self) -> "ELPDData":
+    def loo(self) -> ELPDData:
         """ArviZ's cross-validation, leaving out a unit or, where there are none, one observation.
 
         It equals ``az.loo(fit.idata)``, but stays quick and exact with large or fractional weights.

@@ -41,7 +41,8 @@ _RELEASED = {
     "first_stage_unsettled": r"The first stage's EM did not settle",
     "short_histories": r"A mixture with free choice probabilities needs at least three",
     "first_stage_rejected": r"The data reject the first stage's logit",
-    "adjustment_unreliable": r"The data say little of .* on which the choices depend non-linearly",
+    "adjustment_unreliable": r"The data say little of .* on which the choices depend non-linearly"
+    r"|The earlier steps' uncertainty is carried by a linear adjustment",
     "fragile_identification": r"What identifies .* here is variation in the players'",
     "unstable_npl": r"The NPL mapping has a spectral radius",
     "other_fixed_point": r"The iteration has another fixed point",
@@ -71,7 +72,6 @@ _RELEASED = {
     "unpriced_products": r"There is no price of",
     "wasted_purchases": r"At the estimate, \S+ of what households buy finds no room",
     "insufficient_inclusive_values": r"The inclusive values do not suffice",
-    "rough_adjustment": r"The earlier steps' uncertainty is carried by a linear adjustment",
     "redundant_instruments": r"Of the instruments .* add to the others",
     "weak_instruments": r"The instruments are weak",
     "too_few_points": r"With half as many 'points' again",

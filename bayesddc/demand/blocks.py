@@ -160,7 +160,7 @@ class Block:
                 f"{shortened / len(x):.0%} of the draws. The intervals are rough. More weeks of "
                 "prices would help."
             )
-            return moved, [Note("rough_adjustment", text)]
+            return moved, [Note("adjustment_unreliable", text)]
         return moved, []
 
     def _mode_shifts(self, points: Floats) -> Floats:

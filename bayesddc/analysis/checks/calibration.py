@@ -8,7 +8,7 @@ import gc
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ import xarray as xr
 from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing, warning_keys
 from bayesddc.estimators.method import Method
 from bayesddc.estimators.posterior import sample
@@ -29,9 +29,6 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.equilibria import equilibria
 from bayesddc.solvers.game import game_solver
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 LEVEL = 0.01
 COLUMNS = ["truth", "mean", "sd", "lower", "upper", "rank"]
@@ -179,7 +176,7 @@ class Calibration(Displayed):
             **warning_keys(self.warnings),
         }
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Plot the ranks' distribution or, at a fixed truth, the coverage.
 
         Returns

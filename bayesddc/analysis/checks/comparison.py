@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,13 @@ import xarray as xr
 from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import InputError, Note, counted, listing, warning_keys
 from bayesddc.inference.arviz_data import Pointwise, to_arviz
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.histories import Histories, completed
 from bayesddc.likelihood.steps import bridged, telling
 from bayesddc.model.primitives import Primitives
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_POINTS = 100_000  # to which weighted rows are multiplied out, for ArviZ's stacking
 
@@ -120,7 +117,7 @@ class Comparison(Displayed):
             **warning_keys(self.warnings),
         }
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Plot each fit's difference from the best, with two standard errors on either side.
 
         Returns

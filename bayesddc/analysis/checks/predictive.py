@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from bayesddc.analysis.checks.replicas import PanelShape
 from bayesddc.analysis.checks.summaries import CHECKS, Summaries, as_seen
 from bayesddc.data.panel import Rows
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import (
     ConvergenceError,
     InputError,
@@ -23,9 +23,6 @@ from bayesddc.errors import (
 )
 from bayesddc.inference.arviz_data import Played
 from bayesddc.kernels.jit import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 LEVEL = 0.01
 
@@ -119,7 +116,7 @@ class Predictive(Displayed):
             "rows": self._shares.to_dict("records"),
         }
 
-    def plot(self, check: str | None = None) -> "Figure":
+    def plot(self, check: str | None = None) -> Figure:
         """Plot the observed shares over the simulated ranges.
 
         Parameters

@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.weights import power_scaling
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import InputError, in_series, listing, suggestion, warning_keys
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 THRESHOLD = 0.05  # a power-scaling sensitivity from which a density counts as mattering
 _NOTABLE = 0.5  # a shift in a posterior mean, in standard deviations
@@ -234,7 +231,7 @@ class Sensitivity(Displayed):
                 raise InputError(f"Unknown quantity '{name}'. {suggestion(name, known)}")
         return list(names or self._parameters.index)
 
-    def plot(self, *names: str) -> "Figure":
+    def plot(self, *names: str) -> Figure:
         """Plot some quantities' means and intervals under each prior that was tried.
 
         Parameters
@@ -252,7 +249,7 @@ class Sensitivity(Displayed):
         rows = self._quantities.loc[self._to_plot(names)]
         return under_priors(self.to_frame("alternatives"), rows, self.prob)
 
-    def plot_sweep(self, *names: str) -> "Figure":
+    def plot_sweep(self, *names: str) -> Figure:
         """Plot some quantities' means and intervals along each swept number.
 
         Parameters

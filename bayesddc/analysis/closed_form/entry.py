@@ -51,6 +51,12 @@ class EntryCosts(BootstrapTable):
     test : dict or None
         In a game, the test that the sunk cost is the same whatever the rivals did: its
         ``statistic``, ``degrees_of_freedom`` and ``p_value``. None with few draws.
+    prob : float
+        The probability that each interval holds.
+    seed : int
+        The seed that repeats the draws.
+    warnings : tuple of str
+        What to know before relying on the estimates.
     """
 
     meanings: dict[str, dict[str, str]]

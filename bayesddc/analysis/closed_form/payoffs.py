@@ -221,6 +221,15 @@ class Payoffs(BootstrapTable):
     """Payoffs that give the observed choices under one normalisation. ``payoffs`` makes one.
 
     In a game each is a mean over the rivals' choices.
+
+    Attributes
+    ----------
+    prob : float
+        The probability that each interval holds.
+    seed : int
+        The seed that repeats the draws.
+    warnings : tuple of str
+        What to know before relying on the estimates.
     """
 
     _model: Model

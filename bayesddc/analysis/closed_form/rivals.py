@@ -68,7 +68,17 @@ def without_rivals(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RivalPayoffs(BootstrapTable):
-    """Each player's payoffs by its rivals' actions. ``Payoffs.by_rivals`` makes one."""
+    """Each player's payoffs by its rivals' actions. ``Payoffs.by_rivals`` makes one.
+
+    Attributes
+    ----------
+    prob : float
+        The probability that each interval holds.
+    seed : int
+        The seed that repeats the draws.
+    warnings : tuple of str
+        What to know before relying on the estimates.
+    """
 
     def plot(self) -> Figure:
         """Plot each player's payoffs along the state with most values.

@@ -39,6 +39,12 @@ class ShockDistribution(BootstrapTable):
     tests : dict
         For each kind of agent, the ``scale`` of the best-fitting logit, the greatest ``distance``
         from it, and the ``p_value`` of that.
+    prob : float
+        The probability that each interval holds.
+    seed : int
+        The seed that repeats the draws.
+    warnings : tuple of str
+        What to know before relying on the estimates.
     """
 
     tests: dict[str, dict[str, float]]

@@ -36,6 +36,12 @@ class SwitchingCosts(BootstrapTable):
     test : dict or None
         The test that the last action moves no other state: its ``statistic``, the number of
         ``moves`` and its ``p_value``. None if no move is observed.
+    prob : float
+        The probability that each interval holds.
+    seed : int
+        The seed that repeats the draws.
+    warnings : tuple of str
+        What to know before relying on the estimates.
     """
 
     test: dict[str, Any] | None

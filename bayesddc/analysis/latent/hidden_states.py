@@ -2,22 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesddc.data.panel import Rows, key_column_names
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import InputError, counted, listing, suggestion
 from bayesddc.inference.arviz_data import Pointwise
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.latent_criterion import LatentCriterion
 from bayesddc.model.states.grid import Grid
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +73,7 @@ class HiddenStates(Displayed):
         """
         return {"rows": self.to_frame().reset_index().to_dict("records")}
 
-    def plot(self, units: Sequence[Any] | None = None, state: str | None = None) -> "Figure":
+    def plot(self, units: Sequence[Any] | None = None, state: str | None = None) -> Figure:
         """Plot one hidden state's probabilities over time, beside the actions taken.
 
         Parameters

@@ -3,21 +3,18 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import counted
 from bayesddc.inference.arviz_data import Pointwise
 from bayesddc.inference.samplers.gibbs import draw_types, memberships
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.histories import Histories
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SURE = 0.9  # the probability at which a unit counts as surely of a type
 _MOST_DRAWN = 200_000_000  # units times draws, for the drawn types to be kept as ArviZ data
@@ -106,7 +103,7 @@ class Types(Displayed):
             "memberships": dict(zip(self._memberships.index, probabilities, strict=True)),
         }
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Plot each unit's probabilities of the types.
 
         Returns

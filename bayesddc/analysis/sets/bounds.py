@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,12 @@ from bayesddc.analysis.sets.adequacy import Adequacy
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.extremes import SIDES, Extremes
 from bayesddc.analysis.sets.profile import profile
-from bayesddc.display.result import Displayed
+from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import InputError, counted, suggestion, warn, warning_keys
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.expression import parse
 from bayesddc.model.language.term import assemble
 from bayesddc.model.parameters.admissible import read_restriction
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class _Posterior(Protocol):
@@ -326,7 +323,7 @@ class Bounds(Displayed):
 
     def plot(
         self, fit: _Posterior | None = None, extrapolation: Extrapolation | None = None
-    ) -> "Figure":
+    ) -> Figure:
         """Plot each quantity's set and region.
 
         Parameters
@@ -352,7 +349,7 @@ class Bounds(Displayed):
 
     def plot_pair(
         self, first: str, second: str, extrapolation: Extrapolation | None = None
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the set of two parameters, with their joint region where there is one.
 
         Parameters
@@ -381,7 +378,7 @@ class Bounds(Displayed):
             extrapolated = [extrapolation.estimates[first], extrapolation.estimates[second]]
         return pair(points[[first, second]], region, extrapolated, self.prob)
 
-    def plot_profile(self, *names: str) -> "Figure":
+    def plot_profile(self, *names: str) -> Figure:
         """Plot profile log-likelihoods, with each set shaded.
 
         Parameters
