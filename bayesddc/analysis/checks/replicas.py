@@ -9,7 +9,7 @@ runs on unseen through its gaps. A row's *age* is the number of periods since it
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bayesddc.analysis.simulation.stepper import Stepper, stepper_for
 from bayesddc.data.panel import Rows, predecessors
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.model.primitives import Primitives
+from bayesddc.model.states.latent import Latent
 
 MOST_ROWS = 500_000  # to which weighted spells are multiplied out
 
@@ -42,15 +43,6 @@ def spells(rows: Rows) -> Spells:
     return Spells(order, np.flatnonzero(predecessors(rows.unit, rows.time)[order] < 0))
 
 
-def _spells_through_gaps(rows: Rows) -> Spells:
-    """One spell for each unit, whatever its gaps. Without units, each row is one."""
-    order, starts = spells(rows)
-    if rows.unit is not None:
-        order = np.lexsort((order if rows.time is None else rows.time, rows.unit))
-        starts = np.flatnonzero(np.diff(rows.unit[order], prepend=-1))
-    return Spells(order, starts)
-
-
 class Gaps(NamedTuple):
     """The periods within spells that the data do not show, each by its spell and its age."""
 
@@ -58,13 +50,93 @@ class Gaps(NamedTuple):
     age: Indices
 
     @classmethod
-    def of(cls, unit: Indices, time: Indices, start: Indices, length: Indices) -> "Gaps":
-        """From each row's unit and period, and the first period and length of each unit's spell."""
+    def of(cls, runs: Spells, time: Indices, length: Indices) -> "Gaps":
+        """The gaps in some spells, from each row's period and each spell's length in periods."""
         offsets = length.cumsum() - length
+        start = time[runs.order[runs.starts]]
         missed = np.ones(length.sum(), bool)
-        missed[(offsets - start)[unit] + time] = False
+        missed[np.repeat(offsets - start, runs.lengths) + time[runs.order]] = False
         spell = np.repeat(np.arange(len(length)), length)[missed]
         return cls(spell, np.flatnonzero(missed) - offsets[spell])
+
+
+@dataclass(frozen=True, eq=False)
+class _Observation:
+    """How a panel's rows relate to a model's states, where the data hold every state."""
+
+    model: Primitives
+    # Whether spells that are observed to start alike are in the very same state.
+    starts_known: ClassVar[bool] = True
+
+    def spells(self, rows: Rows) -> Spells:
+        """The stretches of rows that are each simulated in one go."""
+        return spells(rows)
+
+    def in_model_states(self, rows: Rows) -> Rows:
+        """The rows with their states numbered as the simulation numbers them."""
+        return rows
+
+    def first_states(
+        self,
+        state: Indices,
+        traits: Mapping[str, Floats],
+        theta: Floats,
+        stepper: Stepper,
+        rng: np.random.Generator,
+    ) -> Indices:
+        """The states in which to start units that were first observed in ``state``."""
+        return state
+
+    def observed(self, state: Indices) -> Indices:
+        """What the data would show of some simulated states."""
+        return state
+
+
+@dataclass(frozen=True, eq=False)
+class _PartialObservation(_Observation):
+    """How a panel's rows relate to a model's states, where the data lack types or hidden states."""
+
+    latent: Latent
+    starts_known: ClassVar[bool] = False
+
+    def spells(self, rows: Rows) -> Spells:
+        """One spell for each unit, whatever its gaps. Without units, each row is one."""
+        order, starts = spells(rows)
+        if rows.unit is not None:
+            order = np.lexsort((order if rows.time is None else rows.time, rows.unit))
+            starts = np.flatnonzero(np.diff(rows.unit[order], prepend=-1))
+        return Spells(order, starts)
+
+    def in_model_states(self, rows: Rows) -> Rows:
+        """The rows in the market's states, with all that is unseen at its first value."""
+        state = self.latent.states[rows.state, 0, 0]
+        return replace(rows, space=self.model.market.space, state=state)
+
+    def first_states(
+        self,
+        state: Indices,
+        traits: Mapping[str, Floats],
+        theta: Floats,
+        stepper: Stepper,
+        rng: np.random.Generator,
+    ) -> Indices:
+        """Draw what is unseen and, for an ergodic start, all but the common states."""
+        if self.latent.initial == "ergodic":
+            kept = {law.name for law in self.model.market.laws.values() if law.common}
+        else:
+            kept = set(self.latent.observed_space.grids)
+        log_p = stepper.solved.log_p
+        return with_unseen(self.model, self.latent, theta, log_p, state, traits, kept, rng)
+
+    def observed(self, state: Indices) -> Indices:
+        """Some simulated states without their types and hidden states."""
+        return self.latent.parts[0][state]
+
+
+def _observation_of(model: Primitives) -> _Observation:
+    if latent := model.market.latent:
+        return _PartialObservation(model, latent)
+    return _Observation(model)
 
 
 class _Choices(NamedTuple):
@@ -99,14 +171,9 @@ class PanelShape:
     def of(cls, model: Primitives, rows: Rows) -> Self:
         """The shape of a panel. A row of weight w stands for w spells, rounded up."""
         market = model.market
-        runs = spells(rows)
-        trait_names: tuple[str, ...] = ()
-        spans_gaps = False
-        if latent := market.latent:
-            runs = _spells_through_gaps(rows)
-            rows = replace(rows, space=market.space, state=latent.states[rows.state, 0, 0])
-            trait_names = latent.traits
-            spans_gaps = True
+        observation = _observation_of(model)
+        runs = observation.spells(rows)
+        rows = observation.in_model_states(rows)
         length = runs.lengths
         weight = np.add.reduceat(rows.weight[runs.order], runs.starts) / length
         first_rows = runs.order[runs.starts]
@@ -116,8 +183,7 @@ class PanelShape:
         if rows.unit is not None and rows.time is not None:
             start = rows.time[first_rows]
             length = rows.time[last_rows] - start + 1
-            if spans_gaps:
-                gaps = Gaps.of(rows.unit, rows.time, start, length)
+            gaps = Gaps.of(runs, rows.time, length)
             if not model.is_game:
                 units_last_spell = np.append(np.diff(rows.unit[first_rows]) != 0, True)
                 ended = market.ends[rows.action[last_rows]] & units_last_spell
@@ -144,7 +210,7 @@ class PanelShape:
             periods=periods.astype(np.int64),
             common_states=rows.state[row_in_period],
             measured=_shares_measured(market, rows),
-            traits={name: rows.measured[name][first_rows] for name in trait_names},
+            traits={name: rows.measured[name][first_rows] for name in market.traits},
             gaps=gaps,
         )
 
@@ -178,22 +244,17 @@ class PanelShape:
     def draw(self, theta: Floats, rng: np.random.Generator, held: bool = True) -> Rows:
         """A panel simulated at θ. Common states keep their observed path, if ``held``."""
         market = self.model.market
+        observation = _observation_of(self.model)
         stepper = stepper_for(self.model, theta)
         # Single choices in one state are drawn together, so that a vast weight costs nothing.
-        can_pool = not (self.measured or market.latent or market.rival_choices)
+        can_pool = observation.starts_known and not (self.measured or market.rival_choices)
         pooled = (self.length == 1) & (self.copies > 1) & can_pool
         spell = np.repeat(np.flatnonzero(~pooled), self.copies[~pooled])  # of each simulated unit
         common = _CommonPath(self, stepper, rng, held)
 
-        state = self.state[spell]
-        if latent := market.latent:
-            common_names = {law.name for law in market.laws.values() if law.common}
-            kept = common_names if latent.initial == "ergodic" else set(latent.observed_space.grids)
-            traits = {name: values[spell] for name, values in self.traits.items()}
-            state = common.put(state, spell, 0)
-            state = with_unseen(
-                self.model, latent, theta, stepper.solved.log_p, state, traits, kept, rng
-            )
+        traits = {name: values[spell] for name, values in self.traits.items()}
+        state = common.put(self.state[spell], spell, 0)
+        state = observation.first_states(state, traits, theta, stepper, rng)
         parts = self._histories(spell, state, stepper, common, rng)
         if pooled.any():
             parts.append(self._pooled(np.flatnonzero(pooled), len(spell), stepper, common, rng))
@@ -205,7 +266,7 @@ class PanelShape:
         }
         rows = Rows(
             space=market.observed_space,
-            state=latent.parts[0][drawn.state] if latent else drawn.state,
+            state=observation.observed(drawn.state),
             action=drawn.action,
             weight=self.weight[drawn.spell] * drawn.number,
             unit=drawn.unit if self.has_units else None,
