@@ -229,7 +229,7 @@ def calibrate(
 
 def _generating(
     model: Model, source: Model, at: Mapping[str, Any] | None, equilibrium: int | None
-) -> tuple[Primitives, Sequence[str]]:
+) -> tuple[Primitives, Sequence[Note]]:
     """The primitives from which a calibration simulates, and any warnings of their equilibrium."""
     generating = primitives_of(source, "calibrate")
     if generating.observed_space != model._primitives.observed_space:

@@ -23,7 +23,7 @@ from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
-from bayesddc.errors import InputError, check_count, suggestion, warn
+from bayesddc.errors import InputError, Note, check_count, suggestion, warn
 from bayesddc.estimators.method import Method, optima, prepare
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
@@ -32,7 +32,7 @@ _METHODS = ("optimize", "slice")
 _SLICES = 1000
 
 
-def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, Sequence[str]]:
+def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, Sequence[Note]]:
     """The likelihood's geometry at its penalised maximum, with the warnings of finding that."""
     model._primitives.parameters.require_free()
     criterion, notes = prepare(model._primitives, panel, Method(), penalised=True)
@@ -77,7 +77,7 @@ def identify(
     1
     """
     primitives = primitives_of(model, "identify")
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     issued: Sequence[str] = ()
     if _planned(panel, observed, periods, at):
         primitives.parameters.require_free()
@@ -142,7 +142,7 @@ def short_panel(
     primitives = primitives_of(model, "short-panel")
     require_known(primitives)
     pairs = normalising_pairs(primitives, action)
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     issued: Sequence[str] = ()
     if _planned(panel, observed, periods, None):
         geometry = planned_geometry(primitives, observed, periods, {})

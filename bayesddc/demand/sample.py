@@ -11,6 +11,7 @@ from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.variants import changed_model
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.problem import Estimate, Problem
+from bayesddc.errors import Note
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
@@ -61,13 +62,13 @@ class DemandSample(Sample):
 
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
-    ) -> tuple[Sample, list[str]]:
+    ) -> tuple[Sample, list[Note]]:
         """A new fit by the same method, and its warnings."""
         model = changed_model(self.model, changes)
         estimate = self._problem_of(model).estimate(settings, settings.draws >= 1000, compiler)
         return DemandSample(model, estimate), list(estimate.notes)
 
-    def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
+    def bounds(self, notes: list[Note]) -> tuple[Mask, Floats]:
         """Which parameters are not identified. No bounds are sought for them, so all are NaN."""
         unidentified = np.isin(self.names, self.estimate.unidentified)
         return unidentified, np.full((len(self.names), 2), np.nan)

@@ -36,7 +36,7 @@ _MOST_FAILED = 0.5  # as a share of the replications
 _POOR_MIXING = 1.05  # of R-hat
 _EQUILIBRIUM_STARTS = 20
 _FIRST = 10  # a study stops if this many first replications all fail
-# A fit's warnings that a study counts, with the words under which checkpoints hold them.
+# The codes of the warnings that a study counts, with the words under which checkpoints hold them.
 _DOUBTS = {
     "other_mode": "the chains missed a mode",
     "sampler_fallback": "the fast sampler failed, and a plain one was used",
@@ -72,7 +72,7 @@ class Calibration(Displayed):
     failed: int
     prob: float
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     def replications(self) -> pd.DataFrame:
         """The result of each replication.
@@ -245,8 +245,8 @@ class Study:
         settings = Settings(self.draws, 400, 2, int(rng.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
         _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
-        codes = {getattr(note, "code", "") for note in notes}
-        doubts = (doubt for code, doubt in _DOUBTS.items() if code in codes)
+        codes = {note.code for note in notes}
+        doubts = [words for code, words in _DOUBTS.items() if code in codes]
 
         values = draws.theta[..., : len(truth)]
         below = (values < truth).sum(axis=(0, 1)) + rng.random(len(truth))
@@ -294,7 +294,7 @@ def calibration(
     done: Mapping[int, Replication],
     names: tuple[str, ...],
     kind: str,
-    notes: Sequence[str],
+    notes: Sequence[Note],
 ) -> Calibration:
     """The outcome of a study, from its replications by number and the warnings so far."""
     tried = [done[number] for number in range(_FIRST if hopeless(done) else len(done))]

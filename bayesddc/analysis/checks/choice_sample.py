@@ -163,7 +163,7 @@ class ChoiceSample(Sample):
 
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
-    ) -> tuple[Sample, list[str]]:
+    ) -> tuple[Sample, list[Note]]:
         """A new fit by the same method under other priors or values, and its warnings."""
         model, method = self._changed(changes)
         primitives = with_tolerance(model, method)._primitives
@@ -175,7 +175,7 @@ class ChoiceSample(Sample):
         refit.parts()  # an outcome that cannot be computed fails the refit here, and not the report
         return refit, notes
 
-    def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
+    def bounds(self, notes: list[Note]) -> tuple[Mask, Floats]:
         """Which quantities are only bounded, and the posterior means of their two bounds."""
         bounded = np.zeros(len(self.names), bool)
         ends = np.full((len(self.names), 2), np.nan)

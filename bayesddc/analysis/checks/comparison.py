@@ -68,7 +68,7 @@ class Comparison(Displayed):
 
     _ranked: pd.DataFrame
     _left_out: str  # "unit" or "observation"
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def best(self) -> str:

@@ -55,7 +55,7 @@ class Predictive(Displayed):
     panels: int
     prob: float
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def fits(self) -> bool:
@@ -152,7 +152,7 @@ def predictive(
     kind: str,
     prob: float,
     seed: int,
-    notes: Sequence[str] = (),
+    notes: Sequence[Note] = (),
 ) -> Predictive:
     """Compare the rows with a panel simulated at each draw, from the ``kind`` of distribution."""
     shape = PanelShape.of(draws.models[0], rows)

@@ -126,7 +126,7 @@ def _central_width(draws: Floats) -> Floats:
     return upper - lower
 
 
-def _contraction(base: Sample, seed: int, notes: list[str]) -> Floats:
+def _contraction(base: Sample, seed: int, notes: list[Note]) -> Floats:
     """For each quantity, one less the squared ratio of its posterior's width to its prior's.
 
     The widths are of central 68% intervals, which any proper prior has.

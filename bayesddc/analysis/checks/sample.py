@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.analysis.checks.weights import moments
+from bayesddc.errors import Note
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
@@ -49,11 +50,11 @@ class Sample(ABC):
     @abstractmethod
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
-    ) -> tuple["Sample", Sequence[str]]:
+    ) -> tuple["Sample", Sequence[Note]]:
         """A new fit by the same method under other priors or values, and its warnings."""
 
     @abstractmethod
-    def bounds(self, notes: list[str]) -> tuple[Mask, Floats]:
+    def bounds(self, notes: list[Note]) -> tuple[Mask, Floats]:
         """Which quantities are not identified, and the posterior means of their two bounds.
 
         Any warnings are added to ``notes``.

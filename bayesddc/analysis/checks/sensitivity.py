@@ -10,7 +10,7 @@ import pandas as pd
 from bayesddc.analysis.checks.sample import Sample
 from bayesddc.analysis.checks.weights import power_scaling
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import InputError, in_series, listing, suggestion, warning_keys
+from bayesddc.errors import InputError, Note, in_series, listing, suggestion, warning_keys
 
 THRESHOLD = 0.05  # a power-scaling sensitivity from which a density counts as mattering
 _NOTABLE = 0.5  # a shift in a posterior mean, in standard deviations
@@ -40,7 +40,7 @@ class Sensitivity(Displayed):
     _swept: dict[tuple[str, float], pd.DataFrame]  # the moments at each value of a swept number
     _sample: Sample
     prob: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def _parameters(self) -> pd.DataFrame:

@@ -69,7 +69,7 @@ class Refit(NamedTuple):
 
     moments: pd.DataFrame | None
     log_likelihood: float = np.nan  # its posterior mean, if that was asked for
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     folded: Sequence[str] = ()
     error: str = ""
 
@@ -101,7 +101,7 @@ class Variants:
     seed: int
     refit: bool  # whether an alternative that cannot be reweighted is refitted, or else skipped
     base_warnings: Sequence[str]  # a refit does not repeat them
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @cached_property
     def _effective_draws(self) -> float:
@@ -184,5 +184,5 @@ class Variants:
                 notes.append(Note("counterfactual_left_out", text))
             for note in notes:
                 if note not in self.base_warnings:
-                    self.notes.append(f"Under {request.name}: {note}")
+                    self.notes.append(note.prefixed(f"Under {request.name}: "))
         return refits

@@ -41,7 +41,7 @@ class Extrapolation(Displayed):
     terms: tuple[str, ...]
     prob: float
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def estimates(self) -> dict[str, float]:

@@ -17,7 +17,7 @@ from bayesddc.analysis.identification.geometry import Geometry
 from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.identification.reduced_form import ReducedForm, form_of
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, counted, listing, suggestion
+from bayesddc.errors import InputError, Note, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.histories import histories
 from bayesddc.model.language.expression import is_number
@@ -84,7 +84,7 @@ class Identification(Displayed):
     finite_dependence: dict[str, int]
     unseen: pd.DataFrame
     only_unseen: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def statements(self) -> list[str]:
@@ -254,7 +254,7 @@ def _only_unseen(model: Primitives, seen: Mask) -> tuple[str, ...]:
     return tuple(model.parameters.names[k] for k in sorted(entries))
 
 
-def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, bool], list[str]]:
+def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, bool], list[Note]]:
     """Whether each outcome of a counterfactual is identified, and warnings if its branch folds."""
     model = geometry.form.solver.primitives
     theta = model.admissible.theta(geometry.points[0])
@@ -274,7 +274,7 @@ def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, boo
 
 
 def identification(
-    geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[str]
+    geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[Note]
 ) -> Identification:
     """Verdicts on each parameter, expression and counterfactual, after the warnings so far."""
     model = geometry.form.solver.primitives

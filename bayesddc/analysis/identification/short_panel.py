@@ -50,7 +50,7 @@ class ShortPanel(Displayed):
     periods: int
     action: str
     _source: Model
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     def to_frame(self) -> pd.DataFrame:
         """The degree of under-identification under each assumption.
@@ -264,7 +264,7 @@ def under_identification(
     pairs: Indices,
     action: str,
     exclude: Sequence[str] | None,
-    notes: Sequence[str],
+    notes: Sequence[Note],
 ) -> ShortPanel:
     """The degree with stable payoffs, with states excluded from the payoffs, and with both.
 

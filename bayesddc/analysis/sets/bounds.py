@@ -19,7 +19,7 @@ from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.extremes import SIDES, Extremes
 from bayesddc.analysis.sets.profile import profile
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import InputError, counted, suggestion, warn, warning_keys
+from bayesddc.errors import InputError, Note, counted, suggestion, warn, warning_keys
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.expression import parse
 from bayesddc.model.language.term import assemble
@@ -61,7 +61,7 @@ class Bounds(Displayed):
     _unpolished: Floats | None  # x in each of the slice sampler's draws
     prob: float
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def set(self) -> dict[str, tuple[float, float]]:

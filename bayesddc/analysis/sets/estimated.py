@@ -45,7 +45,7 @@ class EstimatedSet:
     geometry: Geometry
     surface: Surface
     points: list[SetPoint]
-    notes: list[str]
+    notes: list[Note]
 
     @classmethod
     def of(cls, model: Primitives, panel: Panel) -> Self:
