@@ -59,7 +59,7 @@ from .errors import (
     ModelError as ModelError,
 )
 from .estimators.estimate import Estimate as Estimate
-from .estimators.least_squares.profile import DiscountProfile as DiscountProfile
+from .estimators.discount_profile import DiscountProfile as DiscountProfile
 from .model.description import State as State
 from .model.model import Model as Model
 

@@ -15,13 +15,13 @@ import pytensor.tensor as pt
 from timing import over, race, verdict
 
 import bayesddc as bd
-from bayesddc.estimators.method import Method, optima, prepare
-from bayesddc.inference.samplers.coordinates import root_covariance
+from bayesddc.estimators.full import Full
 from bayesddc.inference.samplers.density import compile_density
+from bayesddc.inference.search.multistart import optima
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.likelihood.criterion import Penalised
-from bayesddc.likelihood.posterior_model import Likelihood
-from bayesddc.likelihood.tally import tally
+from bayesddc.likelihood.derivatives import root_covariance
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.ops.latent import ForwardFilter
 
 TRUTH = {
@@ -35,9 +35,9 @@ TRUTH = {
 
 def density(model: bd.Model, panel: bd.Panel) -> tuple:
     """A contender at 200 points around the mode, and the criterion."""
-    criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
+    criterion, _, _ = Full().prepare(model._primitives, panel, penalised=True)
     x = optima(criterion, penalised=True)[0].x
-    likelihood = Likelihood.of(criterion, Method(), x, panel._rows.units)
+    likelihood = Full().likelihood_at(criterion, x, panel._rows.units)
     root = root_covariance(Penalised(criterion).derivatives(x, False).curvature)
     points = x + np.random.default_rng(0).normal(size=(200, len(x))) @ root.T
     return over(compile_density(likelihood.pymc_model(), criterion.admissible), points), criterion
@@ -71,7 +71,7 @@ def cost() -> None:
         for name, (one, two) in pairs.items():
             panel = bd.read_panel(None, one)
             (alone, _), (mixed, criterion) = density(one, panel), density(two, panel)
-            matrix = criterion.counts.trellis.sums.matrix
+            matrix = criterion.pooling.trellis.sums.matrix
             product = over(matrix.dot, np.ones((200, matrix.shape[1])))
             times = race({"one": alone, "two": mixed, "product": product}, rounds=15)
             print({key: f"{5e3 * seconds:.0f} µs" for key, seconds in times.items()})
@@ -121,7 +121,7 @@ def filters() -> None:
     One goes row by row, as the Op does. The other goes week by week, with all households at once.
     """
     model = bd.example("pantry")
-    counts = tally(bd.read_panel(None, model)._rows, model._primitives)
+    counts = pool(bd.read_panel(None, model)._rows, model._primitives)
     plan, size = forward_filter.unpack(counts.trellis.plan), len(counts.start)
     logs, width = pt.dvector(), int(plan.width.max())
     owner = np.repeat(np.arange(len(plan.width)), np.diff(plan.first))

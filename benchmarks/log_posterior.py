@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 from timing import over, process, race, verdict
 
 import bayesddc as bd
-from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.estimators.full import Full
 from bayesddc.inference.samplers.density import compile_density
+from bayesddc.inference.search.multistart import optima
 from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.solvers.solver import solver_for
 
@@ -24,9 +25,9 @@ STEPS = np.array([2844, 5217, 95]) / 8156
 
 def density_of(model: bd.Model, panel: bd.Panel) -> Callable[[Any], Any]:
     """The function that ``fit`` samples."""
-    criterion, _ = prepare(model._primitives, panel, Method(), penalised=True)
+    criterion, _, _ = Full().prepare(model._primitives, panel, penalised=True)
     anchor = optima(criterion, penalised=True)[0].x
-    likelihood = Likelihood(criterion, Method(), anchor, panel._rows.units)
+    likelihood = Likelihood(criterion, anchor, panel._rows.units)
     return compile_density(likelihood.pymc_model(), criterion.admissible)
 
 

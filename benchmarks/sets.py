@@ -63,7 +63,7 @@ def one_draw() -> None:
     found = EstimatedSet.of(model._primitives, bd.read_panel(None, model))
     quantities = of_parameters(model._primitives.parameters)
     base = found.extremes(quantities, model.free_parameters)
-    cells = found.criterion.counts.redraw(np.random.default_rng(0), None)
+    cells = found.criterion.pooling.redraw(np.random.default_rng(0), None)
 
     def theirs() -> np.ndarray:
         return slsqp_set(cells.reshape(12, 2), found.theta, list(range(1, 7)))

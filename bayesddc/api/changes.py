@@ -13,7 +13,7 @@ from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.errors import InputError, Note, listing
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -26,11 +25,12 @@ from bayesddc.api.verbs import Data, at_values, panel_for, primitives_of, requir
 from bayesddc.data.panel import Panel
 from bayesddc.display.progress import progress_bar
 from bayesddc.errors import InputError, Note, check_count, listing, warn
-from bayesddc.estimators.method import Method, require_admissible, with_tolerance
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.estimator import require_admissible
+from bayesddc.estimators.methods import estimator_for
+from bayesddc.estimators.posterior import Played
 from bayesddc.inference.prior_draws import require_proper, solvable_draws
 from bayesddc.inference.relabel import Labels
-from bayesddc.likelihood.tally import tally
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.model import Model
 from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import Executor, on_executor, spread
@@ -81,7 +81,7 @@ def prior_predictive(
     require_admissible(primitives)
     seed = seed_or_new(seed)
     rows = panel_for(model, panel)._rows
-    tally(rows, primitives)  # refuses rows that this model cannot have produced
+    pool(rows, primitives)  # refuses rows that this model cannot have produced
     theta, notes = solvable_draws(primitives, panels, seed)
     result = predictive(rows, Played.of(theta, primitives), "prior", prob, seed, notes)
     warn(result.warnings)
@@ -159,7 +159,16 @@ def calibrate(
     >>> bd.calibrate(model, at=at, replications=5, seed=1, progress=False).kind
     'fixed'
     """
-    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, paths=paths)
+    estimator = estimator_for(
+        method,
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        tolerance=tolerance,
+        update=update,
+        weighting=weighting,
+        paths=paths,
+    )
     check_prob(prob)
     check_count("replications", replications, 2)
     check_count("draws", draws, 100)
@@ -184,7 +193,7 @@ def calibrate(
         thetas = np.empty((replications, 0))
     if Labels.of(model._primitives).swaps and not model._description["types"].get("order_by"):
         notes = [*notes, _UNORDERED]
-    study = Study(with_tolerance(model, chosen)._primitives, chosen, shape, draws, prob, seed)
+    study = Study(estimator.extended(model)._primitives, estimator, shape, draws, prob, seed)
     truths = [
         np.array([values[name] for name in names])
         for values in map(generating.parameters.all_values, thetas)
@@ -199,7 +208,7 @@ def calibrate(
             "data": panel and [panel.checksum, len(panel), panel.observations, panel.dropped],
             "shape": [units, periods, None if initial is None else dict(initial.items())],
             "replications": replications if at is None else None,  # the priors' draws depend on it
-            "method": asdict(chosen),
+            "method": estimator.options(),
             "equilibrium": equilibrium,
             "draws": draws,
             "prob": prob,
@@ -262,7 +271,7 @@ def _shape(
             raise InputError(
                 "'units', 'periods' and 'initial' stand in for data. Give one or the other."
             )
-        tally(panel._rows, model._primitives)  # refuses rows that the model cannot have produced
+        pool(panel._rows, model._primitives)  # refuses rows that the model cannot have produced
         shape = PanelShape.of(generating, panel._rows)
         if shape.weight.max() > 1 + 1e-9:
             raise InputError(

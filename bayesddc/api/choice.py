@@ -9,21 +9,22 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
-from bayesddc.errors import InputError, listing, suggestion, warn
-from bayesddc.estimators.method import Method, optima, prepare, with_tolerance
-from bayesddc.inference.branches import alone, anchor_of
+from bayesddc.errors import InputError, Note, listing, suggestion, warn
+from bayesddc.estimators.methods import estimator_for
+from bayesddc.inference.branches import weighty_branches
+from bayesddc.inference.search.multistart import optima
 from bayesddc.likelihood import prior_model
-from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.build import build
 from bayesddc.model.description import override
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.model import Model
 from bayesddc.model.parameters.declared import Parameter
 
-_SHARED = (
+_SHARED = Note(
+    "unsettled_equilibrium",
     "More than one equilibrium fits these data, or the best one folds nearby. The likelihood sums "
     "over the branches that have a maximum, so it may miss some, and it jumps at folds, where NUTS "
-    "stalls. Check the result against fit, which handles both."
+    "stalls. Check the result against fit, which handles both.",
 )
 
 
@@ -94,15 +95,24 @@ def DynamicChoice(
     freed = [key for key in variables if not declared[key].free.all()]
     if isinstance(tolerance, Variable):
         variables["tolerance"], tolerance = tolerance, "HalfNormal(1)"
-    chosen = Method(method, first_stage, degree, steps, tolerance, update, weighting, types)
-    if freed and chosen.pseudo:
+    estimator = estimator_for(
+        method,
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        tolerance=tolerance,
+        update=update,
+        weighting=weighting,
+        types=types,
+    )
+    if freed and estimator.pseudo:
         raise InputError(
             f"The model fixes {listing(freed)}, so the first stage would too. Give it a rough "
             "prior there with model.with_parameters(...); your own variable still replaces it."
         )
-    panel, model = panel_for(model, panel), with_tolerance(model, chosen)
+    panel, model = panel_for(model, panel), estimator.extended(model)
     primitives = model._primitives
-    criterion, notes = prepare(primitives, panel, chosen, penalised=True)
+    criterion, notes, _ = estimator.prepare(primitives, panel, penalised=True)
     anchor = np.empty(0)
     if primitives.parameters.names:
         anchor = primitives.admissible.theta(optima(criterion, penalised=True)[0].x)
@@ -111,13 +121,15 @@ def DynamicChoice(
         values = primitives.parameters.all_values(anchor)
         primitives = build(override(model._description, flat), own_priors=False)
         anchor = np.array([values[entry] for entry in primitives.parameters.names])
-        criterion, notes = prepare(primitives, panel, chosen, penalised=True)
+        criterion, notes, _ = estimator.prepare(primitives, panel, penalised=True)
     warn_of_new(notes, panel)
     x = anchor[primitives.admissible.kept]
-    if criterion.solver.primitives.branch:
-        (criterion, single), x = alone(criterion), anchor_of(criterion)
-        warn([_SHARED] * (not single))
-    likelihood = Likelihood.of(criterion, chosen, x, panel._rows.units)
+    if criterion.model.branch:
+        x = criterion.branch_anchor
+        criterion, alone = weighty_branches(criterion)
+        if not alone:
+            warn([_SHARED])
+    likelihood = estimator.likelihood_at(criterion, x, panel._rows.units)
     return likelihood.attach(name, prior_model.variables(primitives.parameters, variables))
 
 

@@ -13,7 +13,7 @@ from bayesddc.api.arguments import check_prob, seed_or_new
 from bayesddc.api.verbs import Data, panel_for, primitives_of, require_model, warn_of_new
 from bayesddc.errors import InputError
 from bayesddc.estimators.first_stages.revealed import Revealed
-from bayesddc.estimators.method import Method
+from bayesddc.estimators.least_squares.estimator import LeastSquares
 from bayesddc.model.model import Model
 
 
@@ -21,7 +21,7 @@ def _revealed(
     model: Model, panel: Data, first_stage: str, degree: int | None, *, laws: bool
 ) -> Revealed:
     """The first stage: the data's choice probabilities and, if ``laws``, their transitions."""
-    order = Method("least-squares", first_stage, degree).order
+    order = LeastSquares(first_stage, degree).logit_degree
     return Revealed.of(model._primitives, panel_for(model, panel), first_stage, order, laws)
 
 

@@ -15,9 +15,9 @@ from bayesddc.api.verbs import Data, panel_for, primitives_of, warn_of_new
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.panel import DemandPanel
 from bayesddc.errors import InputError, check_count, warn
-from bayesddc.estimators.method import Method, default_method, with_tolerance
+from bayesddc.estimators.estimator import OPTIONS, Estimator
+from bayesddc.estimators.methods import default_method, estimator_for
 from bayesddc.estimators.posterior import sample
-from bayesddc.inference.arviz_data import Pointwise
 from bayesddc.inference.samplers.runs import FEWEST_DRAWS, Settings
 from bayesddc.inference.samplers.table import compiler_for, sampler_named
 from bayesddc.model.described import Described
@@ -163,24 +163,34 @@ def fit(
         keep=True,
         sampler=sampler,
     )
-    options = (degree, steps, tolerance, update, weighting, types, paths)
+    options = {
+        "first_stage": first_stage,
+        "degree": degree,
+        "steps": steps,
+        "tolerance": tolerance,
+        "update": update,
+        "weighting": weighting,
+        "types": types,
+        "paths": paths,
+    }
     if isinstance(model, DemandModel):
-        if first_stage != "auto" or any(option is not None for option in options):
+        if options != OPTIONS:
             raise InputError("A model of demand takes 'method' and the sampler's settings alone.")
         return _fit_demand(model, panel, method, settings, extend)
     primitives = primitives_of(model, "check")
-    chosen = Method(default_method(primitives, method), first_stage, *options)
+    estimator = estimator_for(default_method(primitives, method), **options)
     primitives.parameters.require_free()
     assert isinstance(model, Model)
-    return _fit_choices(model, cast(Data, panel), chosen, settings, extend)
+    return _fit_choices(model, cast(Data, panel), estimator, settings, extend)
 
 
-def _fit_choices(model: Model, data: Data, method: Method, settings: Settings, extend: bool) -> Fit:
-    primitives = with_tolerance(model, method)._primitives
+def _fit_choices(
+    model: Model, data: Data, estimator: Estimator, settings: Settings, extend: bool
+) -> Fit:
+    primitives = estimator.extended(model)._primitives
     panel = panel_for(model, data)
-    likelihood, draws, notes = sample(primitives, panel, method, settings, extend)
-    pointwise = Pointwise(likelihood, draws)
-    result = Fit(model, panel, settings.seed, tuple(notes), pointwise, _versions())._warned()
+    estimated, notes = sample(primitives, panel, estimator, settings, extend)
+    result = Fit(model, panel, settings.seed, tuple(notes), estimated, _versions())._warned()
     warn_of_new(result.warnings, panel)
     return result
 

@@ -32,12 +32,12 @@ from bayesddc.api.checks import prior_predictive
 from bayesddc.api.verbs import maximize
 from bayesddc.data.panel import Panel
 from bayesddc.errors import check_count, counted, warn
-from bayesddc.estimators.method import in_words
-from bayesddc.inference.arviz_data import Played, Pointwise, to_arviz
+from bayesddc.estimators.posterior import Estimated, Played
+from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.inference.samplers.branch_labels import branch_table
 from bayesddc.inference.samplers.runs import Draws
-from bayesddc.likelihood.latent_criterion import criterion_for
-from bayesddc.likelihood.tally import tally
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.capabilities import lacking, require
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -73,13 +73,13 @@ class Fit(Posterior):
     panel: Panel
     seed: int
     warnings: tuple[str, ...]
-    _pointwise: Pointwise
+    _pointwise: Estimated
     _versions: dict[str, str]
 
     @property
     def method(self) -> str:
         """The likelihood's name."""
-        return self._pointwise.likelihood.method.name
+        return self._pointwise.estimator.name
 
     @property
     def _draws(self) -> Draws:
@@ -102,16 +102,11 @@ class Fit(Posterior):
     def _geometry(self) -> Geometry:
         """Identification in the model itself. A prior on the tolerance is no part of that."""
         likelihood = self._pointwise.likelihood
-        if likelihood.criterion.simulation:
-            return geometry_of(
-                likelihood.criterion, likelihood.anchor[likelihood.model.admissible.kept]
-            )
-        model = self._played.models[0]
-        if branch := model.branch:
-            criterion = criterion_for(model, likelihood.criterion.counts)
-            return geometry_of(criterion, branch.anchor[model.admissible.kept])
-        criterion = criterion_for(model, tally(self.panel._rows, self.model._primitives))
-        theta = likelihood.anchor[: len(self.model.free_parameters)]
+        criterion, theta = likelihood.criterion, likelihood.anchor
+        if self._pointwise.estimator.solves_model:
+            model = self._played.models[0]
+            criterion = Criterion.exact(model, pool(self.panel._rows, self.model._primitives))
+            theta = model.branch.anchor if model.branch else theta
         return geometry_of(criterion, theta[criterion.admissible.kept])
 
     def _warned(self) -> "Fit":
@@ -143,9 +138,7 @@ class Fit(Posterior):
             The summary, the sampler's record and the warnings, with any equilibria, types and
             errors of simulation: see ``docs/formats.md``.
         """
-        result = super().to_dict()
-        if simulation := self._pointwise.likelihood.criterion.simulation:
-            result["simulation"] = simulation.to_dict(self._names)
+        result = super().to_dict() | self._pointwise.details.to_dict(self._names)
         if len(self._equilibria):
             result["equilibria"] = self._equilibria.to_dict("records")
         if self._reported_types is not None:
@@ -230,7 +223,7 @@ class Fit(Posterior):
         if not likelihood.model.branch:
             return pd.DataFrame()
         played = self._played
-        choices = likelihood.criterion.counts.choices
+        choices = likelihood.criterion.pooling.choices
         return branch_table(played.models, played.theta, played.labels, choices)
 
     @cached_property
@@ -296,7 +289,7 @@ class Fit(Posterior):
 
     def _findings(self, progress: bool) -> Findings:
         attempt = Attempts(progress)
-        if self._pointwise.likelihood.criterion.simulation:
+        if not self._pointwise.estimator.solves_model:
             return self._findings_without_solving(attempt)
         model, panel, seed = self.model, self.panel, self.seed
         changes = changes_of(model)
@@ -368,32 +361,21 @@ class Fit(Posterior):
     def _page(self, findings: Findings) -> str:
         from bayesddc.report.page import render
 
-        likelihood = self._pointwise.likelihood
-        options = {
-            k: v for k, v in vars(likelihood.method).items() if v is not None and k != "name"
-        }
-        if not likelihood.method.pseudo:
-            del options["first_stage"]
-        record = self._record(", ".join([self.method, *(f"{k} = {v}" for k, v in options.items())]))
-        if simulation := likelihood.criterion.simulation:
-            pairs = zip(self._names, simulation.error, simulation.bias, strict=True)
-            record["Simulation error (and bias)"] = "; ".join(
-                f"{k}: {e:.2g} ({b:.2g})" for k, e, b in pairs
-            )
+        record = self._record(self._pointwise.estimator.in_words())
+        record |= self._pointwise.details.record(self._names)
         return render(self, self._marked(), findings, record)
 
     def _more(self) -> dict[str, pd.DataFrame]:
         tables = {}
         if len(self._equilibria):
             tables["Equilibria"] = self.equilibria
-        if simulation := self._pointwise.likelihood.criterion.simulation:
-            tables["Forward simulation"] = simulation.to_frame(self._names)
+        tables |= self._pointwise.details.tables(self._names)
         if self._reported_types is not None:
             tables[_TYPES_TITLE] = self._reported_types.summary()
         return tables
 
     def _heading(self) -> list[str]:
-        method = in_words(f"'{self.method}'", self._pointwise.likelihood.criterion.ahead)
+        method = self._pointwise.details.in_words(f"'{self.method}'")
         return [
             f"Posterior by the method {method}, from {counted(self.panel.observations, 'choice')}",
             self._sampled(),

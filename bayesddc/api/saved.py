@@ -3,8 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,21 +14,16 @@ from bayesddc.api import saved_warnings
 from bayesddc.api.files import Place
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError
-from bayesddc.estimators.distance import Distance
-from bayesddc.estimators.lookahead import static
-from bayesddc.estimators.method import Method, with_tolerance
-from bayesddc.estimators.sandwich import Adjustment
-from bayesddc.inference.arviz_data import Pointwise, to_arviz
-from bayesddc.inference.branches import rebuilt
+from bayesddc.estimators.estimate import Details
+from bayesddc.estimators.methods import estimator_for
+from bayesddc.estimators.posterior import Estimated
+from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.inference.samplers.runs import Draws
-from bayesddc.likelihood.criterion import Criterion, SimulationError
-from bayesddc.likelihood.latent_criterion import criterion_for
-from bayesddc.likelihood.observed import observed
+from bayesddc.likelihood.adjustment import Adjustment
 from bayesddc.likelihood.posterior_model import Likelihood
-from bayesddc.likelihood.tally import tally
 from bayesddc.model.description import from_json, to_json
 from bayesddc.model.model import Model, model_from
-from bayesddc.solvers.solver import solver_for
+from bayesddc.model.primitives import Primitives
 
 FORMAT_VERSION = 1
 GROUP = "bayesddc"
@@ -44,7 +38,7 @@ class Parts(NamedTuple):
     panel: Panel
     seed: int
     warnings: tuple[str, ...]
-    pointwise: Pointwise
+    pointwise: Estimated
     versions: dict[str, str]
 
 
@@ -61,21 +55,10 @@ def to_tree(parts: Parts) -> xr.DataTree:
     }
     for k, numbers in enumerate(rows.measured.values()):
         arrays[f"measured_{k}"] = ("row", numbers)
-    if likelihood.criterion.ahead is not None or likelihood.criterion.simulation:
-        values = likelihood.model.payoffs
-        arrays["choice_offset"] = ("pair", values.offset)
-        arrays["choice_slope"] = (("entry", "pair"), values.jacobian(likelihood.anchor))
     arrays["anchor"] = ("entry", likelihood.anchor)
-    if len(likelihood.criterion.policy):
-        arrays["policy"] = ("policy_entry", likelihood.criterion.policy)
+    arrays |= pointwise.estimator.save(likelihood)
     if likelihood.adjustment:
         arrays["adjustment"] = (("adjustment_row", "entry"), np.vstack(likelihood.adjustment))
-    if isinstance(likelihood.criterion, Distance):
-        root = likelihood.criterion.root
-        arrays["distance_root"] = (("residual", "other_residual")[: root.ndim], root)
-    if branches := [one.model.branch for one in likelihood.branches if one.model.branch]:
-        arrays["branch_anchor"] = (("branch", "entry"), [one.anchor for one in branches])
-        arrays["branch_index"] = (("branch", "pair"), [one.index for one in branches])
     if pointwise.draws.indices is not None:
         arrays["drawn_index"] = (("chain", "draw", "pair"), pointwise.draws.indices)
     if pointwise.draws.types is not None:
@@ -85,7 +68,7 @@ def to_tree(parts: Parts) -> xr.DataTree:
     about = {
         "model": to_json(model._description),
         "folder": model._folder and str(model._folder),
-        "method": asdict(likelihood.method),
+        "method": pointwise.estimator.options(),
         "seed": seed,
         **saved_warnings.stored(warnings),
         "versions": versions,
@@ -97,8 +80,7 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "units": rows.units,
         "noun": rows.noun,
         "measured": list(rows.measured),
-        "ahead": likelihood.criterion.ahead,
-        "simulation": likelihood.criterion.simulation,
+        **pointwise.details.stored(),
     }
     groups = {name: node.to_dataset() for name, node in to_arviz(pointwise).children.items()}
     groups.pop("log_likelihood", None)
@@ -113,7 +95,7 @@ def write(path: Path, parts: Parts) -> None:
     """Save a fit."""
     tree, pointwise = to_tree(parts), parts.pointwise
     terms = to_arviz(pointwise).children.get("log_likelihood")
-    whole = not (pointwise.likelihood.criterion.counts.repeats % 1).any()
+    whole = not (pointwise.likelihood.criterion.pooling.repeats % 1).any()
     if terms is not None and whole and terms["choices"].size <= _MOST_TERMS:
         tree["log_likelihood"] = terms.to_dataset()
     write_tree(path, tree)
@@ -158,7 +140,7 @@ def read[T](place: Place, restore: Callable[[xr.DataTree], T]) -> T:
 
 def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
     """The fit that ``to_tree`` described."""
-    arrays = {name: array.to_numpy() for name, array in tree[GROUP].data_vars.items()}
+    arrays = {str(name): array.to_numpy() for name, array in tree[GROUP].data_vars.items()}
     about = json.loads(tree[GROUP].attrs["about"])
     if model is None:
         if (description := from_json(about["model"])) is None:
@@ -169,49 +151,48 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
         model = model_from(description, about["folder"] and Path(about["folder"]))
     elif json.loads(to_json(model._description)) != json.loads(about["model"]):
         raise InputError("The model given differs from the one that was fitted.")
-    method = Method(**about["method"])
-    primitives = with_tolerance(model, method)._primitives
-    columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
-    names = enumerate(about.get("measured", ()))
-    columns["measured"] = {name: arrays[f"measured_{k}"] for k, name in names}
-    rows = Rows(
-        space=primitives.observed_space, units=tuple(about["units"]), noun=about["noun"], **columns
-    )
-    told = about["panel"]
-    dropped = tuple((reason, number) for reason, number in told["dropped"])
-    said = saved_warnings.restored(told), tuple(told.get("reading", ()))
-    panel = Panel(rows, told["source"], told["checksum"], dropped, *said)
-    policy = arrays.get("policy", np.empty(0))
-    if simulation := about.get("simulation"):
-        seen = observed(rows, primitives)
-        solver = static(seen.static, arrays["choice_offset"], arrays["choice_slope"].T)
-        criterion = Criterion(solver, seen.counts, simulation=SimulationError(*simulation))
-    else:
-        criterion = criterion_for(primitives, tally(rows, primitives), policy=policy)
-    primitives = criterion.solver.primitives
-    if (ahead := about.get("ahead")) is not None:
-        solver = static(primitives, arrays["choice_offset"], arrays["choice_slope"].T)
-        criterion = replace(criterion, solver=solver, ahead=ahead)
-    if "distance_root" in arrays:
-        criterion = Distance.of(criterion, arrays["distance_root"])
-    if "branch_anchor" in arrays:
-        known = zip(arrays["branch_anchor"], arrays["branch_index"], strict=True)
-        best, *rest = (
-            replace(criterion, solver=solver_for(rebuilt(primitives, *one))) for one in known
-        )
-        criterion = replace(best, other_branches=tuple(rest))
-    bend = arrays.get("adjustment")
-    adjustment = None if bend is None else Adjustment(bend[0], bend[1:-1], bend[-1])
-    likelihood = Likelihood(criterion, method, arrays["anchor"], rows.units, adjustment)
+    estimator = estimator_for(**about["method"])
+    primitives = estimator.extended(model)._primitives
+    panel = _panel(primitives, arrays, about)
+    criterion = estimator.restore(primitives, panel._rows, arrays)
+    adjustment = None
+    if "adjustment" in arrays:
+        centre, *matrix, tilt = arrays["adjustment"]
+        adjustment = Adjustment(centre, np.array(matrix), tilt)
+    likelihood = estimator.likelihood(criterion, arrays["anchor"], panel._rows.units, adjustment)
     if not np.isclose(_fingerprint(likelihood), about["fingerprint"], rtol=1e-7, atol=1e-6):
         raise InputError("The model no longer gives the likelihood that was saved. Has it changed?")
     posterior = [tree["posterior"][p.name].to_numpy() for p, _ in primitives.parameters]
     theta = np.concatenate([np.atleast_3d(part) for part in posterior], axis=2)
-    latent = arrays.get("latent", np.empty((*theta.shape[:2], 0)))
-    drawn = arrays.get("drawn_index"), arrays.get("drawn_type")
-    pointwise = Pointwise(
-        likelihood, Draws(theta, latent, tree["sample_stats"].to_dataset(), *drawn)
+    draws = Draws(
+        theta,
+        latent=arrays.get("latent", np.empty((*theta.shape[:2], 0))),
+        statistics=tree["sample_stats"].to_dataset(),
+        indices=arrays.get("drawn_index"),
+        types=arrays.get("drawn_type"),
     )
-    return Parts(
-        model, panel, about["seed"], saved_warnings.restored(about), pointwise, about["versions"]
+    estimated = Estimated(likelihood, draws, estimator, Details.restored(about))
+    warnings = saved_warnings.restored(about)
+    return Parts(model, panel, about["seed"], warnings, estimated, about["versions"])
+
+
+def _panel(model: Primitives, arrays: Mapping[str, Any], about: Mapping[str, Any]) -> Panel:
+    """The panel that a saved fit holds."""
+    columns: dict[str, Any] = {name: arrays.get(name) for name in _ROWS}
+    measured = {name: arrays[f"measured_{k}"] for k, name in enumerate(about.get("measured", ()))}
+    rows = Rows(
+        space=model.observed_space,
+        units=tuple(about["units"]),
+        noun=about["noun"],
+        measured=measured,
+        **columns,
+    )
+    saved = about["panel"]
+    return Panel(
+        rows,
+        source=saved["source"],
+        checksum=saved["checksum"],
+        dropped=tuple((reason, number) for reason, number in saved["dropped"]),
+        warnings=saved_warnings.restored(saved),
+        reading=tuple(saved.get("reading", ())),
     )

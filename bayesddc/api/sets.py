@@ -24,7 +24,8 @@ from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.data.reading import measure
 from bayesddc.errors import InputError, Note, check_count, suggestion, warn
-from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.estimators.full import Full
+from bayesddc.inference.search.multistart import optima
 from bayesddc.model.model import Model
 from bayesddc.workers.seam import Executor, on_executor
 
@@ -35,7 +36,7 @@ _SLICES = 1000
 def _near_estimate(model: Model, panel: Panel) -> tuple[Geometry, Sequence[Note]]:
     """The likelihood's geometry at its penalised maximum, with the warnings of finding that."""
     model._primitives.parameters.require_free()
-    criterion, notes = prepare(model._primitives, panel, Method(), penalised=True)
+    criterion, notes, _ = Full().prepare(model._primitives, panel, penalised=True)
     return geometry_of(criterion, optima(criterion, penalised=True)[0].x), notes
 
 
@@ -288,7 +289,7 @@ def extrapolate(
     geometry, _ = _near_estimate(model, panel)
     x = geometry.points[0]
     if len(primitives.linear) < len(model.free_parameters):
-        criterion, _ = prepare(primitives, panel, Method(), penalised=False)
+        criterion, _, _ = Full().prepare(primitives, panel, penalised=False)
         x = optima(criterion, penalised=False)[0].x
     result = extrapolation(
         geometry, x, panel._rows, terms, by_state, values, draws, prob, seed_or_new(seed)

@@ -15,12 +15,9 @@ from bayesddc.data import reading
 from bayesddc.data.files.opening import table_for
 from bayesddc.data.panel import Panel
 from bayesddc.errors import InputError, Note, check_count, listing, warn
-from bayesddc.estimators.estimate import Estimate, estimate
-from bayesddc.estimators.first_stages.revealed import Revealed
-from bayesddc.estimators.least_squares.design import Design
-from bayesddc.estimators.least_squares.search import Search, least_squares
-from bayesddc.estimators.method import Method, default_method, require_admissible
-from bayesddc.likelihood.tally import tally
+from bayesddc.estimators.estimate import Estimate
+from bayesddc.estimators.methods import default_method, estimator_for
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.capabilities import require
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
@@ -114,7 +111,7 @@ def read_panel(
     primitives = require_model(model)._primitives
     keys = model._description.get("data", {})
     panel = reading.read(table_for(data, model, overrides), primitives, keys, overrides)
-    panel = replace(panel, warnings=panel.warnings + tally(panel._rows, primitives).warnings)
+    panel = replace(panel, warnings=panel.warnings + pool(panel._rows, primitives).warnings)
     warn(panel.warnings)
     return panel
 
@@ -316,22 +313,19 @@ def maximize(
     >>> round(estimate.estimates["entry_cost"], 2), estimate.binding
     (63.77, ('increasing(profit)',))
     """
-    method = default_method(require_model(model)._primitives, method)
-    chosen = Method(method, first_stage, degree, steps, None, update, weighting, paths=paths)
+    primitives = require_model(model)._primitives
+    estimator = estimator_for(
+        default_method(primitives, method),
+        first_stage=first_stage,
+        degree=degree,
+        steps=steps,
+        update=update,
+        weighting=weighting,
+        paths=paths,
+        draws=draws,
+        seed=seed,
+    )
     panel = panel_for(model, panel)
-    if method == "least-squares":
-        primitives = primitives_of(model, "maximize --method least-squares")
-        require_admissible(primitives)
-        primitives.parameters.require_free()
-        draws = 200 if draws is None else draws
-        seed = seed or 0
-        check_count("draws", draws, 20 if draws else 0)
-        check_count("seed", seed, 0)
-        design = Design(Revealed.of(primitives, panel, first_stage, chosen.order))
-        result = least_squares(Search(design, draws, seed))
-    elif draws is not None or seed is not None:
-        raise InputError(f"'draws' and 'seed' are for the method 'least-squares', not '{method}'.")
-    else:
-        result = estimate(model._primitives, panel, chosen)
+    result = estimator.estimate(primitives, panel)
     warn_of_new(result.warnings, panel)
     return result

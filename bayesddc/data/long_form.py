@@ -12,6 +12,7 @@ from bayesddc.data.table import Table
 from bayesddc.errors import DataError, counted, suggestion
 from bayesddc.kernels.jit import Indices
 from bayesddc.model.language.expression import renamed
+from bayesddc.model.measurement import Measurement
 from bayesddc.model.schema import DataTable
 from bayesddc.model.states.space import Space
 
@@ -132,11 +133,16 @@ class _WideTable:
 
 
 def widened(
-    columns: Columns, keys: DataTable, space: Space, shared: list[str]
-) -> tuple[Table, DataTable]:
-    """The wide table, whose columns are named as ``active[a]``, and the keys that read it.
+    columns: Columns,
+    keys: DataTable,
+    space: Space,
+    shared: list[str],
+    measurements: list[Measurement],
+) -> tuple[Table, DataTable, dict[str, str]]:
+    """The wide table, whose columns are named as ``active[a]``, and how to read it.
 
-    The ``shared`` states and traits must be the same in all of a market's rows.
+    Returns the table, its keys, and the expression for each column of each measurement. The
+    ``shared`` states and traits, and the market's measurements, must agree in all its rows.
     """
     wide = _WideTable(columns, keys, space.players)
     common = {"keep": keys.keep, "weight": keys.weight}
@@ -156,4 +162,13 @@ def widened(
     }
     action = wide.add_per_player("action", keys.action)
     wide_keys = keys.model_copy(update={"action": action, "columns": keys.columns | per_player})
-    return wide.table(), wide_keys
+    measured: dict[str, str] = {}
+    for measurement in measurements:
+        key = f"measurements.{measurement.name}"
+        source = measurement.source if isinstance(measurement.source, str) else measurement.name
+        if measurement.per_player:
+            measured.update(zip(measurement.columns, wide.add_per_player(key, source), strict=True))
+        else:
+            wide.add_shared(key, source)
+            measured[measurement.name] = source
+    return wide.table(), wide_keys, measured

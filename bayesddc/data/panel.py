@@ -77,10 +77,13 @@ class Rows:
         )
 
     def distinct(self) -> tuple[Indices, Indices]:
-        """The first row with each distinct state and action, and each row's index among those."""
+        """The first row with each distinct content, and each row's index among those."""
         states = pd.factorize(self.state, sort=True)[0]
         actions = pd.factorize(self.action, sort=True)[0]
         keys = states * (actions.max(initial=0) + 1) + actions
+        for values in self.measured.values():
+            codes, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
+            keys = pd.factorize(keys * len(distinct) + codes, sort=True)[0]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         return first, group
 

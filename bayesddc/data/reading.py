@@ -39,13 +39,16 @@ def read(
     """Read a panel by the model's ``[data]``, with the caller's ``overrides`` on top."""
     space = model.observed_space
     # The columns that a simulated panel may have besides its unit, period, action and states.
-    extras = {"weight", "regime", "row", "line", "type", *model.measurements, *model.traits}
+    extras = {"weight", "regime", "row", "line", "type", *model.measured_columns, *model.traits}
     extras = (extras | set(model.market.space.grids)) - set(space.grids)
     keys = _keys(table, space, model_keys, overrides, extras, model.traits)
     columns = _columns(table, keys, space)
-    if keys.player is not None:
+    measurements = list(model.measurements.values())
+    if keys.player is None:
+        measured_sources = _measured_sources(table, measurements)
+    else:
         shared = [*(name for name in space.grids if "[" not in name), *model.traits]
-        table, keys = widened(columns, keys, space, shared)
+        table, keys, measured_sources = widened(columns, keys, space, shared, measurements)
         columns = _columns(table, keys, space)
 
     sources = _sources_by_copy(keys, space)
@@ -70,7 +73,7 @@ def read(
     if keys.unit is not None:
         unit, present = pd.factorize(held.pop("unit"))
         units = tuple(np.array(columns.units[1], object)[present])
-    measured = {name: _measured(columns, part, used) for name, part in model.measurements.items()}
+    measured = {name: _measured(columns, name, src, used) for name, src in measured_sources.items()}
     measured |= {name: columns.numbers(source, used) for name, source in traits.items()}
     rows = Rows(
         space=space,
@@ -292,13 +295,26 @@ def _weights(columns: Columns, expression: Expression, rows: Indices) -> Floats:
     return weights
 
 
-def _measured(columns: Columns, measurement: Measurement, rows: Indices) -> Floats:
+def _measured_sources(table: Table, measurements: list[Measurement]) -> dict[str, str]:
+    """The expression for each column of each measurement, in a table with a row for each unit."""
+    sources: dict[str, str] = {}
+    for measurement in measurements:
+        given = _as_list(measurement.source or list(measurement.columns))
+        simulated = set(measurement.columns) <= set(table.names)
+        if simulated and not _has_columns(table, {"keep": given}):
+            given = list(measurement.columns)  # a simulated panel has it under its own name
+        if len(given) != len(measurement.columns):
+            raise DataError(
+                f"measurements.{measurement.name}.column: Give a list, with a column for each "
+                "player. One expression serves only data with a row for each player."
+            )
+        sources.update(zip(measurement.columns, given, strict=True))
+    return sources
+
+
+def _measured(columns: Columns, name: str, column: str, rows: Indices) -> Floats:
     """A measurement in each of some rows, with NaN where its cell is empty."""
-    table = columns.table
-    column = measurement.column
-    if measurement.name in table.names and not _has_columns(table, {"keep": column}):
-        column = measurement.name  # a simulated panel has the measurement under its own name
-    source = columns.read(measurement.name, column)
+    source = columns.read(name, column)
     numbers = columns.numbers(source, rows)
     columns.why_missing(source, rows[np.isnan(numbers)])  # it raises unless a cell is empty
     _require_finite(columns, source, rows[np.isinf(numbers)])

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import ConvergenceError, Note
 from bayesddc.inference.diagnostics import Mode, missed_modes
-from bayesddc.inference.samplers.coordinates import Barriered, root_covariance
+from bayesddc.inference.samplers.coordinates import Barriered
 from bayesddc.inference.samplers.density import Density
 from bayesddc.inference.samplers.runs import Run, Settings
 from bayesddc.inference.samplers.stretch import Stretch
@@ -19,6 +19,7 @@ from bayesddc.inference.search.flat_directions import differences_along
 from bayesddc.inference.search.multistart import from_best_starts
 from bayesddc.inference.search.newton import Optimum
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.likelihood.derivatives import root_covariance
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.polytope import Polytope
 from bayesddc.solvers.solver import FAILURES

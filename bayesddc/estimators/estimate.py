@@ -1,24 +1,79 @@
-"""The point estimate: the maximum of a likelihood over the admissible set."""
+"""The point estimate, as a result."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesddc.data.panel import Panel
-from bayesddc.display.result import Displayed
-from bayesddc.errors import counted, listing
-from bayesddc.estimators.fragility import fragility
-from bayesddc.estimators.least_squares.profile import DiscountProfile
-from bayesddc.estimators.method import PSEUDO, Method, in_words, optima, prepare
-from bayesddc.inference.branches import rival_notes, solver_of
-from bayesddc.inference.search.information import contact, information, standard_errors
-from bayesddc.inference.type_warnings import type_warnings
-from bayesddc.likelihood.criterion import Criterion, SimulationError
-from bayesddc.likelihood.latent_criterion import LatentCriterion
-from bayesddc.model.primitives import Primitives
-from bayesddc.solvers.equilibria import spectral_radius
+from bayesddc.display.result import Displayed, Figure
+from bayesddc.errors import Note, counted
+from bayesddc.estimators.discount_profile import DiscountProfile
+
+
+class SimulationError(NamedTuple):
+    """What forward simulation used, and its standard error and its bias in each entry of θ."""
+
+    paths: int
+    degree: int
+    error: list[float]
+    bias: list[float]
+
+    def to_frame(self, names: Sequence[str]) -> pd.DataFrame:
+        """The error and the bias, with a row for each parameter."""
+        columns = {"simulation_error": self.error, "simulation_bias": self.bias}
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+        """The key ``simulation`` of a result's JSON."""
+        return {
+            "paths": self.paths,
+            "degree": self.degree,
+            "error": dict(zip(names, self.error, strict=True)),
+            "bias": dict(zip(names, self.bias, strict=True)),
+        }
+
+
+@dataclass(frozen=True)
+class Details:
+    """What an estimator tells of its own work. ``names`` below are those of the entries of θ."""
+
+    periods_ahead: int | None = None  # under finite dependence
+    npl_radius: float | None = None  # of a game's NPL mapping, after the first step
+    simulation: SimulationError | None = None
+
+    @classmethod
+    def restored(cls, about: Mapping[str, Any]) -> Self:
+        """The details that a saved fit holds."""
+        simulation = about.get("simulation")
+        return cls(about.get("ahead"), simulation=simulation and SimulationError(*simulation))
+
+    def stored(self) -> dict[str, Any]:
+        """The keys under which a fit saves them."""
+        return {"ahead": self.periods_ahead, "simulation": self.simulation}
+
+    def in_words(self, method: str) -> str:
+        """A method's name, with how far it looks ahead if it uses finite dependence."""
+        if self.periods_ahead is None:
+            return method
+        return f"{method}, looking {counted(self.periods_ahead, 'period')} ahead"
+
+    def tables(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+        """Tables by title, each with a row for each parameter."""
+        return {"Forward simulation": self.simulation.to_frame(names)} if self.simulation else {}
+
+    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+        """The keys that they add to the JSON of a fit or of an estimate."""
+        return {"simulation": self.simulation.to_dict(names)} if self.simulation else {}
+
+    def record(self, names: Sequence[str]) -> dict[str, str]:
+        """The lines that they add to a report's record."""
+        if self.simulation is None:
+            return {}
+        rows = zip(names, self.simulation.error, self.simulation.bias, strict=True)
+        words = "; ".join(f"{name}: {error:.2g} ({bias:.2g})" for name, error, bias in rows)
+        return {"Simulation error (and bias)": words}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +85,10 @@ class Estimate(Displayed):
     log_likelihood
         The maximum; for a pseudo-likelihood, of that. Under ``least-squares``, the full
         likelihood at the estimate.
+    method
+        The method's name.
+    observations
+        The number of choices in the data.
     binding
         The restrictions, and ends of the priors' supports, that hold with equality.
     warnings
@@ -43,155 +102,102 @@ class Estimate(Displayed):
         of the NPL mapping after the first step. Above 1, iteration leads away.
     """
 
-    _table_of: pd.DataFrame
+    _estimates: pd.DataFrame
     log_likelihood: float
     method: str
     observations: float
     binding: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     periods_ahead: int | None = None
     profile: DiscountProfile | None = None
     spectral_radius: float | None = None
     npl_spectral_radius: float | None = None
-    _simulation: SimulationError | None = None
+    _details: Details = Details()
+    _title: str = ""
+    _level: str | None = None  # what ``log_likelihood`` is called, if it is shown
+    _has_errors: bool = True  # whether standard errors were asked for
 
     @property
     def _unidentified(self) -> pd.Index:
-        errors = self._table_of["standard_error"]
-        return errors.index[
-            errors.isna() & (errors.notna().any() or self.method != "least-squares")
-        ]
+        errors = self._estimates["standard_error"]
+        return errors.index[errors.isna() & self._has_errors]
 
     def _table(self) -> pd.DataFrame:
-        errors = self._table_of["standard_error"]
-        if errors.isna().all() and self.method == "least-squares":
-            return self._table_of[["estimate"]]
-        return self._table_of.assign(standard_error=errors.astype(object).fillna("not identified"))
+        if not self._has_errors:
+            return self._estimates[["estimate"]]
+        errors = self._estimates["standard_error"].astype(object).fillna("not identified")
+        return self.to_frame().assign(standard_error=errors)
 
     @property
     def estimates(self) -> dict[str, float]:
         """The estimates by name, as ``solve`` and ``simulate`` take them."""
-        return self._table_of["estimate"].to_dict()
+        return self._estimates["estimate"].to_dict()
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """From the observed information, or a bootstrap. NaN for what is not identified."""
-        return self._table_of["standard_error"].to_dict()
+        """Standard errors by name, from the information or a bootstrap. NaN if not identified."""
+        return self._estimates["standard_error"].to_dict()
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates and their standard errors; and any simulation's error and bias."""
-        return self._table_of.copy()
+        """The estimates as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with its estimate and its standard error. After forward
+            simulation it has the simulation's error and bias too.
+        """
+        more = self._details.tables(list(self._estimates.index)).values()
+        return pd.concat([self._estimates, *more], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``bayesddc maximize --json`` prints."""
+        """The estimate as plain data.
+
+        Returns
+        -------
+        dict
+            What ``bayesddc maximize --json`` prints.
+        """
         keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding", "warnings")
-        extras = {
+        optional = {
             "periods_ahead": self.periods_ahead,
             "spectral_radius": self.spectral_radius,
             "npl_spectral_radius": self.npl_spectral_radius,
             "profile": self.profile and self.profile.to_dict(),
-            "simulation": self._simulation and self._simulation.to_dict(list(self._table_of.index)),
         }
-        return {key: getattr(self, key) for key in keys} | {
-            k: v for k, v in extras.items() if v is not None
+        return {
+            **{key: getattr(self, key) for key in keys},
+            **{key: value for key, value in optional.items() if value is not None},
+            **self._details.to_dict(list(self._estimates.index)),
         }
 
-    def plot(self) -> Any:
-        """Each estimate with 1.96 standard errors on either side, as a matplotlib figure."""
+    def plot(self) -> "Figure":
+        """Draw each estimate with 1.96 standard errors on either side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One interval for each parameter.
+        """
         from bayesddc.display.plots import intervals
 
-        middle, errors = self._table_of["estimate"], self._table_of["standard_error"]
-        middle = middle.rename(
-            lambda name: name + " (no standard error)" * bool(np.isnan(errors[name]))
-        )
-        errors = errors.set_axis(middle.index)
+        middle, errors = self._estimates["estimate"], self._estimates["standard_error"]
+        labels = [
+            f"{name} (no standard error)" if np.isnan(error) else name
+            for name, error in errors.items()
+        ]
+        index = pd.Index(labels, name=middle.index.name)
+        middle, errors = middle.set_axis(index), errors.set_axis(index)
         return intervals(middle, middle - 1.96 * errors, middle + 1.96 * errors)
 
     def _heading(self) -> list[str]:
-        stability = []
-        if (radius := self.spectral_radius) is not None:
-            verdict = "stable" if radius < 1 else "unstable"
-            stability = [f"The equilibrium is {verdict}, with a spectral radius of {radius:.3f}"]
-        choices = counted(self.observations, "choice")
-        if self.method == "least-squares":
-            title = f"Least squares on value differences, from {choices}"
-            return [title, *stability, *(self.profile._heading() if self.profile else [])]
-        kind = "pseudo-likelihood" if self.method in PSEUDO else "likelihood"
-        title = f"Maximum {kind} ({in_words(self.method, self.periods_ahead)})"
-        title = "Minimum distance" if self.method == "minimum-distance" else title
-        title = "Inequalities of Bajari, Benkard and Levin" if self.method == "bbl" else title
-        there = " at that estimate" * (self.method in ("bbl", "minimum-distance"))
-        return [
-            f"{title}, from {choices}",
-            f"Log {kind}{there}: {self.log_likelihood:.4f}",
-            *stability,
-        ]
-
-
-def estimate(model: Primitives, panel: Panel, method: Method) -> Estimate:
-    """Maximise, and say what is wrong with the maximum."""
-    criterion, notes = prepare(model, panel, method, penalised=False)
-    parameters, admissible = model.parameters, model.admissible
-    x, errors, binding = np.empty(0), np.empty(0), tuple[str, ...]()
-    if parameters.names:
-        best, *others = optima(criterion, penalised=False)
-        x, shape = best.x, information(criterion, best.x)
-        errors, (touched, pressed) = standard_errors(criterion, x, shape), contact(criterion, x)
-        # Along a flat direction the search may stop at a face by chance.
-        binding = admissible.sources(pressed if shape.flat.size else touched)
-        flat, runaway = (
-            np.flatnonzero(shape.involved(directions, admissible.basis))
-            for directions in (shape.flat, shape.runaway)
-        )
-        if len(flat):
-            notes.append(
-                f"These data do not identify {parameters.named(flat)}: other values fit exactly as "
-                "well, so those shown are one choice among many, with no standard error."
-            )
-        if len(runaway := np.setdiff1d(runaway, flat) if len(flat) else runaway):
-            notes.append(
-                f"The likelihood has no maximum in {parameters.named(runaway)}: it keeps rising as "
-                "some choices become certain. The values shown are only where the search stopped. "
-                "Fix or bound them, or use fit with proper priors."
-            )
-        notes += type_warnings(criterion, x) if isinstance(criterion, LatentCriterion) else []
-        if binding:
-            notes.append(
-                f"The point estimate is on the edge of what is allowed: {listing(binding)}. Its "
-                "standard errors ignore that; the posterior's intervals, from fit, do not."
-            )
-        weights = criterion.derivatives(x, False).curvature
-        rivals = [
-            other
-            for other in others
-            if best.value - other.value < 3 and (other.x - x) @ weights @ (other.x - x) > 25
-        ]
-        if rivals and not len(flat) and not len(runaway):
-            notes.append(
-                "Another local maximum fits nearly as well (log-likelihood "
-                f"{rivals[0].value:.4f}), at {parameters.at(admissible.theta(rivals[0].x))}."
-            )
-    else:
-        criterion.solver.require(x, criterion.policy)
-    radius = None
-    if criterion.solver.primitives.is_game:
-        radius = spectral_radius(solver_of(criterion), criterion.solve(admissible.theta(x)))
-        notes += rival_notes(criterion) + fragility(criterion, x)
-    table = pd.DataFrame(
-        {"estimate": admissible.theta(x), "standard_error": errors},
-        index=pd.Index(parameters.names, name="parameter"),
-    )
-    if criterion.simulation:
-        table = table.join(criterion.simulation.to_frame(parameters.names))
-    return Estimate(
-        table,
-        Criterion.value(criterion, x),
-        method.name,
-        panel.observations,
-        tuple(binding),
-        tuple(notes),
-        criterion.ahead,
-        spectral_radius=radius,
-        npl_spectral_radius=criterion.radius,
-        _simulation=criterion.simulation,
-    )
+        lines = [f"{self._title}, from {counted(self.observations, 'choice')}"]
+        if self._level:
+            lines.append(f"{self._level}: {self.log_likelihood:.4f}")
+        if self.spectral_radius is not None:
+            verdict = "stable" if self.spectral_radius < 1 else "unstable"
+            radius = self.spectral_radius
+            lines.append(f"The equilibrium is {verdict}, with a spectral radius of {radius:.3f}")
+        if self.profile:
+            lines += self.profile._heading()
+        return lines

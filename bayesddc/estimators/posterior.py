@@ -1,47 +1,104 @@
-"""A model's posterior, from its data and a method."""
+"""A choice model's posterior, from its data and an estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ModelError
-from bayesddc.estimators.fragility import fragility
-from bayesddc.estimators.method import Method, optima, prepare
+from bayesddc.errors import InputError, ModelError, Note
+from bayesddc.estimators.estimate import Details
+from bayesddc.estimators.estimator import Estimator
+from bayesddc.estimators.full import located
+from bayesddc.inference.arviz_data import Pointwise
+from bayesddc.inference.branches import rebuilt, with_draws
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.runs import Draws, Settings
+from bayesddc.inference.samplers.runs import Settings
 from bayesddc.inference.sampling import draw
 from bayesddc.inference.search.information import information
-from bayesddc.kernels.jit import Floats
+from bayesddc.inference.search.multistart import optima
+from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.criterion import Criterion
-from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.primitives import Primitives
+
+
+class Played(NamedTuple):
+    """Draws of θ, one a row, each with its equilibrium: draw k is in ``models[labels[k]]``."""
+
+    theta: Floats
+    models: list[Primitives]
+    labels: Indices
+
+    @classmethod
+    def of(cls, theta: Floats, model: Primitives) -> "Played":
+        """Draws that all belong to one model."""
+        return cls(np.ascontiguousarray(theta), [model], np.zeros(len(theta), int))
+
+    def take(self, rows: Indices) -> "Played":
+        """Some of the draws."""
+        return Played(self.theta[rows], self.models, self.labels[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated(Pointwise):
+    """A likelihood and its draws, with the estimator that made them."""
+
+    estimator: Estimator
+    details: Details
+
+    @cached_property
+    def _branches(self) -> tuple[Criterion, ...]:
+        """A game's exact likelihood on each branch; after a pseudo-likelihood, on the best one."""
+        criterion = self.likelihood.criterion
+        if criterion.branches:
+            return criterion.branches
+        return (located(Criterion.exact(criterion.model, criterion.pooling), penalised=True),)
+
+    def played(self, model: Primitives) -> Played:
+        """The draws of a model's own parameters, which come first, each with its equilibrium."""
+        if not self.estimator.solves_model:
+            raise InputError(
+                "Forward simulation never solves the model, and this needs it solved. If the "
+                "states can be listed, fit by 'ccp' or 'full'."
+            )
+        model = self.likelihood.criterion.pooling.with_population(model)
+        size, models = len(model.parameters.names), [model]
+        if model.is_game:
+            branches = [criterion.branch for criterion in self._branches]
+            models = [rebuilt(model, branch.anchor[:size], branch.index) for branch in branches]
+        theta = self.draws.theta[..., :size].reshape(self.labels.size, size)
+        if self.draws.indices is not None:
+            indices = self.draws.indices.reshape(len(theta), -1)
+            models = [with_draws(on_branch, theta, indices) for on_branch in models]
+        return Played(np.ascontiguousarray(theta), models, self.labels.ravel())
 
 
 def sample(
     model: Primitives,
     panel: Panel,
-    method: Method,
+    estimator: Estimator,
     settings: Settings,
     extend: bool,
     compiler: Compiler | None = None,
-) -> tuple[Likelihood, Draws, list[str]]:
+) -> tuple[Estimated, list[Note]]:
     """Draw from the posterior. A poor run is repeated with more care, and longer if ``extend``.
 
     A ``compiler`` is for one of many fits to models of the same form.
     """
     with threadpool_limits(1):  # on a busy machine, BLAS's threads make small solves far slower
-        criterion, notes = prepare(model, panel, method, penalised=True)
-        found = optima(criterion, penalised=True)
-    best = found[0]
-    _refuse_improper(criterion, best.x)
-    likelihood = Likelihood.of(criterion, method, best.x, panel._rows.units)
-    likelihood, draws, sampler_notes = draw(likelihood, found, settings, extend, compiler)
-    notes += sampler_notes
+        criterion, early_notes, details = estimator.prepare(model, panel, penalised=True)
+        maxima = optima(criterion, penalised=True)
+    x = maxima[0].x
+    _refuse_improper(criterion, x)
+    likelihood = estimator.likelihood_at(criterion, x, panel._rows.units)
+    likelihood, draws, sampler_notes = draw(likelihood, maxima, settings, extend, compiler)
+    notes = [*early_notes, *sampler_notes]
     if likelihood.adjustment:
-        notes += _bent(model, draws.theta)
-    if method.pseudo:
-        notes += fragility(criterion, best.x)
-    return likelihood, draws, notes
+        notes += _adjustment_warning(model, draws.theta)
+    notes += estimator.posterior_warnings(criterion, x)
+    return Estimated(likelihood, draws, estimator, details), notes
 
 
 def _refuse_improper(criterion: Criterion, x: Floats) -> None:
@@ -64,13 +121,15 @@ def _refuse_improper(criterion: Criterion, x: Floats) -> None:
             )
 
 
-def _bent(model: Primitives, theta: Floats) -> list[str]:
+def _adjustment_warning(model: Primitives, theta: Floats) -> list[Note]:
     """A warning if a linear adjustment has been asked to follow a long, curved ridge."""
     wide = theta.std(axis=(0, 1)) > 0.25 * model.parameters.spread
-    if not (loose := set(np.flatnonzero(wide).tolist()) - model.linear):
+    loose = set(np.flatnonzero(wide).tolist()) - model.linear
+    if not loose:
         return []
-    return [
+    text = (
         f"The data say little of {model.parameters.named(loose)}, on which the choices depend "
         "non-linearly. The first stage's error is carried by a linear adjustment, which fails over "
         "so wide a range and can shift every parameter. Use the method 'full'."
-    ]
+    )
+    return [Note("adjustment_unreliable", text)]

@@ -2,42 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesddc._compat.xarray import lazy_variable
-from bayesddc.errors import InputError, warn
-from bayesddc.estimators.method import full_likelihood
-from bayesddc.inference.branches import rebuilt, with_draws
+from bayesddc.errors import Note, warn
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.criterion import Criterion
-from bayesddc.likelihood.latent_criterion import criterion_for, with_population
 from bayesddc.likelihood.posterior_model import MOST_OBSERVATIONS, Likelihood
 from bayesddc.likelihood.prior_model import dimension
 from bayesddc.model.parameters.declared import Parameters
-from bayesddc.model.primitives import Primitives
 
 _SAMPLE = ("chain", "draw")
-
-
-class Played(NamedTuple):
-    """Draws of θ, one a row. Draw k belongs to ``models[labels[k]]``."""
-
-    theta: Floats
-    models: list[Primitives]
-    labels: Indices
-
-    @classmethod
-    def of(cls, theta: Floats, model: Primitives) -> "Played":
-        """Draws that all belong to one model."""
-        return cls(np.ascontiguousarray(theta), [model], np.zeros(len(theta), int))
-
-    def take(self, rows: Indices) -> "Played":
-        """Some of the draws."""
-        return Played(self.theta[rows], self.models, self.labels[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +31,7 @@ class Pointwise:
         likelihood, theta = self.likelihood, self.draws.theta
         result = np.empty((*theta.shape[:2], len(likelihood.observed)))
         for at in np.ndindex(theta.shape[:2]):
-            drawn, z, index = self.draws.at(at)
-            solved = likelihood.solve(moved := likelihood.moved(drawn), z, index)
-            result[at] = likelihood.criterion.log_cells(moved, solved)[likelihood.observed]
+            result[at] = likelihood.log_cells(*self.draws.at(at))
         return result
 
     @cached_property
@@ -64,36 +40,9 @@ class Pointwise:
         labels = self.draws.statistics.get("equilibrium")
         return np.zeros(self.draws.theta.shape[:2], int) if labels is None else labels.to_numpy()
 
-    @cached_property
-    def branches(self) -> list[Criterion]:
-        """A game's full likelihood on each branch; for a pseudo-likelihood, on the best one."""
-        criterion = self.likelihood.criterion
-        if self.likelihood.method.pseudo:
-            return [
-                full_likelihood(criterion_for(criterion.solver.primitives, criterion.counts), True)
-            ]
-        return [one.criterion for one in self.likelihood.branches]
-
-    def played(self, model: Primitives) -> "Played":
-        """The draws of a model's own parameters, which come first, each with its equilibrium."""
-        if self.likelihood.criterion.simulation:
-            raise InputError(
-                "Forward simulation never solves the model, and this needs it solved. If the "
-                "states can be listed, fit by 'ccp' or 'full'."
-            )
-        model = with_population(model, self.likelihood.criterion.counts)
-        size, models = len(model.parameters.names), [model]
-        if model.is_game:
-            branches = (one.solver.primitives.branch for one in self.branches)
-            models = [rebuilt(model, one.anchor[:size], one.index) for one in branches if one]
-        theta = self.draws.theta[..., :size].reshape(self.labels.size, size)
-        if (indices := self.draws.indices) is not None:
-            models = [with_draws(one, theta, indices.reshape(len(theta), -1)) for one in models]
-        return Played(np.ascontiguousarray(theta), models, self.labels.ravel())
-
     def of(self, groups: Any) -> Floats:
         """Some groups' log-likelihoods, by chain and draw."""
-        matrix = self.likelihood.criterion.counts.groups[:, self.likelihood.observed][groups]
+        matrix = self.likelihood.criterion.pooling.groups[:, self.likelihood.observed][groups]
         flat = self.cells.reshape(-1, self.cells.shape[-1])
         return (flat @ matrix.T).reshape(*self.cells.shape[:2], -1)
 
@@ -101,7 +50,7 @@ class Pointwise:
         """ArviZ's leave-one-out estimate, counting each distinct group as often as it occurs."""
         import arviz as az
 
-        repeats = self.likelihood.criterion.counts.repeats
+        repeats = self.likelihood.criterion.pooling.repeats
         if self.likelihood.units:
             return az.loo(idata, pointwise=True)
         terms = self.of(np.arange(len(repeats)))
@@ -125,7 +74,7 @@ class _Lazy:
     """The log-likelihood with a column for each unit or single observation."""
 
     def __init__(self, pointwise: Pointwise) -> None:
-        repeats = pointwise.likelihood.criterion.counts.repeats
+        repeats = pointwise.likelihood.criterion.pooling.repeats
         whole = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
         self.pointwise, self.groups = pointwise, np.repeat(np.arange(len(repeats)), whole)
         self.rounded = not np.allclose(whole, repeats, rtol=0, atol=1e-6)
@@ -133,12 +82,10 @@ class _Lazy:
 
     def read(self, key: tuple[Any, ...]) -> Floats:
         if self.rounded:
-            warn(
-                [
-                    "Fractional weights were rounded, to list single observations. Fit.loo() is "
-                    "exact."
-                ]
+            text = (
+                "Fractional weights were rounded, to list single observations. Fit.loo() is exact."
             )
+            warn([Note("weights_rounded", text)])
         groups = self.groups[key[2]]
         return self.pointwise.of(np.atleast_1d(groups))[
             *key[:2], slice(None) if np.ndim(groups) else 0
@@ -150,11 +97,10 @@ def posterior_group(parameters: Parameters, theta: Floats) -> xr.Dataset:
     labels: dict[str, Any] = dict(zip(_SAMPLE, map(np.arange, theta.shape), strict=False))
     variables = {}
     for parameter, places in parameters:
-        labels |= (own := dimension(parameter))
-        variables[parameter.name] = (
-            (*_SAMPLE, *own),
-            theta[..., places if own else places[0]].copy(),
-        )
+        entries = dimension(parameter)
+        labels |= entries
+        draws = theta[..., places] if entries else theta[..., places[0]]
+        variables[parameter.name] = ((*_SAMPLE, *entries), draws.copy())
     return xr.Dataset(variables, labels)
 
 
@@ -166,7 +112,7 @@ def to_arviz(pointwise: Pointwise) -> xr.DataTree:
         posterior["equilibrium"] = (_SAMPLE, pointwise.labels.copy())
     groups = {"posterior": posterior, "sample_stats": draws.statistics.copy(deep=True)}
     sample = {name: posterior[name].to_numpy() for name in _SAMPLE}
-    if likelihood.units or likelihood.criterion.counts.repeats.sum() <= MOST_OBSERVATIONS:
+    if likelihood.units or likelihood.criterion.pooling.repeats.sum() <= MOST_OBSERVATIONS:
         lazy = _Lazy(pointwise)
         name = "unit" if likelihood.units else "observation"
         terms = lazy_variable((*_SAMPLE, name), lazy.shape, lazy.read)

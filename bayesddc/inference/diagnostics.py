@@ -8,10 +8,10 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 from bayesddc.errors import Note, counted, listing
-from bayesddc.inference.samplers.coordinates import root_covariance
 from bayesddc.inference.samplers.runs import Run
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.derivatives import root_covariance
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.solvers.solver import FAILURES
 

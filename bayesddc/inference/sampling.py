@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import InputError, Note
-from bayesddc.inference.branches import alone, crowded
+from bayesddc.inference.branches import meets_other_equilibria, weighty_branches
 from bayesddc.inference.diagnostics import (
     Mode,
     chains_apart,
@@ -33,7 +33,6 @@ from bayesddc.inference.type_warnings import type_warnings
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion, Penalised
-from bayesddc.likelihood.latent_criterion import LatentCriterion
 from bayesddc.likelihood.posterior_model import Likelihood
 
 
@@ -61,9 +60,9 @@ def draw(
         indices = None
     x = run.points[..., :n]
     theta = admissible.theta_of(x)
-    notes = []
-    if isinstance(criterion, LatentCriterion):
-        notes += type_warnings(criterion, optima[0].x) + chains_apart(run, theta)
+    notes = type_warnings(criterion, optima[0].x)
+    if likelihood.model.latent:
+        notes += chains_apart(run, theta)
     notes += sampler_notes(admissible, run, diagnostics(theta, admissible.parameters.names))
     objective = Penalised(criterion)
     modes = [Mode(at.x, at.value, objective.derivatives(at.x, False).curvature) for at in optima]
@@ -76,8 +75,7 @@ def _draw_by_density(
 ) -> Run:
     """Compile the likelihood's PyMC model, and sample it."""
     sampler = sampler_named(settings.sampler)
-    types_are_variables = likelihood.method.types == "gibbs"
-    if types_are_variables and not sampler.allows_gibbs:
+    if likelihood.has_type_variables and not sampler.allows_gibbs:
         raise InputError(
             f"The sampler '{settings.sampler}' cannot keep each unit's type as a variable. Use "
             f"types = 'marginal', or the sampler '{DEFAULT_SAMPLER}'."
@@ -87,10 +85,12 @@ def _draw_by_density(
     density = compiler(likelihood.pymc_model(compiler.shared), admissible)
     curvature = Penalised(likelihood.criterion).derivatives(start, False).curvature
     relabel = partial(relabelled, likelihood)
-    if types_are_variables:
+    if likelihood.has_type_variables:
         gibbs = Gibbs(likelihood)
         return gibbs.sample(gibbs.target(density, curvature, relabel), settings, extend)
-    nonlinear = np.flatnonzero(~np.isin(admissible.kept, list(likelihood.model.linear)))
+    nonlinear = np.flatnonzero(
+        ~np.isin(admissible.kept, list(likelihood.criterion.choice_model.linear))
+    )
     target = Target.around(density, admissible, start, curvature, nonlinear, relabel)
     return sampler.sample(target, settings, extend)
 
@@ -102,13 +102,13 @@ def _draw_game(
 
     Returns the likelihood on the branches that were drawn, the run, and any draws of the indices.
     """
-    criterion, single = alone(likelihood.criterion)
+    criterion, single = weighty_branches(likelihood.criterion)
     likelihood = replace(likelihood, criterion=criterion)
     if single:
         run = _draw_by_density(likelihood, settings, extend, compiler)
         if run.partial or _stayed_on_branch(criterion, run, settings.seed):
             return likelihood, run, None
-    if likelihood.method.types == "gibbs":
+    if likelihood.has_type_variables:
         raise InputError(
             "'gibbs' follows one equilibrium, but several fit these data, or it folds nearby. Use "
             "types = 'marginal', which weighs them and draws each unit's type too."
@@ -130,14 +130,14 @@ def _stayed_on_branch(criterion: Criterion, run: Run, seed: int) -> bool:
     if run.failures.get(FOLDED, 0) >= 0.01 * len(x):
         return False
     with np.errstate(all="ignore"), threadpool_limits(1):
-        return not crowded(criterion, x, np.random.default_rng(seed))
+        return not meets_other_equilibria(criterion, x, np.random.default_rng(seed))
 
 
 def relabelled(likelihood: Likelihood, run: Run) -> Run:
     """A run's draws under one labelling, if the types could have traded labels."""
     model, criterion, anchor = likelihood.model, likelihood.criterion, likelihood.anchor
     labels = Labels.of(model)
-    if likelihood.method.pseudo or not labels.interchangeable(criterion, anchor):
+    if not (criterion.choice_model.is_exact and labels.interchangeable(criterion, anchor)):
         return run
     kept = model.admissible.kept
     x, z = np.hsplit(run.points.reshape(-1, run.points.shape[-1]), [len(kept)])

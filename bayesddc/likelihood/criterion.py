@@ -1,18 +1,24 @@
 """The log-likelihood or pseudo-likelihood as plain numbers, for searches that need no graph."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
-from bayesddc.inference.search.newton import Derivatives, Objective, difference_hessian
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.counts import Counts
+from bayesddc.likelihood.derivatives import Derivatives, Objective, difference_hessian
+from bayesddc.likelihood.evidence.blocks import Prediction, PredictionJacobian
+from bayesddc.likelihood.pooling.counts import Counts
+from bayesddc.likelihood.pooling.pooling import Pooling
 from bayesddc.model.parameters.admissible import Admissible
-from bayesddc.solvers.solver import NONE, Solved, Solver
+from bayesddc.model.primitives import Branch, Primitives
+from bayesddc.solvers.base import Solved, Solver
+from bayesddc.solvers.choice_models import BestResponse, ChoiceModel, FixedPoint, NoChoices
+from bayesddc.solvers.solver import solver_for
+
+_ROUNDING = 1e-11  # a score this small, against the primitives' own derivatives, is zero
 
 
 class Errors(NamedTuple):
@@ -22,148 +28,193 @@ class Errors(NamedTuple):
     step: Floats
 
 
-class SimulationError(NamedTuple):
-    """What forward simulation used, and its standard error and its bias in each entry of θ."""
+class Exposed(NamedTuple):
+    """The cells that could have been observed, their counts, and their numbers of occasions."""
 
-    paths: int
-    degree: int
-    error: list[float]
-    bias: list[float]
+    cells: Indices
+    counts: Floats
+    exposure: Floats
 
-    def to_frame(self, names: Sequence[str]) -> pd.DataFrame:
-        """By parameter."""
-        columns = {"simulation_error": self.error, "simulation_bias": self.bias}
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
-    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
-        """For JSON."""
-        by_name = {k: dict(zip(names, getattr(self, k), strict=True)) for k in ("error", "bias")}
-        return self._asdict() | by_name
+class Scores(NamedTuple):
+    """By exposed cell: d log-probability / dx, with a row a coordinate, and the expected count."""
+
+    scores: Floats
+    expected: Floats
+
+    @property
+    def information(self) -> Floats:
+        """The expected sum of the scores' squares."""
+        return (self.scores * self.expected) @ self.scores.T
 
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """Σ count × log-probability, in the admissible set's coordinates x.
+    """Σ count × log-probability over the pooling's cells, in the admissible set's coordinates x.
 
-    With a ``policy`` the probabilities are Ψ(θ, policy), and without one the fixed point's.
+    The choice model gives log P and V, the pooling's blocks of evidence turn those into logs, and
+    the pooling turns the logs into cells.
     """
 
-    solver: Solver
-    counts: Counts
-    policy: Floats = field(default_factory=lambda: NONE)
-    start: Floats = field(default_factory=lambda: NONE)  # for Newton's method
+    choice_model: ChoiceModel
+    pooling: Pooling
     redrawn: Floats | None = None  # counts by cell, in place of the data's own
-    ahead: int | None = None  # the periods looked ahead, if the solver is that of ``lookahead``
-    other_branches: tuple["Criterion", ...] = ()  # the same on a game's other branches
-    starts: tuple[Floats, ...] = ()  # points of its own branch that may be other maxima
-    errors: Callable[["Criterion", Floats], Errors] | None = None  # if the curvature misleads
-    radius: float | None = None  # of a game's NPL mapping, after the first step
-    simulation: SimulationError | None = None  # if the solver is a static one, in observed states
+    other_branches: tuple["Criterion", ...] = ()  # this criterion on a game's other branches
+    starts: tuple[Floats, ...] = ()  # points of its own branch that may be maxima
+    # The estimate's sampling error at x, where the criterion's own curvature would mislead.
+    errors: Callable[["Criterion", Floats], Errors] | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def exact(cls, model: Primitives, pooling: Pooling) -> Self:
+        """The likelihood at the model's fixed point."""
+        return cls(FixedPoint(solver_for(pooling.with_population(model))), pooling)
+
+    @classmethod
+    def of_moves(cls, model: Primitives, counts: Counts, cell_counts: Floats) -> Self:
+        """The likelihood of the free laws' moves alone, under some counts by cell."""
+        return cls(NoChoices(model), counts.moves_alone(cell_counts))
+
+    @property
+    def model(self) -> Primitives:
+        """The model's primitives."""
+        return self.choice_model.model
+
+    @property
+    def solver(self) -> Solver:
+        """The model's solver."""
+        return self.choice_model.solver
 
     @property
     def admissible(self) -> Admissible:
         """Where the criterion is to be maximised."""
-        return self.solver.primitives.admissible
-
-    @cached_property
-    def _cells(self) -> tuple[Indices, Floats, Floats]:
-        """The cells that could have been observed, their counts, and their blocks' totals."""
-        counts = self.counts.cells if self.redrawn is None else self.redrawn
-        exposure = self.counts.exposure(counts)
-        exposed = np.flatnonzero(exposure)
-        return exposed, counts[exposed], exposure[exposed]
+        return self.model.admissible
 
     @property
-    def exposed(self) -> Indices:
+    def branches(self) -> tuple["Criterion", ...]:
+        """This criterion and its other branches, if it follows a game's branch; or else none."""
+        return (self, *self.other_branches) if self.model.branch else ()
+
+    @property
+    def branch(self) -> Branch:
+        """The branch of a criterion that is known to follow one."""
+        assert self.model.branch is not None
+        return self.model.branch
+
+    @property
+    def branch_anchor(self) -> Floats:
+        """The coordinates x at which that branch is known."""
+        return self.branch.anchor[self.admissible.kept]
+
+    def on(self, model: Primitives) -> Self:
+        """The exact likelihood of these data on the branch that a model follows, by itself."""
+        exact = FixedPoint(solver_for(model))
+        return replace(self, choice_model=exact, other_branches=(), starts=())
+
+    @property
+    def cell_counts(self) -> Floats:
+        """The count of each cell."""
+        return self.pooling.cell_counts if self.redrawn is None else self.redrawn
+
+    @cached_property
+    def exposed(self) -> Exposed:
         """The cells that could have been observed."""
-        return self._cells[0]
+        exposure = self.pooling.exposure(self.cell_counts)
+        cells = np.flatnonzero(exposure)
+        return Exposed(cells, self.cell_counts[cells], exposure[cells])
+
+    @cached_property
+    def observed(self) -> Indices:
+        """The cells that were observed."""
+        return np.flatnonzero(self.cell_counts > 0)
 
     @property
     def exposed_pairs(self) -> int:
-        """How many of the exposed cells are choices. They come before the moves."""
-        return int(np.searchsorted(self._cells[0], self.counts.pairs))
-
-    def of_moves(self) -> "Criterion":
-        """The likelihood of the free laws' moves, without the choices."""
-        later = np.arange(len(self.counts.cells)) >= self.counts.pairs
-        return Criterion(self.solver, self.counts, redrawn=self.counts.cells * later)
+        """How many of the exposed cells are single choices. They come before the others."""
+        return int(np.searchsorted(self.exposed.cells, self.pooling.pairs))
 
     def given(self, probabilities: Floats) -> Self:
-        """The pseudo-likelihood at choice probabilities by pair."""
-        return replace(self, policy=self.solver.policy(probabilities))
+        """The pseudo-likelihood of the best response to some choice probabilities by pair."""
+        return self.given_policy(self.solver.policy(probabilities))
+
+    def given_policy(self, policy: Floats) -> Self:
+        """The pseudo-likelihood of the best response to a policy in the solver's own form."""
+        return replace(self, choice_model=BestResponse(self.solver, policy))
 
     def solve(self, theta: Floats) -> Solved:
-        """Choice probabilities at θ."""
-        return self.solver.solve(theta, self.start, self.policy)
+        """The choice probabilities and the values at θ. A failure is flagged, and not raised."""
+        return self.choice_model.solve(theta)
 
-    def log_cells(self, theta: Floats, solved: Solved) -> Floats:
-        """The log-probability of every cell."""
-        with np.errstate(all="ignore"):
-            laws = [
-                np.log(law.probabilities.value(theta)) for law in self.solver.primitives.free_laws
-            ]
-            measured = [part.log_cells(theta, solved.values) for part in self.counts.measured]
-        return np.concatenate([solved.log_p, *laws, *measured])
+    def logs(self, theta: Floats, solved: Solved | Prediction) -> Floats:
+        """The evidence's logs, given a solution at θ."""
+        return self.pooling.evidence.logs(Prediction(theta, solved.log_p, solved.values))
 
-    def level(self, theta: Floats, log_p: Floats) -> float:
-        """What tells a game's equilibria at θ apart: the choices' log-likelihood in one of them."""
-        return float(self.counts.choices @ log_p)
+    def log_cells(self, theta: Floats, solved: Solved | Prediction) -> Floats:
+        """The log-probability of every cell, given a solution at θ."""
+        return self.pooling.log_cells(self.logs(theta, solved))
+
+    def log_likelihood(self, theta: Floats, solved: Solved | Prediction) -> float:
+        """The sum over the cells, given a solution at θ, or minus infinity if it is not finite."""
+        total = self.cell_counts[self.observed] @ self.log_cells(theta, solved)[self.observed]
+        return float(total) if np.isfinite(total) else -np.inf
 
     def value(self, x: Floats) -> float:
         """The criterion, or minus infinity where the model cannot be solved."""
         theta = self.admissible.theta(x)
-        exposed, counts, _ = self._cells
-        logs = self.log_cells(theta, self.solve(theta))[exposed]
-        total = counts[counts > 0] @ logs[counts > 0]
-        return float(total) if np.isfinite(total) else -np.inf
+        return self.log_likelihood(theta, self.solve(theta))
 
-    def scores(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each exposed cell: d log-probability / dx, the count expected, and the exposure."""
-        theta, model = self.admissible.theta(x), self.solver.primitives
-        exposed, _, exposure = self._cells
+    def scores(self, x: Floats) -> Scores:
+        """The exposed cells' scores, which are NaN where the model cannot be solved."""
+        theta = self.admissible.theta(x)
         solved = self.solve(theta)
         if solved.failure:
-            return np.full((len(x), len(exposed)), np.nan), exposure, exposure
-        d_log_p, d_values = self.solver.jacobian(theta, solved)
-        parts, probabilities = [d_log_p], [np.exp(solved.log_p)]
-        for law in model.free_laws:
-            probabilities.append(np.maximum(law.probabilities.value(theta), 1e-100))
-            parts.append(law.probabilities.jacobian(theta) / probabilities[-1])
-        for part in self.counts.measured:
-            parts.append(part.scores(theta, solved.values, d_values))
-            probabilities.append(part.shares)
-        basis = self.admissible.basis
-        scores = basis.T @ np.concatenate(parts, axis=1)[:, exposed]
-        if model.is_game and d_values.size:  # a game's hold each player's level too
-            each = d_values.reshape(len(theta), len(model.space.players), -1)
-            d_values = (each - each[..., :1]).reshape(len(theta), -1)
+            cells, _, exposure = self.exposed
+            return Scores(np.full((len(x), len(cells)), np.nan), exposure)
+        return self.scores_at(theta, solved)
+
+    def scores_at(self, theta: Floats, solved: Solved) -> Scores:
+        """The exposed cells' scores, given a solution at θ."""
+        evidence, basis = self.pooling.evidence, self.admissible.basis
+        prediction = Prediction(theta, solved.log_p, solved.values)
+        changes = PredictionJacobian(*self.choice_model.jacobian(theta, solved))
+        jacobian = evidence.jacobian(prediction, changes)
+        scores, frequencies = self.pooling.scores(prediction, jacobian, basis, self.exposed.cells)
         # A parameter that moves all values alike leaves only rounding, which scaling would magnify.
-        moved = np.abs(basis.T @ np.hstack([d_values, model.payoffs.jacobian(theta)])).max(axis=1)
-        scores[np.abs(scores).max(axis=1) < 1e-11 * moved / solved.scale.min()] = 0.0
-        return scores, exposure * np.concatenate(probabilities)[exposed], exposure
+        primitives = [
+            self.choice_model.primitives_jacobian(theta, solved, changes.values),
+            evidence.primitives_jacobian(theta),
+        ]
+        moved = np.abs(basis.T @ np.hstack(primitives)).max(axis=1, initial=0.0)
+        scores[np.abs(scores).max(axis=1, initial=0.0) < _ROUNDING * moved] = 0.0
+        return Scores(scores, self.exposed.exposure * frequencies)
 
     def gradient(self, x: Floats) -> Floats:
         """The gradient, or NaN where the model cannot be solved."""
-        return self.scores(x)[0] @ self._cells[1]
+        return self.scores(x).scores @ self.exposed.counts
 
     def scoring(self, x: Floats) -> Derivatives:
-        """The gradient, with the expected information."""
-        (scores, expected, _), counts = self.scores(x), self._cells[1]
+        """The gradient, with the expected information as the curvature."""
+        found, counts = self.scores(x), self.exposed.counts
         with np.errstate(all="ignore"):
-            weights = np.maximum(
-                scores**2 @ (counts + expected) / 2, 1e-10 / self.admissible.spread**2
-            )
-            return Derivatives(scores @ counts, (scores * expected) @ scores.T, weights)
+            weights = self.floored(found.scores**2 @ (counts + found.expected) / 2)
+            return Derivatives(found.scores @ counts, found.information, weights)
+
+    def floored(self, weights: Floats) -> Floats:
+        """Weights for the coordinates, kept above zero where the data say nothing."""
+        return np.maximum(weights, 1e-10 / self.admissible.spread**2)
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
         """The gradient, with the expected information or, if ``exact``, the observed one."""
-        (gradient, curvature, weights), spread = self.scoring(x), self.admissible.spread
-        if exact and np.isfinite(weights).all():
-            steps = 1e-4 * np.minimum(1 / np.sqrt(weights), spread + np.abs(x))
-            steps = np.maximum(steps, 1e-11 * np.abs(x))
-            observed = difference_hessian(self.gradient, x, np.diag(steps))
-            curvature = observed if np.isfinite(observed).all() else curvature
-        return Derivatives(gradient, curvature, weights)
+        expected = self.scoring(x)
+        if not exact or not np.isfinite(expected.weights).all():
+            return expected
+        steps = 1e-4 * np.minimum(1 / np.sqrt(expected.weights), self.admissible.spread + np.abs(x))
+        steps = np.maximum(steps, 1e-11 * np.abs(x))
+        observed = difference_hessian(self.gradient, x, np.diag(steps))
+        return expected._replace(curvature=observed) if np.isfinite(observed).all() else expected
+
+    def expansion(self, x: Floats) -> Derivatives:
+        """The derivatives with the cheapest curvature that holds for a pseudo-likelihood too."""
+        return self.derivatives(x, exact=not self.pooling.has_expected_information)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,13 +230,13 @@ class Penalised:
     def precision(self) -> Floats:
         """The stand-ins' precision in each coordinate. An improper prior's is next to nothing."""
         admissible = self.criterion.admissible
-        parameters = admissible.parameters
-        spread = parameters.spread.copy()
-        for parameter, places in parameters:
-            spread[places] *= 1 if parameter.prior and parameter.prior.proper else 1e7
+        spread = admissible.parameters.spread.copy()
+        for parameter, places in admissible.parameters:
+            if not (parameter.prior and parameter.prior.proper):
+                spread[places] *= 1e7
         return spread[admissible.kept] ** -2
 
-    def _gap(self, x: Floats) -> Floats:
+    def _from_centre(self, x: Floats) -> Floats:
         admissible = self.criterion.admissible
         return x - admissible.parameters.centre[admissible.kept]
 
@@ -194,19 +245,19 @@ class Penalised:
         slack = self.criterion.admissible.polytope.slack(x)
         if (slack <= 0).any():
             return -np.inf
-        penalty = self.precision @ self._gap(x) ** 2 / 2 - np.log(slack).sum()
+        penalty = self.precision @ self._from_centre(x) ** 2 / 2 - np.log(slack).sum()
         return self.criterion.value(x) - float(penalty)
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        """Its derivatives."""
+        """The derivatives of the penalised criterion."""
         gradient, curvature, weights = self.criterion.derivatives(x, exact)
         polytope = self.criterion.admissible.polytope
         faces = polytope.rows / polytope.slack(x)[:, None]
         added = faces.T @ faces + np.diag(self.precision)
-        pull = self.precision * self._gap(x) + faces.sum(axis=0)
+        pull = self.precision * self._from_centre(x) + faces.sum(axis=0)
         return Derivatives(gradient - pull, curvature + added, weights + np.diag(added))
 
 
 def objective_of(criterion: Criterion, penalised: bool) -> Objective:
-    """What a search climbs: for a posterior, the criterion with stand-ins for the priors."""
+    """What a search maximises: for a posterior, the criterion with stand-ins for the priors."""
     return Penalised(criterion) if penalised else criterion

@@ -16,7 +16,7 @@ from bayesddc.model.games.symmetric_states import SymmetricStates
 from bayesddc.model.language.expression import names_in, parse
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term, assemble, stack
-from bayesddc.model.measurement import read_measurement
+from bayesddc.model.measurement import Measurement, read_measurement
 from bayesddc.model.names import Declarations, declare
 from bayesddc.model.parameters.admissible import Admissible, quantity, read_restriction
 from bayesddc.model.parameters.assets import asset_source, is_asset, read_asset
@@ -94,10 +94,7 @@ def build(
     moving = np.flatnonzero(~rules.ends[actions] & _not_last(table, pairs, terminal))
     onward = np.flatnonzero(_not_last(table, market, terminal)) if space.players else moving
     laws = _laws(rules, market.take(onward), rival_choices is not None, ranges, mistakes)
-    measurements = {}
-    for name, given in table.measurements.items():
-        with mistakes.at(f"measurements.{name}"):
-            measurements[name] = read_measurement(name, given, pairs, ranges, mistakes)
+    measurements = _measurements(rules, plays, rival_choices, ranges, mistakes)
     latent = _latent_and_data(table, declared, everywhere, ranges, mistakes)
     _check_counterfactuals(table, pairs, mistakes)
     mistakes.check()
@@ -204,8 +201,6 @@ def _latent_and_data(
     space = everywhere.space.market
     states_alone = replace(everywhere, space=space, states=everywhere.states[: space.size])
     latent = read_latent(declared.types, declared.tables, states_alone, ranges, mistakes)
-    if latent and table.measurements:
-        mistakes.add("measurements", "They cannot go with types or hidden states. Take them out.")
     if table.data is not None:
         lacking = {*everywhere.broken, *(latent.traits if latent else ())}
         read_data_table(table.data, latent.observed_space if latent else space, mistakes, lacking)
@@ -250,6 +245,31 @@ def _laws(
                     f"'{min(moved_by)}'. Make both common, or neither."
                 )
     return laws
+
+
+def _measurements(
+    rules: Rules,
+    plays: Situations,
+    rival_choices: RivalChoices | None,
+    ranges: Ranges,
+    mistakes: Mistakes,
+) -> dict[str, Measurement]:
+    unobserved = [name for name, state in rules.tables.items() if state.hidden]
+    if rules.table.types is not None:
+        unobserved.append("type")
+
+    def deciding_states(states: Indices, players: Indices) -> Indices:
+        if rival_choices:
+            return rival_choices.symmetric_states.seen(states)[:, 0]
+        return players * plays.space.size + states
+
+    measurements = {}
+    for name, given in rules.table.measurements.items():
+        with mistakes.at(f"measurements.{name}"):
+            measurements[name] = read_measurement(
+                name, given, plays, unobserved, deciding_states, ranges, mistakes
+            )
+    return measurements
 
 
 def _with_assets(

@@ -82,6 +82,13 @@ NO_MEASUREMENTS = Capability(
     "assumes that there are no measurements.",
     "Use the method 'full'.",
 )
+VALUES_FREE_OF_BELIEFS = Capability(
+    "V",
+    lambda model: not (model.is_game and any(m.gap for m in model.measurements.values())),
+    "would take a game's 'value_gap' at the first stage's beliefs, whose error it cannot carry "
+    "into a measurement.",
+    "Use the method 'full'.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +107,8 @@ FEATURES = {
     "solve": Feature("Solving"),
     "simulate": Feature("Simulation"),
     "--method full": Feature("The method 'full'"),
-    "--method ccp": Feature("The method 'ccp'"),
-    "--method npl": Feature("The method 'npl'"),
+    "--method ccp": Feature("The method 'ccp'", (LISTED_STATES, VALUES_FREE_OF_BELIEFS)),
+    "--method npl": Feature("The method 'npl'", (LISTED_STATES, VALUES_FREE_OF_BELIEFS)),
     "--method npl --update": Feature(
         "'update'",
         (LISTED_STATES, GAME),

@@ -2,69 +2,145 @@
 
 Each is normal around  mean + V(one state) - V(another),  where the two states differ from the
 row's own in one variable. The gap in values is optional.
+
+A measurement is defined where a payoff is, in a *play*: a pair of a state and an action or, in a
+game, a state and a profile with one player in view. A game's measurement is the market's, and is
+counted in the first player's plays, unless it is ``per_player``.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesddc.errors import InputError, suggestion
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.model.language.expression import names_in
 from bayesddc.model.language.situations import Situations
-from bayesddc.model.language.term import Term
+from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.schema import MeasurementTable, Mistakes
+
+_RESERVED = ("unit", "period", "action", "weight", "regime")
+
+
+class ValueGap(NamedTuple):
+    """For each play, the state whose value is added, and the one whose value is taken away."""
+
+    added: Indices
+    subtracted: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Arrays have a row for each of the ``pairs`` in which it can be measured."""
+    """``mean``, ``sd`` and ``gap`` have a row for each of the ``plays`` in which it can be taken.
+
+    A panel holds it under ``columns``: its name, or its name with each player's, as ``sales[a]``.
+    ``source`` says where a table of data has it: an expression, one for each player, or None.
+    """
 
     name: str
-    column: str
-    pairs: Indices
+    columns: tuple[str, ...]
+    source: str | list[str] | None
+    plays: Indices
     mean: Term
     sd: Term
-    gap: Indices | None  # the state whose value is added, and the one whose value is taken away
+    gap: ValueGap | None
+
+    @property
+    def per_player(self) -> bool:
+        """Whether each player of a game has its own."""
+        return self.columns != (self.name,)
 
     def take(self, rows: Indices) -> "Measurement":
-        """The same in some of its pairs."""
-        gap = None if self.gap is None else self.gap[:, rows]
+        """The measurement in some of its plays."""
+        gap = self.gap and ValueGap(self.gap.added[rows], self.gap.subtracted[rows])
         mean, sd = self.mean.take(rows), self.sd.take(rows)
-        return replace(self, pairs=self.pairs[rows], mean=mean, sd=sd, gap=gap)
+        return replace(self, plays=self.plays[rows], mean=mean, sd=sd, gap=gap)
+
+    def rows_of(self, plays: Indices) -> Indices:
+        """The measurement's row for each of some plays, or -1 where it cannot be taken."""
+        rows = np.minimum(np.searchsorted(self.plays, plays), len(self.plays) - 1)
+        return np.where(self.plays[rows] == plays, rows, -1)
 
     def means(self, theta: Floats, values: Floats) -> Floats:
         """The means, given V by state."""
         return self.mean.value(theta) + self.gaps(values)
 
-    def gaps(self, values: Any) -> Any:
-        """The gap in values or, with a row for each entry of θ, in their derivatives."""
-        return 0.0 if self.gap is None else values[..., self.gap[0]] - values[..., self.gap[1]]
+    def gaps(self, values: Floats | Tensor) -> float | Floats | Tensor:
+        """The gaps in values or, given a row for each entry of θ, in their derivatives."""
+        if self.gap is None:
+            return 0.0
+        return values[..., self.gap.added] - values[..., self.gap.subtracted]
 
 
 def read_measurement(
-    name: str, given: Mapping[str, Any], pairs: Situations, ranges: Ranges, mistakes: Mistakes
+    name: str,
+    given: Mapping[str, Any],
+    plays: Situations,
+    unobserved: Collection[str],
+    deciding_states: Callable[[Indices, Indices], Indices],
+    ranges: Ranges,
+    mistakes: Mistakes,
 ) -> Measurement:
-    """Compile one table of ``[measurements]``."""
-    table, space = mistakes.need(MeasurementTable, f"measurements.{name}", given), pairs.space
-    if name in (*space.grids, "unit", "period", "action", "weight", "regime"):
+    """Compile one table of ``[measurements]``.
+
+    ``deciding_states`` gives the state that some players see, in some of the plays' states.
+    """
+    table, space = mistakes.need(MeasurementTable, f"measurements.{name}", given), plays.space
+    if name in (*space.grids, *space.per_player, *_RESERVED):
         raise InputError(f"A panel already has a column '{name}'. Choose another name.")
-    pairs.cells(rule := pairs.read(table.where))
-    if not len(rows := np.flatnonzero(pairs.term(rule).offset)):
+    if table.per_player and not space.players:
+        raise InputError("'per_player' is for a game. Give 'players', or take it out.")
+    columns = (
+        tuple(f"{name}[{player}]" for player in space.players) if table.per_player else (name,)
+    )
+    if isinstance(table.column, list) and len(table.column) != len(columns):
+        raise InputError("Give 'column' as one expression or, with 'per_player', as one a player.")
+    rows = np.arange(len(plays))
+    if plays.player is not None and not table.per_player:
+        rows, plays = np.flatnonzero(plays.player == 0), replace(plays, player=None)
+
+    rule = plays.read(table.where)
+    hidden = set(names_in(rule)).intersection(unobserved)
+    if hidden:
+        raise InputError(
+            f"'where' cannot read '{min(hidden)}', which the data lack: an empty cell would then "
+            "be evidence too. Let the mean or the 'sd' read it."
+        )
+    rows = rows[plays.take(rows).cells(rule) != 0]
+    if not len(rows):
         raise InputError("'where' never holds.")
-    own = pairs.take(rows)
-    mean, sd = (own.term(own.read(source)) for source in (table.mean, table.sd))
-    ranges.finite(mean, "mean", own)
-    ranges.positive(sd, "'sd'", own)
-    gap = None
-    for state, ends in table.value_gap.items():
-        if state not in space.grids:
-            raise InputError(f"'{state}' is not a state. {suggestion(state, space.grids)}")
-        two = len(table.value_gap) == 1 and isinstance(ends, list) and len(ends) == 2
-        if not two or (places := space.grids[state].locate(np.array(ends, object))).min() < 0:
-            raise InputError("Give 'value_gap' two values of one state, as { incumbent = [1, 0] }.")
-        steps = places[:, None] - space.places(state, own.states)
-        gap = own.states + steps * space.strides[state]
-    return Measurement(name, table.column or name, rows, mean, sd, gap)
+    where = plays.take(rows)
+    mean, sd = where.term(where.read(table.mean)), where.term(where.read(table.sd))
+    ranges.finite(mean, "mean", where)
+    ranges.positive(sd, "'sd'", where)
+    gap = _value_gap(table.value_gap, where, deciding_states) if table.value_gap else None
+    return Measurement(name, columns, table.column or None, rows, mean, sd, gap)
+
+
+def _value_gap(
+    given: Mapping[str, Any],
+    plays: Situations,
+    deciding_states: Callable[[Indices, Indices], Indices],
+) -> ValueGap:
+    """The two states whose values are compared. A per-player state is the player's own copy."""
+    space = plays.space
+    if space.players and plays.player is None:
+        raise InputError("A 'value_gap' is in one player's values. Set per_player = true.")
+    players = np.zeros(len(plays), int) if plays.player is None else plays.player
+    (name, ends), *others = given.items()
+    copies = space.copies(name)
+    if copies[0] not in space.grids:
+        known = [*space.grids, *space.per_player]
+        raise InputError(f"'{name}' is not a state. {suggestion(name, known)}")
+    grid, places = space.grids[copies[0]], np.full(2, -1)
+    if not others and isinstance(ends, list) and len(ends) == 2:
+        places = grid.locate(np.array(ends, object))
+    if places.min() < 0:
+        raise InputError("Give 'value_gap' two values of one state, as { incumbent = [1, 0] }.")
+    strides = np.array([space.strides[copy] for copy in copies])[players % len(copies)]
+    current = plays.states // strides % len(grid)
+    states = (plays.states + (place - current) * strides for place in places)
+    return ValueGap(*(deciding_states(changed, players) for changed in states))

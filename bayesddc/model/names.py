@@ -184,8 +184,6 @@ def _check_game(table: ModelTable, space: Space, mistakes: Mistakes) -> None:
     taken = {*space.actions, *table.states, *table.parameters}
     for name in sorted(taken & {"player", "rivals", "equilibrium", "action"}):
         mistakes.add("players", f"In a game the name '{name}' is reserved. Rename yours.")
-    if table.measurements:
-        mistakes.add("measurements", "They are for a single agent. Take them out.")
     profiles = space.market.profile_count
     payoffs = space.size * profiles
     too_large = payoffs > Limit.PAYOFFS.most or space.size > Limit.STATES.most

@@ -16,7 +16,7 @@ from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.declared import Parameters
 from bayesddc.model.rules import Rules
 from bayesddc.model.shocks import PairLayout, Shocks
-from bayesddc.model.states.latent import Latent
+from bayesddc.model.states.latent import Latent, Population
 from bayesddc.model.states.laws import Law
 from bayesddc.model.states.space import Space
 
@@ -69,8 +69,6 @@ class Primitives:
     origin: "tuple[Primitives, Primitives] | None" = None
     rival_choices: RivalChoices | None = None
     listed: bool = True
-    # Free laws whose moves are observed, though nothing follows them.
-    evidence: tuple[Law, ...] = ()
 
     def require_listed(self) -> None:
         """Refuse a model whose states were never listed."""
@@ -136,6 +134,33 @@ class Primitives:
         player_states = who * market.space.size + market.pairs.states[:, None]
         return self.pair_at[player_states, market.space.action_of(market.actions[:, None], who)]
 
+    @property
+    def measured_columns(self) -> list[str]:
+        """The columns under which a panel holds the measurements."""
+        return [column for part in self.measurements.values() for column in part.columns]
+
+    def plays_of(self, states: Indices, actions: Indices) -> Indices:
+        """Each player's row of the payoffs, in some full states with an action or a profile.
+
+        The result has a column a player, and is negative where the action is not allowed.
+        """
+        if self.rival_choices:
+            return self.rival_choices.market_pairs(states, actions)
+        players = self.chosen.shape[1]
+        return self.market.pair_at[states, actions][:, None] * players + np.arange(players)
+
+    def possible_states(self, observed: Indices) -> Indices:
+        """The full states that some of the data's may be: a column a type and hidden value."""
+        if self.latent is None:
+            return observed[:, None]
+        return self.latent.states[observed].reshape(len(observed), -1)
+
+    def with_population(self, population: Population | None) -> "Primitives":
+        """The model with the units over which its types' shares are averaged, if it has any."""
+        if self.latent is None or population is None:
+            return self
+        return replace(self, latent=replace(self.latent, population=population))
+
     def joint_probabilities(self, logs: Floats) -> Floats:
         """The chance of each of the market's pairs, from log P. Later rows are derivatives."""
         rows = logs[:, self.chosen].sum(axis=2)
@@ -182,9 +207,7 @@ class Primitives:
     @cached_property
     def free_laws(self) -> list[Law]:
         """The laws that hold free parameters. Their observed moves are evidence."""
-        return [
-            law for law in (*self.laws.values(), *self.evidence) if not law.probabilities.constant
-        ]
+        return [law for law in self.laws.values() if not law.probabilities.constant]
 
     @cached_property
     def linear(self) -> frozenset[int]:

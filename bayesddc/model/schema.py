@@ -113,7 +113,8 @@ class MeasurementTable(Table):
     sd: Any
     value_gap: dict[str, Any] = {}
     where: Any = 1
-    column: str | None = None
+    column: str | list[str] | None = None
+    per_player: bool = False
 
 
 class FileTable(Table):

@@ -228,6 +228,13 @@ class Solver(ABC):
             np.cumsum(np.bincount(group)[closed])[:-1],
         )
 
+    def to_beliefs(self, solved: Solved, by_log_p: Floats) -> Floats:
+        """Gradients in Ψ's log P, one a row, as gradients in the beliefs' log P.
+
+        For a single agent they vanish at the truth.
+        """
+        return np.zeros_like(by_log_p)
+
     def policy(self, probabilities: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
         model = self.primitives

@@ -77,7 +77,7 @@ class LongRun:
         """μ by state, summing to one within each type."""
         return self._solved(theta, log_p)[0][self.order]
 
-    def slopes(self, theta: Floats, log_p: Floats, d_log_p: Floats) -> Floats:
+    def jacobian(self, theta: Floats, log_p: Floats, d_log_p: Floats) -> Floats:
         """Its derivatives, a row for each entry of θ."""
         shares, work, probabilities, moves = self._solved(theta, log_p)
         d_flows = d_log_p[:, self.choices].sum(axis=2) * moves

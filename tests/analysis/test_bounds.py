@@ -238,7 +238,7 @@ def test_the_region_is_the_shortest_cover_by_brute_force(pairs, prob):
 def test_each_draws_set_is_the_set_of_its_own_counts(drawn):
     found, random = drawn._estimated, np.random.default_rng(1)
     for k in range(5):
-        cells = found.criterion.counts.redraw(random, None)
+        cells = found.criterion.pooling.redraw(random, None)
         with warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning):
             alone = bd.bounds(industry(), counts().assign(firms=cells[cells > 0]), draws=0)
         np.testing.assert_allclose(drawn._draws[k], ends(alone), atol=2e-3)

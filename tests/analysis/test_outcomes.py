@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import bayesddc as bd
 from bayesddc.analysis.counterfactuals.outcomes import applicable, outcome, over
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.workers import payload
 from tests import equivalent as eq
 from tests import machines as toy

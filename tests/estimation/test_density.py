@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayesddc as bd
-from bayesddc.estimators.method import Method, prepare
+from bayesddc.estimators.full import Full
 from bayesddc.inference.samplers.density import compile_density
 from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.language.term import INTERPRETED
@@ -29,8 +29,8 @@ def two_random_laws():
 )
 def test_the_compiled_density_is_the_pymc_models_own_with_the_right_gradient(model, theta):
     frame = bd.simulate(model, dict(zip(model.free_parameters, theta, strict=True)), seed=1)
-    criterion, _ = prepare(model._primitives, bd.read_panel(frame, model), Method(), True)
-    graph = Likelihood(criterion, Method(), theta, ()).pymc_model()
+    criterion, _, _ = Full().prepare(model._primitives, bd.read_panel(frame, model), True)
+    graph = Likelihood(criterion, theta, ()).pymc_model()
     density = compile_density(graph, criterion.admissible)
     values = [graph.rvs_to_values[graph[name]] for name in model.free_parameters]
     point = {}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import bayesddc as bd
 from bayesddc.analysis.latent.hidden_states import smoothed
-from bayesddc.likelihood.latent_criterion import criterion_for
-from bayesddc.likelihood.tally import tally
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.language.term import INTERPRETED
 from tests import slow
 from tests.unseen import Tiny, tiny_panel
@@ -29,7 +29,7 @@ def read(tiny, frame):
 @given(MODELS, st.integers(0, 1000))
 def test_the_likelihood_and_its_gradient_are_those_of_every_path(tiny, seed):
     model, panel = read(tiny, frame := tiny_panel(seed))
-    criterion = criterion_for(model._primitives, tally(panel._rows, model._primitives))
+    criterion = Criterion.exact(model._primitives, pool(panel._rows, model._primitives))
     x = np.array(list(tiny.values.values()))
     assert criterion.value(x) == pytest.approx(tiny.log_likelihood(frame, tiny.values), rel=1e-9)
     assert criterion.gradient(x) == pytest.approx(slow.differences(criterion.value, x), abs=1e-6)
@@ -38,9 +38,11 @@ def test_the_likelihood_and_its_gradient_are_those_of_every_path(tiny, seed):
 @given(MODELS, st.integers(0, 1000))
 def test_memberships_and_smoothed_states_are_those_of_every_path(tiny, seed):
     model, panel = read(tiny, frame := tiny_panel(seed))
-    criterion = criterion_for(model._primitives, tally(panel._rows, model._primitives))
+    criterion = Criterion.exact(model._primitives, pool(panel._rows, model._primitives))
     x, rows = np.array(list(tiny.values.values())), panel._rows
-    shares = criterion.at(x).shares[criterion.counts.history]
+    shares = criterion.pooling.filtered(criterion.logs(x, criterion.solve(x))).shares[
+        criterion.pooling.history
+    ]
     for k, unit in enumerate(rows.units):
         types, paths, probabilities = map(
             np.array,

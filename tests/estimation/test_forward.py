@@ -12,7 +12,7 @@ import bayesddc as bd
 from bayesddc.cli import main
 from bayesddc.estimators.forward.paths import Paths
 from bayesddc.estimators.forward.policy import Policy
-from bayesddc.likelihood.observed import observed
+from bayesddc.likelihood.pooling.observed import observed
 from bayesddc.model.description import to_toml
 from bayesddc.solvers.solver import solver_for
 from tests import slow

@@ -7,9 +7,8 @@ import scipy.optimize
 from scipy.special import ndtr, softmax
 
 import bayesddc as bd
-from bayesddc.likelihood.counts import count
 from bayesddc.likelihood.criterion import Criterion
-from bayesddc.solvers.solver import solver_for
+from bayesddc.likelihood.pooling.counts import count
 from tests import slow
 from tests.games import (
     DUOPOLY,
@@ -187,9 +186,7 @@ def test_the_discount_factors_score_survives_near_one():
     model = entry_game(discount="beta", parameters=ENTRY | {"beta": "Uniform(0, 1)"})
     probabilities = entry_arrays(**ENTRY).equilibrium()
     panel, primitives = population(model, probabilities), model._primitives
-    given = Criterion(solver_for(primitives), count(panel._rows, primitives)).given(
-        probabilities.ravel()
-    )
+    given = Criterion.exact(primitives, count(panel._rows, primitives)).given(probabilities.ravel())
     near = np.array([1 - 1e-6])
     assert given.gradient(near) == pytest.approx(
         slow.differences(given.value, near - 1e-3), rel=0.05

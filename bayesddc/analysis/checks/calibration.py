@@ -20,7 +20,7 @@ from bayesddc.analysis.checks.weights import moments
 from bayesddc.data.panel import Panel
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import BayesDDCError, ConvergenceError, Note, counted, listing, warning_keys
-from bayesddc.estimators.method import Method
+from bayesddc.estimators.estimator import Estimator
 from bayesddc.estimators.posterior import sample
 from bayesddc.inference.diagnostics import diagnostics
 from bayesddc.inference.samplers.density import Compiler
@@ -213,7 +213,7 @@ class Study:
     """Panels of some ``shape``, each fitted with a ``model`` that need not have made it."""
 
     model: Primitives
-    method: Method
+    method: Estimator
     shape: Callable[[np.random.Generator], PanelShape]
     draws: int
     prob: float
@@ -244,7 +244,8 @@ class Study:
 
         settings = Settings(self.draws, 400, 2, int(rng.integers(2**31)), 0.85, False)
         panel = Panel(rows, "a simulation", "", (), ())
-        _, draws, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
+        estimated, notes = sample(self.model, panel, self.method, settings, False, self.compiler)
+        draws = estimated.draws
         codes = {note.code for note in notes}
         doubts = [words for code, words in _DOUBTS.items() if code in codes]
 

@@ -1,7 +1,7 @@
 """The posterior of a dynamic discrete choice model, with its counterfactuals' outcomes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,10 +16,8 @@ from bayesddc.analysis.identification.quantities import of_parameters
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.data.panel import Panel
 from bayesddc.errors import BayesDDCError, Note
-from bayesddc.estimators.distance import Distance
-from bayesddc.estimators.method import Method, with_tolerance
-from bayesddc.estimators.posterior import sample
-from bayesddc.inference.arviz_data import Played, Pointwise
+from bayesddc.estimators.estimator import Estimator
+from bayesddc.estimators.posterior import Estimated, Played, sample
 from bayesddc.inference.samplers.density import Compiler
 from bayesddc.inference.samplers.runs import Settings
 from bayesddc.kernels.jit import Floats, Mask
@@ -48,7 +46,7 @@ class ChoiceSample(Sample):
 
     model: Model
     panel: Panel
-    pointwise: Pointwise
+    pointwise: Estimated
     geometry: Geometry | None = None
     estimated: Callable[[], EstimatedSet] | None = None
 
@@ -77,7 +75,7 @@ class ChoiceSample(Sample):
 
     @cached_property
     def _outcome_draws(self) -> _OutcomeDraws:
-        if self.pointwise.likelihood.criterion.simulation:
+        if not self.pointwise.estimator.solves_model:
             return _OutcomeDraws(1, [])
         outcomes = outcomes_of(self.played.models[0], changes_of(self.model))
         numbers = max(sum(len(outcome.labels) for outcome in outcomes), 1)
@@ -127,14 +125,7 @@ class ChoiceSample(Sample):
     @cached_property
     def log_likelihood(self) -> Floats:
         """The whole log-likelihood, by chain and draw."""
-        likelihood = self.pointwise.likelihood
-        total = self.pointwise.cells @ likelihood.criterion.counts.cells[likelihood.observed]
-        if isinstance(distance := likelihood.criterion, Distance):
-            kept = likelihood.model.admissible.kept
-            total = np.apply_along_axis(
-                lambda at: distance.value(likelihood.moved(at)[kept]), 2, self.theta
-            )
-        return total + (likelihood.adjustment.gain(self.theta) if likelihood.adjustment else 0.0)
+        return self.pointwise.likelihood.total(self.theta, self.pointwise.cells)
 
     @property
     def owners(self) -> list[str]:
@@ -149,29 +140,25 @@ class ChoiceSample(Sample):
         played = Played.of(without_tolerance, self.played.models[0])
         return np.hstack(over(self.outcomes, played, lenient=True))
 
-    def _changed(self, changes: Mapping[str, Any]) -> tuple[Model, Method]:
-        """The model and the method under other priors or values."""
-        method = self.pointwise.likelihood.method
-        changes = dict(changes)
-        if isinstance(method.tolerance, str) and "tolerance" in changes:
-            method = replace(method, tolerance=changes.pop("tolerance"))
-        return changed_model(self.model, changes), method
+    def _changed(self, changes: Mapping[str, Any]) -> tuple[Model, Estimator]:
+        """The model and the estimator under other priors or values."""
+        estimator, for_model = self.pointwise.estimator.with_priors(changes)
+        return changed_model(self.model, for_model), estimator
 
     def check(self, changes: Mapping[str, Any]) -> None:
         """Refuse other priors or values that make no model, or leave nothing free."""
-        with_tolerance(*self._changed(changes))._primitives.parameters.require_free()
+        model, estimator = self._changed(changes)
+        estimator.extended(model)._primitives.parameters.require_free()
 
     def refitted(
         self, changes: Mapping[str, Any], settings: Settings, compiler: Compiler
     ) -> tuple[Sample, list[Note]]:
         """A new fit by the same method under other priors or values, and its warnings."""
-        model, method = self._changed(changes)
-        primitives = with_tolerance(model, method)._primitives
+        model, estimator = self._changed(changes)
+        primitives = estimator.extended(model)._primitives
         extend = settings.draws >= 1000
-        likelihood, draws, notes = sample(
-            primitives, self.panel, method, settings, extend, compiler
-        )
-        refit = ChoiceSample(model, self.panel, Pointwise(likelihood, draws))
+        estimated, notes = sample(primitives, self.panel, estimator, settings, extend, compiler)
+        refit = ChoiceSample(model, self.panel, estimated)
         refit.parts()  # an outcome that cannot be computed fails the refit here, and not the report
         return refit, notes
 
@@ -181,7 +168,7 @@ class ChoiceSample(Sample):
         ends = np.full((len(self.names), 2), np.nan)
         if not (self.geometry and self.geometry.flat):
             return bounded, ends
-        if self.pointwise.likelihood.criterion.simulation:
+        if not self.pointwise.estimator.solves_model:
             return np.isin(self.names, self.geometry.unidentified), ends
 
         model = self.model._primitives

@@ -14,10 +14,12 @@ from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import InputError, Note, counted, listing, warning_keys
-from bayesddc.inference.arviz_data import Pointwise, to_arviz
+from bayesddc.estimators.posterior import Estimated
+from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.histories import Histories, completed
-from bayesddc.likelihood.steps import bridged, telling
+from bayesddc.likelihood.evidence.rows import row_evidence
+from bayesddc.likelihood.pooling.histories import completed
+from bayesddc.likelihood.pooling.steps import informative_laws, sums_over_gaps
 from bayesddc.model.primitives import Primitives
 
 _MOST_POINTS = 100_000  # to which weighted rows are multiplied out, for ArviZ's stacking
@@ -27,19 +29,18 @@ class Contender(NamedTuple):
     """One of the fits to compare: its data, and its likelihood in each draw."""
 
     panel: Panel
-    pointwise: Pointwise
+    pointwise: Estimated
 
     @property
     def model(self) -> Primitives:
-        """The whole model, even if the likelihood only looks a few periods ahead."""
-        counts = self.pointwise.likelihood.criterion.counts
-        return counts.model if isinstance(counts, Histories) else self.pointwise.likelihood.model
+        """The model that was fitted."""
+        return self.pointwise.likelihood.model
 
     @property
     def rows(self) -> Rows:
         """The panel's rows, with only those measurements that the model predicts."""
         rows = self.panel._rows
-        predicted = {name: rows.measured[name] for name in self.model.measurements}
+        predicted = {name: rows.measured[name] for name in self.model.measured_columns}
         return replace(rows, measured=predicted)
 
     @property
@@ -51,7 +52,7 @@ class Contender(NamedTuple):
         rows = self.panel._rows
         if latent.initial == "ergodic":
             scored.add("each unit's first state")
-        if bridged(self.model) and len(spells(rows).starts) > len(rows.units):
+        if sums_over_gaps(self.model, latent) and len(spells(rows).starts) > len(rows.units):
             scored.add("the state after a gap")
         return scored
 
@@ -188,12 +189,12 @@ def _require_comparable(fits: Mapping[str, Contender]) -> list[Note]:
                 "without gaps."
             )
     for name, fit in fits.items():
-        if fit.pointwise.likelihood.criterion.simulation:
+        if not fit.pointwise.estimator.solves_model:
             raise InputError(
                 f"The fit '{name}' is by forward simulation, whose noise would enter its score. "
                 "Fit by the method 'full'."
             )
-    pseudo = [name for name, fit in fits.items() if fit.pointwise.likelihood.method.pseudo]
+    pseudo = [name for name, fit in fits.items() if fit.pointwise.estimator.pseudo]
     if not pseudo:
         return []
     if len(pseudo) < len(fits):
@@ -220,7 +221,7 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
     estimated_by = {
         law.name: name
         for name, fit in fits.items()
-        for law in telling(fit.model)
+        for law in informative_laws(fit.model)
         if not law.common and fit.panel._rows.unit is not None
     }
     for state, source in estimated_by.items():
@@ -238,7 +239,7 @@ def _known_moves(fits: Mapping[str, Contender]) -> dict[str, Floats]:
                     f"moves, but '{name}' does not observe the same ones. Fix the law in both."
                 )
             law = market.laws[state]
-            if law in telling(market):
+            if law in informative_laws(market):
                 continue
             origin, reached, entries = moves_of(completed(rows, market), market, law)
             if (entries < 0).any():
@@ -271,18 +272,16 @@ def _scores(fit: Contender, loo: Any, known: Floats) -> _Scores:
         _, distinct_row = rows.distinct()
         return _Scores(scores[distinct_row[order]], rows.weight[order])
 
-    counts = likelihood.criterion.counts
+    counts = likelihood.criterion.pooling
     pairs = likelihood.model.pair_at[rows.state, rows.action]
     cells = [pairs[order]]
     repeats = [rows.weight[order]]
     first = counts.discrete
-    for part in counts.measured:
-        measurement = likelihood.model.measurements[part.measurement.name]
-        taken, _, cell = part.of(measurement, rows, pairs)
-        ranked = np.argsort(np.argsort(order)[taken])
-        cells.append(first + cell[ranked])
-        repeats.append(rows.weight[taken[ranked]])
-        first += len(part.block)
+    for shown in row_evidence(likelihood.model, rows)[0]:
+        listed = shown.counts[order].tocoo()
+        cells.append(first + listed.col)
+        repeats.append(rows.weight[order[listed.row]])
+        first += len(shown.block)
     positions = np.searchsorted(counts.groups.indices, np.concatenate(cells))
     return _Scores(scores[positions], np.concatenate(repeats))
 

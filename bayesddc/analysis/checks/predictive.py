@@ -21,7 +21,7 @@ from bayesddc.errors import (
     suggestion,
     warning_keys,
 )
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.jit import Floats
 
 LEVEL = 0.01

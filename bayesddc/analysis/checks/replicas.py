@@ -209,7 +209,7 @@ class PanelShape:
             has_units=rows.unit is not None,
             periods=periods.astype(np.int64),
             common_states=rows.state[row_in_period],
-            measured=_shares_measured(market, rows),
+            measured=_shares_measured(model, rows),
             traits={name: rows.measured[name][first_rows] for name in market.traits},
             gaps=gaps,
         )
@@ -232,7 +232,7 @@ class PanelShape:
             has_units=True,
             periods=np.zeros(1, np.int64),
             common_states=state[:1],
-            measured=dict.fromkeys(model.measurements, 1.0),
+            measured=dict.fromkeys(model.measured_columns, 1.0),
             traits=traits,
         )
 
@@ -326,13 +326,15 @@ class PanelShape:
         return _Choices(units, pooled[row], ages, state[row], action, counts[row, action])
 
 
-def _shares_measured(market: Primitives, rows: Rows) -> dict[str, float]:
-    """For each measurement, the share of the rows that could have it which do."""
+def _shares_measured(model: Primitives, rows: Rows) -> dict[str, float]:
+    """For each column of each measurement, the share of the rows that could have it which do."""
     shares: dict[str, float] = {}
-    for name, measurement in market.measurements.items():
-        taken = ~np.isnan(rows.measured[name])
-        possible = np.isin(market.pair_at[rows.state, rows.action], measurement.pairs)
-        shares[name] = rows.weight[taken].sum() / max(rows.weight[possible].sum(), 1e-300)
+    for measurement in model.measurements.values():
+        plays = model.plays_of(rows.state, rows.action)
+        for player, column in enumerate(measurement.columns):
+            taken = ~np.isnan(rows.measured[column])
+            possible = measurement.rows_of(plays[:, player]) >= 0
+            shares[column] = rows.weight[taken].sum() / max(rows.weight[possible].sum(), 1e-300)
     return shares
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.panel import Rows
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.counts import seated
+from bayesddc.likelihood.pooling.counts import in_player_states
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.grid import Grid
 from bayesddc.model.states.space import Space
@@ -76,7 +76,7 @@ def as_seen(rows: Rows, model: Primitives) -> Rows:
     if not rows.space.players:
         return rows
     players = len(rows.space.players)
-    choices = seated(rows, model)
+    choices = in_player_states(rows, model)
     grids = {}
     places = []
     for name, cells in choices.space.view(np.arange(choices.space.size)).items():

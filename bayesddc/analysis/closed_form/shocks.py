@@ -122,7 +122,7 @@ def shock_distribution(
     groups = _usable_groups(revealed, theta, profit, profits)
     rng = np.random.default_rng(seed)
     sizes = revealed.panel._rows.unit_weights()
-    cells = [counts.cells, *(counts.redraw(rng, sizes) for _ in range(draws))]
+    cells = [counts.cell_counts, *(counts.redraw(rng, sizes) for _ in range(draws))]
     tables = np.array([model.by_state(row) for row in cells])
     chosen = tables[..., _earning_action(revealed, groups, profits)]
     totals = tables.sum(axis=2)

@@ -12,7 +12,7 @@ from bayesddc.analysis.identification.quantities import of_term
 from bayesddc.analysis.sets.estimated import EstimatedSet, successes
 from bayesddc.analysis.sets.regions import shortest_covers
 from bayesddc.errors import Note, listing
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.model.primitives import Primitives
 

@@ -12,7 +12,7 @@ from bayesddc.analysis.counterfactuals.result import NUMBERS, Asked, Counterfact
 from bayesddc.analysis.counterfactuals.scenarios import Change
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.errors import InputError, Note, listing
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 

@@ -16,7 +16,7 @@ from bayesddc.analysis.counterfactuals.scenarios import Change
 from bayesddc.analysis.sets.estimated import successes
 from bayesddc.analysis.solutions.behaviour import Behaviour
 from bayesddc.errors import ConvergenceError, Note
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.bellman import FOLDED
 from bayesddc.kernels.game import REACHED, STATUS
 from bayesddc.kernels.jit import Floats, Mask

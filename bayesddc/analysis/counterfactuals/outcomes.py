@@ -13,7 +13,7 @@ from bayesddc.analysis.identification.quantities import Quantities
 from bayesddc.analysis.solutions.behaviour import Behaviour, settles
 from bayesddc.analysis.solutions.population import long_run_shares, tallies_for, types_for
 from bayesddc.errors import ConvergenceError, InputError
-from bayesddc.inference.arviz_data import Played
+from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.solver import NONE, Solver, solver_for

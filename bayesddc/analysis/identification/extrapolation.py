@@ -14,7 +14,7 @@ from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, Note, listing, warning_keys
 from bayesddc.estimators.first_stages.logit import Logit
 from bayesddc.kernels.jit import Floats
-from bayesddc.likelihood.counts import bootstrap_weights
+from bayesddc.likelihood.pooling.pooling import bootstrap_weights
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.inversion import Inversion
 
@@ -120,7 +120,7 @@ def extrapolation(
     those in each state. Parameters that the inversion does not give stay at x, if the data
     identify them.
     """
-    model = geometry.form.solver.primitives
+    model = geometry.form.model
     admissible = model.admissible
     inversion = Inversion.at(geometry.form.solver, x, geometry.units)
     held = [model.parameters.names[k] for k in admissible.kept[inversion.given]]

@@ -80,7 +80,7 @@ class Geometry:
             try:
                 gradients = quantities.at(self.form.admissible, x).gradients * self.units
             except ConvergenceError:
-                if not self.form.solver.primitives.is_game:
+                if not self.form.model.is_game:
                     raise
                 continue  # from this point a counterfactual's branch folds
             # The flat directions are known only to the rounding over the least singular value.
@@ -201,4 +201,4 @@ class Geometry:
 
 def geometry_of(criterion: Criterion, x: Floats) -> Geometry:
     """The geometry of a panel's reduced form around x."""
-    return Geometry.near(form_of(criterion.solver, criterion.counts), x)
+    return Geometry.near(form_of(criterion), x)

@@ -11,12 +11,14 @@ import numpy as np
 
 from bayesddc.inference.search.flat_directions import Decomposition, decompose
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.likelihood.counts import Counts
-from bayesddc.likelihood.histories import Histories
-from bayesddc.likelihood.latent_criterion import LatentCriterion
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.evidence.blocks import Prediction, PredictionJacobian, RowEvidence
+from bayesddc.likelihood.evidence.measurements import Measured
+from bayesddc.likelihood.pooling.counts import Counts
 from bayesddc.model.language.term import Term, stack
-from bayesddc.model.measurement import Measurement
 from bayesddc.model.parameters.admissible import Admissible
+from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.choice_models import ChoiceModel, FixedPoint
 from bayesddc.solvers.solver import NONE, Solver
 
 # A singular value of the scaled Jacobian counts as zero below this share of the largest.
@@ -34,31 +36,32 @@ class Evaluated(NamedTuple):
 class ReducedForm:
     """The map from the admissible set's coordinates x to what some data reveal."""
 
-    solver: Solver
+    choice_model: ChoiceModel
     seen: Mask  # for each state, whether the data show it
     pairs: Indices  # those of the observed states, without the first pair of each state
-    transitions: Term  # the free laws' probabilities, in the rows from which a move is observed
-    measured: tuple[Measurement, ...] = ()  # in the pairs where they were taken
-    spreads: tuple[float, ...] = ()  # the unit in which each measurement is counted
+    first_pairs: Indices  # the first pair of the state of each of those
+    laws: Term  # all the probabilities of the free laws
+    transitions: Term  # those of them in the rows from which a move is observed
+    row_evidence: tuple[RowEvidence, ...] = ()
 
     @classmethod
-    def of(cls, solver: Solver, counts: Counts) -> Self:
+    def of(cls, choice_model: ChoiceModel, counts: Counts) -> Self:
         """The reduced form of a panel whose states are all observed."""
-        exposed = counts.exposure(counts.cells)[: counts.discrete] > 0
-        form = cls.observing(solver, exposed[: counts.pairs], exposed[counts.pairs :])
-        measured = tuple(part.measurement for part in counts.measured)
-        spreads = tuple(float(part.numbers.std()) or 1.0 for part in counts.measured)
-        return replace(form, measured=measured, spreads=spreads)
+        exposed = counts.exposure(counts.cell_counts)[: counts.discrete] > 0
+        states = counts.evidence.distributions[: counts.pairs]
+        laws = stack([block.term for block in counts.laws])
+        form = cls.observing(choice_model, states, laws, exposed)
+        return replace(form, row_evidence=counts.row_evidence)
 
     @classmethod
-    def observing(cls, solver: Solver, choices: Mask, moves: Mask) -> Self:
-        """The reduced form of the pairs in ``choices`` and the free laws' entries in ``moves``."""
-        model = solver.primitives
-        laws = stack([law.probabilities for law in model.free_laws])
-        seen = np.bincount(model.pairs.states, choices) > 0
-        after_first = model.first_pair != np.arange(len(choices))
+    def observing(cls, choice_model: ChoiceModel, states: Indices, laws: Term, cells: Mask) -> Self:
+        """The reduced form of some ``cells``: pairs in these ``states``, then rows of the laws."""
+        choices, moves = cells[: len(states)], cells[len(states) :]
+        first = np.searchsorted(states, states)
+        pairs = np.flatnonzero(choices & (first != np.arange(len(states))))
         transitions = laws.take(np.flatnonzero(moves & laws.varies))
-        return cls(solver, seen, np.flatnonzero(choices & after_first), transitions)
+        seen = np.bincount(states, choices) > 0
+        return cls(choice_model, seen, pairs, first[pairs], laws, transitions)
 
     @classmethod
     def planned(cls, solver: Solver, seen: Mask, followed: bool) -> Self:
@@ -73,37 +76,49 @@ class ReducedForm:
         stays_in_sight = solver.law() @ unseen == 0
         origins = seen[market.pairs.states] & stays_in_sight & followed
         moves = [np.isin(law.origin, market.contexts(law)[origins]) for law in model.free_laws]
-        form = cls.observing(solver, choices, np.concatenate([np.empty(0, bool), *moves]))
+        laws = stack([law.probabilities for law in model.free_laws])
+        cells = np.concatenate([choices, *moves])
+        form = cls.observing(FixedPoint(solver), model.pairs.states, laws, cells)
 
-        parts = (m.take(np.flatnonzero(choices[m.pairs])) for m in model.measurements.values())
-        measured = tuple(part for part in parts if len(part.pairs))
-        theta = model.admissible.theta(model.admissible.probes[0])
-        spreads = tuple(float(part.sd.value(theta).mean()) for part in measured)
-        return replace(form, measured=measured, spreads=spreads)
+        theta, measured = model.admissible.theta(model.admissible.probes[0]), []
+        for measurement in model.measurements.values():
+            rows = np.flatnonzero(choices[model.chosen.ravel()[measurement.plays]])
+            if len(rows):
+                measured.append(Measured.planned(measurement.take(rows), theta))
+        return replace(form, row_evidence=tuple(measured))
+
+    @property
+    def model(self) -> Primitives:
+        """The model's primitives."""
+        return self.choice_model.model
+
+    @property
+    def solver(self) -> Solver:
+        """The model's solver."""
+        return self.choice_model.solver
 
     @property
     def admissible(self) -> Admissible:
         """The set in which x may lie."""
-        return self.solver.primitives.admissible
+        return self.model.admissible
 
     def at(self, x: Floats, start: Floats = NONE) -> Evaluated | None:
         """The reduced form at x, or None if the solve fails or a derivative is not finite."""
         theta = self.admissible.theta(x)
-        solved = self.solver.solve(theta, start)
+        solved = self.choice_model.starting_from(start).solve(theta)
         if solved.failure:
             return None
-        d_log_p, d_values = self.solver.jacobian(theta, solved)
-        first = self.solver.primitives.first_pair[self.pairs]
-        values = solved.log_p[self.pairs] - solved.log_p[first]
-        jacobian = d_log_p[:, self.pairs] - d_log_p[:, first]
+        changes = PredictionJacobian(*self.choice_model.jacobian(theta, solved))
+        values = solved.log_p[self.pairs] - solved.log_p[self.first_pairs]
+        jacobian = changes.log_p[:, self.pairs] - changes.log_p[:, self.first_pairs]
         if len(self.transitions):
             values = np.concatenate([values, self.transitions.value(theta)])
             jacobian = np.hstack([jacobian, self.transitions.jacobian(theta)])
-        for part, spread in zip(self.measured, self.spreads, strict=False):
-            moments = [part.means(theta, solved.values), part.sd.value(theta)]
-            d_moments = [part.mean.jacobian(theta) + part.gaps(d_values), part.sd.jacobian(theta)]
-            values = np.concatenate([values, np.concatenate(moments) / spread])
-            jacobian = np.hstack([jacobian, np.hstack(d_moments) / spread])
+        for block in self.row_evidence:
+            prediction = Prediction(theta, solved.log_p, solved.values)
+            revealed, d_revealed = block.reduced_form(prediction, changes)
+            values = np.concatenate([values, revealed])
+            jacobian = np.hstack([jacobian, d_revealed])
         gradients = jacobian.T @ self.admissible.basis
         return Evaluated(values, gradients) if np.isfinite(gradients).all() else None
 
@@ -112,22 +127,13 @@ class ReducedForm:
 
         Scaling by the Jacobian's own columns would turn rounding into a direction.
         """
-        model = self.solver.primitives
+        model = self.model
         admissible = self.admissible
         theta = admissible.theta(x)
-        solved = self.solver.require(theta)
-        shock = float(np.median(solved.scale))
-        value_range = max(1.0, np.ptp(solved.values) / shock)
-
-        weighted = [(term, 1 / shock) for term in (model.payoffs, model.terminal, model.scale)]
-        weighted.append((model.discount, value_range))
-        if model.patience is not None:
-            weighted.append((model.patience, value_range))
-        weighted += [(law.probabilities, 1.0) for law in model.free_laws]
-        for part, spread in zip(self.measured, self.spreads, strict=False):
-            weighted += [(part.mean, 1 / spread), (part.sd, 1 / spread)]
-
-        jacobian = np.hstack([term.jacobian(theta) * weight for term, weight in weighted])
+        weighted = self.choice_model.weighted_terms(self.choice_model.require(theta))
+        parts = [term.jacobian(theta) * weight for term, weight in [*weighted, (self.laws, 1.0)]]
+        parts += [block.primitives_jacobian(theta) for block in self.row_evidence]
+        jacobian = np.hstack(parts)
         derivatives = np.nan_to_num(admissible.basis.T @ jacobian, posinf=0, neginf=0)
         steepest = np.abs(derivatives).max(axis=1)
         idle = steepest * (admissible.spread + np.abs(x)) < 1e-12
@@ -140,31 +146,40 @@ class ReducedForm:
 class HistoryForm(ReducedForm):
     """The reduced form with types or hidden states: each observed history's log-probability."""
 
-    criterion: LatentCriterion = field(kw_only=True)
+    criterion: Criterion = field(kw_only=True)
 
     @classmethod
-    def showing(cls, solver: Solver, counts: Histories) -> Self:
+    def showing(cls, criterion: Criterion) -> Self:
         """The reduced form of a panel's histories."""
-        seen = np.bincount(solver.primitives.pairs.states, counts.choices) > 0
-        criterion = LatentCriterion(solver, counts)
-        return cls(solver, seen, np.empty(0, int), stack([]), criterion=criterion)
+        model, pooling = criterion.model, criterion.pooling
+        return cls(
+            criterion.choice_model,
+            seen=model.layout.totals(pooling.choices) > 0,
+            pairs=np.empty(0, int),
+            first_pairs=np.empty(0, int),
+            laws=stack([law.probabilities for law in model.free_laws]),
+            transitions=stack([]),
+            row_evidence=pooling.row_evidence,
+            criterion=criterion,
+        )
 
     def at(self, x: Floats, start: Floats = NONE) -> Evaluated | None:
         """The reduced form at x, or None if the solve fails or a derivative is not finite."""
         theta = self.admissible.theta(x)
-        solved = self.solver.solve(theta, start)
+        solved = self.choice_model.starting_from(start).solve(theta)
         if solved.failure:
             return None
         with np.errstate(all="ignore"):
-            values, gradients = self.criterion.slopes_of_cells(theta, solved)
+            values = self.criterion.log_cells(theta, solved)[self.criterion.exposed.cells]
+            gradients = self.criterion.scores_at(theta, solved).scores.T
         return Evaluated(values, gradients) if np.isfinite(gradients).all() else None
 
 
-def form_of(solver: Solver, counts: Counts) -> ReducedForm:
-    """The reduced form of a panel, for any kind of model."""
-    if isinstance(counts, Histories):
-        return HistoryForm.showing(solver, counts)
-    return ReducedForm.of(solver, counts)
+def form_of(criterion: Criterion) -> ReducedForm:
+    """The reduced form of a criterion's panel under its choice model, for any kind of model."""
+    if isinstance(criterion.pooling, Counts):
+        return ReducedForm.of(criterion.choice_model, criterion.pooling)
+    return HistoryForm.showing(criterion)
 
 
 def directions_of(gradients: Floats, scale: Floats) -> Decomposition:

@@ -19,7 +19,8 @@ from bayesddc.analysis.identification.reduced_form import ReducedForm, form_of
 from bayesddc.display.result import Displayed
 from bayesddc.errors import InputError, Note, counted, listing, suggestion
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.likelihood.histories import histories
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.language.expression import is_number
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.latent import Latent
@@ -240,8 +241,8 @@ def _planned_histories(
     out_of_sight = ~visible[rows.state]
     leaves = np.full(len(rows.units), np.inf)  # the period in which each unit is first unseen
     np.minimum.at(leaves, rows.unit[out_of_sight], rows.time[out_of_sight])
-    counts = histories(rows.take(np.flatnonzero(rows.time < leaves[rows.unit])), model)
-    return form_of(solver_for(counts.model), counts)
+    pooling = pool(rows.take(np.flatnonzero(rows.time < leaves[rows.unit])), model)
+    return form_of(Criterion.exact(model, pooling))
 
 
 def _only_unseen(model: Primitives, seen: Mask) -> tuple[str, ...]:
@@ -256,7 +257,7 @@ def _only_unseen(model: Primitives, seen: Mask) -> tuple[str, ...]:
 
 def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, bool], list[Note]]:
     """Whether each outcome of a counterfactual is identified, and warnings if its branch folds."""
-    model = geometry.form.solver.primitives
+    model = geometry.form.model
     theta = model.admissible.theta(geometry.points[0])
     scenarios = [scenario.on(model) for scenario in change.scenarios]
     folds = []
@@ -277,7 +278,7 @@ def identification(
     geometry: Geometry, expressions: Sequence[str], changes: Sequence[Change], notes: Sequence[Note]
 ) -> Identification:
     """Verdicts on each parameter, expression and counterfactual, after the warnings so far."""
-    model = geometry.form.solver.primitives
+    model = geometry.form.model
     verdicts = geometry.identified(of_parameters(model.parameters, expressions)).tolist()
     warnings = list(notes)
     outcomes = {}

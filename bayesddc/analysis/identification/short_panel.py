@@ -272,7 +272,7 @@ def under_identification(
     those whose payoff the normalisation gives, and ``action`` is their name.
     """
     form = geometry.form
-    model = form.solver.primitives
+    model = form.model
     periods = int(model.space.places("t", np.flatnonzero(form.seen)).max()) + 1
     theta = form.admissible.theta(geometry.points[0])
     sample = _SampledPeriods(form.solver, theta, form.seen, periods)

@@ -13,7 +13,8 @@ from bayesddc.errors import InputError, counted, listing, suggestion
 from bayesddc.inference.arviz_data import Pointwise
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels.jit import Floats
-from bayesddc.likelihood.latent_criterion import LatentCriterion
+from bayesddc.likelihood.evidence.blocks import Prediction
+from bayesddc.likelihood.pooling.histories import Histories, as_histories
 from bayesddc.model.states.grid import Grid
 
 
@@ -103,11 +104,10 @@ class HiddenStates(Displayed):
         return [f"Smoothed {listing(self._grids)}, in {counted(len(self._index), 'row')}"]
 
 
-def smoothed(criterion: LatentCriterion, theta: Floats, log_p: Floats, rows: Rows) -> Floats:
-    """The probabilities at θ of the hidden states, as the panel's rows by their joint values."""
-    counts = criterion.counts
-    filtered = criterion.filtered(criterion.logs(theta, log_p))
-    packed = counts.trellis.plan
+def smoothed(histories: Histories, prediction: Prediction, rows: Rows) -> Floats:
+    """The probabilities of the hidden states, as the panel's rows by their joint values."""
+    filtered = histories.filtered(histories.evidence.logs(prediction))
+    packed = histories.trellis.plan
     assert packed is not None
     assert rows.unit is not None
     plan = forward_filter.unpack(packed)
@@ -118,30 +118,27 @@ def smoothed(criterion: LatentCriterion, theta: Floats, log_p: Floats, rows: Row
     forward_filter.backward(packed, filtered.work, filtered.shares.ravel(), np.empty((0, 0)), nodes)
 
     # A path is a history with a type, and a row's probabilities are summed over the types.
-    types = counts.model.types
-    paths = counts.history[rows.unit][:, None] * types + np.arange(types)
-    row_nodes = first_nodes[plan.start[paths] + paths + counts.step[:, None]]
-    joint_values = np.arange(counts.layout.latent.states.shape[2])
+    types = histories.model.types
+    paths = histories.history[rows.unit][:, None] * types + np.arange(types)
+    row_nodes = first_nodes[plan.start[paths] + paths + histories.step[:, None]]
+    joint_values = np.arange(histories.layout.latent.states.shape[2])
     return sum((nodes[first[:, None] + joint_values] for first in row_nodes.T), np.zeros(1))
 
 
 def hidden_states(pointwise: Pointwise, rows: Rows, draws: int) -> HiddenStates:
     """The hidden states' probabilities in each row, averaged over some evenly spaced draws."""
     likelihood = pointwise.likelihood
-    criterion = likelihood.criterion
-    assert isinstance(criterion, LatentCriterion)
+    histories = as_histories(likelihood.criterion.pooling)
     assert rows.unit is not None
     shape = pointwise.draws.theta.shape[:2]
     picks = np.unique(np.linspace(0, np.prod(shape) - 1, draws).astype(int))
     mean = np.zeros(1)
     for chain_and_draw in zip(*np.unravel_index(picks, shape), strict=True):
-        theta, z, index = pointwise.draws.at(chain_and_draw)
-        theta = likelihood.moved(theta)
-        solved = likelihood.solve(theta, z, index)
-        mean = mean + smoothed(criterion, theta, solved.log_p, rows) / len(picks)
+        prediction = likelihood.predict(*pointwise.draws.at(chain_and_draw))
+        mean = mean + smoothed(histories, prediction, rows) / len(picks)
 
     space = likelihood.model.market.space
-    grids = {name: space.grids[name] for name in criterion.counts.layout.latent.names}
+    grids = {name: space.grids[name] for name in histories.layout.latent.names}
     time = np.zeros_like(rows.unit) if rows.time is None else rows.time
     order = np.lexsort((time, rows.unit))
     joint = mean[order].reshape(len(order), *map(len, grids.values()))

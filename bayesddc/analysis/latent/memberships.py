@@ -12,9 +12,9 @@ import xarray as xr
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import counted
 from bayesddc.inference.arviz_data import Pointwise
-from bayesddc.inference.samplers.gibbs import draw_types, memberships
+from bayesddc.inference.samplers.gibbs import draw_types
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.histories import Histories
+from bayesddc.likelihood.pooling.histories import as_histories
 
 _SURE = 0.9  # the probability at which a unit counts as surely of a type
 _MOST_DRAWN = 200_000_000  # units times draws, for the drawn types to be kept as ArviZ data
@@ -130,23 +130,22 @@ def types_of(pointwise: Pointwise, seed: int) -> Types:
     """The types' probabilities, averaged over the draws. Each draw's types follow exactly."""
     likelihood = pointwise.likelihood
     draws = pointwise.draws
-    counts = likelihood.criterion.counts
-    assert isinstance(counts, Histories)
+    histories = as_histories(likelihood.criterion.pooling)
 
     def probabilities_by_draw() -> Iterator[Floats]:
         """For each draw in turn, distinct histories by types."""
         for chain_and_draw in np.ndindex(draws.theta.shape[:2]):
-            yield memberships(likelihood, *draws.at(chain_and_draw))
+            yield likelihood.memberships(*draws.at(chain_and_draw))
 
     def unit_types() -> Indices:
         if draws.types is not None:
             return draws.types
         rng = np.random.default_rng(seed)
-        drawn = [draw_types(p, counts.history, rng) for p in probabilities_by_draw()]
+        drawn = [draw_types(p, histories.history, rng) for p in probabilities_by_draw()]
         return np.reshape(drawn, (*draws.theta.shape[:2], -1))
 
     rng = np.random.default_rng(seed)
-    sizes = counts.cells[: len(counts.start)]  # how many units have each distinct history
+    sizes = histories.cell_counts[: histories.size]  # how many units have each distinct history
     whole_sizes = np.ceil(sizes).astype(int).clip(1)
     total = np.zeros(1)
     shares = []
@@ -154,7 +153,7 @@ def types_of(pointwise: Pointwise, seed: int) -> Types:
         total = total + probabilities
         by_type = rng.multinomial(whole_sizes, probabilities)
         shares.append(sizes / whole_sizes @ by_type / sizes.sum())
-    by_unit = (total / len(shares))[counts.history]
+    by_unit = (total / len(shares))[histories.history]
     table = pd.DataFrame(by_unit, pd.Index(likelihood.units, name="unit"))
     table = table.rename_axis(columns="type")
-    return Types(table, counts.groups.data, np.array(shares), unit_types)
+    return Types(table, histories.groups.data, np.array(shares), unit_types)

@@ -70,11 +70,11 @@ def adequacy(estimated: EstimatedSet) -> Adequacy:
     if estimated.model.latent:
         return Adequacy(criterion.value(x), np.nan, 0, np.nan, opposed)
 
-    counts = criterion.counts.cells
-    block = criterion.counts.block
-    totals = criterion.counts.exposure(counts)
+    counts = criterion.pooling.cell_counts
+    block = criterion.pooling.evidence.distributions
+    totals = criterion.pooling.exposure(counts)
     # Measurements have no free counterpart, so the test is of choices and moves alone.
-    seen = (totals > 0) & (np.arange(len(counts)) < criterion.counts.discrete)
+    seen = (totals > 0) & (np.arange(len(counts)) < criterion.pooling.discrete)
     logs = criterion.log_cells(theta, criterion.solve(theta))
     occurred = seen & (counts > 0)
     fitted = float(counts[occurred] @ logs[occurred])
@@ -102,8 +102,8 @@ def adequacy(estimated: EstimatedSet) -> Adequacy:
 def _directions_used(estimated: EstimatedSet, pressed: Mask) -> int:
     """How many directions the estimate was free to take in fitting the choices and the moves."""
     rank = estimated.geometry.rank
-    if estimated.criterion.counts.measured:
-        form = replace(estimated.geometry.form, measured=())
+    if estimated.criterion.pooling.row_evidence:
+        form = replace(estimated.geometry.form, row_evidence=())
         rank = Geometry.near(form, estimated.surface.centre).rank
     if not pressed.any():
         return rank

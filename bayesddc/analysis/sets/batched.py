@@ -50,9 +50,9 @@ def maxima(criterion: Criterion, start: Floats, cells: Floats) -> Floats:
     """
     at_start = criterion.scores(start)
     scale = criterion.derivatives(start, False).weights ** -0.5
-    exposed = criterion.counts.exposure(criterion.counts.cells) > 0
+    exposed = criterion.pooling.exposure(criterion.pooling.cell_counts) > 0
     counts = cells[:, exposed]
-    totals = np.array([criterion.counts.exposure(row)[exposed] for row in cells])
+    totals = np.array([criterion.pooling.exposure(row)[exposed] for row in cells])
     x = np.tile(start, (len(cells), 1))
     estimates = np.full(x.shape, np.nan)
     active = np.arange(len(cells))

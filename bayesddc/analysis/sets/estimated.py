@@ -15,12 +15,12 @@ from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, Note, counted
-from bayesddc.estimators.fragility import fragility
-from bayesddc.estimators.method import Method, optima, prepare
-from bayesddc.inference.branches import rival_notes
+from bayesddc.estimators.full import Full
+from bayesddc.estimators.pseudo.fragility import fragility
+from bayesddc.inference.branches import other_branch_warning
 from bayesddc.inference.relabel import Labels, natural_units
 from bayesddc.inference.search.information import information
-from bayesddc.inference.search.multistart import local_maximum
+from bayesddc.inference.search.multistart import local_maximum, optima
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.model.primitives import Primitives
@@ -51,9 +51,9 @@ class EstimatedSet:
     def of(cls, model: Primitives, panel: Panel) -> Self:
         """Maximise, and find points of the set from many starts, so as to reach separate pieces."""
         model.parameters.require_free()
-        criterion, notes = prepare(model, panel, Method(), penalised=False)
+        criterion, notes, _ = Full().prepare(model, panel, penalised=False)
         best, *other_optima = optima(criterion, penalised=False)
-        notes = notes + rival_notes(criterion) + fragility(criterion, best.x)
+        notes = [*notes, *other_branch_warning(criterion), *fragility(criterion, best.x)]
         _require_maximum(model, criterion, best.x)
 
         geometry = geometry_of(criterion, best.x)
@@ -74,12 +74,13 @@ class EstimatedSet:
         origins = points[:: math.ceil(len(points) / len(_WALK_STEP_SIZES))]
         for origin, step_size in zip(origins, _WALK_STEP_SIZES, strict=False):
             points += surface.random_walk(origin, 10 * min(geometry.flat, 3), rng, step_size)[1::2]
-        return cls(replace(criterion, start=start), panel, geometry, surface, points, notes)
+        criterion = replace(criterion, choice_model=criterion.choice_model.starting_from(start))
+        return cls(criterion, panel, geometry, surface, points, notes)
 
     @property
     def model(self) -> Primitives:
         """The model's primitives."""
-        return self.criterion.solver.primitives
+        return self.criterion.model
 
     @property
     def theta(self) -> Floats:
@@ -126,7 +127,7 @@ class EstimatedSet:
         """Split some draws into batches whose derivatives are small enough to take at once."""
         if not draws:
             return []
-        numbers_a_draw = len(self.criterion.counts.cells) * len(self.middle)
+        numbers_a_draw = len(self.criterion.pooling.cell_counts) * len(self.middle)
         size = min(max(_BATCH_NUMBERS // numbers_a_draw, 1), _BATCH_DRAWS)
         return [slice(k, k + size) for k in range(0, draws, size)]
 
@@ -145,7 +146,7 @@ class EstimatedSet:
         """Estimates of x from the Bayesian bootstrap, one a row. A failed one is NaN."""
         rng = np.random.default_rng(seed)
         estimates = np.empty((draws, len(self.surface.centre)))
-        counts = self.criterion.counts
+        counts = self.criterion.pooling
         unit_weights = self.panel._rows.unit_weights()
         batches = self._batches(draws)
         cells = (

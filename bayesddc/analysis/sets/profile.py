@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesddc.analysis.sets.estimated import EstimatedSet
 from bayesddc.inference.search.multistart import local_maximum
-from bayesddc.inference.search.newton import Derivatives
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.derivatives import Derivatives
 
 _GRID_POINTS = 25
 

@@ -57,11 +57,11 @@ class SliceCriterion:
 
     def _cell_weights(self) -> Floats:
         """Each cell's weight in Q: its state's share of the choices, or its row's of the moves."""
-        counts = self.estimated.criterion.counts
+        counts = self.estimated.criterion.pooling
         sizes = [counts.pairs, *(len(law.probabilities) for law in self.estimated.model.free_laws)]
         edges = np.cumsum(sizes)[:-1]
-        exposures = np.split(counts.exposure(counts.cells), edges)
-        totals = [max(cells.sum(), 1e-300) for cells in np.split(counts.cells, edges)]
+        exposures = np.split(counts.exposure(counts.cell_counts), edges)
+        totals = [max(cells.sum(), 1e-300) for cells in np.split(counts.cell_counts, edges)]
         return np.concatenate([part / total for part, total in zip(exposures, totals, strict=True)])
 
     def graph(self, point: Tensor) -> Tensor:

@@ -89,12 +89,14 @@ class Stepper:
     ) -> dict[str, Floats]:
         """Draw each measurement for each state and action, with NaN where it is not taken."""
         measured = {}
-        for name, measurement in self.market.measurements.items():
-            means, deviations = np.full((2, len(self.market.pairs)), np.nan)
-            means[measurement.pairs] = measurement.means(self.theta, self.solved.values)
-            deviations[measurement.pairs] = measurement.sd.value(self.theta)
-            pairs = self.market.pair_at[states, actions]
-            measured[name] = means[pairs] + deviations[pairs] * rng.normal(size=len(pairs))
+        for measurement in self.market.measurements.values():
+            plays = self.model.plays_of(states, actions)
+            # The last entry is for where the measurement cannot be taken.
+            means = np.append(measurement.means(self.theta, self.solved.values), np.nan)
+            deviations = np.append(measurement.sd.value(self.theta), np.nan)
+            for player, column in enumerate(measurement.columns):
+                rows = measurement.rows_of(plays[:, player])
+                measured[column] = means[rows] + deviations[rows] * rng.normal(size=len(rows))
         return measured
 
 

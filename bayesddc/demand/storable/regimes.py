@@ -18,8 +18,9 @@ from scipy.special import log_softmax
 
 from bayesddc.demand.storable.brands import Brands, summing_matrix
 from bayesddc.errors import ConvergenceError
-from bayesddc.inference.search.newton import Derivatives, newton_ascent
+from bayesddc.inference.search.newton import newton_ascent
 from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.likelihood.derivatives import Derivatives
 from bayesddc.model.parameters.polytope import Polytope
 
 # The standard deviations of the normal priors on the logit's coefficients.

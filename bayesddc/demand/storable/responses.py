@@ -28,8 +28,9 @@ from bayesddc.demand.storable.estimate import StorableProblem
 from bayesddc.demand.storable.evidence import SALE_DEPTH, evidence, patterns
 from bayesddc.demand.storable.regimes import sufficiency
 from bayesddc.errors import ConvergenceError, InputError, suggestion
-from bayesddc.inference.search.newton import Derivatives, newton_ascent
+from bayesddc.inference.search.newton import newton_ascent
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.derivatives import Derivatives
 from bayesddc.model.language.term import Term
 from bayesddc.model.parameters.polytope import Polytope
 from bayesddc.model.states.grid import Grid

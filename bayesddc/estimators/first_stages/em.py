@@ -8,163 +8,204 @@ the best response. ``frequency`` and ``logit`` go on from there to the maximum o
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesddc.errors import Note
 from bayesddc.estimators.first_stages.free_mixture import FreeMixture
 from bayesddc.estimators.first_stages.frequencies import (
     NO_FIRST_STAGE,
     FirstStage,
-    frequency_share,
-    thin,
+    model_free,
+    towards_best_response,
 )
-from bayesddc.estimators.latent_maxima import maxima, pooled_probabilities, scattered
 from bayesddc.inference.relabel import Labels
+from bayesddc.inference.search.latent import distinct_maxima, expected_choices, scattered_starts
 from bayesddc.inference.search.multistart import local_maximum
 from bayesddc.kernels.jit import Floats
-from bayesddc.likelihood.criterion import objective_of
-from bayesddc.likelihood.latent_criterion import LatentCriterion
+from bayesddc.likelihood.criterion import Criterion, objective_of
+from bayesddc.likelihood.pooling.histories import as_histories
 
-MOST_ROUNDS, _MOST_EM, _REPEATED = 200, 3000, 150
-_MOST_LINEAR = 2000
+_MOST_ROUNDS, _MOST_MIXTURE_ROUNDS, _MOST_REPEATED = 200, 3000, 150
+_ROUNDS_TO_CHOOSE_SHARE = 8
+_MOST_LINEAR = 2000  # logs, for which the free mixture's EM is taken to first order
+
 # Maximises a criterion from a point near its maximum.
-type Top = Callable[[LatentCriterion, Floats], Floats]
+type _Maximiser = Callable[[Criterion, Floats], Floats]
 
 
-def top_near(penalised: bool, given: LatentCriterion, x: Floats) -> Floats:
-    """The maximum that a climb from x reaches."""
+def pooled_frequencies(criterion: Criterion) -> Floats:
+    """Smoothed choice frequencies by pair that ignore whatever is unseen."""
+    return model_free("auto", 1, criterion.model, criterion.pooling.choices).probabilities
+
+
+def nearby_maximum(penalised: bool, criterion: Criterion, x: Floats) -> Floats:
+    """The maximum that a search from x reaches."""
     if not len(x):
         return x
+    admissible = criterion.admissible
     with np.errstate(all="ignore"):
-        objective, admissible = objective_of(given, penalised), given.admissible
-        return local_maximum(objective, admissible, x + 1e-7 * (admissible.inside(x) - x), 100).x
+        start = x + 1e-7 * (admissible.inside(x) - x)
+        return local_maximum(objective_of(criterion, penalised), admissible, start, 100).x
 
 
-def response(given: LatentCriterion, x: Floats) -> tuple[Floats, Floats]:
-    """Ψ at x, and the counts by pair that are expected under it."""
-    solved = given.solver.require(theta := given.admissible.theta(x), given.policy)
-    expected = given.expected(given.filtered(given.logs(theta, solved.log_p)))
-    return np.exp(solved.log_p), expected[: len(solved.log_p)]
+class _Rounds(NamedTuple):
+    """Where EM stopped: the maximum, the first stage there, and the number of rounds."""
+
+    x: Floats
+    stage: FirstStage
+    number: int
 
 
-def _stage(given: LatentCriterion, x: Floats, share: Floats | None) -> FirstStage:
-    model, (target, counts) = given.counts.model, response(given, x)
-    if share is None:
-        share = frequency_share(model, counts, target)
-        share = np.where(thin(model, counts), share, 1.0) if model.is_game else share
-    return FirstStage(model, counts, share, target, None, "the model's own best response")
-
-
-def _rounds(
-    criterion: LatentCriterion,
-    top: Top,
+def _em(
+    criterion: Criterion,
+    maximise: _Maximiser,
     x: Floats,
     probabilities: Floats,
     share: Floats | None,
     most: int,
-) -> tuple[Floats, FirstStage, int]:
-    """EM until it settles. The frequencies' share is chosen in the first rounds, unless given."""
-    for turn in range(1, most + 1):
-        stage = _stage(given := criterion.given(probabilities), x := top(given, x), share)
-        share = stage.share if turn >= 8 else share
-        before, probabilities = probabilities, stage.probabilities
-        if share is not None and np.abs(probabilities - before).max() < 1e-6:
+) -> _Rounds:
+    """Run EM until it settles. Unless given, the frequencies' share is chosen in early rounds."""
+    for number in range(1, most + 1):
+        pseudo = criterion.given(probabilities)
+        x = maximise(pseudo, x)
+        theta = criterion.admissible.theta(x)
+        solved = pseudo.choice_model.require(theta)
+        counts, target = expected_choices(pseudo, theta, solved), np.exp(solved.log_p)
+        stage = towards_best_response(criterion.model, counts, target, None, share)
+        if number >= _ROUNDS_TO_CHOOSE_SHARE:
+            share = stage.share
+        change = np.abs(stage.probabilities - probabilities).max()
+        probabilities = stage.probabilities
+        if share is not None and change < 1e-6:
             break
-    return x, stage, turn
+    return _Rounds(x, stage, number)
 
 
 @dataclass(frozen=True, eq=False)
-class Stages:
-    """A settled first stage, which can be run again for other weights."""
+class EmFirstStage:
+    """The first stage ``auto`` at its maximum x, which can be run again for other weights."""
 
-    criterion: LatentCriterion
+    criterion: Criterion
     x: Floats
     stage: FirstStage
-    mixture: FreeMixture | None
-    turns: int
+    rounds: int
+
+    @property
+    def probabilities(self) -> Floats:
+        """P̂ by pair."""
+        return self.stage.probabilities
+
+    def reweighted(self, cell_counts: Floats, maximise: _Maximiser) -> Floats:
+        """P̂ for slightly different counts, with a quick way to maximise."""
+        criterion, most = (
+            replace(self.criterion, redrawn=cell_counts),
+            min(self.rounds, _MOST_REPEATED),
+        )
+        again = _em(criterion, maximise, self.x, self.stage.probabilities, self.stage.share, most)
+        return again.stage.probabilities
+
+    @property
+    def _settled(self) -> bool:
+        return self.rounds < _MOST_ROUNDS
+
+    def warnings(self) -> list[Note]:
+        """Why the first stage may be far off."""
+        notes = self.stage.unseen_in_reach(self.criterion.solver)
+        if not self._settled:
+            text = (
+                "The first stage's EM did not settle, as happens when the data barely tell the "
+                "types' choice probabilities apart. The estimates may be far off. "
+                f"{NO_FIRST_STAGE}"
+            )
+            notes.append(Note("first_stage_unsettled", text))
+        return notes
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureFirstStage(EmFirstStage):
+    """The maximum of a free mixture, reached from the first stage ``auto``."""
+
+    mixture: FreeMixture
 
     @cached_property
-    def free(self) -> tuple[Floats, int]:
-        """The free mixture's logs, and the rounds that they took."""
-        assert self.mixture is not None
-        criterion, probabilities = self.criterion, self.stage.probabilities
-        logs = criterion.logs(
-            criterion.admissible.theta(self.x), np.log(np.maximum(probabilities, 1e-12))
-        )
-        totals = criterion.counts.model.state_totals(self.stage.counts)
-        for turn in range(_MOST_EM):  # noqa: B007
+    def _maximum(self) -> tuple[Floats, int]:
+        """The free mixture's logs, and the rounds that they took before the last."""
+        theta, model = self.criterion.admissible.theta(self.x), self.criterion.model
+        logs = self.mixture.logs_at(theta, np.maximum(self.stage.probabilities, 1e-12))
+        totals = model.state_totals(self.stage.counts)
+        for number in range(_MOST_MIXTURE_ROUNDS):
             before, logs = logs, self.mixture.step(logs)
             # In standard errors, since a state that no unit of a type reaches may drift for ever.
-            change = (np.exp(logs) - np.exp(before))[: len(totals)] * np.sqrt(totals)
-            if np.abs(change).max() < 1e-5:
-                break
-        return logs, turn
+            change = np.exp(logs[: len(totals)]) - np.exp(before[: len(totals)])
+            if np.abs(change * np.sqrt(totals)).max() < 1e-5:
+                return logs, number
+        return logs, _MOST_MIXTURE_ROUNDS
 
     @cached_property
-    def _repeated(self) -> Floats:
+    def _accumulated(self) -> Floats:
         """What a small first step of the free mixture's EM adds up to, over 256 rounds or more."""
-        assert self.mixture is not None
-        (logs, turns), total = self.free, np.eye(len(self.free[0]))
-        after = self.mixture.step(logs)
+        logs, rounds = self._maximum
+        total, after = np.eye(len(logs)), self.mixture.step(logs)
         power = np.array([self.mixture.step(logs + 1e-4 * row) - after for row in total]) / 1e-4
-        for _ in range(max(turns, 255).bit_length()):
+        for _ in range(max(rounds, 255).bit_length()):
             total, power = total + total @ power, power @ power
         return total
 
-    def probabilities(self, cells: Floats | None = None, top: Top | None = None) -> Floats:
-        """P̂: for the data, or for other counts with a way to maximise."""
-        if self.mixture:
-            logs, turns = self.free
-            if cells is not None and len(logs) <= _MOST_LINEAR:
-                logs = logs + (self.mixture.step(logs, cells) - logs) @ self._repeated
-            for _ in range(
-                min(turns, _REPEATED) * (cells is not None and len(logs) > _MOST_LINEAR)
-            ):
-                logs = self.mixture.step(logs, cells)
-            return np.exp(logs[: len(self.stage.counts)])
-        if top is None:
-            return self.stage.probabilities
-        again = replace(self.criterion, redrawn=cells)
-        most = min(self.turns, _REPEATED)
-        return _rounds(again, top, self.x, self.stage.probabilities, self.stage.share, most)[
-            1
-        ].probabilities
+    @property
+    def probabilities(self) -> Floats:
+        """P̂ by pair."""
+        return np.exp(self._maximum[0][: len(self.stage.counts)])
+
+    def reweighted(self, cell_counts: Floats, maximise: _Maximiser) -> Floats:
+        """P̂ for slightly different counts. The free mixture needs no maximiser."""
+        logs, rounds = self._maximum
+        if len(logs) <= _MOST_LINEAR:
+            logs = logs + (self.mixture.step(logs, cell_counts) - logs) @ self._accumulated
+        else:
+            for _ in range(min(rounds, _MOST_REPEATED)):
+                logs = self.mixture.step(logs, cell_counts)
+        return np.exp(logs[: len(self.stage.counts)])
+
+    @property
+    def _settled(self) -> bool:
+        return self._maximum[1] < _MOST_MIXTURE_ROUNDS
+
+    def warnings(self) -> list[Note]:
+        """Why the first stage may be far off."""
+        notes, histories = super().warnings(), as_histories(self.criterion.pooling)
+        periods = self.stage.counts.sum() / max(len(self.criterion.model.space.players), 1)
+        if periods < 3 * self.criterion.cell_counts[: histories.size].sum():
+            text = (
+                "A mixture with free choice probabilities needs at least three periods a unit, and "
+                "these data have fewer on average. It stays near the model's own estimate. "
+                f"{NO_FIRST_STAGE}"
+            )
+            notes.append(Note("short_histories", text))
+        return notes
 
 
-def settled(criterion: LatentCriterion, penalised: bool, kind: str, degree: int) -> Stages:
-    """EM from the best few maxima of the pseudo-likelihood at pooled frequencies."""
-    top, pooled, admissible = (
-        partial(top_near, penalised),
-        pooled_probabilities(criterion),
-        criterion.admissible,
-    )
-    points = scattered(criterion)
-    points = maxima(criterion.given(pooled), penalised, points)[:3] if len(points[0]) else points
-    labels, found = Labels.of(criterion.counts.model), list[tuple[float, int, Stages]]()
+def em_first_stage(criterion: Criterion, penalised: bool, kind: str, degree: int) -> EmFirstStage:
+    """Run EM from the best few maxima of the pseudo-likelihood at pooled frequencies."""
+    admissible, pooled = criterion.admissible, pooled_frequencies(criterion)
+    points = scattered_starts(criterion, pooled)
+    if len(admissible.kept):
+        points = distinct_maxima(criterion.given(pooled), penalised, points)[:3]
+    labels, runs = Labels.of(criterion.model), list[_Rounds]()
     for x in points:
-        if labels.interchangeable(criterion, theta := admissible.theta(x)):
+        theta = admissible.theta(x)
+        if labels.interchangeable(criterion, theta):
             x = labels.moved(theta, labels.ascending(theta))[admissible.kept]
-        x, stage, turns = _rounds(criterion, top, x, pooled, None, MOST_ROUNDS)
-        mixture = None if kind == "auto" else FreeMixture(criterion, kind, degree)
-        value = objective_of(criterion.given(stage.probabilities), penalised).value(x)
-        found.append((-round(value, 2), len(found), Stages(criterion, x, stage, mixture, turns)))
-    return min(found)[2]
-
-
-def warnings_of(first: Stages) -> list[str]:
-    """Why the first stage may be far off."""
-    criterion, model = first.criterion, first.criterion.counts.model
-    notes = first.stage.unseen_in_reach(criterion.solver)
-    if first.free[1] == _MOST_EM - 1 if first.mixture else first.turns == MOST_ROUNDS:
-        notes.append(
-            "The first stage's EM did not settle, as happens when the data barely tell the types' "
-            f"choice probabilities apart. The estimates may be far off. {NO_FIRST_STAGE}"
+        runs.append(
+            _em(criterion, partial(nearby_maximum, penalised), x, pooled, None, _MOST_ROUNDS)
         )
-    choices = first.stage.counts.sum() / max(len(model.space.players), 1)
-    if first.mixture and choices < 3 * criterion.weights[: len(criterion.counts.start)].sum():
-        notes.append(
-            "A mixture with free choice probabilities needs at least three periods a unit, and "
-            "these data have fewer on average. It stays near the model's own estimate. "
-            f"{NO_FIRST_STAGE}"
-        )
-    return notes
+
+    def fit_of(run: _Rounds) -> float:
+        objective = objective_of(criterion.given(run.stage.probabilities), penalised)
+        return round(objective.value(run.x), 2)  # so that of runs that tie, the first is taken
+
+    best = max(runs, key=fit_of)
+    if kind == "auto":
+        return EmFirstStage(criterion, *best)
+    return MixtureFirstStage(criterion, *best, FreeMixture(criterion, kind, degree))

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import log_softmax
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.inference.search.newton import Derivatives, newton_ascent
+from bayesddc.inference.search.newton import newton_ascent
 from bayesddc.kernels.jit import Floats, Mask
+from bayesddc.likelihood.derivatives import Derivatives
 from bayesddc.model.parameters.polytope import Polytope
 
 RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choices separate

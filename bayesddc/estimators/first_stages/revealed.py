@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ConvergenceError, InputError, listing
+from bayesddc.errors import ConvergenceError, InputError, Note, listing
 from bayesddc.estimators.first_stages.frequencies import FirstStage, model_free
 from bayesddc.inference.search.multistart import local_maximum, search, starts
-from bayesddc.inference.search.newton import Derivatives
 from bayesddc.kernels.jit import Floats, Mask
-from bayesddc.likelihood.counts import Counts, count, require_frequencies
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.counts import Counts, count
 from bayesddc.model.language.term import Term, stack
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.solver import Solver, solver_for
@@ -24,29 +24,6 @@ class Reading(NamedTuple):
 
     probabilities: Floats
     x: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class _Moves:
-    """The log-likelihood of the observed moves alone."""
-
-    model: Primitives
-    laws: Term
-    counts: Floats
-    exposure: Floats
-
-    def value(self, x: Floats) -> float:
-        probabilities = self.laws.value(self.model.admissible.theta(x))
-        total = self.counts[self.counts > 0] @ np.log(probabilities[self.counts > 0])
-        return float(total) if np.isfinite(total) and probabilities.min() > -1e-12 else -np.inf
-
-    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        admissible = self.model.admissible
-        probabilities = np.maximum(self.laws.value(theta := admissible.theta(x)), 1e-100)
-        scores = admissible.basis.T @ self.laws.jacobian(theta) / probabilities
-        curvature = (scores * self.exposure * probabilities) @ scores.T
-        weights = np.maximum(np.diag(curvature), 1e-10 / admissible.spread**2)
-        return Derivatives(scores @ self.counts, curvature, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +39,7 @@ class Revealed:
 
     @classmethod
     def of(cls, model: Primitives, panel: Panel, kind: str, degree: int, laws: bool = True) -> Self:
-        """Count a panel."""
-        require_frequencies(model, "A closed form, like least squares,")
+        """Count a panel, for a model that has no types and no hidden states."""
         return cls(solver_for(model), count(panel._rows, model), panel, kind, degree, laws)
 
     @property
@@ -82,11 +58,11 @@ class Revealed:
         return model_free(self.kind, self.degree, self.model, self.counts.choices)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """The data's own warnings."""
         return list(dict.fromkeys(self.panel.warnings + self.counts.warnings))
 
-    def extrapolation(self, needed: Mask) -> list[str]:
+    def extrapolation(self, needed: Mask) -> list[Note]:
         """A warning if the first stage has filled in some of the ``needed`` states."""
         remedy = "Use bounds to assume nothing about them."
         return [] if self.kind == "frequency" else self.stage.extrapolation(needed, remedy)
@@ -102,9 +78,8 @@ class Revealed:
         )
         return np.divide(counts, totals, out=np.where(alone, 1.0, np.nan), where=totals > 0)
 
-    def _moves(self, cells: Floats) -> _Moves:
-        own = slice(self.counts.pairs, self.counts.discrete)
-        return _Moves(self.model, self._free_laws, cells[own], self.counts.exposure(cells)[own])
+    def _moves(self, cells: Floats) -> Criterion:
+        return Criterion.of_moves(self.model, self.counts, cells)
 
     @cached_property
     def _free_laws(self) -> Term:
@@ -113,14 +88,14 @@ class Revealed:
     @cached_property
     def estimate(self) -> Reading:
         """From the data as they are."""
-        admissible, cells = self.model.admissible, self.counts.cells
+        admissible, cells = self.model.admissible, self.counts.cell_counts
         x = admissible.probes[0]
         if len(self._free_laws):
             moves = self._moves(cells)
-            slopes = admissible.basis.T @ moves.laws.jacobian(admissible.theta(x))
-            slopes = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
-            observed = slopes * (moves.exposure > 0)
-            if np.linalg.matrix_rank(observed, 1e-9) < np.linalg.matrix_rank(slopes, 1e-9):
+            jacobian = admissible.basis.T @ self._free_laws.jacobian(admissible.theta(x))
+            jacobian = jacobian / (np.abs(jacobian).max(axis=1, keepdims=True) + 1e-300)
+            observed = jacobian * (moves.pooling.exposure(moves.cell_counts) > 0)
+            if np.linalg.matrix_rank(observed, 1e-9) < np.linalg.matrix_rank(jacobian, 1e-9):
                 raise InputError(
                     "This assumes that the laws are known, or follow from the observed moves, but "
                     "those do not give the law of "
@@ -132,11 +107,11 @@ class Revealed:
 
     def draws(self, size: int, seed: int) -> Iterator[Reading]:
         """From reweighted data."""
-        random, sizes = np.random.default_rng(seed), self.panel._rows.unit_weights()
+        rng, sizes = np.random.default_rng(seed), self.panel._rows.unit_weights()
         admissible, x = self.model.admissible, self.estimate.x
         start = x + 1e-4 * (admissible.inside(x) - x)
         for _ in range(size):
-            cells = self.counts.redraw(random, sizes)
+            cells = self.counts.redraw(rng, sizes)
             if len(self._free_laws):
                 with np.errstate(all="ignore"):
                     optimum = local_maximum(self._moves(cells), admissible, start, 300, near=True)

@@ -17,7 +17,7 @@ import numpy as np
 
 from bayesddc.estimators.forward.policy import Policy
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.likelihood.observed import Observed
+from bayesddc.likelihood.pooling.observed import Observed
 from bayesddc.model.language.term import Term
 from bayesddc.model.parameters.ranges import Ranges
 from bayesddc.model.primitives import Primitives
@@ -89,18 +89,18 @@ class Paths:
     @cached_property
     def sizes(self) -> Indices:
         """Each pair's number of twins in a batch. The more often a state is seen, the more."""
-        static, choices = self.seen.static, self.seen.counts.choices
-        visits = static.state_totals(choices) / choices.sum()
+        layout, choices = self.seen.layout, self.seen.counts.choices
+        visits = layout.row_totals(choices) / choices.sum()
         wanted = visits * np.clip(choices.sum(), _FEWEST_CHOICES, _MOST_CHOICES) * self.depth
         wanted, inverse = np.unique(np.ceil(wanted - 1e-9).astype(int), return_inverse=True)
         primes = np.array([_prime_from(n) for n in wanted.tolist()])[inverse]
-        return np.where(static.first_pair == np.arange(len(choices)), 0, primes)
+        return np.where(layout.first_pair == np.arange(len(choices)), 0, primes)
 
     def __call__(self, batch: int) -> Simulated:
         """The means over one batch, whose random numbers depend on its number alone."""
-        static, sizes = self.seen.static, self.sizes
-        starts = self.seen.player_states[static.pairs.states]
-        first_actions = np.stack([static.actions, static.actions[static.first_pair]], axis=1)
+        layout, actions, sizes = self.seen.layout, self.seen.actions, self.sizes
+        starts = self.seen.player_states[layout.states]
+        first_actions = np.stack([actions, actions[layout.first_pair]], axis=1)
         walk = _Walk(self)
         ends = sizes.cumsum()
         together = _TOGETHER // max(walk.players, 5)
@@ -112,7 +112,7 @@ class Paths:
             np.add.at(totals, pairs, walk.differences(lattice, starts[pairs], first_actions[pairs]))
         totals /= np.maximum(sizes, 1)[:, None]
         # Dividing by the scale takes the quotient rule.
-        scale = walk.scale(self.seen.player_states)[static.pairs.states]
+        scale = walk.scale(self.seen.player_states)[layout.states]
         totals /= scale[:, :1]
         totals[:, 1:] -= totals[:, :1] * scale[:, 1:] / scale[:, :1]
         return Simulated(

@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from bayesddc.errors import Note
 from bayesddc.estimators.first_stages.logit import RIDGE, Logit
 from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.likelihood.observed import Observed
+from bayesddc.likelihood.pooling.observed import Observed
 from bayesddc.model.states.space import Space
 
 _MOST_DEGREE = 3
@@ -65,7 +65,7 @@ class Policy:
         A term that the earlier ones span in the data is left out.
         """
         players, states = np.divmod(seen.player_states, space.size)
-        counts = seen.static.by_state(seen.counts.choices)
+        counts = seen.choice_table
         weights = counts.sum(axis=1)
         rows = np.arange(len(players))
         own = [variable[players % len(variable), rows] for variable in variables(space, states)]
@@ -87,7 +87,7 @@ class Policy:
                     basis = np.vstack([basis, residual / np.linalg.norm(residual)])
                     columns.append(column)
                     terms.append(term)
-        logit = Logit(np.transpose(columns), seen.static.pair_at >= 0, counts, RIDGE)
+        logit = Logit(np.transpose(columns), seen.allowed, counts, RIDGE)
         ranges = np.array([values.min(axis=1), values.max(axis=1)])
         coefficients = logit.maximum().reshape(len(columns), -1)
         return cls(space, means, deviations, ranges, terms, logit, coefficients)

@@ -6,7 +6,7 @@ between the two is  a(β) - B(β) θ.  For each β that is a regression, with re
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,9 +17,9 @@ import scipy.sparse
 
 from bayesddc.errors import ConvergenceError, Note
 from bayesddc.estimators.first_stages.revealed import Reading
-from bayesddc.estimators.fragility import fragility
 from bayesddc.estimators.least_squares.contraction import sufficient_condition
 from bayesddc.estimators.least_squares.design import Design
+from bayesddc.estimators.pseudo.fragility import fragility
 from bayesddc.inference.branches import on_branch
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.likelihood.criterion import Criterion
@@ -219,7 +219,7 @@ class _SingleAgentRegression(Regression):
 
     def appraise(self, x: Floats) -> Appraisal:
         revealed = self.design.revealed
-        return Appraisal(Criterion(revealed.solver, revealed.counts).value(x), None, [])
+        return Appraisal(Criterion.exact(revealed.model, revealed.counts).value(x), None, [])
 
     def sufficient_condition(self, fit: Fitted, highest: float) -> dict[str, Any] | None:
         regressors = self.system(self.design.value_in(fit.x)).regressors
@@ -241,11 +241,11 @@ class _GameRegression(Regression):
 
     def appraise(self, x: Floats) -> Appraisal:
         solver = self.solver
-        criterion = Criterion(solver, self.design.revealed.counts)
+        criterion = Criterion.exact(self.design.model, self.design.revealed.counts)
         response = solver.require(self.design.model.admissible.theta(x), self.policy)
         radius = spectral_radius(solver, response)
         nearest = solver.near(response.numbers, self.policy)
-        notes = fragility(replace(criterion, policy=self.policy), x)
+        notes = fragility(criterion.given_policy(self.policy), x)
         value = np.nan if nearest.failure else on_branch(criterion, x, nearest).value(x)
         return Appraisal(value, radius, notes)
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.errors import ConvergenceError, Note, listing
+from bayesddc.estimators.discount_profile import DiscountProfile
 from bayesddc.estimators.estimate import Estimate
 from bayesddc.estimators.first_stages.frequencies import thin
 from bayesddc.estimators.first_stages.revealed import Reading
 from bayesddc.estimators.least_squares.design import Design
-from bayesddc.estimators.least_squares.profile import DiscountProfile
 from bayesddc.estimators.least_squares.regression import Fitted, Held, Regression, regression_for
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.workers.seam import spread
@@ -243,8 +243,9 @@ def least_squares(search: Search) -> Estimate:
     """The estimate that a search gives, with the full log-likelihood at it."""
     notes = search.notes()
     appraisal = search.regression.appraise(search.best.x)
+    table = search.table()
     return Estimate(
-        search.table(),
+        table,
         appraisal.log_likelihood,
         "least-squares",
         search.design.revealed.panel.observations,
@@ -252,4 +253,6 @@ def least_squares(search: Search) -> Estimate:
         (*notes, *appraisal.notes),
         profile=search.profile(),
         spectral_radius=appraisal.spectral_radius,
+        _title="Least squares on value differences",
+        _has_errors=bool(table["standard_error"].notna().any()),
     )

@@ -64,7 +64,7 @@ def _groups(solver: GameSolver, equilibria: list[Solved], distances: Floats) -> 
 
     nearest = distances.argsort(axis=1)[:, 1 : 1 + _NEIGHBOURS]
     for rank, row in np.ndindex(nearest.shape[::-1]):
-        link(row, nearest[row, rank])
+        link(row, int(nearest[row, rank]))
     # Neighbours alone leave gaps, so the groups also try their closest pairs.
     members = [np.flatnonzero(group == k) for k in np.unique(group)]
     for first, second in itertools.combinations(sorted(members, key=len)[-_MOST_GROUPS:], 2):

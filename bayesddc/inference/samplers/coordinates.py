@@ -11,9 +11,10 @@ import scipy.linalg
 from bayesddc.errors import ModelError
 from bayesddc.inference.samplers.density import Density
 from bayesddc.inference.samplers.stretch import Stretch
-from bayesddc.inference.search.newton import Derivatives, difference_hessian, newton_ascent
+from bayesddc.inference.search.newton import newton_ascent
 from bayesddc.kernels import unbounded
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.derivatives import Derivatives, difference_hessian, root_covariance
 from bayesddc.model.parameters.polytope import Polytope
 
 _MOST_ROWS = 1500
@@ -154,13 +155,6 @@ def conditional_normal(mean: Floats, covariance: Floats) -> Floats:
     inverse = scipy.linalg.solve_triangular(factor, np.eye(len(mean)), lower=True)
     slopes = np.tril(-spread[:, None] * inverse, -1)
     return np.column_stack([slopes, mean - slopes @ mean, spread])
-
-
-def root_covariance(curvature: Floats) -> Floats:
-    """A square root of a curvature's inverse. Directions that bend the wrong way are mirrored."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
-    sizes, directions = np.linalg.eigh(curvature / np.outer(scale, scale))
-    return directions / np.sqrt(np.maximum(np.abs(sizes), 1e-13)) / scale[:, None]
 
 
 @dataclass(frozen=True, eq=False)

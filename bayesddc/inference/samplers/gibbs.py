@@ -17,20 +17,9 @@ from bayesddc.inference.samplers.retries import with_retries
 from bayesddc.inference.samplers.runs import Run, Settings, statistics_of
 from bayesddc.inference.samplers.target import Target
 from bayesddc.kernels.jit import Floats, Indices
-from bayesddc.likelihood.latent_criterion import LatentCriterion
+from bayesddc.likelihood.pooling.histories import as_histories
 from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.language.term import INTERPRETED
-from bayesddc.solvers.solver import NONE
-
-
-def memberships(
-    likelihood: Likelihood, theta: Floats, z: Floats = NONE, index: Floats = NONE
-) -> Floats:
-    """The probability of each type given θ, a row for each distinct history."""
-    criterion, theta = likelihood.criterion, likelihood.moved(theta)
-    assert isinstance(criterion, LatentCriterion)
-    logs = criterion.logs(theta, likelihood.solve(theta, z, index).log_p)
-    return criterion.filtered(logs).shares[: len(criterion.counts.start)]
 
 
 def draw_types(shares: Floats, history: Indices, rng: np.random.Generator) -> Indices:
@@ -48,15 +37,14 @@ class Gibbs:
     @property
     def _history(self) -> Indices:
         """The number of each unit's distinct history."""
-        assert isinstance(self.likelihood.criterion, LatentCriterion)
-        return self.likelihood.criterion.counts.history
+        return as_histories(self.likelihood.criterion.pooling).history
 
     def target(self, density: Density, curvature: Floats, relabel: Callable[[Run], Run]) -> Target:
         """The target around the anchor, with the covariance given some likely types."""
         likelihood = self.likelihood
         admissible = likelihood.model.admissible
         x = likelihood.anchor[admissible.kept]
-        shares = memberships(likelihood, likelihood.anchor)
+        shares = likelihood.memberships(likelihood.anchor)
         point = np.append(x, draw_types(shares, self._history, np.random.default_rng(0)))
         conditional = Target.around(_given_types(density, point, len(x)), admissible, x, curvature)
         return replace(conditional, density=density, mean=x, relabel=relabel)
@@ -101,7 +89,7 @@ class Gibbs:
                 for draw in range(-settings.tune, settings.draws):
                     if draw == 0:
                         step.stop_tuning()
-                    drawn = draw_types(memberships(likelihood, admissible.theta(x)), history, rng)
+                    drawn = draw_types(likelihood.memberships(admissible.theta(x)), history, rng)
                     point[n:] = drawn
                     statuses.clear()
                     moved, (statistics,) = step.step({"z": z})

@@ -16,11 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc.errors import ConvergenceError, Note, in_series
 from bayesddc.inference.branches import (
-    anchor_of,
     neighbours,
     normal_root,
     on_branch,
-    solver_of,
 )
 from bayesddc.inference.diagnostics import diagnostics, mixed
 from bayesddc.inference.samplers.branch_labels import branch_labels
@@ -32,6 +30,7 @@ from bayesddc.kernels.equilibrium import search_each
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.solvers.game import game_solver
 
 _MOST_SEEDS = 24
 _MOST_ROUNDS = 8  # of fitting the proposal
@@ -62,12 +61,12 @@ class _Posterior:
         self.likelihood = likelihood
         self.rng = rng
         self.criterion = likelihood.criterion
-        self.solver = solver_of(self.criterion)
+        self.solver = game_solver(self.criterion.model)
         self.admissible = self.criterion.admissible
         self.size = len(self.admissible.kept)
         criteria = (self.criterion, *self.criterion.other_branches)
-        self.normals = [(anchor_of(criterion), normal_root(criterion)) for criterion in criteria]
-        branches = (criterion.solver.primitives.branch for criterion in criteria)
+        self.normals = [(criterion.branch_anchor, normal_root(criterion)) for criterion in criteria]
+        branches = (criterion.model.branch for criterion in criteria)
         self.seeds = np.array([branch.index for branch in branches if branch])
         self.groups = np.arange(len(criteria))
 
@@ -98,7 +97,9 @@ class _Posterior:
             reached, log_p, status = self._search(self.solver.numbers(theta))
             distinct = np.flatnonzero(np.isfinite(log_p[:, 0]))
             if len(distinct):
-                logs[k, distinct] = self.likelihood.totals(theta, log_p[distinct], z[k])
+                logs[k, distinct] = self.likelihood.totals(
+                    theta, reached[distinct], log_p[distinct], z[k]
+                )
                 indices[k] = reached[np.argmax(logs[k] + noise[k])]
             else:
                 statuses[k] = status or FOLDED
@@ -141,10 +142,11 @@ class _Posterior:
             if not missed:
                 continue
             log_p = np.array([equilibrium.log_p for equilibrium in missed])
-            ratios = np.exp(self.likelihood.totals(theta, log_p, z) - level)
+            indices = np.array([self.solver.indices(equilibrium) for equilibrium in missed])
+            ratios = np.exp(self.likelihood.totals(theta, indices, log_p, z) - level)
             shares[k] = ratios.sum()
             if shares[k] > 0.02 and len(self.seeds) < _MOST_SEEDS:
-                self.seeds = np.vstack([self.seeds, self.solver.indices(missed[np.argmax(ratios)])])
+                self.seeds = np.vstack([self.seeds, indices[np.argmax(ratios)]])
                 self.groups = np.append(self.groups, self.groups[chosen])
         return float(shares.mean() / (1 + shares.mean()))
 

@@ -12,8 +12,8 @@ import scipy.optimize
 
 from bayesddc.inference.samplers.coordinates import Coordinates, LogDensity, unbounded_density
 from bayesddc.inference.samplers.density import Density
-from bayesddc.inference.search.newton import difference_hessian
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.likelihood.derivatives import difference_hessian
 from bayesddc.model.parameters.polytope import Polytope
 
 # In standard deviations. Nearer in, the exponential tail at any bound would count as long.

@@ -6,8 +6,10 @@ import numpy as np
 import scipy.optimize
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.inference.search.newton import Objective, Optimum, newton_ascent, stepper
+from bayesddc.inference.search.newton import Optimum, newton_ascent, stepper
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion, objective_of
+from bayesddc.likelihood.derivatives import Objective
 from bayesddc.model.parameters.admissible import Admissible
 from bayesddc.model.parameters.polytope import Polytope
 
@@ -19,6 +21,17 @@ def starts(admissible: Admissible) -> list[Floats]:
     centre, *draws = admissible.probes[: 1 + _DRAWN_STARTS]
     zero = admissible.inside(np.zeros(len(centre)))
     return [centre, *([zero] if admissible.holds(zero) else []), *draws]
+
+
+def optima(criterion: Criterion, penalised: bool, start: Floats | None = None) -> list[Optimum]:
+    """A criterion's maxima, best first: from one given start, from its own, or from the usual."""
+    objective, admissible = objective_of(criterion, penalised), criterion.admissible
+    if start is not None:
+        return search(objective, admissible, [start])
+    known = [branch.branch_anchor for branch in criterion.branches[:1]] + list(criterion.starts)
+    if known:  # they were found from many starts
+        return search(objective, admissible, known, mirrors=True)
+    return search(objective, admissible, starts(admissible))
 
 
 def search(

@@ -7,32 +7,14 @@ a boundary where it may not exist; a binding inequality is reached geometrically
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.derivatives import Derivatives, Objective
 from bayesddc.model.parameters.polytope import Polytope
 
 _LEAST_DAMPING = 1e-12
-
-
-class Derivatives(NamedTuple):
-    """A gradient, minus the Hessian or a stand-in for it, and a positive weight a coordinate."""
-
-    gradient: Floats
-    curvature: Floats
-    weights: Floats
-
-
-class Objective(Protocol):
-    """A function to maximise. Its value is minus infinity where it does not exist."""
-
-    def value(self, x: Floats) -> float:
-        """The function at x."""
-
-    def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        """Its derivatives. The curvature need be the Hessian's only if ``exact``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +88,3 @@ def stepper(slopes: Derivatives, room: Polytope) -> Callable[[float], tuple[Floa
         return step, float(z @ free - 0.5 * z @ z)
 
     return propose
-
-
-def difference_hessian(gradient: Callable[[Floats], Floats], x: Floats, steps: Floats) -> Floats:
-    """Minus the Hessian, from gradients a step away along each column of ``steps``.
-
-    A gradient is NaN where the function does not exist, and then the other side alone is used.
-    """
-    changes = np.empty_like(steps)
-    for k, step in enumerate(steps.T):
-        up, down = gradient(x + step), gradient(x - step)
-        if np.isnan(up).any() or np.isnan(down).any():
-            changes[:, k] = gradient(x) - down if np.isnan(up).any() else up - gradient(x)
-        else:
-            changes[:, k] = (up - down) / 2
-    inverse = np.linalg.inv(steps)
-    scaled = steps.T @ changes
-    return -inverse.T @ (scaled + scaled.T) / 2 @ inverse

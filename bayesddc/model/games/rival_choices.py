@@ -147,6 +147,27 @@ class RivalChoices:
         profiles = within_state[outcome] * len(space.actions) + action
         return replace(like, space=space, states=states[outcome], actions=profiles, player=None)
 
+    def market_pairs(self, states: Indices, profiles: Indices) -> Indices:
+        """The market's pair that each player meets in some full states and allowed profiles.
+
+        The result has a column a player.
+        """
+        full, width = self.symmetric_states.full, self.allowed.shape[1]
+        seen = self.symmetric_states.seen(states)
+        actions = full.action_of(profiles[:, None], np.arange(len(full.players)))
+        kinds = self.symmetric_states.parts(seen)[1]
+        own_slot = np.eye(self.counts.shape[1], dtype=int)[kinds * width + actions]
+        rivals = (own_slot.sum(axis=1, keepdims=True) - own_slot).reshape(seen.size, -1)
+        splits = np.flatnonzero(np.isin(self.state, seen))
+        known = np.column_stack([self.state[splits], self.counts[splits]])
+        wanted = np.column_stack([seen.ravel(), rivals])
+        _, first, same = np.unique(
+            np.vstack([known, wanted]), axis=0, return_index=True, return_inverse=True
+        )
+        outcome = self.outcome[splits[first[same[len(known) :]]]].reshape(seen.shape)
+        outcomes, own_actions = self._pairs
+        return np.searchsorted(outcomes * width + own_actions, outcome * width + actions)
+
     def in_full(self) -> tuple[Indices, Indices]:
         """For each market pair, a full state and a profile in which the first player meets it."""
         outcome, action = self._pairs

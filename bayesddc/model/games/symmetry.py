@@ -41,6 +41,10 @@ def _sources(rules: Rules) -> Iterator[tuple[str, Source]]:
         parts |= {f"{key}.{name}": value for name, value in getattr(table, key, {}).items()}
     for name, state in rules.tables.items():
         parts[f"states.{name}"] = [state.next, state.step, state.matrix, state.normal]
+    for name, measurement in table.measurements.items():
+        if isinstance(measurement, Mapping):
+            keys = ("mean", "sd", "where")
+            parts[f"measurements.{name}"] = [measurement.get(key) for key in keys]
     for key, value in parts.items():
         for formula in _formulas_in(value):
             with Mistakes().at(key):

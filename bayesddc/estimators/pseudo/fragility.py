@@ -5,17 +5,18 @@ chance, those regressors have full rank by chance too. So the information that n
 give is set against the information that there is, as for a weak instrument.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg
 
-from bayesddc.estimators.sandwich import Local
-from bayesddc.inference.branches import solver_of
+from bayesddc.errors import Note
+from bayesddc.estimators.pseudo.sandwich import Linearised
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
+from bayesddc.solvers.choice_models import BestResponse
+from bayesddc.solvers.game import game_solver
 
 _MOST_NOISE = 0.1  # as a share of the information: an F statistic of 10
+_NUDGE = 0.01
 
 
 def _whitening(information: Floats) -> Floats:
@@ -25,35 +26,38 @@ def _whitening(information: Floats) -> Floats:
     return unit[:, None] * axes[:, sizes > 1e-13] / np.sqrt(sizes[sizes > 1e-13])
 
 
-def fragility(criterion: Criterion, x: Floats) -> list[str]:
-    """A warning if it does. A game's criterion is on a branch, or has a policy."""
-    if not criterion.solver.primitives.is_game or criterion.solver.primitives.latent:
+def fragility(criterion: Criterion, x: Floats) -> list[Note]:
+    """A warning if noise in a game's beliefs could give a tenth of a direction's information.
+
+    A game's criterion must be on a branch, or be a best response. Other models get no warning.
+    """
+    model, admissible = criterion.model, criterion.admissible
+    if not model.is_game or model.latent or not len(x):
         return []
-    solver, admissible = solver_of(criterion), criterion.admissible
-    solved = criterion.solve(admissible.theta(x))
-    if solved.failure or not len(x):
+    solver, solved = game_solver(model), criterion.solve(admissible.theta(x))
+    if solved.failure:
         return []
-    index = (
-        criterion.policy[: len(solved.log_p)] if len(criterion.policy) else solver.indices(solved)
-    )
-    local = Local(Criterion(solver, criterion.counts, index), x)
-    slopes, scores = local.settled()[0], local.scores.copy()
-    scores[:, : len(local.pairs)] = solver.log_p_changes(local.solved, slopes)[:, local.pairs]
+    policy = criterion.choice_model.policy
+    beliefs = policy[: len(solved.log_p)] if len(policy) else solver.indices(solved)
+    local = Linearised(Criterion(BestResponse(solver, beliefs), criterion.pooling), x)
+    d_indices, scores = local.at_equilibrium()[0], local.scores.copy()
+    scores[:, : len(local.pairs)] = solver.log_p_changes(local.solved, d_indices)[:, local.pairs]
     if not np.isfinite(scores).all():
         return []
-    errors = _whitening((scores * local.expected) @ scores.T).T @ slopes
-    basis, noise = _whitening(local.information), np.zeros(local.information.shape)
-    for error in errors:
-        shifted = replace(local.given, policy=index + 0.01 * error).scores(x)[0]
-        change = np.nan_to_num(shifted - local.scores) / 0.01
+    noise = np.zeros(local.information.shape)
+    for error in _whitening((scores * local.expected) @ scores.T).T @ d_indices:
+        shifted = local.criterion.given_policy(beliefs + _NUDGE * error).scores(x).scores
+        change = np.nan_to_num(shifted - local.scores) / _NUDGE
         noise += (change * local.expected) @ change.T
+    basis = _whitening(local.information)
     shares, mixtures = scipy.linalg.eigh(basis.T @ noise @ basis)
     if not shares.max(initial=0) > _MOST_NOISE:
         return []
     direction = np.abs(basis @ mixtures[:, -1]) * np.sqrt(np.diag(local.information))
     names = admissible.parameters.named(admissible.kept[direction > 0.1 * direction.max()])
-    return [
+    text = (
         f"What identifies {names} here is variation in the players' probabilities that sampling "
         "error alone could give. The estimate, its errors and any claim of identification may be "
         "far off. Only the posterior of the method 'full' allows for that."
-    ]
+    )
+    return [Note("fragile_identification", text)]

@@ -41,19 +41,21 @@ class Record:
         last = np.diff(rows.unit[order], append=-1) != 0
         missed = np.where(last, -1, np.diff(time[order], append=0) - 1)
         record = cls(rows, order, np.flatnonzero(np.roll(last, 1)), missed)
-        for name, values in {"weight": rows.weight, **rows.measured}.items():
-            record._require_steady(name, values)
+        record._require_steady("weight", rows.weight, "A weight counts whole histories")
+        for name in latent.traits:
+            record._require_steady(name, rows.measured[name], "It is a unit's trait")
         return record
 
-    def _require_steady(self, name: str, values: Floats) -> None:
+    def _require_steady(self, name: str, values: Floats, reason: str) -> None:
         rows, heads = self.rows, self.order[self.heads]
         assert rows.unit is not None
-        for k in np.flatnonzero(np.isnan(values))[:1]:
-            raise DataError(f"The trait '{name}' has no value in {rows.at(k)}. Give it one.")
-        for k in np.flatnonzero(values != values[heads[rows.unit]])[:1]:
-            reason = (
-                "A weight counts whole histories" if name == "weight" else "It is a unit's trait"
-            )
+        missing = np.flatnonzero(np.isnan(values))
+        if len(missing):
+            line = rows.at(missing[0])
+            raise DataError(f"The trait '{name}' has no value in {line}. Give it one.")
+        changed = np.flatnonzero(values != values[heads[rows.unit]])
+        if len(changed):
+            k = changed[0]
             raise DataError(
                 f"The {name} of unit {rows.units[rows.unit[k]]} changes between "
                 f"{rows.at(heads[rows.unit[k]])} and {rows.at(k)}. {reason}, so give it one value "
@@ -62,12 +64,12 @@ class Record:
 
     @cached_property
     def state(self) -> Indices:
-        """Each row's, in order."""
+        """The state of each row, in order."""
         return self.rows.state[self.order]
 
     @cached_property
     def action(self) -> Indices:
-        """Each row's, in order."""
+        """The action of each row, in order."""
         return self.rows.action[self.order]
 
     @cached_property

@@ -1,0 +1,1 @@
+"""What the pseudo-likelihoods share: the NPL loop, finite dependence, and their errors."""

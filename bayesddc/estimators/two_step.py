@@ -1,0 +1,110 @@
+"""What the methods share that start from a first stage."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from bayesddc.data.panel import Rows
+from bayesddc.errors import Note, check_count
+from bayesddc.estimators.estimate import Details
+from bayesddc.estimators.estimator import (
+    Arrays,
+    Estimator,
+    Prepared,
+    Stability,
+    best_point,
+    require_known,
+)
+from bayesddc.estimators.pseudo.counts import CountStages
+from bayesddc.estimators.pseudo.fragility import fragility
+from bayesddc.estimators.pseudo.games import GameStages
+from bayesddc.estimators.pseudo.latent import LatentGameStages, LatentStages
+from bayesddc.estimators.pseudo.lookahead import Shortcut, static_choices
+from bayesddc.estimators.pseudo.stages import Stages
+from bayesddc.estimators.stability import stability_at
+from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.pool import pool
+from bayesddc.likelihood.posterior_model import Likelihood
+from bayesddc.model.primitives import Primitives
+from bayesddc.solvers.choice_models import linear_term
+
+FIRST_STAGES = ("auto", "frequency", "logit")
+
+
+@dataclass(frozen=True)
+class WithFirstStage(Estimator):
+    """A method with the options ``first_stage`` and ``degree``, that of the stage's logit."""
+
+    pseudo = True
+
+    first_stage: str = "auto"
+    degree: int | None = None
+
+    def __post_init__(self) -> None:
+        require_known("first stage", self.first_stage, FIRST_STAGES)
+        if self.degree is not None:
+            check_count("degree", self.degree, 0)
+
+    @property
+    def logit_degree(self) -> int:
+        """The degree of the first stage's logit, which is 1 unless it is given."""
+        return 1 if self.degree is None else self.degree
+
+    def headings(self, details: Details) -> tuple[str, str]:
+        """An estimate's title, and what its ``log_likelihood`` is called."""
+        return f"Maximum pseudo-likelihood ({details.in_words(self.name)})", "Log pseudo-likelihood"
+
+    def save(self, likelihood: Likelihood) -> Arrays:
+        """The beliefs or the choice values to which the first stage led."""
+        return likelihood.criterion.choice_model.arrays()
+
+
+@dataclass(frozen=True)
+class TwoStep(WithFirstStage):
+    """A pseudo-likelihood in the model's own states."""
+
+    def stages(self, model: Primitives, rows: Rows, penalised: bool) -> Stages:
+        """The panel with its first stage. This is where the kind of model is looked at."""
+        if model.latent:
+            kind = LatentGameStages if model.is_game else LatentStages
+            criterion = Criterion.exact(model, pool(rows, model))
+            return kind(criterion, self.first_stage, self.logit_degree, penalised)
+        return self.count_stages(model, rows, penalised)
+
+    def count_stages(self, model: Primitives, rows: Rows, penalised: bool) -> CountStages:
+        """The ``stages`` of a model whose states are all seen."""
+        criterion, maximise = (
+            Criterion.exact(model, pool(rows, model)),
+            partial(best_point, penalised),
+        )
+        if model.is_game:
+            return GameStages(criterion, maximise, self.first_stage, self.logit_degree, penalised)
+        return CountStages(criterion, maximise, self.first_stage, self.logit_degree)
+
+    def restore(self, model: Primitives, rows: Rows, arrays: Mapping[str, Any]) -> Criterion:
+        """The pseudo-likelihood at the saved beliefs, or of the saved choice values."""
+        criterion = Criterion.exact(model, pool(rows, model))
+        if "choice_offset" not in arrays:
+            return criterion.given_policy(arrays["policy"])
+        choice_values = linear_term(arrays["choice_offset"], arrays["choice_slope"])
+        return replace(criterion, choice_model=static_choices(criterion.model, choice_values))
+
+    def stability(self, criterion: Criterion, x: Floats) -> Stability:
+        """What to know of a game's best response at an estimate."""
+        return stability_at(criterion, x)
+
+    def posterior_warnings(self, criterion: Criterion, x: Floats) -> list[Note]:
+        """A warning if a game's identification may rest on noise in the first stage."""
+        return fragility(criterion, x)
+
+
+def by_shortcut(shortcut: Shortcut) -> Prepared:
+    """The pseudo-likelihood by finite dependence, ready for use."""
+    return Prepared(shortcut.with_errors, shortcut.notes, Details(periods_ahead=shortcut.periods))
+
+
+def with_first_stage_warnings(stages: Stages, prepared: Prepared) -> Prepared:
+    """A pseudo-likelihood that still rests on its first stage, with that stage's warnings."""
+    return prepared._replace(notes=[*stages.warnings(), *prepared.notes])

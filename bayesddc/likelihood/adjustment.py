@@ -1,0 +1,70 @@
+"""A posterior that has an estimate's whole sampling error, where a criterion's curvature has not.
+
+A pseudo-likelihood's curvature ignores its first stage's error. The posterior gets the estimate's
+covariance by evaluating the criterion at a θ that is drawn in towards a centre (Chandler and Bate,
+2007).
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.linalg
+
+from bayesddc.kernels.jit import Floats
+from bayesddc.likelihood.criterion import Criterion
+from bayesddc.model.language.term import Tensor
+
+_VAST = 1e8  # the variance that stands for a flat direction's, against one for the others
+
+
+class Adjustment(NamedTuple):
+    """The criterion is taken at centre + matrix · (θ - centre), and gains tilt · (θ - centre)."""
+
+    centre: Floats
+    matrix: Floats
+    tilt: Floats
+
+    @classmethod
+    def of(cls, criterion: Criterion, x: Floats) -> Self | None:
+        """What gives a criterion, around x, the maximum and the spread of its ``errors``."""
+        if criterion.errors is None or not len(x):
+            return None
+        admissible = criterion.admissible
+        covariance, step = criterion.errors(criterion, x)
+        gradient, curvature, weights = criterion.expansion(x)
+        # A triangular matrix only scales what comes first, so a discount factor keeps its range.
+        linear = np.isin(admissible.kept, list(criterion.choice_model.linear))
+        order = np.argsort(linear, kind="stable")
+        scaling = np.eye(len(x))[order] * np.sqrt(weights)
+        unscaling = np.linalg.inv(scaling)
+
+        sizes, axes = np.linalg.eigh(unscaling.T @ curvature @ unscaling)
+        flat = sizes < 1 / _VAST
+        informed = axes[:, sizes >= 1 / _VAST]
+        unadjusted = axes / np.where(flat, 1 / _VAST, sizes) @ axes.T
+        wanted = informed @ (informed.T @ scaling @ covariance @ scaling.T @ informed) @ informed.T
+        wanted += _VAST * axes[:, flat] @ axes[:, flat].T + 1e-7 * unadjusted
+
+        # Near the end of such a range the scale is held to 1, which can only widen an interval.
+        lower, upper = admissible.supports
+        room = np.minimum(x - lower, upper - x) * np.sqrt(weights)
+        near_end = (~linear & (room < 5 * np.sqrt(np.diag(wanted))[np.argsort(order)]))[order]
+        widening = np.sqrt(np.maximum(np.diag(unadjusted) / np.diag(wanted), 1))
+        widening = np.where(near_end, widening, 1)
+        wanted *= np.outer(widening, widening)
+
+        narrow, wide = np.linalg.cholesky(unadjusted), np.linalg.cholesky(wanted)
+        matrix = unscaling @ narrow @ scipy.linalg.solve_triangular(wide, scaling, lower=True)
+        tilt = matrix.T @ (curvature @ matrix @ step - gradient)
+        pick = np.eye(len(admissible.origin))[admissible.kept]
+        return cls(admissible.theta(x), admissible.basis @ matrix @ pick, tilt @ pick)
+
+    def moved(self, theta: Floats | Tensor) -> Floats | Tensor:
+        """Where the criterion is taken, for an array or a tensor."""
+        xp = np if isinstance(theta, np.ndarray) else pt
+        return self.centre + xp.dot(self.matrix, theta - self.centre)
+
+    def gain(self, theta: Floats | Tensor) -> Floats | Tensor:
+        """What is added to the criterion, for any θ along the last axis."""
+        return ((theta - self.centre) * self.tilt).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""Blocks of evidence: what can be observed, each as a vector of log-probabilities."""

@@ -1,0 +1,106 @@
+"""What both ways of pooling evidence provide.
+
+A *cell* is something that can be observed and counted. A pooling turns the evidence's logs into the
+log-probability of each cell, and the log-likelihood is the sum of those times the cells' counts.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse
+
+from bayesddc.errors import Note
+from bayesddc.kernels.jit import Floats, Indices
+from bayesddc.likelihood.evidence.blocks import Blocks, Prediction, RowEvidence
+from bayesddc.model.language.term import Tensor
+from bayesddc.model.primitives import Primitives
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooling(ABC):
+    """A panel's counts by cell, and their split into the groups that cross-validation leaves out.
+
+    A group is a unit or, where there are none, one observation; then row g of ``groups`` stands
+    for ``repeats[g]`` identical groups. Moves of common states belong to no group, and are counted
+    in ``common``. The first ``pairs`` cells are single choices.
+    """
+
+    # Whether the scores' weighted squares are the expected curvature, and no mere stand-in for it.
+    has_expected_information: ClassVar[bool]
+
+    evidence: Blocks
+    groups: scipy.sparse.csr_array
+    repeats: Floats
+    common: Floats
+    pairs: int = 0
+    warnings: tuple[Note, ...] = ()
+
+    @cached_property
+    def cell_counts(self) -> Floats:
+        """The count of each cell."""
+        return self.repeats @ self.groups + self.common
+
+    @property
+    def row_evidence(self) -> tuple[RowEvidence, ...]:
+        """The blocks that the rows hold besides their states and choices."""
+        return tuple(block for block in self.evidence.blocks if isinstance(block, RowEvidence))
+
+    @property
+    def discrete(self) -> int:
+        """How many of the logs are probabilities. They come before those of the row evidence."""
+        return len(self.evidence) - sum(map(len, self.row_evidence))
+
+    @property
+    @abstractmethod
+    def choices(self) -> Floats:
+        """The count of each pair of a state and an action."""
+
+    @abstractmethod
+    def exposure(self, cell_counts: Floats) -> Floats:
+        """For each cell, the number of occasions on which it could have been observed."""
+
+    @abstractmethod
+    def log_cells(self, logs: Floats) -> Floats:
+        """The log-probability of each cell, from the evidence's logs."""
+
+    @abstractmethod
+    def scores(
+        self, prediction: Prediction, jacobian: Floats, basis: Floats, cells: Indices
+    ) -> tuple[Floats, Floats]:
+        """The scores of some cells, and the weight of each one's square in the information.
+
+        ``jacobian`` holds the derivatives of the logs in θ. The scores have a row for each column
+        of ``basis``, and the weights are for one occasion.
+        """
+
+    @abstractmethod
+    def graph(self, prediction: Prediction, cells: Indices) -> Tensor:
+        """The log-probabilities of some cells, given in increasing order, as a graph."""
+
+    def with_population(self, model: Primitives) -> Primitives:
+        """A model with this panel's units, if its types' shares depend on them."""
+        return model
+
+    def redraw(self, rng: np.random.Generator, unit_weights: Floats | None) -> Floats:
+        """Counts by cell under the Bayesian bootstrap."""
+        weights = bootstrap_weights(rng, self.repeats, unit_weights)
+        return self._by_cell @ weights + rng.gamma(self.common)
+
+    @cached_property
+    def _by_cell(self) -> scipy.sparse.csr_array:
+        return self.groups.T.tocsr()
+
+
+def bootstrap_weights(
+    rng: np.random.Generator, repeats: Floats, unit_weights: Floats | None
+) -> Floats:
+    """One draw of the Bayesian bootstrap: a factor for each unit or, without units, new counts.
+
+    A unit is reweighted whole. Whatever stands for w observations gets a Gamma(w) weight.
+    """
+    if unit_weights is None:
+        return rng.gamma(repeats)
+    return rng.gamma(unit_weights) / unit_weights
