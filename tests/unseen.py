@@ -50,7 +50,7 @@ class Tiny:
         h, given = "h" if self.hidden else "0", self.initial == "given"
         rise = (
             f"0.3 + 0.4 * buy + {0.1 * self.telling} * ({h} + type)"
-            if self.informative_laws
+            if self.telling
             else "0.3 + 0.4 * buy"
         )
         states = {"x": bd.State([0, 1], matrix=[[f"1 - ({rise})", rise], [0.6, 0.4]])}
