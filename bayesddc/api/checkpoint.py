@@ -12,6 +12,7 @@ from bayesddc.analysis.checks.calibration import Replication
 from bayesddc.api.files import Place, check_writable, replacing
 from bayesddc.errors import InputError, Note, listing, warn
 from bayesddc.model.description import to_json
+from bayesddc.model.language.term import Term
 from bayesddc.model.model import Model
 
 FORMAT_VERSION = 1
@@ -24,7 +25,10 @@ def fingerprint(model: Model) -> str:
     digest = hashlib.sha256(to_json(model._description).encode())
     theta = primitives.parameters.draws[0] if primitives.parameters.names else np.empty(0)
     laws = (law.probabilities for law in primitives.laws.values())
-    terms = (primitives.payoffs, primitives.discount, primitives.scale, primitives.terminal, *laws)
+    # Studies that have begun must resume, and they hashed factors by type as one half.
+    discounting = primitives.discounting
+    discount = Term.full(1, 0.5) if discounting.by == "type" else discounting.factors
+    terms = (primitives.payoffs, discount, primitives.scale, primitives.terminal, *laws)
     for term in terms:
         digest.update(term.value(theta).astype("<f4").tobytes())
     return digest.hexdigest()

@@ -21,16 +21,18 @@ _CALM = 0.5  # a spectral radius below which no other equilibrium is near
 
 def on_branch(criterion: Criterion, x: Floats, solved: Solved) -> Criterion:
     """The exact likelihood on the branch through an equilibrium at the coordinates x."""
-    return criterion.on(game_solver(criterion.model).on(criterion.admissible.theta(x), solved))
+    return criterion.on(
+        game_solver(criterion.model).on_branch(criterion.admissible.theta(x), solved)
+    )
 
 
 def rebuilt(model: Primitives, anchor: Floats, indices: Floats) -> Primitives:
     """The model on a branch of which only one equilibrium's θ and indices are in hand."""
     solver = game_solver(model)
-    solved = solver.near(solver.numbers(anchor), indices)
+    solved = solver.equilibrium_near(solver.numbers(anchor), indices)
     if solved.failure:
         raise ConvergenceError(f"The equilibrium could not be found again: {solved.failure}.")
-    return solver.on(anchor, solved)
+    return solver.on_branch(anchor, solved)
 
 
 def with_draws(model: Primitives, theta: Floats, indices: Floats) -> Primitives:
@@ -60,14 +62,14 @@ def neighbours(
     indices = solver.indices(solved)
     known, weakest = [indices, *others], solver.random_index(rng)
     for _ in range(2):
-        weakest = solver.settle(solved, weakest)
+        weakest = solver.equilibrium_change(solved, weakest)
     direction = np.nan_to_num(weakest / np.abs(weakest).max(initial=1e-300))
     step = direction * 10 ** rng.uniform(-1.2, 0.2)
     frequencies = perturbed_frequencies(model, criterion.pooling.choices, np.exp(solved.log_p), rng)
     tries = [(solver.policy(frequencies), False), (indices + step, True), (indices - step, True)]
     for start, repelled in tries:
         avoided = np.array(known) if repelled else np.empty((0, len(indices)))
-        other = solver.near(solved.numbers, start, avoided)
+        other = solver.equilibrium_near(solved.numbers, start, avoided)
         if not other.failure and not any(alike(solver.indices(other), old) for old in known):
             known.append(solver.indices(other))
             yield other

@@ -29,7 +29,7 @@ REACH = _UNIT * math.sinh(_STRETCH)  # beyond this y, K is taken to be flat
 
 
 class Market(NamedTuple):
-    """What is given. The products of period t are those from ``first[t]`` to ``first[t + 1]``."""
+    """One market's data. The products of period t are from ``first[t]`` to ``first[t + 1]``."""
 
     first: Indices
     weights: Floats  # i
@@ -66,7 +66,7 @@ class State(NamedTuple):
 
 @kernel
 def new_state(market: Market, size: int, grades: int) -> State:
-    """For series of ``size`` terms in Ω, and of ``grades`` in q: none if buyers leave."""
+    """An empty state, for series of ``size`` terms in Ω and ``grades`` in q (0 if buyers leave)."""
     kinds, n = market.quality.shape
     periods, holdings, shocks = len(market.first) - 1, grades + 1, size * len(_SHOCKS)
     points, levels = np.empty((size, size + 1)), np.empty((grades + 1, grades))
@@ -106,7 +106,7 @@ def new_state(market: Market, size: int, grades: int) -> State:
 
 @inner
 def dot(a: Floats, b: Floats) -> float:
-    """In two sums that do not wait for one another."""
+    """The inner product, in two sums that do not wait for one another."""
     even, odd = a[len(a) - 1] * b[len(a) - 1] * (len(a) % 2), 0.0
     for k in range(len(a) // 2):
         even += a[np.uint64(2 * k)] * b[np.uint64(2 * k)]
@@ -116,7 +116,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 @inner
 def add(total: Floats, factor: float, more: Floats) -> None:
-    """In place."""
+    """Add a multiple of ``more`` to ``total``, in place."""
     for k in range(len(total)):
         total[k] += factor * more[k]
 
@@ -166,7 +166,7 @@ def _fit_law(omega: Floats, law: Floats) -> None:
 
 @apart
 def _invert(a: Floats, swaps: Floats) -> None:
-    """In place, by Gauss and Jordan. These matrices are too small to repay a call to LAPACK."""
+    """Invert in place, by Gauss and Jordan. These matrices are too small to repay LAPACK."""
     n = len(a)
     for k in range(n):
         best = k
@@ -260,13 +260,13 @@ def _sell(market: Market, state: State, i: int, t: int, xi: Floats) -> None:
         coefficient = dot(state.levels[1 + g], keep[1:])
         add(u, coefficient, state.terms[i, g, low:high])
         add(slope, coefficient, state.d_terms[i, g, low:high])
-    top, total, buyers = -np.inf, 0.0, 0.0
+    largest, total, buyers = -np.inf, 0.0, 0.0
     for n in range(len(u)):
-        top = max(top, u[n])
+        largest = max(largest, u[n])
     for n in range(len(u)):
-        u[n] = math.exp(u[n] - top)
+        u[n] = math.exp(u[n] - largest)
         total += u[n]
-    state.inclusive[i, t] = top + math.log(total)
+    state.inclusive[i, t] = largest + math.log(total)
     for f in range(grades + 1):
         state.hazard[i, t, f] = 1 / (1 + math.exp(keep[f] - state.inclusive[i, t]))
         leaving = state.held[i, t, f] * state.hazard[i, t, f]
@@ -314,7 +314,7 @@ def sweep(market: Market, state: State, x: Floats, fresh: bool) -> bool:
 
 
 @kernel
-def rises(state: State, x: Floats) -> tuple[Floats, Floats]:
+def derivatives_in_y(state: State, x: Floats) -> tuple[Floats, Floats]:
     """dK/dy today, by i, t and f; and each weighted value's slope in y', by i, f and h."""
     now, ahead, n = np.empty_like(state.keep), np.empty_like(state.value_ahead), len(state.sales)
     kinds, periods, holdings = now.shape

@@ -1,6 +1,7 @@
 """One state's law along its own axis of a table, and choices in many states.
 
 These serve ``solvers.factored.axes``.
+
 A table has a row for each *parent* context and each value of the state, and a column for each
 combination of the states still to come. The result has a row for each *joint* context: a parent
 with one of the law's own contexts.
@@ -49,7 +50,7 @@ def scatter(stage: Stage, probabilities: Floats, by_means: Floats, rows: int) ->
 
 @kernel
 def to_probabilities(stage: Stage, table: Floats, by_means: Floats) -> Floats:
-    """Carry a gradient in the means back to the chances."""
+    """Carry a gradient in the means back to the probabilities."""
     by_probabilities = np.zeros(len(stage.target))
     for c in range(len(by_means)):
         for k in range(stage.row[stage.context[c]], stage.row[1:][stage.context[c]]):
@@ -62,24 +63,24 @@ def to_probabilities(stage: Stage, table: Floats, by_means: Floats) -> Floats:
 
 @kernel
 def choose(
-    first: Indices, probit: bool, scale: Floats, index: Floats, log_p: Floats, probability: Floats
+    first: Indices, family: int, scale: Floats, index: Floats, log_p: Floats, probability: Floats
 ) -> tuple[Floats, Floats]:
     """``shocks.choose`` in each of some states, whose pairs start at ``first``."""
     values, surplus = np.empty(len(scale)), np.empty(len(scale))
     for s in range(len(scale)):
         values[s], surplus[s] = shocks.choose(
-            first[s], first[s + 1], probit, scale[s], index, log_p, probability
+            first[s], first[s + 1], family, scale[s], index, log_p, probability
         )
     return values, surplus
 
 
 @kernel
 def through_shocks(
-    first: Indices, probit: bool, index: Floats, log_p: Floats, p: Floats, x: Floats, back: bool
+    first: Indices, family: int, index: Floats, log_p: Floats, p: Floats, x: Floats, back: bool
 ) -> None:
     """``shocks.push`` in every state or, going ``back``, ``shocks.pull``."""
     for s in range(len(first) - 1):
         if back:
-            shocks.pull(first[s], first[s + 1], probit, index, log_p, p, x)
+            shocks.pull(first[s], first[s + 1], family, index, log_p, p, x)
         else:
-            shocks.push(first[s], first[s + 1], probit, index, log_p, p, x)
+            shocks.push(first[s], first[s + 1], family, index, log_p, p, x)

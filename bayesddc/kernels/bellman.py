@@ -9,6 +9,10 @@ and the best response to that value, which is Ψ(θ, P).
 
 Where no action ends the problem, V is kept as W + level with W = 0 in the first state. The level
 grows as 1 / (1 - β), and would take W's digits with it.
+
+Where the discount factor is not one number, the pattern is *discounted*: f holds each move's
+probability times its own factor, and β must be exactly 1. A pair's f then sums to less than 1. It
+may sum to 1 if all its moves lead to later states, so that every cycle is still discounted.
 """
 
 import math
@@ -22,6 +26,8 @@ from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
 from bayesddc.kernels.shocks import choose
 
 SOLVED, NOT_CONVERGED, BAD_PAYOFF, BAD_LAW, BAD_DISCOUNT, BAD_SCALE, FOLDED = range(7)
+STATUS, STEPS, LEVEL = range(3)  # the places in a work array's header
+HEADER = 3
 LAW_TOLERANCE = 1e-8
 MOST_STEPS = 500
 _TOLERANCE = 1e-11  # of the Bellman residual, in units of the scale
@@ -35,23 +41,29 @@ class Work(NamedTuple):
     policy: Floats  # the probabilities that V values
     surplus: Floats  # and their mean shock
     probability: Floats  # the best response to V
-    gaps: Floats  # the indices of ``shocks``
+    indices: Floats  # those of ``shocks``
     future: Floats  # f W, one a pair
     relative: Floats  # W, followed by the terminal values
     factor: Floats
+
+
+@inner
+def work_size(shape: Pattern) -> int:
+    """The length of a work array."""
+    return HEADER + 4 * shape.pairs + 2 * shape.states + shape.terminals + lu.factor_size(shape)
 
 
 @kernel
 def split(shape: Pattern, work: Floats) -> Work:
     """Name the parts of a work array."""
     n, pairs = shape.states, shape.pairs
-    probability = 3 + pairs + n
+    probability = HEADER + pairs + n
     relative = probability + 3 * pairs
     factor = relative + n + shape.terminals
     return Work(
-        work[:3],
-        work[3 : 3 + pairs],
-        work[3 + pairs : probability],
+        work[:HEADER],
+        work[HEADER : HEADER + pairs],
+        work[HEADER + pairs : probability],
         work[probability : probability + pairs],
         work[probability + pairs : probability + 2 * pairs],
         work[probability + 2 * pairs : relative],
@@ -64,7 +76,7 @@ def split(shape: Pattern, work: Floats) -> Work:
 def solve(
     packed: Indices,
     payoffs: Floats,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: Floats,
     terminal: Floats,
@@ -79,25 +91,27 @@ def solve(
     shape = unpack(packed)
     n = shape.states
     log_p, values = np.empty(shape.pairs), np.empty(n)
-    array = np.empty(3 + 4 * shape.pairs + 2 * n + shape.terminals + lu.factor_size(shape))
+    array = np.empty(work_size(shape))
     work = split(shape, array)
-    work.header[1] = work.header[2] = 0.0
+    work.header[STEPS] = work.header[LEVEL] = 0.0
     for s in range(n):
         work.relative[s] = start[s] if len(start) and math.isfinite(start[s]) else 0.0
     for s in range(shape.terminals):
         work.relative[n + s] = terminal[s]
     for k in range(len(policy)):
-        array[3 + k] = policy[k]
+        array[HEADER + k] = policy[k]
 
-    status = _check(shape, payoffs, moves, discount, scale, terminal)
+    status = _check(shape, payoffs, transitions, discount, scale, terminal)
     if status == SOLVED and shape.method == BACKWARD:
-        status = _induct(shape, payoffs, moves, discount, scale, len(policy) > 0, work, log_p)
+        status = _induct(shape, payoffs, transitions, discount, scale, len(policy) > 0, work, log_p)
     elif status == SOLVED:
-        given, zeros = len(policy) > 0, np.zeros(n)
-        status = _newton(shape, payoffs, moves, discount, scale, given, work, log_p, values, zeros)
-    work.header[0] = status
+        has_policy, zeros = len(policy) > 0, np.zeros(n)
+        status = _newton(
+            shape, payoffs, transitions, discount, scale, has_policy, work, log_p, values, zeros
+        )
+    work.header[STATUS] = status
     for s in range(n):
-        values[s] = work.relative[s] + work.header[2] if status == SOLVED else np.nan
+        values[s] = work.relative[s] + work.header[LEVEL] if status == SOLVED else np.nan
     if status != SOLVED:
         for p in range(shape.pairs):
             log_p[p] = -np.inf
@@ -106,9 +120,14 @@ def solve(
 
 @inner
 def _check(
-    shape: Pattern, payoffs: Floats, moves: Floats, discount: float, scale: Floats, terminal: Floats
+    shape: Pattern,
+    payoffs: Floats,
+    transitions: Floats,
+    discount: float,
+    scale: Floats,
+    terminal: Floats,
 ) -> int:
-    if not 0 <= discount < (np.inf if shape.method == BACKWARD else 1.0):
+    if not valid_discount(shape, discount):
         return BAD_DISCOUNT
     for s in range(shape.states):
         if not 0 < scale[s] < np.inf:
@@ -119,23 +138,48 @@ def _check(
     for p in range(shape.pairs):
         if not abs(payoffs[p]) < np.inf:
             return BAD_PAYOFF
-    return check_moves(shape, moves, discount)
+    return check_transitions(shape, transitions)
 
 
 @inner
-def check_moves(shape: Pattern, moves: Floats, discount: float) -> int:
-    """``SOLVED``, or what is wrong with some pair's moves."""
+def valid_discount(shape: Pattern, discount: float) -> bool:
+    """Whether a number can be β."""
+    if shape.discounted:
+        return discount == 1
+    return 0 <= discount < (np.inf if shape.method == BACKWARD else 1.0)
+
+
+@inner
+def check_transitions(shape: Pattern, transitions: Floats) -> int:
+    """``SOLVED``, or what is wrong with some pair's f."""
+    if shape.discounted:
+        return _check_discounted(shape, transitions)
     for p in range(shape.pairs):
         total = mass = 0.0
         for m in range(shape.row[p], shape.row[p + 1]):
-            total += moves[m]
-            mass += abs(moves[m])
-        if shape.discounted and shape.method != BACKWARD and not discount * total < 1:
-            return BAD_DISCOUNT
+            total += transitions[m]
+            mass += abs(transitions[m])
         # Each state's law may be off by the tolerance, and their product by a multiple of it.
-        off = (0.0 if shape.discounted else abs(total - 1)) + (mass - total)
+        off = abs(total - 1) + (mass - total)
         if shape.row[p] < shape.row[p + 1] and not off < 32 * LAW_TOLERANCE:
             return BAD_LAW
+    return SOLVED
+
+
+@inner
+def _check_discounted(shape: Pattern, transitions: Floats) -> int:
+    for s in range(shape.states):
+        for p in range(shape.first[s], shape.first[s + 1]):
+            total = mass = 0.0
+            for m in range(shape.row[p], shape.row[p + 1]):
+                total += transitions[m]
+                mass += abs(transitions[m])
+            if shape.method != BACKWARD and not total < 1:
+                for m in range(shape.row[p], shape.row[p + 1]):
+                    if total != 1 or shape.target[m] <= s:
+                        return BAD_DISCOUNT
+            if not mass - total < 32 * LAW_TOLERANCE:
+                return BAD_LAW
     return SOLVED
 
 
@@ -144,10 +188,10 @@ def _update(
     shape: Pattern,
     s: int,
     payoffs: Floats,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: float,
-    given: bool,
+    has_policy: bool,
     work: Work,
     log_p: Floats,
 ) -> float:
@@ -157,13 +201,13 @@ def _update(
     for p in range(low, high):
         future = 0.0
         for m in range(shape.row[p], shape.row[p + 1]):
-            future += moves[m] * work.relative[shape.target[m]]
+            future += transitions[m] * work.relative[shape.target[m]]
         work.future[p] = future
-        work.gaps[p] = payoffs[p] + discount * future
-        if given:
-            followed += work.policy[p] * work.gaps[p]
-    value, surplus = choose(low, high, shape.probit, scale, work.gaps, log_p, work.probability)  # type: ignore[arg-type]
-    if given:
+        work.indices[p] = payoffs[p] + discount * future
+        if has_policy:
+            followed += work.policy[p] * work.indices[p]
+    value, surplus = choose(low, high, shape.shocks, scale, work.indices, log_p, work.probability)  # type: ignore[arg-type]
+    if has_policy:
         return followed + scale * work.surplus[s]
     work.surplus[s] = surplus
     for p in range(low, high):
@@ -175,15 +219,15 @@ def _update(
 def _induct(
     shape: Pattern,
     payoffs: Floats,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: Floats,
-    given: bool,
+    has_policy: bool,
     work: Work,
     log_p: Floats,
 ) -> int:
     for s in range(shape.states - 1, -1, -1):
-        value = _update(shape, s, payoffs, moves, discount, scale[s], given, work, log_p)
+        value = _update(shape, s, payoffs, transitions, discount, scale[s], has_policy, work, log_p)
         if not abs(value) < np.inf:
             return NOT_CONVERGED
         work.relative[s] = value
@@ -194,10 +238,10 @@ def _induct(
 def _newton(
     shape: Pattern,
     payoffs: Floats,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: Floats,
-    given: bool,
+    has_policy: bool,
     work: Work,
     log_p: Floats,
     step: Floats,
@@ -208,7 +252,9 @@ def _newton(
     for steps in range(MOST_STEPS):
         size = 0.0
         for s in range(n):
-            value = _update(shape, s, payoffs, moves, discount, scale[s], given, work, log_p)
+            value = _update(
+                shape, s, payoffs, transitions, discount, scale[s], has_policy, work, log_p
+            )
             step[s] = value - relative[s]
             size = max(size, abs(value) + abs(relative[s]))
         gain = step[0] if shape.relative else 0.0
@@ -220,10 +266,11 @@ def _newton(
         if not abs(total) < np.inf:
             break
         # After a tiny last step the factors in hand are good for the gradient to eight digits.
-        if steps == 0 or not (given or (converged and moved < 1e-8)):
-            lu.factorize(shape, work.policy, moves, discount, work.factor, zeros)
+        if steps == 0 or not (has_policy or (converged and moved < 1e-8)):
+            lu.factorize(shape, work.policy, transitions, discount, work.factor, zeros)
         if converged:
-            work.header[1], work.header[2] = steps, gain / (1 - discount)
+            work.header[STEPS] = steps
+            work.header[LEVEL] = gain / (1 - discount) if shape.relative else 0.0
             return SOLVED
         lu.solve(shape, work.factor, step)
         shift = relative[0] + step[0] if shape.relative else 0.0

@@ -8,42 +8,43 @@ so dV takes one solve with I - βF, and a gradient one solve with its transpose.
 horizon that matrix is triangular, and the solve is a single pass.
 
 A change df must keep each pair's probabilities summing to one. That lets W stand in for V.
+Where the pattern is discounted W is V, and any change will do.
 """
 
 import numpy as np
 
 from bayesddc.kernels import lu
-from bayesddc.kernels.bellman import SOLVED, Work, split
+from bayesddc.kernels.bellman import LEVEL, SOLVED, STATUS, Work, split
 from bayesddc.kernels.jit import Floats, Indices, inner, kernel
 from bayesddc.kernels.pattern import BACKWARD, Pattern, unpack
 from bayesddc.kernels.shocks import pull, push
 
 
 @inner
-def _spread(shape: Pattern, p: int, moves: Floats, amount: float, onto: Floats) -> None:
+def _spread(shape: Pattern, p: int, transitions: Floats, amount: float, onto: Floats) -> None:
     for m in range(shape.row[p], shape.row[p + 1]):
-        onto[shape.target[m]] += amount * moves[m]
+        onto[shape.target[m]] += amount * transitions[m]
 
 
 @inner
-def _expect(shape: Pattern, p: int, moves: Floats, values: Floats) -> float:
+def _expect(shape: Pattern, p: int, transitions: Floats, values: Floats) -> float:
     total = 0.0
     for m in range(shape.row[p], shape.row[p + 1]):
-        total += moves[m] * values[shape.target[m]]
+        total += transitions[m] * values[shape.target[m]]
     return total
 
 
 @kernel
 def gradient(
     packed: Indices,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: Floats,
     log_p: Floats,
     array: Floats,
     by_log_p: Floats,
     by_values: Floats,
-    with_moves: bool,
+    with_transitions: bool,
 ) -> tuple[Floats, Floats, float, Floats, Floats]:
     """Carry a gradient in log P and V back to u, f, β, σ and the terminal values.
 
@@ -51,26 +52,29 @@ def gradient(
     """
     shape = unpack(packed)
     n, work = shape.states, split(shape, array)
-    by_q, by_moves = np.zeros(shape.pairs), np.zeros(len(moves) if with_moves else 0)
+    by_q, by_transitions = (
+        np.zeros(shape.pairs),
+        np.zeros(len(transitions) if with_transitions else 0),
+    )
     by_scale, adjoint = np.zeros(n), np.zeros(n + shape.terminals)
     by_terminal, by_discount = np.zeros(shape.terminals), 0.0
-    if work.header[0] != SOLVED:
-        return by_q, by_moves, by_discount, by_scale, by_terminal
+    if work.header[STATUS] != SOLVED:
+        return by_q, by_transitions, by_discount, by_scale, by_terminal
 
     for p in range(len(by_log_p)):
         by_q[p] = by_log_p[p]
     for s in range(len(by_values)):
         adjoint[s] = by_values[s]
         if shape.relative:
-            by_discount += by_values[s] * work.header[2] / (1 - discount)
+            by_discount += by_values[s] * work.header[LEVEL] / (1 - discount)
     for s in range(n):
         low, high = np.int64(shape.first[s]), np.int64(shape.first[s + 1])
-        pull(low, high, shape.probit, work.gaps, log_p, work.probability, by_q)  # type: ignore[arg-type]
+        pull(low, high, shape.shocks, work.indices, log_p, work.probability, by_q)  # type: ignore[arg-type]
         for p in range(low, high):
             by_q[p] /= scale[s]
-            by_scale[s] -= by_q[p] * work.gaps[p]
+            by_scale[s] -= by_q[p] * work.indices[p]
             through_value = adjoint[s] * work.policy[p] if shape.method == BACKWARD else 0.0
-            _spread(shape, p, moves, discount * (by_q[p] + through_value), adjoint)
+            _spread(shape, p, transitions, discount * (by_q[p] + through_value), adjoint)
     if shape.method != BACKWARD:
         lu.solve_transposed(shape, work.factor, adjoint)
 
@@ -79,31 +83,31 @@ def gradient(
         for p in range(shape.first[s], shape.first[s + 1]):
             by_q[p] += adjoint[s] * work.policy[p]
             by_discount += by_q[p] * work.future[p]
-            if with_moves:
+            if with_transitions:
                 for m in range(shape.row[p], shape.row[p + 1]):
-                    by_moves[m] = discount * by_q[p] * work.relative[shape.target[m]]
+                    by_transitions[m] = discount * by_q[p] * work.relative[shape.target[m]]
     for s in range(shape.terminals):
         by_terminal[s] = adjoint[n + s]
-    return by_q, by_moves, by_discount, by_scale, by_terminal
+    return by_q, by_transitions, by_discount, by_scale, by_terminal
 
 
 @kernel
 def jacobian(
     packed: Indices,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     scale: Floats,
     log_p: Floats,
     array: Floats,
     d_payoffs: Floats,
-    d_moves: Floats,
+    d_transitions: Floats,
     d_discount: Floats,
     d_scale: Floats,
     d_terminal: Floats,
 ) -> tuple[Floats, Floats]:
     """The changes in log P and in W, for changes in the primitives given one a row.
 
-    ``d_moves`` may have no rows, for zero.
+    ``d_transitions`` may have no rows, for zero.
     """
     shape = unpack(packed)
     n, work = shape.states, split(shape, array)
@@ -113,24 +117,24 @@ def jacobian(
         dq, dw = d_log_p[k], d_relative[k]
         for p in range(shape.pairs):
             dq[p] = d_payoffs[k, p] + d_discount[k, 0] * work.future[p]
-            if len(d_moves):
-                dq[p] += discount * _expect(shape, p, d_moves[k], work.relative)
+            if len(d_transitions):
+                dq[p] += discount * _expect(shape, p, d_transitions[k], work.relative)
         for s in range(shape.terminals):
             dw[n + s] = d_terminal[k, s]
-        _change_in_values(shape, moves, discount, work, dq, d_scale[k], dw)
+        _change_in_values(shape, transitions, discount, work, dq, d_scale[k], dw)
         for s in range(n):
             low, high = np.int64(shape.first[s]), np.int64(shape.first[s + 1])
             for p in range(low, high):
-                dq[p] += discount * _expect(shape, p, moves, dw)
-                dq[p] = (dq[p] - work.gaps[p] * d_scale[k, s]) / scale[s]
-            push(low, high, shape.probit, work.gaps, log_p, work.probability, dq)  # type: ignore[arg-type]
+                dq[p] += discount * _expect(shape, p, transitions, dw)
+                dq[p] = (dq[p] - work.indices[p] * d_scale[k, s]) / scale[s]
+            push(low, high, shape.shocks, work.indices, log_p, work.probability, dq)  # type: ignore[arg-type]
     return d_log_p, d_relative
 
 
 @inner
 def _change_in_values(
     shape: Pattern,
-    moves: Floats,
+    transitions: Floats,
     discount: float,
     work: Work,
     direct: Floats,
@@ -140,7 +144,7 @@ def _change_in_values(
     for s in range(shape.states - 1, -1, -1):
         total = work.surplus[s] * d_scale[s]
         for p in range(shape.first[s], shape.first[s + 1]):
-            later = _expect(shape, p, moves, dw) if shape.method == BACKWARD else 0.0
+            later = _expect(shape, p, transitions, dw) if shape.method == BACKWARD else 0.0
             total += work.policy[p] * (direct[p] + discount * later)
         dw[s] = total
     if shape.method != BACKWARD:

@@ -10,14 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesddc.kernels.bellman import FOLDED, NOT_CONVERGED, SOLVED
+from bayesddc.kernels.bellman import FOLDED, NOT_CONVERGED, SOLVED, STATUS, STEPS
 from bayesddc.kernels.game import (
+    AT_EQUILIBRIUM,
     REACHED,
-    SETTLED,
-    STATUS,
-    STEPS,
-    Numbers,
-    Roster,
+    GameLayout,
     Work,
     check,
     fill,
@@ -27,7 +24,7 @@ from bayesddc.kernels.game import (
 )
 from bayesddc.kernels.game_derivatives import direct, new_basis, resolve
 from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
-from bayesddc.kernels.pattern import Pattern
+from bayesddc.kernels.pattern import Pattern, Problem
 
 TOLERANCE = 1e-11
 _ROUNDING = 256 * 2.0**-52
@@ -56,22 +53,22 @@ def _length(step: Floats, z: Floats) -> float:
 @apart
 def _newton_step(
     shape: Pattern,
-    roster: Roster,
-    given: Numbers,
+    layout: GameLayout,
+    problem: Problem,
     work: Work,
     tools: _Tools,
     z: Floats,
     step: Floats,
 ) -> bool:
     """Fill in Newton's step from z, unless z is an equilibrium already, which it returns."""
-    respond(shape, roster, given, work, z)
+    respond(shape, layout, problem, work, z)
     work.header[STEPS] += 1
     size, least = 0.0, np.inf
     for value in work.values:
         size = max(size, abs(value))
     for level in work.level:
         size = max(size, abs(level))
-    for scale in given.scale:
+    for scale in problem.scale:
         least = min(least, scale)
     for p in range(len(z)):
         step[p] = work.image[p] - z[p]
@@ -79,7 +76,7 @@ def _newton_step(
     if error <= enough < np.inf:
         return True
     tolerance = max(min(0.01, 0.1 * error), 0.3 * enough / error)
-    resolve(shape, roster, given, work, tools.basis, tools.guide, step, tolerance, len(z) < 0)
+    resolve(shape, layout, problem, work, tools.basis, tools.guide, step, tolerance, len(z) < 0)
     return False
 
 
@@ -94,21 +91,21 @@ def _advance(
     tools: _Tools,
 ) -> bool:
     """Correct the guess z, if it is on the branch that was at ``old`` before a ``change``."""
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     predicted = _length(z - old, z)
     limit = min(_SHRINKS * predicted, _MOST_ERROR) if predicted else _LONGEST
     step = np.empty(len(z))
     for _ in range(12):
-        if _newton_step(shape, roster, given, work, tools, z, step):
-            moved, along = z - old, views(packed, change, array)[2]
+        if _newton_step(shape, layout, problem, work, tools, z, step):
+            moved, along = z - old, views(packed, change, array).problem
             allowed = min(_SHRINKS * _length(moved, z), _MOST_ERROR) + _NOISE
             # A rough tangent mostly does, but not where I - J is nearly singular.
             for tolerance in (0.03, 1e-6):
-                direct(shape, roster, given, work, along, step, np.empty(len(work.values)))
+                direct(shape, layout, problem, work, along, step, np.empty(len(work.values)))
                 resolve(
                     shape,
-                    roster,
-                    given,
+                    layout,
+                    problem,
                     work,
                     tools.basis,
                     tools.guide,
@@ -129,15 +126,15 @@ def _advance(
 
 
 @inner
-def _span(given: Numbers, change: Numbers) -> float:
+def _span(problem: Problem, change: Problem) -> float:
     """About how far a change in the primitives moves the indices, before anyone reacts."""
     least, span = np.inf, 0.0
-    for scale in given.scale:
+    for scale in problem.scale:
         least = min(least, scale)
     for part in (change.payoffs, change.scale, change.terminal):
         for value in part:
             span = max(span, abs(value) / least)
-    for part in (change.moves, change.discount):
+    for part in (change.transitions, change.discount):
         for value in part:
             span = max(span, 10 * abs(value))
     return span
@@ -145,13 +142,13 @@ def _span(given: Numbers, change: Numbers) -> float:
 
 @kernel
 def _finish(packed: Indices, numbers: Floats, array: Floats, status: int) -> tuple[Floats, Floats]:
-    shape, roster, _, work = views(packed, numbers, array)
+    shape, layout, _, work = views(packed, numbers, array)
     if status == SOLVED and not _length(work.image, work.image) < np.inf:
         status = NOT_CONVERGED
     work.header[STATUS] = status
     if status != SOLVED:
         return np.full(len(work.image), -np.inf), array
-    fill(shape, roster, work.image, work.response, np.empty(len(work.surplus)))
+    fill(shape, layout, work.image, work.response, np.empty(len(work.surplus)))
     return work.response.log_p.copy(), array
 
 
@@ -172,17 +169,17 @@ def solve(
     ``guide``, see ``resolve``.
     """
     array = new_work(packed)
-    shape, roster, given, work = views(packed, numbers, array)
-    status = check(shape, given)
+    shape, layout, problem, work = views(packed, numbers, array)
+    status = check(shape, problem)
     if status == SOLVED and not len(origin):
-        respond(shape, roster, given, work, index)
+        respond(shape, layout, problem, work, index)
     elif status == SOLVED:
-        work.header[SETTLED], change = 1.0, numbers - origin
+        work.header[AT_EQUILIBRIUM], change = 1.0, numbers - origin
         tools = _Tools(new_basis(len(index)), guide, tolerance)
         if len(guess) and _advance(packed, numbers, change, array, index, guess.copy(), tools):
             return _finish(packed, numbers, array, status)
         status, z, reached, share = FOLDED, index.copy(), 0.0, 0.5 if len(guess) else 1.0
-        span = _span(given, views(packed, change, array)[2])
+        span = _span(problem, views(packed, change, array).problem)
         for _ in range(_MOST_TRIES):
             last, trial = reached + share >= 1, z.copy()
             share = 1 - reached if last else share
@@ -210,13 +207,13 @@ def search(packed: Indices, numbers: Floats, start: Floats, known: Floats) -> tu
     1 + 1 / |z - k|² for each known k, which only rescales Newton's step.
     """
     array, z = new_work(packed), start.copy()
-    shape, roster, given, work = views(packed, numbers, array)
-    status, work.header[SETTLED] = check(shape, given), 1.0
+    shape, layout, problem, work = views(packed, numbers, array)
+    status, work.header[AT_EQUILIBRIUM] = check(shape, problem), 1.0
     if status != SOLVED:
         return _finish(packed, numbers, array, status)
     tools, step = _Tools(new_basis(len(z)), z[:0], TOLERANCE), np.empty(len(z))
     for _ in range(40):
-        if _newton_step(shape, roster, given, work, tools, z, step):
+        if _newton_step(shape, layout, problem, work, tools, z, step):
             return _finish(packed, numbers, array, status)
         repulsion = 0.0
         for k in range(len(known)):
@@ -241,10 +238,10 @@ def search_each(packed: Indices, numbers: Floats, starts: Floats) -> tuple[Float
     The last result is the status of the primitives.
     """
     array, size = new_work(packed), starts.shape[1]
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     found, log_p = np.full(starts.shape, np.nan), np.full(starts.shape, np.nan)
     tools, step = _Tools(new_basis(size), np.empty(0), 1e-9), np.empty(size)
-    status = check(shape, given)
+    status = check(shape, problem)
     for k in range(len(starts) if status == SOLVED else 0):
         z = starts[k].copy()
         for _ in range(16):
@@ -255,8 +252,8 @@ def search_each(packed: Indices, numbers: Floats, starts: Floats) -> tuple[Float
                 repeats |= _length(step, z) < 3 * _NOISE
             if repeats:
                 break
-            if _newton_step(shape, roster, given, work, tools, z, step):
-                fill(shape, roster, work.image, work.response, work.surplus)
+            if _newton_step(shape, layout, problem, work, tools, z, step):
+                fill(shape, layout, work.image, work.response, work.surplus)
                 for p in range(size):
                     found[k, p], log_p[k, p] = work.image[p], work.response.log_p[p]
                 break

@@ -101,12 +101,12 @@ def forward(packed: Indices, logs: Floats) -> tuple[Floats, Floats]:
     plan = unpack(packed)
     work = np.empty(len(logs) + len(plan.width))
     for table in range(len(plan.width)):
-        top = -1e300
+        largest = -1e300
         for e in range(plan.first[table], plan.first[table + 1]):
-            top = max(top, logs[e])
+            largest = max(largest, logs[e])
         for e in range(plan.first[table], plan.first[table + 1]):
-            work[e] = math.exp(logs[e] - top)
-        work[len(logs) + table] = top
+            work[e] = math.exp(logs[e] - largest)
+        work[len(logs) + table] = largest
     alpha, scales = np.empty(np.int64(packed[4])), np.empty(np.int64(packed[4]))
     result = np.empty(len(plan.start) - 1)
     for path in range(len(result)):
@@ -116,17 +116,17 @@ def forward(packed: Indices, logs: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def backward(
-    packed: Indices, work: Floats, weights: Floats, slopes: Floats, smoothed: Floats
+    packed: Indices, work: Floats, weights: Floats, derivatives: Floats, smoothed: Floats
 ) -> tuple[Floats, Floats]:
-    """The gradient of the paths' weighted sum in the entries' logs, and each path's own slopes.
+    """The gradient of the paths' weighted sum in the entries' logs, and each path's derivatives.
 
-    That gradient is how often each entry is expected to be taken. ``slopes`` has a row for each
-    entry, and may have no column. Unless ``smoothed`` is empty, it receives the weighted
+    That gradient is how often each entry is expected to be taken. ``derivatives`` has a row for
+    each entry, and may have no column. Unless ``smoothed`` is empty, it receives the weighted
     probability of every node given the whole path, path after path.
     """
-    plan, size, count = unpack(packed), np.int64(packed[4]), slopes.shape[1]
+    plan, size, count = unpack(packed), np.int64(packed[4]), derivatives.shape[1]
     alpha, beta, scales = np.empty(size), np.empty(size), np.empty(size)
-    gradient, own = np.zeros(len(plan.source)), np.zeros((len(weights), count))
+    gradient, by_path = np.zeros(len(plan.source)), np.zeros((len(weights), count))
     written = np.uint64(0)
     for path in range(len(weights)):
         begin, end, nodes = np.int64(plan.start[path]), np.int64(plan.start[path + 1]), np.uint64(1)
@@ -149,8 +149,8 @@ def backward(
                 share = alpha[old + plan.source[e]] * later
                 gradient[e] += weights[path] * share
                 for k in range(count):
-                    own[path, k] += share * slopes[e, k]
+                    by_path[path, k] += share * derivatives[e, k]
             new = old
         for node in range(nodes if len(smoothed) else np.uint64(0)):
             smoothed[at + node] = weights[path] * alpha[node] * beta[node]
-    return gradient, own
+    return gradient, by_path

@@ -11,13 +11,11 @@ import math
 import numpy as np
 
 from bayesddc.kernels import rival_choices, shocks
-from bayesddc.kernels.bellman import SOLVED
+from bayesddc.kernels.bellman import SOLVED, STATUS
 from bayesddc.kernels.game import (
-    SETTLED,
-    STATUS,
+    AT_EQUILIBRIUM,
     Choices,
-    Numbers,
-    Roster,
+    GameLayout,
     Work,
     accumulate,
     clear,
@@ -27,162 +25,202 @@ from bayesddc.kernels.game import (
     views,
 )
 from bayesddc.kernels.jit import Floats, Indices, apart, inner, kernel
-from bayesddc.kernels.pattern import Pattern
+from bayesddc.kernels.pattern import Pattern, Problem
 
 _MOST_VECTORS, _MOST_CYCLES = 80, 8
 
 
 @apart
-def _through_shocks(shape: Pattern, roster: Roster, at: Choices, x: Floats, back: bool) -> None:
+def _through_shocks(shape: Pattern, layout: GameLayout, at: Choices, x: Floats, back: bool) -> None:
     """Overwrite a change in z with that in log P or, going ``back``, the reverse for a gradient."""
-    for seat in range(len(roster.first) - 1):
-        low, high = np.int64(roster.first[seat]), np.int64(roster.first[seat + 1])
+    for player_state in range(len(layout.first) - 1):
+        low, high = np.int64(layout.first[player_state]), np.int64(layout.first[player_state + 1])
         if back:
-            shocks.pull(low, high, shape.probit, at.gaps, at.log_p, at.probability, x)  # type: ignore[arg-type]
+            shocks.pull(low, high, shape.shocks, at.indices, at.log_p, at.probability, x)  # type: ignore[arg-type]
             x[low] = 0.0
         else:
-            shocks.push(low, high, shape.probit, at.gaps, at.log_p, at.probability, x)  # type: ignore[arg-type]
+            shocks.push(low, high, shape.shocks, at.indices, at.log_p, at.probability, x)  # type: ignore[arg-type]
 
 
 @apart
 def _spread(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, dq: Floats, dv: Floats
+    shape: Pattern, layout: GameLayout, problem: Problem, work: Work, dq: Floats, dv: Floats
 ) -> None:
     """Overwrite the direct changes in q and V with the whole ones, and those in q with indices."""
-    n, pairs, states, width = sizes(shape, roster)
+    n, pairs, states, width = sizes(shape, layout)
     for i in range(n):
         for s in range(states):
-            for p in range(roster.first[i * states + s], roster.first[1:][i * states + s]):
-                dv[i * width + s] += work.own.probability[p] * dq[p]
-    accumulate(shape, roster, given, work, dv, False)
+            for p in range(layout.first[i * states + s], layout.first[1:][i * states + s]):
+                dv[i * width + s] += work.policy.probability[p] * dq[p]
+    accumulate(shape, layout, problem, work, dv, False)
     future, later = work.spare[-len(work.future) :], work.spare[: len(dq)]
     clear(later)
-    expect(shape, roster, given.moves, dv, future)
+    expect(shape, layout, problem.transitions, dv, future)
     for m in range(pairs):
-        like = roster.same[m] * n
+        like = layout.same[m] * n
         for i in range(n):
-            later[roster.choice[m * n + i]] += work.others[m * n + i] * future[like + i]
+            later[layout.choice[m * n + i]] += work.others[m * n + i] * future[like + i]
     for i in range(n):
-        for p in range(roster.first[i * states], roster.first[i * states + states]):
-            dq[p] += given.discount[i] * roster.stays[p] * later[p]
-    to_indices(roster, given.scale, dq)
+        for p in range(layout.first[i * states], layout.first[i * states + states]):
+            dq[p] += problem.discount[i] * layout.stays[p] * later[p]
+    to_indices(layout, problem.scale, dq)
 
 
 @apart
 def _gather(
     shape: Pattern,
-    roster: Roster,
-    given: Numbers,
+    layout: GameLayout,
+    problem: Problem,
     work: Work,
     by_index: Floats,
+    by_values: Floats,
     by_q: Floats,
     by_v: Floats,
 ) -> None:
-    """The transpose of ``_spread``: gradients in the direct changes of q and of V."""
-    n, pairs, states, width = sizes(shape, roster)
+    """The transpose of ``_spread``: gradients in the direct changes of q and of V.
+
+    They come from one in Ψ's indices, and from one in V by player state, which may be empty.
+    """
+    n, pairs, states, width = sizes(shape, layout)
     by_future, by_later = work.spare[-len(work.future) :], work.spare[: len(by_q)]
     clear(by_future)
     clear(by_q)
     clear(by_v)
     for i in range(n):
-        for seat in range(i * states, i * states + states):
-            low, high = np.int64(roster.first[seat]), np.int64(roster.first[1:][seat])
+        for player_state in range(i * states, i * states + states):
+            low, high = (
+                np.int64(layout.first[player_state]),
+                np.int64(layout.first[1:][player_state]),
+            )
             for p in range(low + 1, high):
-                by_q[p] = by_index[p] / given.scale[seat]
+                by_q[p] = by_index[p] / problem.scale[player_state]
                 by_q[low] -= by_q[p]
             for p in range(low, high):
-                by_later[p] = given.discount[i] * roster.stays[p] * by_q[p]
+                by_later[p] = problem.discount[i] * layout.stays[p] * by_q[p]
     for m in range(pairs):
-        like = roster.same[m] * n
+        like = layout.same[m] * n
         for i in range(n):
-            by_future[like + i] += work.others[m * n + i] * by_later[roster.choice[m * n + i]]
+            by_future[like + i] += work.others[m * n + i] * by_later[layout.choice[m * n + i]]
     for m in range(pairs):
-        if roster.same[m] == m:
+        if layout.same[m] == m:
             for k in range(shape.row[m], shape.row[1:][m]):
                 for i in range(n):
-                    by_v[i * width + shape.target[k]] += given.moves[k] * by_future[m * n + i]
-    accumulate(shape, roster, given, work, by_v, True)
+                    by_v[i * width + shape.target[k]] += (
+                        problem.transitions[k] * by_future[m * n + i]
+                    )
+    if len(by_values):
+        for i in range(n):
+            for s in range(states):
+                by_v[i * width + s] += by_values[i * states + s]
+    accumulate(shape, layout, problem, work, by_v, True)
     for i in range(n):
         for s in range(states):
-            for p in range(roster.first[i * states + s], roster.first[1:][i * states + s]):
-                by_q[p] += work.own.probability[p] * by_v[i * width + s]
+            for p in range(layout.first[i * states + s], layout.first[1:][i * states + s]):
+                by_q[p] += work.policy.probability[p] * by_v[i * width + s]
 
 
 @apart
 def _push(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, dz: Floats, dq: Floats, dv: Floats
+    shape: Pattern,
+    layout: GameLayout,
+    problem: Problem,
+    work: Work,
+    dz: Floats,
+    dq: Floats,
+    dv: Floats,
 ) -> None:
     """Fill in J dz, and the change in V."""
-    (n, pairs, _, _), d_log = sizes(shape, roster), work.spare[len(dz) : 2 * len(dz)]
+    (n, pairs, _, _), d_log = sizes(shape, layout), work.spare[len(dz) : 2 * len(dz)]
     for p in range(len(dz)):
         d_log[p], dq[p] = dz[p], 0.0
     clear(dv)
-    _through_shocks(shape, roster, work.belief, d_log, len(dz) < 0)
-    if len(roster.rival_choices):
-        rival_choices.react(roster.rival_choices, roster.first, work.room, dq, d_log, len(dz) < 0)
-    for m in range(pairs - pairs if len(roster.rival_choices) else pairs):
+    _through_shocks(shape, layout, work.belief, d_log, len(dz) < 0)
+    if len(layout.rival_choices):
+        rival_choices.add_changes(
+            layout.rival_choices, layout.first, work.room, dq, d_log, len(dz) < 0
+        )
+    for m in range(pairs - pairs if len(layout.rival_choices) else pairs):
         total = 0.0
         for k in range(m * n, m * n + n):
-            total += d_log[roster.choice[k]]
+            total += d_log[layout.choice[k]]
         for k in range(m * n, m * n + n):
-            dq[roster.choice[k]] += work.worth[k] * (total - d_log[roster.choice[k]])
-    _spread(shape, roster, given, work, dq, dv)
+            dq[layout.choice[k]] += work.worth[k] * (total - d_log[layout.choice[k]])
+    _spread(shape, layout, problem, work, dq, dv)
 
 
 @apart
 def _pull(
-    shape: Pattern, roster: Roster, given: Numbers, work: Work, by_index: Floats, by_log: Floats
+    shape: Pattern,
+    layout: GameLayout,
+    problem: Problem,
+    work: Work,
+    by_index: Floats,
+    by_values: Floats,
+    by_log: Floats,
 ) -> None:
-    """From a gradient in Ψ's indices, fill in that in the beliefs' log P."""
-    (n, pairs, _, _), c = sizes(shape, roster), len(by_index)
+    """From the gradients that ``_gather`` takes, fill in that in the beliefs' log P."""
+    (n, pairs, _, _), c = sizes(shape, layout), len(by_index)
     by_q = work.spare[c : 2 * c]
-    _gather(shape, roster, given, work, by_index, by_q, work.spare[3 * c : -len(work.future)])
+    _gather(
+        shape,
+        layout,
+        problem,
+        work,
+        by_index,
+        by_values,
+        by_q,
+        work.spare[3 * c : -len(work.future)],
+    )
     clear(by_log)
-    if len(roster.rival_choices):
-        rival_choices.react(roster.rival_choices, roster.first, work.room, by_q, by_log, c > 0)
+    if len(layout.rival_choices):
+        rival_choices.add_changes(
+            layout.rival_choices, layout.first, work.room, by_q, by_log, c > 0
+        )
         return
     for m in range(pairs):
         total = 0.0
         for k in range(m * n, m * n + n):
-            total += work.worth[k] * by_q[roster.choice[k]]
+            total += work.worth[k] * by_q[layout.choice[k]]
         for k in range(m * n, m * n + n):
-            by_log[roster.choice[k]] += total - work.worth[k] * by_q[roster.choice[k]]
+            by_log[layout.choice[k]] += total - work.worth[k] * by_q[layout.choice[k]]
 
 
 @apart
 def direct(
     shape: Pattern,
-    roster: Roster,
-    given: Numbers,
+    layout: GameLayout,
+    problem: Problem,
     work: Work,
-    change: Numbers,
+    change: Problem,
     dq: Floats,
     dv: Floats,
 ) -> None:
     """Fill in the changes in Ψ's indices and in V for a change in the primitives, with z held."""
-    n, pairs, states, width = sizes(shape, roster)
+    n, pairs, states, width = sizes(shape, layout)
     moved = work.spare[-len(work.future) :]
     clear(dq)
-    expect(shape, roster, change.moves, work.values, moved)
+    expect(shape, layout, change.transitions, work.values, moved)
     for m in range(pairs):
-        like = roster.same[m] * n
+        like = layout.same[m] * n
         for i in range(n):
-            k, p = m * n + i, roster.choice[m * n + i]
-            later = change.discount[i] * work.future[like + i] + given.discount[i] * moved[like + i]
-            dq[p] += work.others[k] * (change.payoffs[k] + roster.stays[p] * later)
+            k, p = m * n + i, layout.choice[m * n + i]
+            later = (
+                change.discount[i] * work.future[like + i] + problem.discount[i] * moved[like + i]
+            )
+            dq[p] += work.others[k] * (change.payoffs[k] + layout.stays[p] * later)
     for i in range(n):
         for s in range(states):
             dv[i * width + s] = work.surplus[i * states + s] * change.scale[i * states + s]
         for s in range(width - states):
             dv[i * width + states + s] = change.terminal[i * (width - states) + s]
-    _spread(shape, roster, given, work, dq, dv)
+    _spread(shape, layout, problem, work, dq, dv)
     for i in range(n):
         for s in range(states):
-            seat = i * states + s
-            if roster.relative:
-                dv[i * width + s] += change.discount[i] * work.level[i] / (1 - given.discount[i])
-            for p in range(roster.first[seat], roster.first[1:][seat]):
-                dq[p] -= work.image[p] * change.scale[seat] / given.scale[seat]
+            player_state = i * states + s
+            if layout.relative:
+                dv[i * width + s] += change.discount[i] * work.level[i] / (1 - problem.discount[i])
+            for p in range(layout.first[player_state], layout.first[1:][player_state]):
+                dq[p] -= work.image[p] * change.scale[player_state] / problem.scale[player_state]
 
 
 @inner
@@ -200,16 +238,20 @@ def _dot(x: Floats, y: Floats) -> float:
 
 
 @inner
-def _apply(roster: Roster, columns: Floats, x: Floats, total: Floats) -> None:
+def _apply(layout: GameLayout, columns: Floats, x: Floats, total: Floats) -> None:
     """Overwrite x's later choices with a matrix times them."""
-    size, player_states = len(total), len(roster.first) - 1
+    size, player_states = len(total), len(layout.first) - 1
     clear(total)
-    for seat in range(player_states):
-        for p in range(np.int64(roster.first[seat]) + 1, np.int64(roster.first[seat + 1])):
-            _add(total, x[p], columns[(p - seat - 1) * size : (p - seat) * size])
-    for seat in range(player_states):
-        for p in range(np.int64(roster.first[seat]) + 1, np.int64(roster.first[seat + 1])):
-            x[p] = total[p - seat - 1]
+    for player_state in range(player_states):
+        for p in range(
+            np.int64(layout.first[player_state]) + 1, np.int64(layout.first[player_state + 1])
+        ):
+            _add(total, x[p], columns[(p - player_state - 1) * size : (p - player_state) * size])
+    for player_state in range(player_states):
+        for p in range(
+            np.int64(layout.first[player_state]) + 1, np.int64(layout.first[player_state + 1])
+        ):
+            x[p] = total[p - player_state - 1]
 
 
 @kernel
@@ -221,8 +263,8 @@ def new_basis(size: int) -> Floats:
 @apart
 def resolve(
     shape: Pattern,
-    roster: Roster,
-    given: Numbers,
+    layout: GameLayout,
+    problem: Problem,
     work: Work,
     basis: Floats,
     guide: Floats,
@@ -248,12 +290,12 @@ def resolve(
             for p in range(c):
                 step[p] = basis[2 * count - 1, p] if count else residual[p]
             if len(guide):
-                _apply(roster, guide, step, work.spare[: c - len(given.scale)])
+                _apply(layout, guide, step, work.spare[: c - len(problem.scale)])
             if transposed:
-                _pull(shape, roster, given, work, step, image)
-                _through_shocks(shape, roster, work.belief, image, transposed)
+                _pull(shape, layout, problem, work, step, x[:0], image)
+                _through_shocks(shape, layout, work.belief, image, transposed)
             else:
-                _push(shape, roster, given, work, step, image, dv)
+                _push(shape, layout, problem, work, step, image, dv)
             for p in range(c):
                 image[p] = step[p] - image[p]
             for k in range(count):
@@ -279,38 +321,54 @@ def gradient(
     numbers: Floats,
     array: Floats,
     by_log_p: Floats,
+    by_values: Floats,
     guide: Floats,
-    with_moves: bool,
+    with_transitions: bool,
 ) -> Floats:
-    """Carry a gradient in log P back to the numbers. After a failed solve the result is zero."""
+    """Carry gradients in log P and in V, of which either may be empty, back to the numbers.
+
+    After a failed solve the result is zero.
+    """
     by_numbers = np.zeros(len(numbers))
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     if work.header[STATUS] != SOLVED:
         return by_numbers
-    by, by_index, back = views(packed, by_numbers, array)[2], by_log_p.copy(), len(packed) > 0
-    _through_shocks(shape, roster, work.response, by_index, back)
-    if work.header[SETTLED]:
-        resolve(shape, roster, given, work, new_basis(len(by_index)), guide, by_index, 1e-7, back)
+    by, back = views(packed, by_numbers, array).problem, len(packed) > 0
+    by_index = by_log_p.copy() if len(by_log_p) else np.zeros(len(work.image))
+    _through_shocks(shape, layout, work.response, by_index, back)
+    if work.header[AT_EQUILIBRIUM]:
+        if len(
+            by_values
+        ):  # V moves with the rivals' choices, and to first order not with one's own
+            by_beliefs = np.empty(len(by_index))
+            _pull(shape, layout, problem, work, np.zeros(len(by_index)), by_values, by_beliefs)
+            _through_shocks(shape, layout, work.belief, by_beliefs, back)
+            _add(by_index, 1.0, by_beliefs)
+        resolve(shape, layout, problem, work, new_basis(len(by_index)), guide, by_index, 1e-7, back)
     by_q, by_v = np.empty(len(by_index)), np.empty(len(work.values))
-    _gather(shape, roster, given, work, by_index, by_q, by_v)
-    n, pairs, states, width = sizes(shape, roster)
+    _gather(shape, layout, problem, work, by_index, by_values, by_q, by_v)
+    n, pairs, states, width = sizes(shape, layout)
     for m in range(pairs):
-        like = roster.same[m] * n
+        like = layout.same[m] * n
         for i in range(n):
-            p = roster.choice[m * n + i]
+            p = layout.choice[m * n + i]
             by.payoffs[m * n + i] = work.others[m * n + i] * by_q[p]
-            later = by.payoffs[m * n + i] * roster.stays[p]
+            later = by.payoffs[m * n + i] * layout.stays[p]
             by.discount[i] += later * work.future[like + i]
-            if with_moves:
+            if with_transitions:
                 for k in range(shape.row[m], shape.row[1:][m]):
                     value = work.values[i * width + shape.target[k]]
-                    by.moves[k] += later * given.discount[i] * value
+                    by.transitions[k] += later * problem.discount[i] * value
     for i in range(n):
         for s in range(states):
-            seat = i * states + s
-            by.scale[seat] = by_v[i * width + s] * work.surplus[seat]
-            for p in range(roster.first[seat], roster.first[1:][seat]):
-                by.scale[seat] -= by_index[p] * work.image[p] / given.scale[seat]
+            player_state = i * states + s
+            if len(by_values) and layout.relative:
+                by.discount[i] += (
+                    by_values[player_state] * work.level[i] / (1 - problem.discount[i])
+                )
+            by.scale[player_state] = by_v[i * width + s] * work.surplus[player_state]
+            for p in range(layout.first[player_state], layout.first[1:][player_state]):
+                by.scale[player_state] -= by_index[p] * work.image[p] / problem.scale[player_state]
         for s in range(width - states):
             by.terminal[i * (width - states) + s] = by_v[i * width + states + s]
     return by_numbers
@@ -320,10 +378,10 @@ def gradient(
 def in_numbers(
     packed: Indices, numbers: Floats, array: Floats, change: Floats
 ) -> tuple[Floats, Floats]:
-    """``direct``, for Python."""
-    shape, roster, given, work = views(packed, numbers, array)
+    """The changes in Ψ's indices and in V for a change in the numbers, with z held."""
+    shape, layout, problem, work = views(packed, numbers, array)
     dq, dv = np.empty(len(work.image)), np.empty(len(work.values))
-    direct(shape, roster, given, work, views(packed, change, array)[2], dq, dv)
+    direct(shape, layout, problem, work, views(packed, change, array).problem, dq, dv)
     return dq, dv
 
 
@@ -332,34 +390,34 @@ def in_beliefs(
     packed: Indices, numbers: Floats, array: Floats, dz: Floats
 ) -> tuple[Floats, Floats]:
     """J dz, and the change in V."""
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     dq, dv = np.empty(len(work.image)), np.empty(len(work.values))
-    _push(shape, roster, given, work, dz, dq, dv)
+    _push(shape, layout, problem, work, dz, dq, dv)
     return dq, dv
 
 
 @kernel
-def to_logs(packed: Indices, numbers: Floats, array: Floats, changes: Floats) -> None:
+def log_p_changes(packed: Indices, numbers: Floats, array: Floats, changes: Floats) -> None:
     """Overwrite changes in Ψ's indices, one a row, with those in its log P."""
-    shape, roster, _, work = views(packed, numbers, array)
+    shape, layout, _, work = views(packed, numbers, array)
     for k in range(len(changes)):
-        _through_shocks(shape, roster, work.response, changes[k], len(packed) < 0)
+        _through_shocks(shape, layout, work.response, changes[k], len(packed) < 0)
 
 
 @kernel
 def to_beliefs(packed: Indices, numbers: Floats, array: Floats, by_log_p: Floats) -> Floats:
     """Carry a gradient in Ψ's log P back to the beliefs' log P."""
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     by_index, by_log = by_log_p.copy(), np.empty(len(by_log_p))
-    _through_shocks(shape, roster, work.response, by_index, len(packed) > 0)
-    _pull(shape, roster, given, work, by_index, by_log)
+    _through_shocks(shape, layout, work.response, by_index, len(packed) > 0)
+    _pull(shape, layout, problem, work, by_index, by_index[:0], by_log)
     return by_log
 
 
 @kernel
-def settled(packed: Indices, numbers: Floats, array: Floats, dz: Floats) -> Floats:
+def through_equilibrium(packed: Indices, numbers: Floats, array: Floats, dz: Floats) -> Floats:
     """(I - J)⁻¹ dz."""
-    shape, roster, given, work = views(packed, numbers, array)
+    shape, layout, problem, work = views(packed, numbers, array)
     x = dz.copy()
-    resolve(shape, roster, given, work, new_basis(len(x)), x[:0], x, 1e-13, len(packed) < 0)
+    resolve(shape, layout, problem, work, new_basis(len(x)), x[:0], x, 1e-13, len(packed) < 0)
     return x

@@ -2,7 +2,7 @@
 
 It never subtracts, so the least probability has as many digits as the greatest. Each type has n
 states, of which the first is recurrent. Move m belongs at ``places[m]`` of the types' n-by-n
-matrices laid end to end, and has the chance ``flows[m]``.
+matrices laid end to end, and has the probability ``flows[m]``.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ def solve(places: Indices, flows: Floats, types: int, n: int) -> tuple[Floats, F
     work, shares = np.zeros(types * n * n), np.zeros(types * n)
     for m in range(len(flows)):
         work[places[m]] += flows[m]
-    for own in range(types):
-        a, mu = work.reshape(types, n, n)[own], shares[own * n : (own + 1) * n]
+    for kind in range(types):
+        a, mu = work.reshape(types, n, n)[kind], shares[kind * n : (kind + 1) * n]
         for k in range(n - 1, 0, -1):
             low, leaving = 0, 0.0
             while low < k and a[k, low] == 0:
@@ -47,9 +47,9 @@ def gradient(places: Indices, shares: Floats, work: Floats, by_shares: Floats) -
     """The gradient in the flows, for changes that keep each state's summing to one."""
     n = len(work) // len(shares)
     values, result = by_shares.copy(), np.empty(len(places))
-    for own in range(len(shares) // n):
-        a = work.reshape(-1, n, n)[own]
-        mu, v = shares[own * n : (own + 1) * n], values[own * n : (own + 1) * n]
+    for kind in range(len(shares) // n):
+        a = work.reshape(-1, n, n)[kind]
+        mu, v = shares[kind * n : (kind + 1) * n], values[kind * n : (kind + 1) * n]
         v -= (mu * v).sum()
         for i in range(n - 2, 0, -1):
             for k in range(i + 1, n):
@@ -61,14 +61,14 @@ def gradient(places: Indices, shares: Floats, work: Floats, by_shares: Floats) -
             v[k] /= a[k, k]
     for m in range(len(places)):
         origin = places[m] // n
-        # Against staying put, since the elimination never reads that chance.
+        # Against staying put, since the elimination never reads that probability.
         gain = values[origin // n * n + places[m] % n] - values[origin]
         result[m] = shares[origin] * gain
     return result
 
 
 @kernel
-def slopes(places: Indices, shares: Floats, work: Floats, d_flows: Floats) -> Floats:
+def jacobian(places: Indices, shares: Floats, work: Floats, d_flows: Floats) -> Floats:
     """The change in μ for each row of changes in the flows."""
     n = len(work) // len(shares)
     result = np.zeros((len(d_flows), len(shares)))
@@ -79,8 +79,8 @@ def slopes(places: Indices, shares: Floats, work: Floats, d_flows: Floats) -> Fl
             if target != origin:
                 result[row, target] += shares[origin] * d_flows[row, m]
                 result[row, origin] -= shares[origin] * d_flows[row, m]
-        for own in range(len(shares) // n):
-            a, y = work.reshape(-1, n, n)[own], result[row, own * n : (own + 1) * n]
+        for kind in range(len(shares) // n):
+            a, y = work.reshape(-1, n, n)[kind], result[row, kind * n : (kind + 1) * n]
             for k in range(n - 1, 0, -1):
                 y[k] /= a[k, k]
                 for j in range(1, k):
@@ -89,5 +89,5 @@ def slopes(places: Indices, shares: Floats, work: Floats, d_flows: Floats) -> Fl
             for i in range(1, n):
                 for k in range(i + 1, n):
                     y[k] += y[i] * a[i, k]
-            y -= y.sum() * shares[own * n : (own + 1) * n]
+            y -= y.sum() * shares[kind * n : (kind + 1) * n]
     return result

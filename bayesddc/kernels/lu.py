@@ -8,24 +8,14 @@ fills ``start[s]`` to ``start[s + 1]``: first L's entries, then the pivot's reci
 A dense pattern goes to LAPACK. Its factor array holds the matrix, then room for its integers.
 """
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 
+from bayesddc._compat.numba import lapack
 from bayesddc.kernels.jit import Floats, inner
 from bayesddc.kernels.pattern import DENSE, SPARSE, Pattern
 
-
-def _lapack(name: str, arguments: int) -> types.ExternalFunction:
-    # Bound by name, since code that holds an address cannot be cached.
-    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
-    llvmlite.binding.add_symbol(f"bayesddc_{name}", address)
-    return types.ExternalFunction(f"bayesddc_{name}", types.void(*[types.voidptr] * arguments))
-
-
-_getrf = _lapack("dgetrf", 6)
-_getrs = _lapack("dgetrs", 9)
+_getrf = lapack("dgetrf", 6)
+_getrs = lapack("dgetrs", 9)
 
 
 @inner
@@ -38,17 +28,22 @@ def factor_size(shape: Pattern) -> int:
 
 @inner
 def factorize(
-    shape: Pattern, policy: Floats, moves: Floats, discount: float, factor: Floats, zeros: Floats
+    shape: Pattern,
+    policy: Floats,
+    transitions: Floats,
+    discount: float,
+    factor: Floats,
+    zeros: Floats,
 ) -> None:
     """Fill ``factor``. ``zeros`` is scratch space of one entry a state, and is left as zeros."""
     if shape.method == SPARSE:
-        _factorize_sparse(shape, policy, moves, discount, factor, zeros)
+        _factorize_sparse(shape, policy, transitions, discount, factor, zeros)
         return
     n = shape.states
     for k in range(n * n):
         factor[k] = 0.0
     for s in range(n):
-        _add_row(shape, s, policy, moves, discount, factor[s * n : (s + 1) * n])
+        _add_row(shape, s, policy, transitions, discount, factor[s * n : (s + 1) * n])
     integers = factor[n * n :].view(np.int32)
     integers[0] = n
     size = integers.ctypes
@@ -57,22 +52,27 @@ def factorize(
 
 @inner
 def _add_row(
-    shape: Pattern, s: int, policy: Floats, moves: Floats, discount: float, line: Floats
+    shape: Pattern, s: int, policy: Floats, transitions: Floats, discount: float, line: Floats
 ) -> None:
     line[s] = 1.0
     for p in range(shape.first[s], shape.first[s + 1]):
         weight = discount * policy[p]
         for m in range(shape.row[p], shape.row[p + 1]):
-            line[shape.target[m]] -= weight * moves[m]
+            line[shape.target[m]] -= weight * transitions[m]
 
 
 @inner
 def _factorize_sparse(
-    shape: Pattern, policy: Floats, moves: Floats, discount: float, factor: Floats, line: Floats
+    shape: Pattern,
+    policy: Floats,
+    transitions: Floats,
+    discount: float,
+    factor: Floats,
+    line: Floats,
 ) -> None:
     start, diagonal, column = shape.start, shape.diagonal, shape.column
     for s in shape.order:
-        _add_row(shape, s, policy, moves, discount, line)
+        _add_row(shape, s, policy, transitions, discount, line)
         for k in range(start[s], diagonal[s]):
             earlier = column[k]
             multiple = line[earlier] * factor[diagonal[earlier]]

@@ -27,11 +27,11 @@ def plan_factors(shape: Pattern, most_entries: int, ordered: bool = False) -> Pa
     cost = dense_cost if best else np.inf
     # Grids are usually banded, with a few states that many others return to: those go last.
     inflow = np.bincount(links.indices, minlength=n)
-    crowded = (inflow > 4 * np.median(inflow)) & (not ordered)
+    hubs = (inflow > 4 * np.median(inflow)) & (not ordered)
     for attempt in range(1 if ordered else 3):
         if attempt < 2:
             sweep = np.arange(n)[:: 1 - 2 * attempt]
-            order = sweep[np.argsort(crowded[sweep], kind="stable")]
+            order = sweep[np.argsort(hubs[sweep], kind="stable")]
         elif cost > 3 * links.nnz and links.nnz < n * n / 4:
             order = _minimum_degree(links)
         else:

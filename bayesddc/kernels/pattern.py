@@ -10,14 +10,15 @@ One array crosses into compiled code faster than a dozen, and lets an Op take th
 ordinary input.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesddc.kernels.jit import Indices, kernel
 
 SPARSE, DENSE, BACKWARD = 0, 1, 2
-_HEADER = 9
+_SCALARS = 7  # the fields of a pattern that come before its arrays
+_HEADER = _SCALARS + 2
 
 
 class Pattern(NamedTuple):
@@ -27,9 +28,9 @@ class Pattern(NamedTuple):
     pairs: int
     terminals: int
     method: int
-    probit: bool
-    relative: bool
-    discounted: bool  # whether the moves hold a part of the discount factor, and so do not sum to 1
+    shocks: int  # the family's code in ``shocks``
+    relative: bool  # whether values are kept relative to the first state's
+    discounted: bool  # whether the transitions carry the discounting: see ``bellman``
     first: Indices
     row: Indices
     target: Indices
@@ -39,10 +40,24 @@ class Pattern(NamedTuple):
     column: Indices
 
 
+class Problem(NamedTuple):
+    """The numbers of one problem of a pattern, as arrays or tensors; or a gradient in those.
+
+    In a batch each has a first axis, with a row for each problem or one row that all share.
+    """
+
+    payoffs: Any  # by pair or, in a game, by the market's pair and then by player
+    transitions: Any  # by move, or as the factored solver holds them; discounted if the pattern is
+    discount: Any  # one, or one for each player; exactly 1 if the transitions are discounted
+    scale: Any  # by state or, in a game, by player state
+    terminal: Any  # by terminal state, player after player
+
+
 def pack(pattern: Pattern) -> Indices:
     """The array that the kernels take. Unsigned indices spare them a test for negative ones."""
-    header = [*pattern[:7], len(pattern.target), len(pattern.order)]
-    return np.concatenate([header, *pattern[7:]], dtype=np.uint32, casting="unsafe")
+    fields: list[Any] = list(pattern)
+    header = [*fields[:_SCALARS], len(pattern.target), len(pattern.order)]
+    return np.concatenate([header, *fields[_SCALARS:]], dtype=np.uint32, casting="unsafe")
 
 
 @kernel
@@ -60,7 +75,7 @@ def unpack(packed: Indices) -> Pattern:
         pairs,  # type: ignore[arg-type]
         np.int64(packed[2]),  # type: ignore[arg-type]
         np.int64(packed[3]),  # type: ignore[arg-type]
-        packed[4] == 1,
+        np.int64(packed[4]),  # type: ignore[arg-type]
         packed[5] == 1,
         packed[6] == 1,
         packed[_HEADER:row],

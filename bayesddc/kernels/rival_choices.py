@@ -1,11 +1,11 @@
-"""The rivals' chances in a symmetric game, in the terms of ``model.games.rival_choices``.
+"""The rivals' probabilities in a symmetric game, in the terms of ``model.games.rival_choices``.
 
-The packed crowd holds the numbers of slots, actions and players; each state's first split; by state
-and slot, the rival's choice and then the size of its kind; and for each split, its outcome's first
-pair and its counts.
+The packed ``rival_choices`` hold the numbers of slots, actions and players; each state's first
+split; by state and slot, the rival's choice and then the size of its kind; and for each split, its
+outcome's first pair and its counts.
 
-``room`` holds, by choice and slot, the derivative of q in that rival's log P; then the same for the
-chance of each outcome, in its first pair; and then a table of powers.
+``room`` holds, by choice and slot, the derivative of q in that rival's log P; then that of each
+outcome's probability, in the outcome's first pair; and then a table of powers.
 """
 
 from typing import Any
@@ -33,7 +33,7 @@ def _places(rival_choices: Indices, first: Indices) -> tuple[Any, Any, Any, Any]
 
 
 @apart
-def weigh(
+def fill_outcomes(
     rival_choices: Indices,
     first: Indices,
     pair: Indices,
@@ -41,15 +41,16 @@ def weigh(
     others: Floats,
     room: Floats,
 ) -> None:
-    """Fill in the chance of each pair's outcome. A state's choices start at ``first``, and its
-    pairs at ``pair``.
+    """Fill in the probability of each pair's outcome.
+
+    A state's choices start at ``first``, and its pairs at ``pair``.
     """
-    (slots, states, choices, splits), n, one = (
-        _places(rival_choices, first),
-        np.uint64(rival_choices[2]),
-        np.uint64(1),
+    slots, states, choices, splits = _places(rival_choices, first)
+    n, one = np.uint64(rival_choices[2]), np.uint64(1)
+    by_outcome, powers = (
+        room[len(belief) * np.int64(slots) :],
+        room[len(room) - np.int64(slots * n) :],
     )
-    tilts, powers = room[len(belief) * np.int64(slots) :], room[len(room) - np.int64(slots * n) :]
     for k in range(len(room)):
         room[k] = 0.0
     for m in range(len(others)):
@@ -70,30 +71,30 @@ def weigh(
             head = rival_choices[at - one]
             others[head] += weight
             for slot in range(slots):
-                tilts[head * slots + slot] += weight * rival_choices[at + slot]
-        own = np.int64(first[s + one]) - np.int64(first[s])
-        for m in range(np.int64(pair[s]), np.int64(pair[s + one]), own):
-            for j in range(1, own):
+                by_outcome[head * slots + slot] += weight * rival_choices[at + slot]
+        actions = np.int64(first[s + one]) - np.int64(first[s])
+        for m in range(np.int64(pair[s]), np.int64(pair[s + one]), actions):
+            for j in range(1, actions):
                 others[m + j] = others[m]
 
 
 @apart
-def tilt(
+def fill_derivatives(
     rival_choices: Indices, first: Indices, pair: Indices, worth: Floats, room: Floats
 ) -> None:
     """Fill in the derivatives of q, from Q by pair."""
     slots = np.int64(rival_choices[0])
-    tilts = room[np.int64(first[-1]) * slots :]
+    by_outcome = room[np.int64(first[-1]) * slots :]
     for s in range(len(first) - 1):
-        low, own = np.int64(first[s]), np.int64(first[s + 1]) - np.int64(first[s])
-        for m in range(np.int64(pair[s]), np.int64(pair[s + 1]), own):
-            for j in range(own):
+        low, actions = np.int64(first[s]), np.int64(first[s + 1]) - np.int64(first[s])
+        for m in range(np.int64(pair[s]), np.int64(pair[s + 1]), actions):
+            for j in range(actions):
                 for slot in range(slots):
-                    room[(low + j) * slots + slot] += worth[m + j] * tilts[m * slots + slot]
+                    room[(low + j) * slots + slot] += worth[m + j] * by_outcome[m * slots + slot]
 
 
 @apart
-def react(
+def add_changes(
     rival_choices: Indices, first: Indices, room: Floats, q: Floats, log_p: Floats, back: bool
 ) -> None:
     """Add to q the effect of a change in the rivals' log P or, going ``back``, the transpose."""

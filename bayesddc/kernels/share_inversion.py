@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from bayesddc.kernels.adoption import Market, State, add, new_state, pull, rises, sweep
-from bayesddc.kernels.bellman import BAD_DISCOUNT, NOT_CONVERGED, SOLVED
+from bayesddc.kernels.adoption import Market, State, add, derivatives_in_y, new_state, pull, sweep
+from bayesddc.kernels.bellman import BAD_DISCOUNT, NOT_CONVERGED, SOLVED, STATUS, STEPS
 from bayesddc.kernels.jit import Floats, Indices, inner, kernel
 
 MOST_SWEEPS = 400
@@ -100,8 +100,8 @@ def _step(market: Market, state: State, x: Floats, log_shares: Floats, step: Flo
 
 
 @kernel
-def settle(market: Market, state: State, x: Floats, log_shares: Floats) -> int:
-    """Solve for x in place, or for Ω alone if there are no shares. It gives the sweeps, or 0."""
+def solve_market(market: Market, state: State, x: Floats, log_shares: Floats) -> int:
+    """Solve for x in place, or for Ω alone if there are no shares. Return the sweeps, or 0."""
     step, memory = np.zeros(len(x)), np.empty((2, _MEMORY + 1, len(x)))
     best, best_step, series = x.copy(), step.copy(), state.series.reshape(-1)
     best_series, least, damping, count, fresh = series.copy(), np.inf, 1.0, 0, True
@@ -152,20 +152,21 @@ def solve(plan: Indices, numbers: Floats, known: Floats, start: Floats) -> tuple
     """ξ and the work array. After a failure ξ is NaN, so that nothing can use it."""
     log_shares, at = known[np.int64(plan[0]) :], 0
     xi, work = np.full(len(log_shares), np.nan), np.zeros(2 + len(start))
-    work[0] = SOLVED if 0 <= numbers[-1] < 1 else BAD_DISCOUNT
-    for m in range(np.int64(plan[4]) if work[0] == SOLVED else 0):
+    work[STATUS] = SOLVED if 0 <= numbers[-1] < 1 else BAD_DISCOUNT
+    for m in range(np.int64(plan[4]) if work[STATUS] == SOLVED else 0):
         market, state, low = market_of(plan, numbers, known, m)
         x, series = unknowns(market, state, start[at:], -1.0), state.series.reshape(-1)
         n = len(state.sales)
         _copy(series, start[at + len(x) :])
-        sweeps = settle(market, state, x, log_shares[low : low + n])
+        sweeps = solve_market(market, state, x, log_shares[low : low + n])
         if not sweeps:
-            work[0] = NOT_CONVERGED
+            work[STATUS] = NOT_CONVERGED
             return np.full(len(xi), np.nan), work
         _copy(xi[low : low + n], x)
         _copy(work[2 + at : 2 + at + len(x)], unknowns(market, state, x, 1.0))
         _copy(work[2 + at + len(x) : 2 + at + len(x) + len(series)], series)
-        work[1], at = work[1] + sweeps, at + len(x) + len(series)
+        work[STEPS] += sweeps
+        at += len(x) + len(series)
     return xi, work
 
 
@@ -179,9 +180,9 @@ def gradient(plan: Indices, numbers: Floats, known: Floats, work: Floats, by_xi:
         _copy(series, work[at + len(x) :])
         at += len(x) + len(series)
         n, (kinds, periods) = len(state.sales), state.inclusive.shape
-        if work[0] != SOLVED or not sweep(market, state, x, work[0] == SOLVED):
+        if work[STATUS] != SOLVED or not sweep(market, state, x, work[STATUS] == SOLVED):
             return np.full(len(numbers), np.nan)
-        (now, ahead), out = rises(state, x), np.empty((kinds, 2, n))
+        (now, ahead), out = derivatives_in_y(state, x), np.empty((kinds, 2, n))
         adjoint, memory, count = np.zeros(len(x)), np.empty((2, _MEMORY + 1, len(x))), 0
         for sweeps in range(MOST_SWEEPS + 1):
             step, by_beta = pull(market, state, x, now, ahead, adjoint, out)

@@ -7,12 +7,14 @@ V = E max(q + σε), and its *surplus* is the mean shock of the chosen action, (
     probit    V = max q + σ (φ(d) + d Φ(d))         surplus = φ(d)
 
 where d is the lower of the two indices. Every function works on the pairs ``low`` to ``high``.
+A family of ``model.shocks`` that has no code here never reaches a kernel.
 """
 
 import math
 
 from bayesddc.kernels.jit import Floats, inner
 
+LOGIT, PROBIT = range(2)  # each ``family``'s code
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -20,7 +22,7 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 def choose(
     low: int,
     high: int,
-    probit: bool,
+    family: int,
     scale: float,
     index: Floats,
     log_p: Floats,
@@ -28,7 +30,7 @@ def choose(
 ) -> tuple[float, float]:
     """Turn the choice values in ``index`` into indices, fill in P, and return V and the surplus."""
     if high - low == 2:
-        return _choose_of_two(low, probit, scale, index, log_p, probability)
+        return _choose_of_two(low, family, scale, index, log_p, probability)
     best = index[low]
     for p in range(low + 1, high):
         best = max(best, index[p])
@@ -47,12 +49,12 @@ def choose(
 
 @inner
 def _choose_of_two(
-    low: int, probit: bool, scale: float, index: Floats, log_p: Floats, probability: Floats
+    low: int, family: int, scale: float, index: Floats, log_p: Floats, probability: Floats
 ) -> tuple[float, float]:
     better, worse = (low, low + 1) if index[low] >= index[low + 1] else (low + 1, low)
     best = index[better]
     gap = (index[worse] - best) / scale
-    if probit:
+    if family == PROBIT:
         tail = 0.5 * math.erfc(-gap / math.sqrt(2))
         log_p[better] = math.log1p(-tail)
         log_p[worse] = math.log(tail) if gap > -30 else _log_far_tail(gap)
@@ -85,10 +87,10 @@ def _mills_ratios(low: int, index: Floats, log_p: Floats) -> tuple[float, float]
 
 @inner
 def push(
-    low: int, high: int, probit: bool, index: Floats, log_p: Floats, probability: Floats, x: Floats
+    low: int, high: int, family: int, index: Floats, log_p: Floats, probability: Floats, x: Floats
 ) -> None:
     """Overwrite x, a change in the indices, with the change in log P."""
-    if probit and high - low == 2:
+    if family == PROBIT and high - low == 2:
         one, other = _mills_ratios(low, index, log_p)
         lead = x[low] - x[low + 1]
         x[low], x[low + 1] = one * lead, -other * lead
@@ -102,10 +104,10 @@ def push(
 
 @inner
 def pull(
-    low: int, high: int, probit: bool, index: Floats, log_p: Floats, probability: Floats, x: Floats
+    low: int, high: int, family: int, index: Floats, log_p: Floats, probability: Floats, x: Floats
 ) -> None:
     """Overwrite x, a gradient in log P, with the gradient in the indices."""
-    if probit and high - low == 2:
+    if family == PROBIT and high - low == 2:
         one, other = _mills_ratios(low, index, log_p)
         lead = one * x[low] - other * x[low + 1]
         x[low], x[low + 1] = lead, -lead

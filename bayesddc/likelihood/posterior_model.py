@@ -88,7 +88,7 @@ class Likelihood:
         theta = self.moved(theta)
         if len(index):
             solver = game_solver(self.model)
-            solved = solver.near(solver.numbers(theta), index.astype(float))
+            solved = solver.equilibrium_near(solver.numbers(theta), index.astype(float))
         else:
             solved = self._choice_model.solve(theta)
         prediction = Prediction(theta, solved.log_p, solved.values)

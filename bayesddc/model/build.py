@@ -10,10 +10,11 @@ from bayesddc.errors import InputError, ModelError, suggestion
 from bayesddc.kernels.jit import Indices, Mask
 from bayesddc.model.data_keys import read_data_table
 from bayesddc.model.description import split_entry
+from bayesddc.model.discounting import Discounting, read_discounting
 from bayesddc.model.games import symmetry
 from bayesddc.model.games.rival_choices import RivalChoices
 from bayesddc.model.games.symmetric_states import SymmetricStates
-from bayesddc.model.language.expression import names_in, parse
+from bayesddc.model.language.expression import parse
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term, assemble, stack
 from bayesddc.model.measurement import Measurement, read_measurement
@@ -72,20 +73,17 @@ def build(
         else None
     )
     market, plays = _market(rules, allowed, rival_choices) if space.players else (pairs, pairs)
-    discount = scale = terminal = Term(np.empty(0))
-    patience = None
+    nothing = Term(np.empty(0))  # stands in for a part that has a mistake
+    discounting, scale, terminal = Discounting(nothing), nothing, nothing
     with mistakes.at("discount"):
         if "discount" not in bad:
-            discount = _discount(table, everywhere, "horizon" in bad, ranges)
-            if "type" in space.grids and "type" in names_in(everywhere.read(table.discount)):
-                # The kernels take one factor, so the types' own ride on the moves.
-                discount, patience = Term.full(1, 0.5), discount.scaled(2.0)
+            discounting = read_discounting(table, everywhere, "horizon" in bad, ranges)
     with mistakes.at("scale"):
         scale = rules.scale(everywhere, ranges)
     with mistakes.at("terminal"):
         if table.terminal is not None and "horizon" not in bad:
             terminal = _terminal(rules, ranges)
-    payoffs = rules.payoffs(plays, ranges, mistakes) if "payoffs" not in bad else discount
+    payoffs = rules.payoffs(plays, ranges, mistakes) if "payoffs" not in bad else nothing
     if rival_choices and not mistakes.lines:
         symmetry.require_anonymous(rules, plays, mistakes)
     shocks = _shocks(table, len(space.actions), mistakes)
@@ -112,7 +110,7 @@ def build(
         shocks=shocks,
         ends=rules.ends,
         payoffs=payoffs,
-        discount=discount,
+        discounting=discounting,
         scale=scale,
         terminal=terminal,
         laws=laws,
@@ -120,7 +118,6 @@ def build(
         measurements=measurements,
         rules=rules,
         latent=latent,
-        patience=patience,
         rival_choices=rival_choices,
         listed=table.enumerate,
     )
@@ -279,7 +276,7 @@ def _with_assets(
     for text in filter(is_asset, table.restrictions):
         with mistakes.at(f"restrictions, '{text}'"):
             model.require_listed()
-            if model.is_game or model.patience is not None:
+            if model.is_game or model.discounting.by is not None:
                 raise InputError(
                     "asset() is for a single agent with one discount factor. Write the "
                     "inequalities out."
@@ -331,29 +328,6 @@ def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -
         if len(admissible.probes) and read == len(table.restrictions):
             return admissible
     return None
-
-
-def _discount(table: ModelTable, everywhere: Situations, lenient: bool, ranges: Ranges) -> Term:
-    space, source = everywhere.space, everywhere.read(table.discount)
-    by_type = table.types is not None and "type" in names_in(source)
-    if set(names_in(source)) & {*space.market.grids, *space.per_player} - {"type" * by_type}:
-        raise InputError("The discount factor cannot depend on a state. Take it out.")
-    each = np.arange(len(space.players) if space.players and "player" in names_in(source) else 1)
-    where = replace(space, grids={}).player_states
-    if by_type:
-        if len(each) > 1:
-            raise InputError("The discount factor may differ by player or by type, not by both.")
-        where = replace(space, grids={"type": space.grids["type"]}).player_states
-        each = np.arange(len(space.grids["type"]))
-    discount = replace(everywhere, space=where, states=each).term(source)
-    known, finite = discount.offset[~discount.varies], bool(table.horizon or lenient)
-    for value in known[~((known >= 0) & ((known < 1) | (finite & (known == 1))))][:1]:
-        limit = "at most 1" if finite else "below 1, unless the model has a 'horizon'"
-        raise InputError(f"The discount factor is {value:g}. It must be at least 0 and {limit}.")
-    remedy = 'Use a prior between 0 and 1, such as "Beta(20, 2)" or "Uniform(0.5, 1)".'
-    ranges.not_negative(Term.full(len(each), 1.0) - discount, "the discount factor pass 1", remedy)
-    ranges.not_negative(discount, "the discount factor fall below 0", remedy)
-    return discount
 
 
 def _terminal(rules: Rules, ranges: Ranges) -> Term:

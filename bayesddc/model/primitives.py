@@ -1,13 +1,14 @@
 """Primitives: all that solving, estimation and simulation know about a model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices, Mask
+from bayesddc.model.discounting import Discounting
 from bayesddc.model.games.rival_choices import RivalChoices
 from bayesddc.model.language.situations import Situations
 from bayesddc.model.language.term import Term
@@ -23,7 +24,7 @@ from bayesddc.model.states.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """An equilibrium's indices at some θ, with the primitives there and the indices' slopes.
+    """An equilibrium's indices at some θ, with the game's numbers and the indices' jacobian there.
 
     ``drawn`` holds the indices at each of some posterior draws, by the bytes of its θ.
     """
@@ -31,7 +32,7 @@ class Branch:
     anchor: Floats
     index: Floats
     numbers: Floats
-    slopes: Floats
+    jacobian: Floats
     drawn: Mapping[bytes, Floats] = field(default_factory=dict)
 
 
@@ -53,7 +54,7 @@ class Primitives:
     shocks: Shocks
     ends: Mask  # one an action
     payoffs: Term  # one a pair or, in a game, one for each of the market's pairs and each player
-    discount: Term  # one row, or one a player
+    discounting: Discounting
     scale: Term  # one a state
     terminal: Term  # one for each state after the last period, or none
     laws: Mapping[str, Law]
@@ -61,8 +62,6 @@ class Primitives:
     measurements: Mapping[str, Measurement]
     rules: Rules
     latent: Latent | None = None  # what the data lack
-    # Where the discount factor differs by type: each type's, divided by the constant ``discount``.
-    patience: Term | None = None
     game_market: "Primitives | None" = None  # a game's market
     branch: Branch | None = None  # the equilibrium that is played
     # For a changed game: the baseline, and the baseline with this model's states.
@@ -106,7 +105,7 @@ class Primitives:
 
     @property
     def types(self) -> int:
-        """How many there are."""
+        """The number of types: 1 if the model has none."""
         return self.latent.count if self.latent else 1
 
     @property
@@ -120,10 +119,9 @@ class Primitives:
         return not self.horizon and len(self.moving) == len(self.pairs)
 
     @cached_property
-    def undiscounted(self) -> "Primitives":
-        """The same without ``patience``, for its moves alone."""
-        market = self.game_market.undiscounted if self.game_market else None
-        return replace(self, patience=None, game_market=market)
+    def state_types(self) -> Indices:
+        """The type in each of the market's states."""
+        return self.latent.parts[1] if self.latent else np.zeros(self.market.space.size, int)
 
     @cached_property
     def chosen(self) -> Indices:
@@ -162,7 +160,7 @@ class Primitives:
         return replace(self, latent=replace(self.latent, population=population))
 
     def joint_probabilities(self, logs: Floats) -> Floats:
-        """The chance of each of the market's pairs, from log P. Later rows are derivatives."""
+        """The probability of each of the market's pairs, from log P. Later rows are derivatives."""
         rows = logs[:, self.chosen].sum(axis=2)
         rows[0] = np.exp(rows[0])
         rows[1:] *= rows[0]
@@ -209,19 +207,27 @@ class Primitives:
         """The laws that hold free parameters. Their observed moves are evidence."""
         return [law for law in self.laws.values() if not law.probabilities.constant]
 
+    def terms(self) -> Iterator[tuple[tuple[str, ...], Term]]:
+        """Every term that the model holds, with the fields and keys that lead to it."""
+        for part in fields(self):
+            yield from _terms_in(getattr(self, part.name), (part.name,))
+
     @cached_property
     def linear(self) -> frozenset[int]:
-        """The entries of θ that enter only payoffs, terminal values and means, and linearly."""
-        others = [self.discount, self.scale, *(law.probabilities for law in self.free_laws)]
-        others += [measurement.sd for measurement in self.measurements.values()]
-        others += [] if self.patience is None else [self.patience]
-        means = [measurement.mean for measurement in self.measurements.values()]
-        bent = [
-            term.nonlinear.reads for term in (self.payoffs, self.terminal, *means) if term.nonlinear
-        ]
-        return frozenset(range(len(self.parameters.names))).difference(
-            *bent, *(t.reads for t in others), self.latent.reads if self.latent else ()
-        )
+        """The entries of θ that enter only payoffs, terminal values and means, and linearly.
+
+        Whatever any other of the ``terms`` reads is not linear, so a new term needs no line here.
+        """
+        means = [("measurements", name, "mean") for name in self.measurements]
+        additive = {("payoffs",), ("terminal",), *means}
+        # The log-odds of the types become a term only once there are data.
+        nonlinear = set(self.latent.reads if self.latent else ())
+        for path, term in self.terms():
+            if path not in additive:
+                nonlinear |= term.reads
+            elif term.nonlinear is not None:
+                nonlinear |= term.nonlinear.reads
+        return frozenset(range(len(self.parameters.names))) - nonlinear
 
     @cached_property
     def starts(self) -> Indices:
@@ -251,3 +257,20 @@ class Primitives:
     def state_totals(self, by_pair: Floats) -> Floats:
         """For each pair, the sum over its state's pairs."""
         return np.bincount(self.pairs.states, by_pair)[self.pairs.states]
+
+
+def _terms_in(part: object, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Term]]:
+    """The terms within a part of a model, leaving out its description and any other model."""
+    if isinstance(part, Term):
+        yield path, part
+    elif isinstance(part, Situations | Space | Rules | Admissible | Primitives | Branch):
+        return
+    elif isinstance(part, Mapping):
+        for key, value in part.items():
+            yield from _terms_in(value, (*path, str(key)))
+    elif isinstance(part, tuple | list):
+        for place, value in enumerate(part):
+            yield from _terms_in(value, (*path, str(place)))
+    elif is_dataclass(part):
+        for inner in fields(part):
+            yield from _terms_in(getattr(part, inner.name), (*path, inner.name))

@@ -1,41 +1,25 @@
 """The Bellman fixed point, Ψ and backward induction as Ops. See ``kernels.bellman``.
 
-Each takes the pattern, payoffs, move probabilities, discount factor, scales and terminal values,
-and returns log P, V and the work array. Its gradient is one transposed solve with the factors in
-that array. After a failed solve log P is minus infinity, and the array's first entry says why.
+Each takes the pattern, payoffs, transitions, discount factor, scales and terminal values, and
+returns log P, V and the work array. Its gradient is one transposed solve with the factors in that
+array. After a failed solve log P is minus infinity, and the array's first entry says why.
 """
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
-from numba.core.imputils import impl_ret_borrowed
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayesddc._compat.numba import contiguous
 from bayesddc.kernels import bellman, derivatives
-from bayesddc.kernels.jit import SOURCE_HASH, source_hash
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.linking import by_address, link
+from bayesddc.ops.base import as_arrays, as_inputs, compiled_form, or_absent, store
 
-CACHE_VERSION = int(SOURCE_HASH + source_hash(Path(__file__).parent), 16)
-_NONE = np.empty(0)
-
-
-def as_inputs(pattern: Any, *numbers: Any) -> list[Tensor]:
-    """A pattern and some numbers as tensors of the kernels' types."""
-    floats = [pt.as_tensor(number).astype("float64") for number in numbers]
-    return [pt.as_tensor(pattern).astype("uint32"), *floats]
-
-
-def as_arrays(inputs: Sequence[Any]) -> list[Any]:
-    """Inputs as the kernels take them."""
-    return [float(x) if np.ndim(x) == 0 else np.require(x, requirements=["C", "W"]) for x in inputs]
+_PATTERN, _START, _POLICY = 0, 6, 7  # places among the inputs
 
 
 class Solve(Op):
@@ -48,29 +32,34 @@ class Solve(Op):
         tensors = as_inputs(*inputs)
         if [x.ndim for x in tensors] != [1, 1, 1, 0, 1, 1, 1, 1]:
             raise TypeError("The discount factor is a scalar, and every other input a vector.")
-        shapes = (tensors[1].type.shape, tensors[4].type.shape, (None,))
+        _, payoffs, _, _, scale, *_ = tensors
+        shapes = (payoffs.type.shape, scale.type.shape, (None,))
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        for output, value in zip(outputs, bellman.solve(*as_arrays(inputs)), strict=True):
-            output[0] = value
+        store(outputs, bellman.solve(*as_arrays(inputs)))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """The pattern and the start do not change the answer."""
-        return [[k not in (0, 6), k not in (0, 6), False] for k in range(8)]
+        matters = [k not in (_PATTERN, _START) for k in range(len(node.inputs))]
+        return [[flag, flag, False] for flag in matters]
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> Any:
         """The implicit gradient."""
-        pattern, _, moves, discount, scale, _, _, policy = inputs
-        given = [_NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
-        gradient = SolveGradient(with_moves=not isinstance(moves, Constant))
-        by = gradient(pattern, moves, discount, scale, outputs[0], outputs[2], *given)
-        by[1] = by[1] if gradient.with_moves else moves.zeros_like()
+        pattern, _, transitions, discount, scale, _, _, policy = inputs
+        log_p, _, work = outputs
+        gradient = SolveGradient(with_transitions=not isinstance(transitions, Constant))
+        by_payoffs, by_transitions, *by_rest = gradient(
+            pattern, transitions, discount, scale, log_p, work, *or_absent(cotangents[:2])
+        )
+        if not gradient.with_transitions:
+            by_transitions = transitions.zeros_like()
         unrelated = DisconnectedType()
-        return [unrelated(), *by, unrelated(), grad_not_implemented(self, 7, policy)]
+        by_policy = grad_not_implemented(self, _POLICY, policy)
+        return [unrelated(), by_payoffs, by_transitions, *by_rest, unrelated(), by_policy]
 
 
 class BellmanFixedPoint(Solve):
@@ -86,12 +75,12 @@ class PolicyValuation(Solve):
 
 
 class SolveGradient(Op):
-    """The gradients in the payoffs, moves, discount factor, scales and terminal values."""
+    """The gradients in the payoffs, transitions, discount factor, scales and terminal values."""
 
-    __props__ = ("with_moves",)
+    __props__ = ("with_transitions",)
 
-    def __init__(self, with_moves: bool) -> None:
-        self.with_moves = with_moves
+    def __init__(self, with_transitions: bool) -> None:
+        self.with_transitions = with_transitions
 
     def make_node(self, *inputs: Any) -> Apply:
         """One output for each differentiable input of a solve."""
@@ -100,39 +89,13 @@ class SolveGradient(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        results = derivatives.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
-        for output, value in zip(outputs, results, strict=True):
-            output[0] = np.asarray(value)
+        store(outputs, derivatives.gradient(*as_arrays(inputs), self.with_transitions))  # type: ignore[call-arg]
 
 
-@numba.extending.intrinsic
-def _writable(typing_context: Any, array: Any) -> Any:
-    """A constant array under the ordinary type, so that a kernel is compiled only once."""
-    plain = numba.types.Array(array.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return impl_ret_borrowed(context, builder, plain, arguments[0])
-
-    return plain(array), generate
-
-
-@numba.extending.register_jitable(inline="always")
-def contiguous(array: Any) -> Any:
-    """The same, in compiled code."""
-    return _writable(np.ascontiguousarray(array))
-
-
-_solve = by_address(bellman.solve)
-_gradient = by_address(derivatives.gradient)
-
-
-@register_funcify_default_op_cache_key(Solve)
-def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(bellman.solve)
-
-    @numba_njit
+@compiled_form(Solve, bellman.solve)
+def _solve(op: Solve, call: Any) -> Any:
     def solve(pattern: Any, u: Any, f: Any, beta: Any, sigma: Any, end: Any, w: Any, p: Any) -> Any:
-        return _solve(
+        return call(
             (
                 contiguous(pattern),
                 contiguous(u),
@@ -145,20 +108,17 @@ def _numba_solve(op: Solve, node: Apply, **_: Any) -> tuple[Any, int]:
             )
         )
 
-    return solve, CACHE_VERSION
+    return solve
 
 
-@register_funcify_default_op_cache_key(SolveGradient)
-def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]:
-    with_moves = op.with_moves
+@compiled_form(SolveGradient, derivatives.gradient)
+def _gradient(op: SolveGradient, call: Any) -> Any:
+    with_transitions = op.with_transitions
 
-    link(derivatives.gradient)
-
-    @numba_njit
     def gradient(
         pattern: Any, f: Any, beta: Any, sigma: Any, log_p: Any, work: Any, by_p: Any, by_v: Any
     ) -> Any:
-        by_u, by_f, by_beta, by_sigma, by_end = _gradient(
+        by_u, by_f, by_beta, by_sigma, by_end = call(
             (
                 contiguous(pattern),
                 contiguous(f),
@@ -168,9 +128,9 @@ def _numba_gradient(op: SolveGradient, node: Apply, **_: Any) -> tuple[Any, int]
                 contiguous(work),
                 contiguous(by_p),
                 contiguous(by_v),
-                with_moves,
+                with_transitions,
             )
         )
         return by_u, by_f, np.asarray(by_beta), by_sigma, by_end
 
-    return gradient, CACHE_VERSION
+    return gradient

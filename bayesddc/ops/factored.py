@@ -1,81 +1,91 @@
 """The Bellman solve for factored laws as an Op. See ``solvers.factored.solver``.
 
-It takes the payoffs, the laws' chances, the discount factor, scales, terminal values, a start and a
-policy, and returns log P, V and the work array. A solve outweighs Python, so it is not compiled.
+It takes the five parts of a batch of problems, their starts and their policies, all as matrices
+(see ``ops.batch``), and returns log P, V and the work arrays. One problem is a batch of one. A
+solve outweighs Python, so the Op has no compiled form.
 """
 
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.jit import Rows
+from bayesddc.kernels.pattern import Problem
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import as_arrays
+from bayesddc.ops.base import NO_ROWS, as_arrays, or_absent, store
 
-_NONE = np.empty(0)
+_START, _POLICY = 5, 6  # places among the inputs
 
 
-class ArraySolver(Protocol):
-    """A solver written in NumPy, whose two methods take and give what the Ops do."""
+class RowSolver(Protocol):
+    """A solver written in NumPy, which takes a batch of problems one row at a time."""
 
-    def forward(self, *inputs: Any) -> tuple[Floats, Floats, Floats]:
-        """The outputs of ``FactoredSolve``."""
+    def solve_rows(self, problems: Problem, start: Rows, policy: Rows) -> tuple[Rows, Rows, Rows]:
+        """log P, V and the work array of each problem."""
 
-    def backward(self, *inputs: Any) -> tuple[Any, ...]:
-        """The outputs of ``FactoredGradient``."""
+    def pullback_rows(
+        self,
+        problems: Problem,
+        log_p: Rows,
+        work: Rows,
+        by_log_p: Rows,
+        by_values: Rows,
+        with_transitions: bool,
+    ) -> Problem:
+        """The gradient in the problems. That in the transitions is zero unless asked for."""
 
 
 class _OfSolver(Op):
-    __props__ = ("solver",)
-    ranks: tuple[int, ...]  # of the outputs
+    __props__ = ("solver", "with_transitions")
 
-    def __init__(self, solver: ArraySolver) -> None:
+    def __init__(self, solver: RowSolver, with_transitions: bool) -> None:
         self.solver = solver
+        self.with_transitions = with_transitions
 
     def __str__(self) -> str:
         return type(self).__name__
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """The discount factor is a scalar, and all else a vector."""
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
-        return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
 
 class FactoredSolve(_OfSolver):
     """The fixed point, backward induction or Ψ."""
 
-    ranks = (1, 1, 1)
+    def make_node(self, *inputs: Any) -> Apply:
+        """All inputs and outputs are matrices."""
+        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
+        return Apply(self, tensors, [pt.dmatrix() for _ in range(3)])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Solve."""
-        for output, value in zip(outputs, self.solver.forward(*as_arrays(inputs)), strict=True):
-            output[0] = value
+        *parts, start, policy = as_arrays(inputs)
+        store(outputs, self.solver.solve_rows(Problem(*parts), start, policy))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """The start does not change the answer."""
-        return [[k != 5, k != 5, False] for k in range(7)]
+        return [[k != _START, k != _START, False] for k in range(len(node.inputs))]
 
-    def pullback(
-        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
-    ) -> Any:
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], by: list[Tensor]) -> Any:
         """The implicit gradient."""
-        given = [_NONE if isinstance(g.type, DisconnectedType) else g for g in cotangents[:2]]
-        by = FactoredGradient(self.solver)(*inputs[1:4], outputs[0], outputs[2], *given)
-        return [*by, DisconnectedType()(), grad_not_implemented(self, 6, inputs[6])]
+        *parts, _, policy = inputs
+        log_p, _, work = outputs
+        gradient = FactoredGradient(self.solver, self.with_transitions)
+        by_parts = gradient(*parts, log_p, work, *or_absent(by[:2], NO_ROWS))
+        return [*by_parts, DisconnectedType()(), grad_not_implemented(self, _POLICY, policy)]
 
 
 class FactoredGradient(_OfSolver):
-    """The gradients in a solve's first five inputs."""
+    """The gradients in the five parts of the problems."""
 
-    ranks = (1, 1, 0, 1, 1)
+    def make_node(self, *inputs: Any) -> Apply:
+        """Each gradient has the shape of its part."""
+        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
+        return Apply(self, tensors, [part.type() for part in tensors[:_START]])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Solve with the transpose."""
-        results = self.solver.backward(*as_arrays(inputs))
-        for output, value in zip(outputs, results, strict=True):
-            output[0] = np.asarray(value)
+        *parts, log_p, work, by_log_p, by_values = as_arrays(inputs)
+        at = Problem(*parts), log_p, work
+        store(outputs, self.solver.pullback_rows(*at, by_log_p, by_values, self.with_transitions))

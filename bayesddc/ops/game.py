@@ -1,6 +1,6 @@
-"""A game's equilibrium and its Ψ as Ops. See ``kernels.equilibrium``.
+"""A game's equilibrium, its Ψ and its values as Ops. See ``kernels.equilibrium``.
 
-Each takes the packed game, its numbers, an origin, indices, a guess, and GMRES's guides for
+A solve takes the packed game, its numbers, an origin, indices, a guess, and GMRES's guides for
 the solve and for its gradient. It returns log P and the work array. The gradient is implicit. After
 a failed solve log P is minus infinity.
 """
@@ -8,48 +8,46 @@ a failed solve log P is minus infinity.
 from collections.abc import Sequence
 from typing import Any
 
-import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayesddc.kernels import equilibrium, game_derivatives
+from bayesddc._compat.numba import contiguous
+from bayesddc.kernels import equilibrium, game, game_derivatives
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous
-from bayesddc.ops.linking import by_address, link
+from bayesddc.ops.base import NONE, OfVectors, as_arrays, compiled_form, store
 
-_TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
+TOLERANCE = 1e-8  # in the indices; a sampler needs fewer digits than a rank does
 
 
-class GameSolve(Op):
-    """What the two share. Only the numbers have a gradient, and their moves only if asked."""
+class _OfGame(OfVectors):
+    """Only the numbers have a gradient, and the transitions among them only if asked."""
 
-    __props__ = ("with_moves",)
+    __props__ = ("with_transitions",)
 
-    def __init__(self, with_moves: bool) -> None:
-        self.with_moves = with_moves
+    def __init__(self, with_transitions: bool) -> None:
+        self.with_transitions = with_transitions
 
-    def make_node(self, *inputs: Any) -> Apply:
-        """All seven inputs are vectors."""
-        return Apply(self, as_inputs(*inputs), [pt.dvector(), pt.dvector()])
+    def _pullback(self, inputs: list[Tensor], work: Tensor, by_log_p: Any, by_values: Any) -> Any:
+        packed, numbers, *rest, guide = inputs
+        gradient = GameGradient(self.with_transitions)
+        by_numbers = gradient(packed, numbers, work, by_log_p, by_values, guide)
+        unrelated = DisconnectedType()
+        return [unrelated(), by_numbers, *(unrelated() for _ in (*rest, guide))]
+
+
+class GameSolve(_OfGame):
+    """What the equilibrium and Ψ share."""
+
+    results = 2
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        """Run the kernel."""
-        outputs[0][0], outputs[1][0] = equilibrium.solve(*as_arrays(inputs[:6]), _TOLERANCE)  # type: ignore[call-arg]
+        """Run the kernel, which does not need the last guide."""
+        store(outputs, equilibrium.solve(*as_arrays(inputs[:-1]), TOLERANCE))  # type: ignore[call-arg]
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """The rest only say which equilibrium, or which beliefs."""
-        return [[k == 1, False] for k in range(7)]
-
-    def pullback(
-        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
-    ) -> Any:
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], by: list[Tensor]) -> Any:
         """The implicit gradient."""
-        by_numbers = GameGradient(self.with_moves)(
-            *inputs[:2], outputs[1], cotangents[0], inputs[6]
-        )
-        return [by_numbers if k == 1 else DisconnectedType()() for k in range(7)]
+        _, work = outputs
+        return self._pullback(inputs, work, by[0], NONE)
 
 
 class Equilibrium(GameSolve):
@@ -60,36 +58,36 @@ class BestResponse(GameSolve):
     """Ψ(θ, P): each player's best response to given probabilities."""
 
 
-class GameGradient(Op):
-    """The gradient in the numbers."""
+class GameValues(_OfGame):
+    """V by player state, from the packed game, its numbers, a solve's work array and a guide.
 
-    __props__ = ("with_moves",)
+    It is apart from the solve, so that a graph which does not use V pays nothing for it.
+    """
 
-    def __init__(self, with_moves: bool) -> None:
-        self.with_moves = with_moves
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Read V from the work array."""
+        outputs[0][0] = game.values_in(*as_arrays(inputs[:-1]))
 
-    def make_node(self, *inputs: Any) -> Apply:
-        """From the packed game, the numbers, the work array, a gradient in log P and a guide."""
-        return Apply(self, as_inputs(*inputs), [pt.dvector()])
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], by: list[Tensor]) -> Any:
+        """The whole gradient in the numbers, with the equilibrium's own change."""
+        _, _, work, _ = inputs
+        return self._pullback(inputs, work, NONE, by[0])
+
+
+class GameGradient(_OfGame):
+    """From the packed game, its numbers, the work array, gradients in log P and V, and a guide."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the kernel."""
-        outputs[0][0] = game_derivatives.gradient(*as_arrays(inputs), self.with_moves)  # type: ignore[call-arg]
+        outputs[0][0] = game_derivatives.gradient(*as_arrays(inputs), self.with_transitions)  # type: ignore[call-arg]
 
 
-_solve = by_address(equilibrium.solve)
-_gradient = by_address(game_derivatives.gradient)
-
-
-@register_funcify_default_op_cache_key(GameSolve)
-def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(equilibrium.solve)
-
-    @numba_njit
+@compiled_form(GameSolve, equilibrium.solve)
+def _solve(op: GameSolve, call: Any) -> Any:
     def solve(
         packed: Any, numbers: Any, origin: Any, index: Any, guess: Any, guide: Any, _: Any
     ) -> Any:
-        return _solve(
+        return call(
             (
                 contiguous(packed),
                 contiguous(numbers),
@@ -97,30 +95,36 @@ def _numba_solve(op: GameSolve, node: Apply, **_: Any) -> tuple[Any, int]:
                 contiguous(index),
                 contiguous(guess),
                 contiguous(guide),
-                _TOLERANCE,
+                TOLERANCE,
             )
         )
 
-    return solve, CACHE_VERSION
+    return solve
 
 
-@register_funcify_default_op_cache_key(GameGradient)
-def _numba_gradient(op: GameGradient, node: Apply, **_: Any) -> tuple[Any, int]:
-    with_moves = op.with_moves
+@compiled_form(GameValues, game.values_in)
+def _values(op: GameValues, call: Any) -> Any:
+    def values(packed: Any, numbers: Any, work: Any, _: Any) -> Any:
+        return call((contiguous(packed), contiguous(numbers), contiguous(work)))
 
-    link(game_derivatives.gradient)
+    return values
 
-    @numba_njit
-    def gradient(packed: Any, numbers: Any, work: Any, by_log_p: Any, guide: Any) -> Any:
-        return _gradient(
+
+@compiled_form(GameGradient, game_derivatives.gradient)
+def _gradient(op: GameGradient, call: Any) -> Any:
+    with_transitions = op.with_transitions
+
+    def gradient(packed: Any, numbers: Any, work: Any, by_p: Any, by_v: Any, guide: Any) -> Any:
+        return call(
             (
                 contiguous(packed),
                 contiguous(numbers),
                 contiguous(work),
-                contiguous(by_log_p),
+                contiguous(by_p),
+                contiguous(by_v),
                 contiguous(guide),
-                with_moves,
+                with_transitions,
             )
         )
 
-    return gradient, CACHE_VERSION
+    return gradient

@@ -15,17 +15,17 @@ from bayesddc.kernels.jit import Floats
 class Inverter(Protocol):
     """What these Ops need of ``solvers.inversion.Inversion``. Indices leave out first actions."""
 
-    def invert(self, contrasts: Floats, given: Floats) -> Floats:
+    def invert(self, indices: Floats, given: Floats, /) -> Floats:
         """All coordinates, from the indices and the coordinates that do not follow from them."""
 
-    def probabilities(self, contrasts: Floats) -> Floats:
+    def probabilities(self, indices: Floats, /) -> Floats:
         """P by pair, from the indices."""
 
-    def fixed_point_gap(self, contrasts: Floats, x: Floats) -> Floats:
+    def fixed_point_gap(self, indices: Floats, x: Floats, /) -> Floats:
         """P - Ψ(θ, P) by pair."""
 
 
-class _OfContrasts(Op):
+class _OfIndices(Op):
     itypes = (pt.dvector, pt.dvector)
     otypes = (pt.dvector,)
     __props__ = ("inversion",)
@@ -34,24 +34,24 @@ class _OfContrasts(Op):
         self.inversion = inversion
 
 
-class InvertChoices(_OfContrasts):
-    """ϑ: all coordinates, from the contrasts and the coordinates that do not follow from them."""
+class InvertChoices(_OfIndices):
+    """ϑ: all coordinates, from the indices and the coordinates that do not follow from them."""
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Least squares."""
         outputs[0][0] = self.inversion.invert(*inputs)
 
 
-class FixedPointGap(_OfContrasts):
-    """P - Ψ(θ, P) by pair, from the contrasts and all coordinates."""
+class FixedPointGap(_OfIndices):
+    """P - Ψ(θ, P) by pair, from the indices and all coordinates."""
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """One valuation of the policy."""
         outputs[0][0] = self.inversion.fixed_point_gap(*inputs)
 
 
-class Probabilities(_OfContrasts):
-    """P by pair, from the contrasts."""
+class Probabilities(_OfIndices):
+    """P by pair, from the indices."""
 
     itypes = (pt.dvector,)  # type: ignore[assignment]
 

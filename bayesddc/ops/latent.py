@@ -12,28 +12,12 @@ import scipy.sparse
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayesddc._compat.numba import contiguous
 from bayesddc.kernels import filter as forward_filter
 from bayesddc.kernels import long_run
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, as_inputs, contiguous
-from bayesddc.ops.linking import by_address, link
-
-
-class OfVectors(Op):
-    """Its first input holds integers, and only its second has a gradient."""
-
-    __props__: tuple[str, ...] = ()
-    results = 1
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """All inputs and outputs are vectors."""
-        return Apply(self, as_inputs(*inputs), [pt.dvector() for _ in range(self.results)])
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """A second output is only work."""
-        return [[k == 1, False][: self.results] for k in range(len(node.inputs))]
+from bayesddc.ops.base import OfVectors, as_arrays, compiled_form
 
 
 class ForwardFilter(OfVectors):
@@ -60,7 +44,7 @@ class FilterGradient(OfVectors):
 
 
 class LongRunShares(OfVectors):
-    """Each type's long-run distribution, from the moves' places and their chances."""
+    """Each type's long-run distribution, from the moves' places and their probabilities."""
 
     __props__ = ("types", "states")
     results = 2
@@ -109,75 +93,57 @@ class RowProduct(Op):
         return [self(by[0], *inputs[4:], *inputs[1:4]), *(DisconnectedType()() for _ in range(6))]
 
 
-_forward = by_address(forward_filter.forward)
-_long_run = by_address(long_run.solve)
-_long_run_gradient = by_address(long_run.gradient)
-
-
-@register_funcify_default_op_cache_key(ForwardFilter)
-def _numba_filter(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(forward_filter.forward)
-
-    @numba_njit
+@compiled_form(ForwardFilter, forward_filter.forward)
+def _filter(op: Op, call: Any) -> Any:
     def run(plan: Any, logs: Any) -> Any:
-        return _forward((contiguous(plan), contiguous(logs)))
+        return call((contiguous(plan), contiguous(logs)))
 
-    return run, CACHE_VERSION
+    return run
 
 
-@register_funcify_default_op_cache_key(FilterGradient)
-def _numba_filter_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    @numba_njit
+@compiled_form(FilterGradient)
+def _filter_gradient(op: Op) -> Any:
     def run(plan: Any, work: Any, by: Any) -> Any:
         return forward_filter.backward(
             contiguous(plan), contiguous(work), contiguous(by), np.empty((0, 0)), np.empty(0)
         )[0]
 
-    return run, CACHE_VERSION
+    return run
 
 
-@register_funcify_default_op_cache_key(LongRunShares)
-def _numba_long_run(op: LongRunShares, node: Apply, **_: Any) -> tuple[Any, int]:
+@compiled_form(LongRunShares, long_run.solve)
+def _long_run(op: LongRunShares, call: Any) -> Any:
     types, states = op.types, op.states
 
-    link(long_run.solve)
-
-    @numba_njit
     def run(places: Any, flows: Any) -> Any:
-        return _long_run((contiguous(places), contiguous(flows), types, states))
+        return call((contiguous(places), contiguous(flows), types, states))
 
-    return run, CACHE_VERSION
+    return run
 
 
-@register_funcify_default_op_cache_key(LongRunGradient)
-def _numba_long_run_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(long_run.gradient)
-
-    @numba_njit
+@compiled_form(LongRunGradient, long_run.gradient)
+def _long_run_gradient(op: Op, call: Any) -> Any:
     def run(places: Any, shares: Any, work: Any, by: Any) -> Any:
-        return _long_run_gradient(
-            (contiguous(places), contiguous(shares), contiguous(work), contiguous(by))
-        )
+        return call((contiguous(places), contiguous(shares), contiguous(work), contiguous(by)))
 
-    return run, CACHE_VERSION
+    return run
 
 
-@register_funcify_default_op_cache_key(RowProduct)
-def _numba_product(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    @numba_njit
+@compiled_form(RowProduct)
+def _product(op: Op) -> Any:
     def run(x: Any, rows: Any, columns: Any, entries: Any, a: Any, b: Any, c: Any) -> Any:
         return forward_filter.product(
             contiguous(rows), contiguous(columns), contiguous(entries), contiguous(x)
         )
 
-    return run, CACHE_VERSION
+    return run
 
 
 def row_product(matrix: scipy.sparse.csr_array, x: Tensor) -> Tensor:
-    """``matrix @ x``."""
+    """A constant sparse matrix times a vector, as a graph."""
     parts = [
         part
-        for one in (matrix, matrix.T.tocsr())
-        for part in (one.indptr.astype(np.uint32), one.indices.astype(np.uint32), one.data)
+        for rows in (matrix, matrix.T.tocsr())
+        for part in (rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
     ]
     return RowProduct()(x, *parts)

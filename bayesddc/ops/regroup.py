@@ -14,12 +14,11 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import CACHE_VERSION
+from bayesddc.ops.base import compiled_form
 
 
 class Regroup(Op):
@@ -53,18 +52,17 @@ class Regroup(Op):
         return [by_x, *(DisconnectedType()() for _ in range(3))]
 
 
-@register_funcify_default_op_cache_key(Regroup)
-def _numba_regroup(op: Regroup, node: Apply, **_: Any) -> tuple[Any, int]:
+@compiled_form(Regroup)
+def _regroup(op: Regroup) -> Any:
     height = op.height
 
-    @numba_njit
     def multiply(x: Any, entries: Any, rows: Any, columns: Any) -> Any:
         result = np.zeros(height)
         for k in range(len(entries)):
             result[rows[k]] += entries[k] * x[columns[k]]
         return result
 
-    return multiply, CACHE_VERSION
+    return multiply
 
 
 @register_canonicalize
@@ -81,6 +79,6 @@ def _sum_of_groups(fgraph: Any, node: Apply) -> list[Tensor] | None:
 
 
 def regroup(matrix: scipy.sparse.csr_array, x: Tensor) -> Tensor:
-    """``matrix @ x``."""
+    """A constant sparse matrix times a vector, as a graph whose sum needs only the totals."""
     entries = matrix.tocoo()
     return Regroup(*map(int, matrix.shape))(x, entries.data, entries.row, entries.col)

@@ -6,13 +6,11 @@ from typing import Any
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayesddc._compat.numba import contiguous
 from bayesddc.kernels import share_inversion
 from bayesddc.model.language.term import Tensor
-from bayesddc.ops.bellman import CACHE_VERSION, as_arrays, contiguous
-from bayesddc.ops.latent import OfVectors
-from bayesddc.ops.linking import by_address, link
+from bayesddc.ops.base import OfVectors, as_arrays, compiled_form
 
 
 class ShareInversion(OfVectors):
@@ -39,28 +37,18 @@ class InversionGradient(OfVectors):
         outputs[0][0] = share_inversion.gradient(*as_arrays(inputs))
 
 
-_solve = by_address(share_inversion.solve)
-_gradient = by_address(share_inversion.gradient)
-
-
-@register_funcify_default_op_cache_key(ShareInversion)
-def _numba_inversion(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(share_inversion.solve)
-
-    @numba_njit
+@compiled_form(ShareInversion, share_inversion.solve)
+def _inversion(op: Op, call: Any) -> Any:
     def run(plan: Any, numbers: Any, known: Any, start: Any) -> Any:
-        return _solve((contiguous(plan), contiguous(numbers), contiguous(known), contiguous(start)))
+        return call((contiguous(plan), contiguous(numbers), contiguous(known), contiguous(start)))
 
-    return run, CACHE_VERSION
+    return run
 
 
-@register_funcify_default_op_cache_key(InversionGradient)
-def _numba_inversion_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
-    link(share_inversion.gradient)
-
-    @numba_njit
+@compiled_form(InversionGradient, share_inversion.gradient)
+def _inversion_gradient(op: Op, call: Any) -> Any:
     def run(plan: Any, numbers: Any, known: Any, work: Any, by: Any) -> Any:
-        return _gradient(
+        return call(
             (
                 contiguous(plan),
                 contiguous(numbers),
@@ -70,4 +58,4 @@ def _numba_inversion_gradient(op: Op, node: Apply, **_: Any) -> tuple[Any, int]:
             )
         )
 
-    return run, CACHE_VERSION
+    return run

@@ -1,56 +1,28 @@
-"""What every solver offers, and what they share: the joint moves and where those can lead."""
+"""What every solver offers, and what they share: the joint moves and where those can lead.
 
-import functools
+A solver turns θ into a ``Problem``, which holds the primitives' numbers, and solves it. It can also
+solve a *batch* of problems that have the model's pattern and any numbers: see ``kernels.batch``.
+"""
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from bayesddc.errors import ConvergenceError
-from bayesddc.kernels import bellman
-from bayesddc.kernels.jit import Floats, Indices, Mask
-from bayesddc.kernels.pattern import Pattern, unpack
+from bayesddc.kernels.jit import Floats, Indices, Mask, Rows
+from bayesddc.kernels.pattern import Pattern, Problem
 from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Primitives
-from bayesddc.solvers.joint import Joint, joint_of
-
-NONE = np.empty(0)
-FAILURES = {
-    bellman.NOT_CONVERGED: "the fixed point did not converge",
-    bellman.BAD_PAYOFF: "a payoff was not finite",
-    bellman.BAD_LAW: "a law's probabilities were not valid",
-    bellman.BAD_DISCOUNT: "the discount factor was out of range",
-    bellman.BAD_SCALE: "the scale was not positive",
-    bellman.FOLDED: "the equilibrium's branch folded on the way",
-}
-
-
-class Solved(NamedTuple):
-    """A solve's inputs and results, in the order that ``derivatives`` takes them."""
-
-    transitions: Floats
-    discount: float
-    scale: Floats
-    log_p: Floats
-    work: Floats
-    values: Floats
-    numbers: Floats = NONE  # all of a game's primitives
-
-    @property
-    def failure(self) -> str | None:
-        """Why the solve failed, if it did."""
-        return FAILURES.get(int(self.work[0]))
-
-
-class SolutionGraph(NamedTuple):
-    """A solution as PyTensor graphs in θ."""
-
-    log_p: Tensor  # by pair
-    values: Tensor  # V by state or, in a game, by player state
+from bayesddc.ops.base import NO_ROWS, NONE
+from bayesddc.solvers.chain import Chain, JointChain
+from bayesddc.solvers.joint import Joint, Product, has_level, joint_of
+from bayesddc.solvers.long_run import LongRun
+from bayesddc.solvers.solutions import SolutionGraph, Solved, SolvedBatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,80 +31,38 @@ class Solver(ABC):
 
     primitives: Primitives
 
-    @functools.cached_property
-    def _joint(self) -> Joint:
-        return joint_of(self.primitives.market)
-
-    @property
-    def packed(self) -> Indices:
-        """The pattern, as the kernels take it."""
-        return self._joint.packed
-
-    @property
-    def known(self) -> Floats:
-        """The part of each move's chance that θ does not change."""
-        return self._joint.known
-
-    @property
-    def factors(self) -> list[tuple[Term, Indices]]:
-        """Each free law's chances, with its entry in each move."""
-        return self._joint.factors
-
     def __reduce__(self) -> Any:
         # Another process works out the pattern for itself.
         return type(self), (self.primitives,)
 
-    @functools.cached_property
-    def motion(self) -> "Solver":
-        """A solver whose moves are probabilities, with no type's patience in them."""
+    # One problem.
+
+    @cached_property
+    def terms(self) -> Problem:
+        """The parts of the model's problem as functions of θ."""
         model = self.primitives
-        return self if model.patience is None else type(self)(model.undiscounted)
+        discount = model.discounting.separate
+        return Problem(model.payoffs, self._weights(), discount, model.scale, model.terminal)
 
-    @functools.cached_property
-    def pattern(self) -> Pattern:
-        """The pairs' moves."""
-        return unpack(self.packed)
+    def _weights(self) -> Product | Term:
+        """A problem's ``transitions`` as a function of θ."""
+        return self.joint.weights
 
-    @functools.cached_property
-    def origins(self) -> Indices:
-        """The pair from which each move is made."""
-        return np.repeat(np.arange(self.pattern.pairs), np.diff(self.pattern.row))
+    def problem(self, theta: Floats) -> Problem:
+        """The primitives' numbers at θ."""
+        return Problem(*[term.value(theta) for term in self.terms])
 
-    def transitions(self, theta: Floats) -> Floats:
-        """The chance of each joint move."""
-        moves = self.known
-        for probabilities, entries in self.factors:
-            moves = moves * probabilities.value(theta)[entries]
-        return moves
+    def problem_graph(self, theta: Tensor) -> Problem:
+        """The primitives' numbers as graphs in θ."""
+        return Problem(*[term.tensor(theta) for term in self.terms])
 
-    def transition_jacobian(self, theta: Floats) -> Floats:
-        """Their derivatives, a row for each entry of θ; or no row, if every law is known."""
-        slopes = np.zeros((len(theta) if self.factors else 0, len(self.known)))
-        parts = [probabilities.value(theta)[entries] for probabilities, entries in self.factors]
-        for k, (probabilities, entries) in enumerate(self.factors):
-            others = functools.reduce(np.multiply, parts[:k] + parts[k + 1 :], self.known)
-            slopes += probabilities.jacobian(theta)[:, entries] * others
-        return slopes
-
-    def transitions_graph(self, theta: Tensor) -> Tensor:
-        """The probability of each joint move, as a graph in θ."""
-        transitions = pt.constant(self.known)
-        for probabilities, entries in self.factors:
-            transitions = transitions * probabilities.tensor(theta)[entries]
-        return transitions
-
-    def transition_matrix(self, moves: Floats) -> scipy.sparse.csr_array:
-        """F: a row for each pair, and a column for each state and then each terminal state."""
-        shape = self.pattern
-        entries = (moves, shape.target.astype(np.int32), shape.row.astype(np.int32))
-        size = (shape.pairs, shape.states + shape.terminals)
-        return scipy.sparse.csr_array(entries, shape=size, copy=True)
-
-    def law(self, theta: Floats | None = None) -> Any:
-        """F, for products alone. Without θ, every possible move has the weight 1."""
-        return self.transition_matrix(
-            np.ones(len(self.known)) if theta is None else self.motion.transitions(theta)
-        )
+    def to_theta(self, theta: Floats, gradient: Problem) -> Floats:
+        """Carry a gradient in the problem at θ back to θ."""
+        total = np.zeros(len(theta))
+        for term, by_part in zip(self.terms, gradient, strict=True):
+            if not term.constant:
+                total += term.jacobian(theta) @ by_part
+        return total
 
     @abstractmethod
     def solve(self, theta: Floats, start: Floats = NONE, policy: Floats = NONE) -> Solved:
@@ -152,6 +82,12 @@ class Solver(ABC):
             raise ConvergenceError(f"The model could not be solved: {solved.failure}.")
         return solved
 
+    def policy(self, probabilities: Floats) -> Floats:
+        """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
+        model = self.primitives
+        expected_shock = model.shocks.expected_shock(model.layout, probabilities)
+        return np.concatenate([probabilities, expected_shock])
+
     @abstractmethod
     def relative(self, solved: Solved) -> Floats:
         """The values in the form that a later solve can start from."""
@@ -160,50 +96,108 @@ class Solver(ABC):
     def indices(self, solved: Solved) -> Floats:
         """By pair: the best response's value less that of its state's first, over the scale."""
 
-    def expectation(self, probabilities: Floats) -> scipy.sparse.csr_array:
-        """The matrix that takes the payoffs to their means by pair, over any rivals' choices."""
-        return scipy.sparse.eye_array(len(probabilities), format="csr")
-
-    def discounted(self, theta: Floats, probabilities: Floats) -> scipy.sparse.csr_array:
-        """βF, if any rivals choose by some probabilities."""
-        return (
-            self.transition_matrix(self.transitions(theta))
-            * self.primitives.discount.value(theta)[0]
-        )
-
     @abstractmethod
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
         """The derivatives of log P and of the relative values, a row for each entry of θ."""
 
     @abstractmethod
-    def pullback(self, solved: Solved, by_log_p: Floats, by_values: Floats = NONE) -> tuple:
-        """A gradient in the payoffs, transitions, discount factor, scales and terminal values."""
+    def pullback(self, solved: Solved, by_log_p: Floats, by_values: Floats = NONE) -> Problem:
+        """Carry gradients in log P and in V, of which either may be empty, back to the problem."""
+
+    def to_beliefs(self, solved: Solved, by_log_p: Floats) -> Floats:
+        """Gradients in Ψ's log P, one a row, as gradients in the beliefs' log P.
+
+        For a single agent they vanish at the truth.
+        """
+        return np.zeros_like(by_log_p)
 
     def level_gradient(self, theta: Floats, solved: Solved) -> Floats:
-        """The derivative of the level that the relative values leave out, in each entry of θ."""
-        if not self.primitives.endless or self.primitives.patience is not None:
+        """The derivative of the level that ``jacobian`` leaves out of V, in each entry of θ."""
+        if not has_level(self.primitives):
             return np.zeros(len(theta))
-        model, first = self.primitives, np.eye(1, len(solved.values))[0]
-        by_payoffs, by_moves, by_discount, by_scale, _ = self.pullback(solved, NONE, first)
-        return (
-            model.payoffs.jacobian(theta) @ by_payoffs
-            + model.discount.jacobian(theta)[:, 0] * by_discount
-            + model.scale.jacobian(theta) @ by_scale
-            + self.through_moves(theta, by_moves)
-        )
+        first_state = np.eye(1, len(solved.values))[0]
+        return self.to_theta(theta, self.pullback(solved, NONE, first_state))
 
-    def through_moves(self, theta: Floats, by_moves: Floats) -> Floats:
-        """Carry a gradient in a solve's ``moves`` back to θ."""
-        return self.transition_jacobian(theta) @ by_moves if self.factors else np.zeros(len(theta))
+    # A batch of problems.
+
+    @abstractmethod
+    def solve_batch(
+        self, problems: Problem, near: SolvedBatch | None = None, policies: Rows = NO_ROWS
+    ) -> SolvedBatch:
+        """Solve problems whose parts each have a row for each problem, or one row for all.
+
+        ``near`` holds the solutions of nearby problems, one for each or one for all. A single agent
+        starts from their values, and a game follows the branch through its own equilibrium. Given
+        ``policies``, the results are the best responses to them. Failures are flagged by problem.
+        """
+
+    @abstractmethod
+    def pullback_batch(
+        self, solved: SolvedBatch, by_log_p: Rows, by_values: Rows = NO_ROWS
+    ) -> Problem:
+        """The ``pullback`` of each problem, in the batch's shapes. It is zero where one failed."""
+
+    @abstractmethod
+    def batch_graph(
+        self, problems: Problem, near: SolvedBatch | None = None, policies: Rows = NO_ROWS
+    ) -> SolutionGraph:
+        """What ``solve_batch`` finds, for problems whose parts may be tensors."""
+
+    def _starts(self, near: SolvedBatch | None) -> Rows:
+        """Where a single agent's solves start: the relative values of some solutions."""
+        if near is None:
+            return NO_ROWS
+        return near.values - near.values[:, :1] if has_level(self.primitives) else near.values
+
+    # The moves.
+
+    @cached_property
+    def joint(self) -> Joint:
+        """The joint moves. The factored solver lists them only if it is asked to."""
+        return joint_of(self.primitives.market)
+
+    @property
+    def pattern(self) -> Pattern:
+        """The pairs' moves."""
+        return self.joint.pattern
+
+    def transitions(self, theta: Floats) -> Floats:
+        """The probability of each joint move."""
+        return self.joint.probabilities.value(theta)
+
+    def transition_matrix(self, transitions: Floats) -> scipy.sparse.csr_array:
+        """F: a row for each pair, and a column for each state and then each terminal state."""
+        return self.joint.matrix(transitions)
+
+    def law(self, theta: Floats | None = None) -> Any:
+        """F, for products alone. Without θ, every possible move has the weight 1."""
+        if theta is None:
+            return self.transition_matrix(np.ones(len(self.pattern.target)))
+        return self.transition_matrix(self.transitions(theta))
+
+    def expectation(self, probabilities: Floats) -> scipy.sparse.csr_array:
+        """The matrix that takes the payoffs to their means by pair, over any rivals' choices."""
+        return scipy.sparse.eye_array(len(probabilities), format="csr")
+
+    def discounted(self, theta: Floats, probabilities: Floats) -> scipy.sparse.csr_array:
+        """βF with each pair's own β, if any rivals choose by some probabilities."""
+        [discount] = self.terms.discount.value(theta)
+        return self.transition_matrix(self.joint.weights.value(theta)) * discount
+
+    def chain(self, theta: Floats, solved: Solved) -> Chain:
+        """How the market's states move at θ, for shares tomorrow and in the long run."""
+        discounted = self.primitives.discounting.in_transitions
+        transitions = self.transitions(theta) if discounted else solved.transitions
+        return JointChain(self.primitives, theta, self.joint, transitions)
+
+    def long_run(self) -> LongRun:
+        """The long-run distribution from which first states come, as a function of θ and log P."""
+        closed = self.recurrent() if self.primitives.market.endless else []
+        return LongRun.over(self.primitives, closed)
 
     def links(self) -> scipy.sparse.csr_array:
         """Which states can follow which, leaving out what comes after the last period."""
-        return self._market_links()
-
-    def _market_links(self) -> scipy.sparse.csr_array:
-        shape, n = self.pattern, self.pattern.states
-        entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
-        return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
+        return self.joint.links()
 
     def reached(self, states: Mask) -> Mask:
         """The given states, and all that can follow them."""
@@ -217,26 +211,20 @@ class Solver(ABC):
 
     def recurrent(self) -> list[Indices]:
         """The market's closed classes: the sets of states that are never left, once reached."""
-        links = self._market_links()
+        links = self.joint.links()
         count, group = scipy.sparse.csgraph.connected_components(links, connection="strong")
         origin, target = (group[ends] for ends in links.nonzero())
         closed = np.setdiff1d(np.arange(count), origin[origin != target])
-        return np.split(
-            (inside := np.flatnonzero(np.isin(group, closed)))[
-                np.argsort(group[inside], kind="stable")
-            ],
-            np.cumsum(np.bincount(group)[closed])[:-1],
-        )
+        inside = np.flatnonzero(np.isin(group, closed))
+        by_class = inside[np.argsort(group[inside], kind="stable")]
+        return np.split(by_class, np.cumsum(np.bincount(group)[closed])[:-1])
 
-    def to_beliefs(self, solved: Solved, by_log_p: Floats) -> Floats:
-        """Gradients in Ψ's log P, one a row, as gradients in the beliefs' log P.
 
-        For a single agent they vanish at the truth.
-        """
-        return np.zeros_like(by_log_p)
+@dataclass(frozen=True, eq=False)
+class CompiledSolver(Solver):
+    """A solver that calls the kernels, and so needs shocks that they know."""
 
-    def policy(self, probabilities: Floats) -> Floats:
-        """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""
-        model = self.primitives
-        expected_shock = model.shocks.expected_shock(model.layout, probabilities)
-        return np.concatenate([probabilities, expected_shock])
+    def __post_init__(self) -> None:
+        shocks = self.primitives.shocks
+        if shocks.kernel_code is None:
+            raise TypeError(f"{type(self).__name__} has no code for {shocks.name} shocks.")

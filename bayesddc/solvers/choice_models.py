@@ -20,8 +20,7 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.shocks import PairLayout
-from bayesddc.solvers.base import NONE, SolutionGraph, Solved, Solver
-from bayesddc.solvers.solver import solver_for
+from bayesddc.solvers.solver import NONE, SolutionGraph, Solved, Solver, solver_for
 from bayesddc.solvers.static import static_graph, static_solution
 from bayesddc.solvers.warm_start import WarmStart
 
@@ -120,9 +119,7 @@ class _BySolver(ChoiceModel):
         model, shock = self.model, float(np.median(solved.scale))
         value_range = max(1.0, np.ptp(solved.values) / shock)
         weighted = [(term, 1 / shock) for term in (model.payoffs, model.terminal, model.scale)]
-        weighted.append((model.discount, value_range))
-        if model.patience is not None:
-            weighted.append((model.patience, value_range))
+        weighted.append((model.discounting.factors, value_range))
         return weighted
 
 

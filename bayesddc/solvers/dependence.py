@@ -36,9 +36,10 @@ def dependences(solver: Solver, theta: Floats) -> list[Dependence]:
     """Each action that gives finite dependence at θ, those of fewest periods first."""
     if solver.primitives.is_game:  # rivals' reactions keep a choice alive
         return []
-    model, law, found = solver.primitives, solver.law(theta), []
-    # The end of a finite horizon erases every choice, which is no property of an action.
-    most = min(MOST_PERIODS, model.horizon - 2 + bool(len(model.terminal)) if model.horizon else 99)
+    model, law = solver.primitives, solver.law(theta)
+    found, most = [], MOST_PERIODS
+    if model.horizon:  # its end erases every choice, which is no property of an action
+        most = min(most, model.horizon - 1 if len(model.terminal) else model.horizon - 2)
     for action in range(len(model.space.actions)):
         pairs, before = _following(model, action), 1.0
         probe = np.random.default_rng(0).uniform(size=(law.shape[1], 2))
@@ -46,8 +47,9 @@ def dependences(solver: Solver, theta: Floats) -> list[Dependence]:
             expected = law @ probe
             gap = np.abs(expected - expected[model.first_pair]).max()
             if gap < 1e-7:
-                # An effect that only fades has not ended.
-                found += [Dependence(action, periods, pairs)] * bool(gap < 1e-6 * before)
+                if gap < 1e-6 * before:  # an effect that only fades has not ended
+                    found.append(Dependence(action, periods, pairs))
                 break
-            probe, before = np.pad(expected[pairs], ((0, len(model.terminal)), (0, 0))), gap
+            probe = np.pad(expected[pairs], ((0, len(model.terminal)), (0, 0)))
+            before = gap
     return sorted(found, key=lambda dependence: dependence.periods)

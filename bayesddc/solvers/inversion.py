@@ -29,24 +29,22 @@ class Inversion:
     def at(cls, solver: Solver, x: Floats, units: Floats) -> Self:
         """Choose as many coordinates to invert as the rank condition allows at x."""
         model = solver.primitives
-        tied = model.admissible.basis[
-            [k not in model.linear for k in range(len(model.admissible.origin))]
-        ]
-        every = cls(solver, np.flatnonzero(~tied.any(axis=0)), units)
-        slopes = every._system(every.contrasts(x), x)[1]
-        triangle, order = scipy.linalg.qr(slopes, mode="r", pivoting=True)
+        nonlinear = [k not in model.linear for k in range(len(model.admissible.origin))]
+        tied = model.admissible.basis[nonlinear]
+        candidate = cls(solver, np.flatnonzero(~tied.any(axis=0)), units)
+        jacobian = candidate._system(candidate.contrasts(x), x)[1]
+        triangle, order = scipy.linalg.qr(jacobian, mode="r", pivoting=True)
         rank = (np.abs(np.diag(triangle)) > 1e-8).sum()
-        return cls(solver, np.sort(every.inverted[order[:rank]]), units)
+        return cls(solver, np.sort(candidate.inverted[order[:rank]]), units)
 
     @cached_property
     def given(self) -> Indices:
         """The coordinates that do not follow from v."""
         return np.setdiff1d(np.arange(len(self.units)), self.inverted)
 
-    @cached_property
+    @property
     def _later(self) -> Indices:
-        first = self.solver.primitives.first_pair
-        return np.flatnonzero(first != np.arange(len(first)))
+        return self.solver.primitives.layout.later_pairs
 
     def contrasts(self, x: Floats, policy: Floats = NONE) -> Floats:
         """v at the fixed point, or of the best response to a policy. NaN if the solve fails."""
@@ -58,7 +56,8 @@ class Inversion:
 
     def probabilities(self, contrasts: Floats) -> Floats:
         """P by pair."""
-        model, index = self.solver.primitives, np.zeros(len(self.solver.primitives.pairs))
+        model = self.solver.primitives
+        index = np.zeros(len(model.pairs))
         index[self._later] = contrasts
         return np.exp(model.shocks.log_probabilities(model.layout, index))
 
@@ -77,15 +76,17 @@ class Inversion:
         policy = self.solver.policy(self.probabilities(contrasts))
         level = self.contrasts(x, policy)
         steps = np.diag(self.units)[self.inverted]
-        slopes = [self.contrasts(x + step, policy) - level for step in steps]
-        return level, np.reshape(slopes, (len(steps), len(level))).T
+        jacobian = [self.contrasts(x + step, policy) - level for step in steps]
+        return level, np.reshape(jacobian, (len(steps), len(level))).T
 
     def invert(self, contrasts: Floats, given: Floats) -> Floats:
         """The coordinates x: the paper's ϑ(g, p). NaN if the given ones are not valid."""
         x = np.zeros(len(self.units))
         x[self.given] = given
-        level, slopes = self._system(contrasts, x)
+        level, jacobian = self._system(contrasts, x)
         if not np.isfinite(level).all():
             return x * np.nan
-        x[self.inverted] = self.units[self.inverted] * np.linalg.lstsq(slopes, contrasts - level)[0]
+        x[self.inverted] = (
+            self.units[self.inverted] * np.linalg.lstsq(jacobian, contrasts - level)[0]
+        )
         return x

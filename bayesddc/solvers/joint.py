@@ -1,16 +1,20 @@
 """The joint transition matrix as the kernels take it, and whether a model should do without it."""
 
+import functools
 import weakref
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse
 
 from bayesddc.errors import ModelError
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import BACKWARD, SPARSE, Pattern, pack, unpack
 from bayesddc.limits import Limit, gigabytes
-from bayesddc.model.language.term import Term
+from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.joint_moves import count_moves, joint_moves, way_out
 
@@ -18,24 +22,96 @@ from bayesddc.model.states.joint_moves import count_moves, joint_moves, way_out
 FEW_STATES = 1000
 FEW_MOVES = 5_000_000
 _FEW_ENTRIES_A_STATE = 100
+_NOT_COMPILED = -1  # in the pattern of a family of shocks that no kernel will be asked to solve
 
 
-class Joint(NamedTuple):
-    """A packed pattern. A move's probability is ``known`` times one entry of each factor."""
+class Product(NamedTuple):
+    """A number for each move, as a function of θ: ``known`` times one entry of each factor."""
 
-    packed: Indices
     known: Floats
     factors: list[tuple[Term, Indices]]
+
+    @property
+    def constant(self) -> bool:
+        """Whether nothing depends on θ."""
+        return not self.factors
+
+    def times(self, term: Term, entries: Indices) -> "Product":
+        """This, with each move's number multiplied by its entry of a term."""
+        if term.constant:
+            return Product(self.known * term.offset[entries], self.factors)
+        return Product(self.known, [*self.factors, (term, entries)])
+
+    def value(self, theta: Floats) -> Floats:
+        """The numbers at θ."""
+        product = self.known
+        for term, entries in self.factors:
+            product = product * term.value(theta)[entries]
+        return product
+
+    def jacobian(self, theta: Floats) -> Floats:
+        """The derivatives, with a row for each entry of θ; or no row, if they are ``constant``."""
+        jacobian = np.zeros((0 if self.constant else len(theta), len(self.known)))
+        parts = [term.value(theta)[entries] for term, entries in self.factors]
+        for k, (term, entries) in enumerate(self.factors):
+            others = functools.reduce(np.multiply, parts[:k] + parts[k + 1 :], self.known)
+            jacobian += term.jacobian(theta)[:, entries] * others
+        return jacobian
+
+    def tensor(self, theta: Tensor) -> Tensor:
+        """The numbers as a graph in θ."""
+        product = pt.constant(self.known)
+        for term, entries in self.factors:
+            product = product * term.tensor(theta)[entries]
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """The moves of a single agent or a game's market."""
+
+    packed: Indices  # the pattern, as the kernels take it
+    probabilities: Product
+    weights: Product  # what the kernels take: the same, times any discount factor by type
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        """The unpacked pattern."""
+        return unpack(self.packed)
+
+    @functools.cached_property
+    def origins(self) -> Indices:
+        """The pair from which each move is made."""
+        return np.repeat(np.arange(self.pattern.pairs), np.diff(self.pattern.row))
+
+    def matrix(self, transitions: Floats) -> scipy.sparse.csr_array:
+        """F: a row for each pair, and a column for each state and then each terminal state."""
+        shape = self.pattern
+        entries = (transitions, shape.target.astype(np.int32), shape.row.astype(np.int32))
+        size = (shape.pairs, shape.states + shape.terminals)
+        return scipy.sparse.csr_array(entries, shape=size, copy=True)
+
+    def links(self) -> scipy.sparse.csr_array:
+        """Which states can follow which, leaving out what comes after the last period."""
+        shape, n = self.pattern, self.pattern.states
+        entries = (np.ones(len(shape.target)), shape.target, shape.row[shape.first])
+        return scipy.sparse.csr_array(entries, shape=(n, n + shape.terminals))[:, :n]
 
 
 _JOINTS: weakref.WeakKeyDictionary[Primitives, Joint] = weakref.WeakKeyDictionary()
 _FACTORED: weakref.WeakKeyDictionary[Primitives, bool] = weakref.WeakKeyDictionary()
 
 
+def has_level(model: Primitives) -> bool:
+    """Whether values are kept relative to the first state's, with one level apart."""
+    return model.endless and not model.discounting.in_transitions
+
+
 def better_factored(market: Primitives) -> bool:
     """Whether the laws should be applied one by one. If not, the joint matrix's LU is planned."""
     if market not in _FACTORED:
-        _FACTORED[market] = _too_large_for_lu(market)
+        # Only the factored solver calls a family's own methods.
+        _FACTORED[market] = market.shocks.kernel_code is None or _too_large_for_lu(market)
     return _FACTORED[market]
 
 
@@ -49,16 +125,14 @@ def joint_of(market: Primitives) -> Joint:
 
 def _too_large_for_lu(model: Primitives) -> bool:
     n, most = model.space.size, 4 * Limit.MOVES.most
-    if model.shocks.kernel_code is None:  # only the factored solver calls the family's own methods
-        return True
-    factorable = len(model.laws) > 1 and model.patience is None and not model.space.players
-    if factorable and n > FEW_STATES and len(model.moving):
+    plain = not (model.discounting.in_transitions or model.space.players)
+    if plain and len(model.laws) > 1 and n > FEW_STATES and len(model.moving):
         if count_moves(model) > min(FEW_MOVES, Limit.MOVES.most):
             return True
         _JOINTS[model] = _formed(model, min(most, _FEW_ENTRIES_A_STATE * n))
-        return _unplanned(_JOINTS[model])
+        return _unplanned(_JOINTS[model].pattern)
     _JOINTS[model] = _formed(model, most)
-    if _unplanned(_JOINTS[model]):
+    if _unplanned(_JOINTS[model].pattern):
         raise ModelError(
             f"states: Solving for these {n:,} states needs more than {most:,} numbers, or "
             f"{gigabytes(12 * most)}. {way_out(model)}, or raise {Limit.MOVES.variable}."
@@ -66,30 +140,26 @@ def _too_large_for_lu(model: Primitives) -> bool:
     return False
 
 
-def _unplanned(joint: Joint) -> bool:
-    shape = unpack(joint.packed)
+def _unplanned(shape: Pattern) -> bool:
     return shape.method == SPARSE and not len(shape.order)
 
 
 def _formed(model: Primitives, most_entries: int | None) -> Joint:
     """The joint moves, with their LU factors planned if those have at most some entries."""
-    moves = joint_moves(model)
-    known, factors = moves.known, moves.factors
-    if model.patience is not None:
-        types = model.space.places("type", model.pairs.states[moves.origins])
-        if model.patience.constant:
-            known = known * model.patience.offset[types]
-        else:
-            factors.append((model.patience, types))
+    moves, discounting, code = joint_moves(model), model.discounting, model.shocks.kernel_code
+    probabilities = weights = Product(moves.known, moves.factors)
+    if discounting.in_transitions:
+        rows = discounting.rows(model.space, model.pairs.states[moves.origins])
+        weights = probabilities.times(discounting.factors, rows)
     empty = np.empty(0, np.int64)
     shape = Pattern(
         states=model.space.size,
         pairs=len(model.pairs),
         terminals=len(model.terminal),
         method=BACKWARD if model.horizon or not len(model.moving) else SPARSE,
-        probit=model.shocks.kernel_code == 1,
-        relative=model.endless and model.patience is None,
-        discounted=model.patience is not None,
+        shocks=_NOT_COMPILED if code is None else code,
+        relative=has_level(model),
+        discounted=discounting.in_transitions,
         first=model.starts,
         row=np.searchsorted(moves.origins, np.arange(len(model.pairs) + 1)),
         target=moves.targets,
@@ -100,4 +170,4 @@ def _formed(model: Primitives, most_entries: int | None) -> Joint:
     )
     if most_entries and shape.method != BACKWARD:
         shape = plan_factors(shape, most_entries) or shape
-    return Joint(pack(shape), known, factors)
+    return Joint(pack(shape), probabilities, weights)

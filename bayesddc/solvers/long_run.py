@@ -1,4 +1,8 @@
-"""Each type's long-run distribution, from which a unit's first state may come."""
+"""Each type's long-run distribution, from which a unit's first state may come.
+
+A likelihood takes the logarithm of the least shares, so these come from an elimination that never
+subtracts, and that holds each type's whole matrix. ``solvers.chain`` has shares at any size.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,38 +16,42 @@ from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Primitives
 from bayesddc.ops.latent import LongRunShares
-from bayesddc.solvers.solver import Solver, solver_for
+from bayesddc.solvers.joint import Product, joint_of
 
-_MOST_STATES = 3000  # of one type, since the elimination holds their whole matrix
+_MOST_STATES = 3000  # of one type
+
+
+def _obstacle(model: Primitives, closed: list[Indices]) -> str | None:
+    """Why a chain with some closed classes has no long-run distribution that can be used."""
+    space, types = model.market.space, model.state_types
+    if not closed:
+        return "the problem comes to an end"
+    if len(closed) > model.types:
+        firsts = np.array([states[0] for states in closed])
+        divided = np.bincount(types[firsts]).argmax()
+        one, other = (space.describe(k) for k in firsts[types[firsts] == divided][:2])
+        return f"there is no unique one, since ({one}) and ({other}) never lead to each other"
+    if (n := space.size // model.types) > _MOST_STATES:
+        return f"a type has {n:,} states, and the limit for that is {_MOST_STATES:,}"
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """The chain on the market's states. ``order`` gives each one's place in the kernel's μ."""
+    """The long-run shares μ as a function of θ and log P. ``Solver.long_run`` makes one."""
 
-    solver: Solver
+    transitions: Product
     choices: Indices  # each player's pair in the market's pair from which each move is made
-    places: Indices
-    order: Indices
-    recurrent: Mask
+    places: Indices  # of each move in the kernel's matrices
+    order: Indices  # each state's place in the kernel's μ
+    recurrent: Mask  # by state
     types: int
 
     @classmethod
-    def of(cls, model: Primitives) -> Self:
-        """The chain, or an error if it has no one long-run distribution for each type."""
-        latent, market, solver = model.latent, model.market, solver_for(model).motion
+    def over(cls, model: Primitives, closed: list[Indices]) -> Self:
+        """For a model with some closed classes of states. An error unless each type has one."""
+        latent, reason = model.latent, _obstacle(model, closed)
         assert latent is not None
-        n, types = market.space.size // latent.count, latent.parts[1]
-        closed, reason = solver.recurrent() if market.endless else [], None
-        if not closed:
-            reason = "the problem comes to an end"
-        elif len(closed) > latent.count:
-            firsts = np.array([own[0] for own in closed])
-            twice = np.bincount(types[firsts]).argmax()
-            one, other = (market.space.describe(k) for k in firsts[types[firsts] == twice][:2])
-            reason = f"there is no unique one, since ({one}) and ({other}) never lead to each other"
-        elif n > _MOST_STATES:
-            reason = f"a type has {n:,} states, and the limit for that is {_MOST_STATES:,}"
         if reason and latent.names:
             raise ModelError(
                 f"states: A hidden state starts from the long-run distribution, but {reason}. Give "
@@ -55,43 +63,46 @@ class LongRun:
                 f"types.initial: '{latent.initial}' needs the long-run distribution, but {reason}. "
                 "Use 'given', and let 'log_odds' depend on the first state."
             )
+        joint, types = joint_of(model.market), model.state_types
+        n = len(types) // model.types
         recurrent = np.isin(np.arange(len(types)), np.concatenate(closed))
         order = np.argsort(np.lexsort((~recurrent, types)))
-        origins = order[market.pairs.states[solver.origins]]
-        places = (origins * n + order[solver.pattern.target] % n).astype(np.uint32)
-        return cls(solver, model.chosen[solver.origins], places, order, recurrent, latent.count)
+        sources = order[model.market.pairs.states[joint.origins]]
+        places = (sources * n + order[joint.pattern.target] % n).astype(np.uint32)
+        choices = model.chosen[joint.origins]
+        return cls(joint.probabilities, choices, places, order, recurrent, model.types)
 
-    def _solved(self, theta: Floats, log_p: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        probabilities, moves = (
-            np.exp(log_p[self.choices].sum(axis=1)),
-            self.solver.transitions(theta),
-        )
-        n = len(self.order) // self.types
-        return (
-            *long_run.solve(self.places, probabilities * moves, self.types, n),
-            probabilities,
-            moves,
-        )
+    @property
+    def _states_a_type(self) -> int:
+        return len(self.order) // self.types
+
+    def _choice_probabilities(self, log_p: Floats) -> Floats:
+        """The probability of the choices from which each move is made."""
+        return np.exp(log_p[self.choices].sum(axis=1))
 
     def shares(self, theta: Floats, log_p: Floats) -> Floats:
         """μ by state, summing to one within each type."""
-        return self._solved(theta, log_p)[0][self.order]
+        flows = self._choice_probabilities(log_p) * self.transitions.value(theta)
+        shares, _ = long_run.solve(self.places, flows, self.types, self._states_a_type)
+        return shares[self.order]
 
     def jacobian(self, theta: Floats, log_p: Floats, d_log_p: Floats) -> Floats:
-        """Its derivatives, a row for each entry of θ."""
-        shares, work, probabilities, moves = self._solved(theta, log_p)
-        d_flows = d_log_p[:, self.choices].sum(axis=2) * moves
-        d_flows = (
-            d_flows + self.solver.transition_jacobian(theta) if self.solver.factors else d_flows
-        )
+        """The derivatives of μ, a row for each entry of θ, from those of log P."""
+        probabilities = self._choice_probabilities(log_p)
+        transitions = self.transitions.value(theta)
+        flows = probabilities * transitions
+        shares, work = long_run.solve(self.places, flows, self.types, self._states_a_type)
+        d_flows = d_log_p[:, self.choices].sum(axis=2) * transitions
+        if not self.transitions.constant:
+            d_flows = d_flows + self.transitions.jacobian(theta)
         d_flows = np.ascontiguousarray(d_flows * probabilities)
-        return long_run.slopes(self.places, shares, work, d_flows)[:, self.order]
+        return long_run.jacobian(self.places, shares, work, d_flows)[:, self.order]
 
     def graph(self, theta: Tensor, log_p: Tensor) -> Tensor:
         """μ by state, as a graph in θ and log P."""
         pairs, move = np.unique(self.choices, axis=0, return_inverse=True)
         first, *rivals = (log_p[column] for column in pairs.T.copy())
         probabilities = pt.exp(sum(rivals, first))
-        flows = self.solver.transitions_graph(theta) * probabilities[move]
-        op = LongRunShares(self.types, len(self.order) // self.types)
-        return op(self.places, flows)[0][self.order]
+        flows = self.transitions.tensor(theta) * probabilities[move]
+        shares, _ = LongRunShares(self.types, self._states_a_type)(self.places, flows)
+        return shares[self.order]

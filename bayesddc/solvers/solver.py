@@ -1,18 +1,33 @@
 """The choice of a solver, and the names that its callers need."""
 
+from bayesddc.kernels.pattern import Problem
 from bayesddc.model.primitives import Primitives
-from bayesddc.solvers.base import FAILURES, NONE, SolutionGraph, Solved, Solver
+from bayesddc.ops.base import NO_ROWS, NONE
+from bayesddc.solvers.base import Solver
 from bayesddc.solvers.factored.solver import FactoredSolver
 from bayesddc.solvers.game import GameSolver
 from bayesddc.solvers.joint import better_factored
 from bayesddc.solvers.single_agent import SingleAgentSolver
+from bayesddc.solvers.solutions import FAILURES, SolutionGraph, Solved, SolvedBatch, stack_problems
 
-__all__ = ["FAILURES", "NONE", "SolutionGraph", "Solved", "Solver", "solver_for"]
+__all__ = [
+    "FAILURES",
+    "NONE",
+    "NO_ROWS",
+    "Problem",
+    "SolutionGraph",
+    "Solved",
+    "SolvedBatch",
+    "Solver",
+    "solver_for",
+    "stack_problems",
+]
 
 
 def solver_for(primitives: Primitives) -> Solver:
     """The solver that suits a model. The choice, and the pattern of moves, are worked out once."""
     primitives.require_listed()
-    if better_factored(primitives.market):
-        return FactoredSolver(primitives)
-    return GameSolver(primitives) if primitives.is_game else SingleAgentSolver(primitives)
+    factored = better_factored(primitives.market)
+    if primitives.is_game:
+        return GameSolver(primitives)
+    return FactoredSolver(primitives) if factored else SingleAgentSolver(primitives)

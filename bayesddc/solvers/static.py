@@ -7,7 +7,8 @@ from bayesddc.kernels.pattern import BACKWARD, Pattern, pack
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.shocks import PairLayout, Shocks
 from bayesddc.ops.bellman import BackwardInduction
-from bayesddc.solvers.base import NONE, Solved
+from bayesddc.ops.static import StaticChoice
+from bayesddc.solvers.solver import NONE, Solved
 
 
 def static_solution(log_p: Floats, values: Floats, scale: Floats) -> Solved:
@@ -17,13 +18,15 @@ def static_solution(log_p: Floats, values: Floats, scale: Floats) -> Solved:
 
 def static_graph(shocks: Shocks, layout: PairLayout, indices: Tensor) -> Tensor:
     """log P by pair as a graph in the indices, by backward induction over a single period."""
+    if shocks.kernel_code is None:
+        return StaticChoice(shocks, layout)(indices)
     states, pairs, nothing = len(layout.starts) - 1, len(layout.states), np.empty(0, np.int64)
     pattern = Pattern(
         states=states,
         pairs=pairs,
         terminals=0,
         method=BACKWARD,
-        probit=shocks.kernel_code == 1,
+        shocks=shocks.kernel_code,
         relative=False,
         discounted=False,
         first=layout.starts,

@@ -18,11 +18,11 @@ _MOST_FOR_CURVATURE = 6
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """values + slopes · (d[first] × d[second]), where d is θ - anchor followed by a one."""
+    """values + coefficients · (d[first] × d[second]), where d is θ - anchor followed by a one."""
 
     anchor: Floats
     values: Floats
-    slopes: Floats
+    coefficients: Floats
     first: Indices
     second: Indices
 
@@ -35,20 +35,27 @@ class WarmStart:
         basis, kept = admissible.basis, admissible.kept
         if (solved := solver.solve(anchor)).failure:
             return None
-        slopes = basis.T @ solver.jacobian(anchor, solved)[1]
-        terms = [(slopes[k], kept[k], len(anchor)) for k in range(len(kept))]
-        for k in range(len(kept) if len(kept) <= _MOST_FOR_CURVATURE else 0):
-            step = 1e-4 / max(np.abs(slopes[k]).max(), 1 / admissible.spread[k])
-            if not (near := solver.solve(theta := anchor + step * basis[:, k])).failure:
-                bends = (basis.T @ solver.jacobian(theta, near)[1] - slopes) / step
-                terms += [(bends[j] / (1 + (j == k)), kept[k], kept[j]) for j in range(k + 1)]
-        columns, first, second = (np.array([term[k] for term in terms]) for k in range(3))
-        return (
-            cls(anchor, solver.relative(solved), columns.T.copy(), first, second) if terms else None
-        )
+        if not len(kept):
+            return None
+        jacobian = basis.T @ solver.jacobian(anchor, solved)[1]
+        columns, first, second = list(jacobian), list(kept), [len(anchor)] * len(kept)
+        if len(kept) <= _MOST_FOR_CURVATURE:
+            for k in range(len(kept)):
+                step = 1e-4 / max(np.abs(jacobian[k]).max(), 1 / admissible.spread[k])
+                moved = anchor + step * basis[:, k]
+                nearby = solver.solve(moved)
+                if nearby.failure:
+                    continue
+                curvature = (basis.T @ solver.jacobian(moved, nearby)[1] - jacobian) / step
+                for j in range(k + 1):
+                    columns.append(curvature[j] / 2 if j == k else curvature[j])
+                    first.append(kept[k])
+                    second.append(kept[j])
+        coefficients = np.array(columns).T.copy()
+        return cls(anchor, solver.relative(solved), coefficients, np.array(first), np.array(second))
 
     def __call__(self, theta: Any) -> Any:
         """The start, for an array or a tensor."""
         xp = np if isinstance(theta, np.ndarray) else pt
         d = xp.concatenate([theta - self.anchor, np.ones(1)])
-        return self.values + xp.dot(self.slopes, d[self.first] * d[self.second])
+        return self.values + xp.dot(self.coefficients, d[self.first] * d[self.second])

@@ -152,7 +152,11 @@ def test_a_branch_passes_a_fork_and_ends_at_a_fold():
     solver, theta = game_solver(bd.example("duopoly")._primitives), np.array([1.2, -2.4, -0.2])
     found = bd.solve(bd.example("duopoly"), DUOPOLY)._solved
     lopsided, even = (
-        game_solver(solver.on(theta, solver.near(solver.numbers(theta), solver.indices(found[k]))))
+        game_solver(
+            solver.on_branch(
+                theta, solver.equilibrium_near(solver.numbers(theta), solver.indices(found[k]))
+            )
+        )
         for k in (2, 4)
     )
     for step in (-1.5, 0.25, 0.5):

@@ -10,6 +10,7 @@ import bayesddc as bd
 from bayesddc.model.language.term import interpreted
 from bayesddc.model.shocks import FAMILIES, PairLayout, Shocks
 from bayesddc.solvers.solver import solver_for
+from bayesddc.solvers.static import static_graph
 from tests import slow
 
 WIDTH = 2.0
@@ -150,3 +151,49 @@ def test_a_family_without_compiled_code_is_refused_in_a_game():
 def test_an_unknown_family_gets_the_list_of_those_that_exist():
     with pytest.raises(bd.ModelError, match="must be 'logit', 'probit' or 'wide', not 'probt'"):
         machine(shocks="probt")
+
+
+SHAPES = {
+    "no state": {"states": {}, "payoffs": {"keep": "-upkeep", "replace": "-price"}},
+    "no future": {"ends": ["keep", "replace"]},
+    "a horizon": {"horizon": 3, "terminal": "-upkeep * wear"},
+    "an end": {"ends": ["replace"], "allowed": {"keep": "wear < 3"}},
+    "factors by type": {
+        "types": {"count": 2, "weights": [0.5, 0.5]},
+        "discount": "0.5 + 0.4 * type + upkeep / 100",
+    },
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_new_family_serves_single_agents_of_every_shape(shape):
+    keys = {"parameters": {"price": "Normal(3, 2)", "upkeep": "Uniform(0, 2)"}} | SHAPES[shape]
+    ours = solver_for(machine(**keys)._primitives)
+    compiled = solver_for(machine(**keys, shocks="logit", scale=WIDTH)._primitives)
+    at, theta = ours.primitives.parameters.centre, pt.dvector()
+
+    def truth(x):
+        solved = compiled.require(x)
+        return np.concatenate([solved.log_p, solved.values])
+
+    solved = ours.require(at)
+    d_log_p, d_values = ours.jacobian(at, solved)
+    d_values = d_values + ours.level_gradient(at, solved)[:, None]
+    jacobian = slow.differences(truth, at)
+    np.testing.assert_allclose(np.concatenate([solved.log_p, solved.values]), truth(at), atol=1e-8)
+    np.testing.assert_allclose(np.hstack([d_log_p, d_values]), jacobian, atol=1e-6)
+    weights = np.random.default_rng(0).normal(size=jacobian.shape[1])
+    gradient = pt.grad(pt.concatenate(list(ours.graph(theta))) @ weights, theta)
+    np.testing.assert_allclose(interpreted([theta], gradient)(at), jacobian @ weights, atol=1e-6)
+
+
+def test_a_static_choice_uses_a_new_familys_own_formulas():
+    layout, indices, at = PairLayout(np.array([0, 2, 5])), pt.dvector(), np.arange(5.0) ** 2 / 4
+
+    def truth(z):
+        return np.log([slow.choose(q[None], WIDTH)[0][0, 1] for q in (z[:2], z[2:])]).sum()
+
+    total = static_graph(Wide(), layout, indices)[[1, 3]].sum()
+    value, gradient = interpreted([indices], [total, pt.grad(total, indices)])(at)
+    assert value == pytest.approx(truth(at))
+    assert gradient == pytest.approx(slow.differences(truth, at))

@@ -82,7 +82,7 @@ def test_random_games_have_the_enumerated_choices_values_and_gradients(seed):
     pairs = ours.pair_at[seen[full.pairs.states], full.actions]
     np.testing.assert_allclose(solved.log_p[pairs], theirs.log_p, atol=1e-8)
 
-    solver = game_solver(game_solver(ours).on(theta, solved))
+    solver = game_solver(game_solver(ours).on_branch(theta, solved))
     weights, at = np.random.default_rng(seed).normal(size=len(solved.log_p)), pt.dvector()
     truth = slow.differences(lambda x: solver.require(x).log_p @ weights, theta, 1e-5)
     gradient = interpreted([at], pt.grad(solver.graph(at).log_p @ weights, at))(theta)

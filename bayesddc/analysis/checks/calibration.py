@@ -238,7 +238,7 @@ class Study:
             candidates = equilibria(solver, theta, _EQUILIBRIUM_STARTS).found
             equilibrium_count = len(candidates)
             played = candidates[rng.integers(equilibrium_count)]
-            shape = replace(shape, model=solver.on(theta, played))
+            shape = replace(shape, model=solver.on_branch(theta, played))
         estimates_common_law = any(law.common for law in self.model.free_laws)
         rows = shape.draw(theta, rng, held=not estimates_common_law)
 

@@ -52,10 +52,10 @@ def in_states(
 
 def require_known(model: Primitives, discount: bool = True) -> None:
     """Refuse a model whose scale is free or, if ``discount``, whose discount factor is."""
-    if discount and not model.discount.constant:
+    if discount and not model.discounting.constant:
         raise InputError(
             "This assumes that the discount factor is known. Fix "
-            f"{model.parameters.named(model.discount.reads)}, estimate it with the method "
+            f"{model.parameters.named(model.discounting.reads)}, estimate it with the method "
             "'least-squares', or use switching_costs, which does not need it."
         )
     if not model.scale.constant:

@@ -119,8 +119,7 @@ def _beyond_payoffs(estimated: EstimatedSet, changed: Primitives) -> list[str]:
     new_pairs = np.flatnonzero(matches >= 0)
     old_pairs = matches[new_pairs]
     words = []
-    factors = [m.discount if m.patience is None else m.patience for m in (model, changed)]
-    if not np.array_equal(factors[0].value(theta), factors[1].value(theta)):
+    if not model.discounting.agrees_with(changed.discounting, theta):
         words.append("the discount factor")
     for name in model.laws:
         old = _fingerprints(model, name, theta)[old_pairs]

@@ -18,7 +18,7 @@ from bayesddc.analysis.solutions.behaviour import Behaviour
 from bayesddc.errors import ConvergenceError, Note
 from bayesddc.estimators.posterior import Played
 from bayesddc.kernels.bellman import FOLDED
-from bayesddc.kernels.game import REACHED, STATUS
+from bayesddc.kernels.game import REACHED
 from bayesddc.kernels.jit import Floats, Mask
 from bayesddc.solvers.equilibria import equilibria
 from bayesddc.solvers.game import game_solver
@@ -131,7 +131,7 @@ def fold_notes(choices: Outcome, theta: Floats, folded: Mask) -> list[Note]:
     notes = []
     solved = choices.changed.solve(theta)
     if solved.failure:
-        if solved.work[STATUS] != FOLDED:  # any other failure is an error, which this raises
+        if solved.status != FOLDED:  # any other failure is an error, which this raises
             Behaviour.at(choices.changed, theta, f"The counterfactual '{choices.name}'", False)
         text = (
             f"{fact}, {solved.work[REACHED]:.0%} of the way there, so it has no estimate. The "

@@ -16,6 +16,7 @@ from bayesddc.kernels.jit import Floats
 from bayesddc.model.build import build
 from bayesddc.model.capabilities import require
 from bayesddc.model.description import Description, plain
+from bayesddc.model.discounting import NOT_BY_BOTH
 from bayesddc.model.language.term import Term
 from bayesddc.model.model import Model, model_from
 from bayesddc.model.primitives import Primitives
@@ -232,14 +233,9 @@ def _changed_description(
         changed["types"] = {k: v for k, v in changed["types"].items() if k != "order_by"}
     if table.discount is not None:
         changed["discount"] = table.discount
-        by_type = [
-            "type" in re.findall(r"\w+", str(one["discount"])) for one in (description, changed)
-        ]
-        if "types" in changed and by_type[0]:  # so that both hold the factor in the same way
-            changed["discount"] = f"({table.discount}) + 0 * type"
-        elif "types" in changed and by_type[1] and "players" in changed:
-            remedy = "Write the model's own as depending on it too, as '0.9 + 0 * type'."
-            mistakes.add(f"{key}.discount", f"It depends on the type. {remedy}")
+        words = re.findall(r"\w+", f"{description['discount']} {table.discount}")
+        if {"types", "players"} <= changed.keys() and {"type", "player"} <= set(words):
+            mistakes.add(f"{key}.discount", NOT_BY_BOTH)  # as it would on the way between the games
     for state, law in table.states.items():
         if not isinstance(law, dict) or "values" in law:
             mistakes.add(f"{key}.states.{state}", "Give a new law only. The values cannot change.")

@@ -25,7 +25,6 @@ from bayesddc.model.language.expression import is_number
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.latent import Latent
 from bayesddc.solvers.dependence import dependences
-from bayesddc.solvers.long_run import LongRun
 from bayesddc.solvers.solver import solver_for
 
 _MOST_LINES = 12  # of combinations, when printed
@@ -229,7 +228,7 @@ def _planned_histories(
     if model.horizon:
         can_start &= model.market.space.places("t", latent.states[:, 0, 0]) == 0
     if latent.long_run:
-        can_start &= LongRun.of(model).recurrent[latent.states].any(axis=(1, 2))
+        can_start &= solver_for(model).long_run().recurrent[latent.states].any(axis=(1, 2))
     candidates = np.flatnonzero(can_start if can_start.any() else visible)
     state = latent.states[rng.choice(candidates, _PLANNED_UNITS), 0, 0]
     traits = {name: rng.normal(size=_PLANNED_UNITS) for name in latent.traits}

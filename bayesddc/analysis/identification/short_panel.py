@@ -124,7 +124,7 @@ class ShortPanel(Displayed):
         model = self._source._primitives
         sampled = np.flatnonzero(model.space.places("t", model.pairs.states) < self.periods)
         needed = model.payoffs.take(sampled).reads.union(
-            model.discount.reads,
+            model.discounting.reads,
             model.scale.reads,
             *(law.probabilities.reads for law in model.free_laws),
         )

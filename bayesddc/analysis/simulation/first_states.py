@@ -11,7 +11,7 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.grid import starting_places, starting_shares
 from bayesddc.model.states.latent import Latent
 from bayesddc.model.states.space import Space
-from bayesddc.solvers.long_run import LongRun
+from bayesddc.solvers.solver import solver_for
 
 
 def traits_of(model: Primitives, units: int, initial: Mapping[str, Any]) -> dict[str, Floats]:
@@ -78,7 +78,7 @@ def with_unseen(
     """
     space = model.market.space
     if latent.long_run:
-        probabilities = LongRun.of(model).shares(theta, log_p)
+        probabilities = solver_for(model).long_run().shares(theta, log_p)
     elif latent.start is None:
         probabilities = np.ones(space.size)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from bayesddc.analysis.solutions.behaviour import Behaviour, settles, types_of
+from bayesddc.analysis.solutions.behaviour import Behaviour, settles
 from bayesddc.errors import InputError
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.model.primitives import Primitives
@@ -180,7 +180,7 @@ class _SeveralTypes(Types):
         return pd.concat(tables, ignore_index=True)
 
     def split(self, behaviour: Behaviour, shares: Floats) -> list[Floats]:
-        types = types_of(self.baseline)
+        types = self.baseline.state_types
         parts = [shares * (types == k) for k in range(self.latent.count)]
         if self._has_shares:
             parts.append(_product(np.take(self._shares(behaviour), types, axis=1), shares))

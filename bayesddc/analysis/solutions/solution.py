@@ -191,4 +191,4 @@ def playing(model: Primitives, number: int | None) -> tuple[Primitives, list[Not
             "played. Choose one with 'equilibrium', as solve numbers them."
         )
         notes.append(Note("equilibrium_not_chosen", text))
-    return solver.on(NONE, solved[number or 0]), notes
+    return solver.on_branch(NONE, solved[number or 0]), notes

@@ -173,7 +173,7 @@ class Markets:
             end = len(unknowns) + state.series.size
             state.series.flat = start[len(unknowns) : end]
             start = start[end:]
-            if not share_inversion.settle(market, state, unknowns, np.empty(0)):
+            if not share_inversion.solve_market(market, state, unknowns, np.empty(0)):
                 raise ConvergenceError(
                     f"The inclusive values did not converge{self.when(low)} and on."
                 )

@@ -24,13 +24,13 @@ from bayesddc.errors import ConvergenceError, ModelError
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.kernels.ordering import plan_factors
 from bayesddc.kernels.pattern import SPARSE, Pattern, pack
+from bayesddc.kernels.shocks import LOGIT
 from bayesddc.model.language.term import Tensor, Term, interpreted, stack
 from bayesddc.model.states.grid import Cells
 from bayesddc.ops.bellman import BellmanFixedPoint
 from bayesddc.ops.latent import LongRunShares, row_product
 from bayesddc.solvers.solver import FAILURES, NONE
 
-_NEARLY_ONE = 1 - 1e-13  # the kernel's own discount factor: the true one rides on the last move
 # The long run's gradient counts the weeks until an empty stock, and loses its digits if that all
 # but never comes. So any state leads there with this probability.
 _EMPTIED = 1e-11
@@ -156,20 +156,20 @@ class Household:
         target = np.concatenate([shops + to_home, shops + homes + to_rest, to_shop])
         none = np.zeros(0, int)
         shape = Pattern(
-            len(first) - 1,
-            len(row) - 1,
-            0,
-            SPARSE,
-            False,
-            False,
-            True,
-            first,
-            row,
-            target,
-            none,
-            np.zeros(1, int),
-            none,
-            none,
+            states=len(first) - 1,
+            pairs=len(row) - 1,
+            terminals=0,
+            method=SPARSE,
+            shocks=LOGIT,
+            relative=False,
+            discounted=True,  # the week's last move carries the discount factor
+            first=first,
+            row=row,
+            target=target,
+            order=none,
+            start=np.zeros(1, int),
+            diagonal=none,
+            column=none,
         )
         if (planned := plan_factors(shape, 100_000_000, ordered=True)) is None:
             raise ModelError("capacity: The problem is too large. Lower it, or 'regimes'.")
@@ -264,7 +264,7 @@ class Household:
         home_scales = terms.consumption_scale.tensor(theta)[home_classes]
         scales = pt.concatenate([np.ones(nr * ni * nk), home_scales, np.ones(nr * ni)])
         return BellmanFixedPoint()(
-            self._packed, payoffs, probabilities, _NEARLY_ONE, scales, NONE, self.start, NONE
+            self._packed, payoffs, probabilities, 1.0, scales, NONE, self.start, NONE
         )
 
     def _joint(self, shop: Tensor, home: Tensor, shocks: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ _SIZES = (1e-5, 0.1, 1.0)
 
 def require_suitable(model: Primitives, seen: Observed) -> None:
     """Refuse cases in which the first stage's form, and not the data, would decide."""
-    if not model.discount.constant:
+    if not model.discounting.constant:
         raise InputError(
             "'bbl' fits the first stage's logit, which a discount factor of 0 can match exactly, "
             "whatever the truth. Fix the discount factor, or use the method 'forward'."

@@ -182,12 +182,12 @@ class _Walk:
         totals = np.zeros((2 * len(player_states), 1 + len(self.theta)))
         live = np.arange(len(totals))
         who, states = np.divmod(np.repeat(player_states, 2), space.size)
-        discount = self._evaluated(model.discount)[who % len(model.discount)]
-        self.curved |= not model.discount.constant
+        discount = self._evaluated(model.discounting.factors)[who % len(model.discounting.factors)]
+        self.curved |= not model.discounting.constant
 
         def earn(paths: Indices, flows: Floats, period: int) -> None:
             beta = discount[paths, :1]
-            if period and not model.discount.constant:
+            if period and not model.discounting.constant:
                 by_beta = period * beta ** (period - 1) * flows[:, :1]
                 totals[paths, 1:] += by_beta * discount[paths, 1:]
             totals[paths] += beta**period * flows

@@ -33,7 +33,7 @@ def sufficient_condition(
     the theorem does not apply: with a horizon, or a discount factor that also enters the payoffs.
     """
     model, solver = design.model, design.revealed.solver
-    if model.horizon or model.discount.reads & model.payoffs.reads:
+    if model.horizon or model.discounting.reads & model.payoffs.reads:
         return None
     # Where B is short of rank, the columns that add nothing are normalised at their estimates.
     kept = _independent_columns(regressors * design.units, rank)

@@ -28,7 +28,7 @@ class Design:
         """Refuse a model that is not a linear regression at each discount factor."""
         model, parameters = self.model, self.model.parameters
         in_laws = frozenset().union(*(law.probabilities.reads for law in model.free_laws))
-        in_discount = model.discount.reads
+        in_discount = model.discounting.reads
         nonlinear = set(range(len(parameters.names))) - model.linear - in_laws - in_discount
         culprits_by_assumption = {
             "the scale is known": parameters.named(model.scale.reads),
@@ -109,9 +109,9 @@ class Design:
     @cached_property
     def searched(self) -> int | None:
         """The coordinate of x that sets the discount factor, or None if that is known."""
-        if not self.model.discount.reads:
+        if not self.model.discounting.reads:
             return None
-        [entry] = self.model.discount.reads
+        [entry] = self.model.discounting.reads
         if entry not in self.model.admissible.kept:
             raise InputError("Least squares cannot search a Dirichlet's entry. Use 'full'.")
         return int(np.searchsorted(self.model.admissible.kept, entry))

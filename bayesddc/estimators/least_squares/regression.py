@@ -244,7 +244,7 @@ class _GameRegression(Regression):
         criterion = Criterion.exact(self.design.model, self.design.revealed.counts)
         response = solver.require(self.design.model.admissible.theta(x), self.policy)
         radius = spectral_radius(solver, response)
-        nearest = solver.near(response.numbers, self.policy)
+        nearest = solver.equilibrium_near(response.numbers, self.policy)
         notes = fragility(criterion.given_policy(self.policy), x)
         value = np.nan if nearest.failure else on_branch(criterion, x, nearest).value(x)
         return Appraisal(value, radius, notes)

@@ -131,7 +131,9 @@ class Search:
 
     def _discounts(self, fits: list[Fitted]) -> Floats:
         model = self.design.model
-        return np.array([model.discount.value(model.admissible.theta(f.x))[0] for f in fits])
+        return np.array(
+            [model.discounting.factors.value(model.admissible.theta(f.x))[0] for f in fits]
+        )
 
     @cached_property
     def _shares(self) -> Floats:

@@ -35,7 +35,7 @@ def mapping_radius(local: Linearised) -> float:
     undone = local.inverse(local.information) @ d_indices
 
     def mapping(rows: Floats) -> Floats:
-        moved = solver.react(local.solved, rows)
+        moved = solver.response_changes(local.solved, rows)
         return moved - local.score_fall(solver.log_p_changes(local.solved, moved)) @ undone
 
     return radius_of(solver.primitives, mapping)

@@ -77,7 +77,9 @@ def modified_update(step: Step) -> Criterion:
 
 def newton_direction(step: Step) -> Floats:
     """Newton's step from a game's beliefs towards an equilibrium, with θ held."""
-    return game_solver(step.criterion.model).settle(step.solved, step.indices - step.beliefs)
+    return game_solver(step.criterion.model).equilibrium_change(
+        step.solved, step.indices - step.beliefs
+    )
 
 
 def moved_beliefs(step: Step, change: Floats) -> Criterion:

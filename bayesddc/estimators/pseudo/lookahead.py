@@ -76,7 +76,9 @@ def dependence_of(solver: Solver, counts: Floats, probabilities: Floats) -> tupl
             "'finite-dependence' assumes an action that, when repeated, erases today's choice. "
             f"None does so within {MOST_PERIODS} periods. Use 'ccp' or 'full'."
         )
-    law = solver.transition_matrix(solver.known)[:, : model.space.size]
+    law = solver.transition_matrix(solver.transitions(model.parameters.centre))[
+        :, : model.space.size
+    ]
     for dependence in candidates:
         needed = np.zeros(model.space.size, bool)
         pairs = np.flatnonzero(model.state_totals(counts))

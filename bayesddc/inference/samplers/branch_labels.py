@@ -31,7 +31,10 @@ def branch_labels(
     admissible = solver.primitives.admissible
     distinct = np.unique(x, axis=0, return_index=True)[1]
     tried = rng.permutation(distinct)[:_LINKED]
-    solved = {k: solver.near(solver.numbers(admissible.theta(x[k])), indices[k]) for k in tried}
+    solved = {
+        k: solver.equilibrium_near(solver.numbers(admissible.theta(x[k])), indices[k])
+        for k in tried
+    }
     linked = np.array([k for k in tried if not solved[k].failure])
     positions = np.hstack([indices, (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300) / 20])
     distances = scipy.spatial.distance.cdist(positions, positions[linked])
@@ -58,7 +61,7 @@ def _groups(solver: GameSolver, equilibria: list[Solved], distances: Floats) -> 
     def link(first: int, second: int) -> None:
         if group[first] != group[second]:
             start, end = equilibria[first], equilibria[second]
-            reached = solver.follow(start.numbers, solver.indices(start), end.numbers)
+            reached = solver.follow_branch(start.numbers, solver.indices(start), end.numbers)
             if not reached.failure and alike(solver.indices(reached), solver.indices(end)):
                 group[group == group[first]] = group[second]
 

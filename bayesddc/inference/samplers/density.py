@@ -33,6 +33,7 @@ from bayesddc.ops.bellman import Solve
 from bayesddc.ops.factored import FactoredSolve
 from bayesddc.ops.game import GameSolve
 from bayesddc.ops.shares import ShareInversion
+from bayesddc.ops.static import StaticChoice
 
 
 class Graph(NamedTuple):
@@ -164,8 +165,8 @@ def _shape_of(variable: Tensor) -> tuple[int, ...]:
 
 
 def _is_factored(nodes: list[Apply]) -> bool:
-    """Whether a graph solves with factored laws. That outweighs Python, so it is not compiled."""
-    return any(isinstance(node.op, FactoredSolve) for node in nodes)
+    """Whether a graph solves in NumPy, as with factored laws. It is then not compiled."""
+    return any(isinstance(node.op, FactoredSolve | StaticChoice) for node in nodes)
 
 
 def _varying_constants(nodes: list[Apply]) -> list[Constant]:
@@ -271,5 +272,5 @@ def _with_gradient(value: Tensor, point: Tensor) -> Tensor:
         if isinstance(node.op, Solve | FactoredSolve | GameSolve | ShareInversion)
     ]
     gradient = pt.grad(value, point, disconnected_inputs="ignore")
-    status = work_arrays[0][:1] if work_arrays else np.zeros(1)
+    status = work_arrays[0].ravel()[:1] if work_arrays else np.zeros(1)
     return pt.concatenate([value[None], status, gradient])

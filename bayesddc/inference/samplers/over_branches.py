@@ -108,7 +108,7 @@ class _Posterior:
 
     def _search(self, numbers: Floats) -> tuple[Floats, Floats, int]:
         """The indices and log P that each seed leads to, if that is new, and a failure's status."""
-        return search_each(self.solver.whole, numbers, self.seeds)
+        return search_each(self.solver.packed_game, numbers, self.seeds)
 
     def _log_priors(self, points: Floats) -> Floats:
         thetas = self.admissible.theta_of(points[:, : self.size])
@@ -133,7 +133,9 @@ class _Posterior:
             reached = self._search(numbers)[0]
             distinct = np.flatnonzero(np.isfinite(reached[:, 0]))
             chosen = self.rng.choice(distinct if len(distinct) else len(reached))
-            solved = self.solver.near(numbers, (reached if len(distinct) else self.seeds)[chosen])
+            solved = self.solver.equilibrium_near(
+                numbers, (reached if len(distinct) else self.seeds)[chosen]
+            )
             if solved.failure:
                 continue
             missed = [] if len(distinct) else [solved]

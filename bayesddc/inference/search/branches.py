@@ -65,7 +65,7 @@ class _Search:
     def _linearised(self, theta: Floats, indices: Floats, response: Solved) -> Static:
         """The equilibrium to first order in θ and the beliefs, from a best response to indices."""
         solver, model = self.solver, self.criterion.model
-        level = indices + solver.settle(response, solver.indices(response) - indices)
+        level = indices + solver.equilibrium_change(response, solver.indices(response) - indices)
         d_indices, d_values = solver.index_jacobian(theta, response, True)
         return Static(
             model,
@@ -94,7 +94,7 @@ class _Search:
             x, indices = x + share * (target - x), indices + share * step
             if length < 1e-4:
                 break
-        return x, solver.near(solver.numbers(admissible.theta(x)), indices)
+        return x, solver.equilibrium_near(solver.numbers(admissible.theta(x)), indices)
 
     def _maximised(self, x: Floats, solved: Solved) -> _Found:
         """The maximum on an equilibrium's branch, and that branch as seen from there."""

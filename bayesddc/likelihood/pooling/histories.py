@@ -30,7 +30,7 @@ from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.latent import Latent, Population
 from bayesddc.model.states.laws import Law
-from bayesddc.solvers.long_run import LongRun
+from bayesddc.solvers.solver import solver_for
 
 
 class Filtered(NamedTuple):
@@ -245,7 +245,7 @@ def _first_states(model: Primitives, latent: Latent) -> tuple[Evidence | None, M
         never = ~latent.start.varies & (latent.start.offset == 0)
         return Probabilities(latent.start, observed * latent.count + types, UNDERFLOW), never
     if latent.long_run:
-        chain = LongRun.of(model)
+        chain = solver_for(model).long_run()
         return LongRunStates(chain, types), ~chain.recurrent
     return None, np.zeros(len(types), bool)
 

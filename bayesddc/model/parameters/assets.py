@@ -22,12 +22,14 @@ def is_asset(text: str) -> bool:
 
 def asset_source(text: str, everywhere: Situations) -> Expression:
     """The asset's worth, as an expression in the states and parameters."""
-    whole = parse(text, {**FUNCTIONS, "asset": (1, 1)})
-    if not (isinstance(whole.tree, ast.Call) and getattr(whole.tree.func, "id", "") == "asset"):
+    expression = parse(text, {**FUNCTIONS, "asset": (1, 1)})
+    if not (
+        isinstance(expression.tree, ast.Call) and getattr(expression.tree.func, "id", "") == "asset"
+    ):
         raise InputError(
             'asset() is a whole restriction. Write it alone, as "asset(scrap[price])".'
         )
-    inner = replace(whole, tree=whole.tree.args[0])
+    inner = replace(expression, tree=expression.tree.args[0])
     if any(isinstance(node, ast.Name) and node.id == "asset" for node in ast.walk(inner.tree)):
         raise InputError("The name 'asset' cannot be used inside asset().")
     inner.require([*everywhere.parameters.declared, *everywhere.space.grids, *everywhere.broken])
@@ -47,11 +49,13 @@ def read_asset(text: str, everywhere: Situations, model: Primitives) -> Restrict
         later = worth.take(joint.targets[moves]).scaled(joint.known[moves])
         for probabilities, entries in joint.factors:
             later = later * probabilities.take(entries[moves])
-        discounted = later.summed(row, len(pairs)) * model.discount.take(0 * pairs)
-        return pairs, worth.take(model.pairs.states[pairs]) - discounted
+        states = model.pairs.states[pairs]
+        factors = model.discounting.in_states(model.space, states)
+        return pairs, worth.take(states) - later.summed(row, len(pairs)) * factors
 
-    pairs, every = slack(moves)
-    values = np.array([every.value(model.admissible.theta(x)) for x in model.admissible.probes[:4]])
+    pairs, slacks = slack(moves)
+    probes = model.admissible.probes[:4]
+    values = np.array([slacks.value(model.admissible.theta(x)) for x in probes])
     rounded = (values / np.abs(values).max(initial=1e-300)).round(10)
     distinct = pairs[np.unique(rounded, axis=1, return_index=True)[1]]
     return Restriction(text, slack(moves[np.isin(joint.origins[moves], distinct)])[1])

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.special
 
 from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.shocks import LOGIT
 from bayesddc.model.shocks.family import PairLayout, Shocks
 
 
@@ -11,7 +12,7 @@ class Logit(Shocks):
     """Logit shocks, for any number of actions."""
 
     name = "logit"
-    kernel_code = 0
+    kernel_code = LOGIT
 
     def log_probabilities(self, layout: PairLayout, indices: Floats) -> Floats:
         """log P by pair, from the indices."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.special
 
 from bayesddc.kernels.jit import Floats
+from bayesddc.kernels.shocks import PROBIT
 from bayesddc.model.shocks.family import PairLayout, Shocks
 
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
@@ -30,7 +31,7 @@ class Probit(Shocks):
     """Probit shocks."""
 
     name = "probit"
-    kernel_code = 1
+    kernel_code = PROBIT
     most_actions = 2
     logit_ratio = 1.7
 

@@ -34,7 +34,7 @@ def way_out(model: Primitives) -> str:
     """What a user can do about a model that has too many joint moves."""
     if model.space.players:
         return "Use fewer players, coarser grids, symmetric = true or enumerate = false"
-    if model.patience is not None:
+    if model.discounting.in_transitions:
         return "Give all types one discount factor, so that the laws can stay factored"
     if len(model.laws) == 1:
         return "Split the state into several that move independently, or use a coarser grid"

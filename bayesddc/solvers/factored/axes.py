@@ -47,41 +47,57 @@ class Period:
 
     @classmethod
     def all_of(cls, model: Primitives) -> list[Self]:
-        """Each period's; without a horizon there is one."""
-        space, laws = model.space, [model.laws[k] for k in model.space.grids if k in model.laws]
+        """Each period of a model. Without a horizon there is one."""
+        space = model.space
+        laws = [model.laws[name] for name in space.grids if name in model.laws]
         shape = tuple(len(space.grids[law.name]) for law in laws)
-        ends = np.cumsum([len(law.target) for law in model.laws.values()])
-        entries = {k: slice(*at) for k, *at in zip(model.laws, [0, *ends], ends, strict=False)}
+        entries, end = {}, 0
+        for name, law in model.laws.items():
+            entries[name] = slice(end, end + len(law.target))
+            end += len(law.target)
         # The laws that read least go first, since each stage's contexts stay for all later ones.
-        order = tuple(
-            sorted(range(len(laws)), key=lambda k: len(laws[k].representatives) / shape[k])
-        )
-        n, found = math.prod(shape), []
+        contexts_a_place = [len(law.representatives) / shape[k] for k, law in enumerate(laws)]
+        order = tuple(sorted(range(len(laws)), key=contexts_a_place.__getitem__))
+        n, periods = math.prod(shape), []
         for low in range(0, space.size, n):
             pairs = slice(*np.searchsorted(model.pairs.states, [low, low + n]))
-            own = slice(*np.searchsorted(model.moving, [pairs.start, pairs.stop]))
-            moving, stages = model.moving[own], []
+            rows = slice(*np.searchsorted(model.moving, [pairs.start, pairs.stop]))
+            moving, stages = model.moving[rows], []
             final = np.zeros(len(moving), np.int32)
-            for law in (laws[k] for k in order):
-                parent, context, final = distinct(
-                    final, law.context[own], len(law.representatives) or 1
-                )
-                parts = parent * len(space.grids[law.name]), context, law.row, law.target
+            for axis in order:
+                law = laws[axis]
+                width = len(law.representatives) or 1
+                parent, context, final = distinct(final, law.context[rows], width)
+                parts = parent * shape[axis], context, law.row, law.target
                 stages.append(Stage(*(part.astype(np.uint32) for part in parts)))
             starts = np.searchsorted(model.pairs.states[moving], np.arange(low, low + n + 1))
-            later = low + n * bool(model.horizon)
-            spans = slice(low, low + n), pairs, slice(later, later + n)
-            sparse = moving, starts.astype(np.int32), final
-            used = [entries[laws[k].name] for k in order]
-            found.append(cls(*spans, *sparse, shape, order, stages, used))
-        return found
+            later = low + n if model.horizon else low
+            period = cls(
+                states=slice(low, low + n),
+                pairs=pairs,
+                following=slice(later, later + n),
+                moving=moving,
+                starts=starts.astype(np.int32),
+                final=final,
+                shape=shape,
+                order=order,
+                stages=stages,
+                entries=[entries[laws[axis].name] for axis in order],
+            )
+            periods.append(period)
+        return periods
+
+    @property
+    def contexts(self) -> int:
+        """How many joint contexts the last stage has. With no law there is one."""
+        return len(self.stages[-1].context) if self.stages else 1
 
     @property
     def work(self) -> int:
         """About how many multiplications one product takes."""
         rests = np.cumprod([1, *(self.shape[k] for k in self.order[:0:-1])])[::-1]
-        each = (np.diff(stage.row)[stage.context].sum() for stage in self.stages)
-        return sum(int(entries) * int(rest) for entries, rest in zip(each, rests, strict=True))
+        counts = (np.diff(stage.row)[stage.context].sum() for stage in self.stages)
+        return sum(int(entries) * int(rest) for entries, rest in zip(counts, rests, strict=True))
 
     def _tables(self, probabilities: Floats, values: Floats) -> Iterator[Floats]:
         """What each stage takes, and last the means."""
@@ -89,7 +105,8 @@ class Period:
         rest = len(values)
         for axis, stage, entries in zip(self.order, self.stages, self.entries, strict=True):
             rest //= self.shape[axis]
-            yield (table := table.reshape(-1, rest))
+            table = table.reshape(-1, rest)
+            yield table
             table = axes.average(stage, probabilities[entries], table)
         yield table.ravel()
 
@@ -97,11 +114,12 @@ class Period:
         """The gradient in what each stage gives, from the last; and then that in the values."""
         sizes = [1, *(len(stage.context) for stage in self.stages)]
         for k in reversed(range(len(self.stages))):
-            yield (by_means := by_means.reshape(sizes[k + 1], -1))
+            by_means = by_means.reshape(sizes[k + 1], -1)
+            yield by_means
             rows = sizes[k] * self.shape[self.order[k]]
             by_means = axes.scatter(self.stages[k], probabilities[self.entries[k]], by_means, rows)
         table = by_means.reshape([self.shape[k] for k in self.order])
-        yield table.transpose(np.argsort(self.order)).ravel()
+        yield table.transpose(np.argsort(self.order).tolist()).ravel()
 
     def means(self, probabilities: Floats, values: Floats) -> Floats:
         """The mean of the following states' values, in each of the last stage's joint contexts."""
@@ -114,11 +132,9 @@ class Period:
         )
 
     def to_probabilities(self, probabilities: Floats, values: Floats, by_means: Floats) -> Floats:
-        """Carry a gradient in ``means`` back to the chances."""
-        tables, by_probabilities = (
-            list(self._tables(probabilities, values))[:-1],
-            np.zeros(len(probabilities)),
-        )
+        """Carry a gradient in ``means`` back to the laws' probabilities."""
+        tables = list(self._tables(probabilities, values))[:-1]
+        by_probabilities = np.zeros(len(probabilities))
         backwards = zip(self.stages[::-1], self.entries[::-1], tables[::-1], strict=True)
         adjoints = self._adjoints(probabilities, by_means)
         for (stage, entries, table), adjoint in zip(backwards, adjoints, strict=False):
@@ -127,9 +143,9 @@ class Period:
 
     def gathered(self, by_pair: Floats) -> Floats:
         """Numbers for all the model's pairs, summed by joint context."""
-        return np.bincount(self.final, by_pair[self.moving], len(self.stages[-1].context))
+        return np.bincount(self.final, by_pair[self.moving], self.contexts)
 
     def chooser(self, policy: Floats) -> scipy.sparse.csr_array:
         """The matrix that takes ``means`` to their mean in each state, under a policy."""
-        size = (len(self.starts) - 1, len(self.stages[-1].context))
+        size = (len(self.starts) - 1, self.contexts)
         return scipy.sparse.csr_array((policy[self.moving], self.final, self.starts), shape=size)

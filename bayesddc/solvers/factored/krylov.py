@@ -62,11 +62,13 @@ class System:
     def _coarse(self) -> list[Any]:
         period, factors = self.period, []
         weights = min(self.discount, 1 - 1e-7) * self.policy[period.moving] / np.prod(period.shape)
-        each = zip(period.order, period.stages, period.entries, self.margins, strict=True)
-        for axis, stage, entries, margin in each:
+        stages = zip(period.order, period.stages, period.entries, self.margins, strict=True)
+        for axis, stage, entries, margin in stages:
             size, contexts = period.shape[axis], len(stage.row) - 1
             shares = size * np.bincount(margin.which, weights)
-            mixture = scipy.sparse.csr_array((shares, margin[:2]), shape=(size, contexts))
+            mixture = scipy.sparse.csr_array(
+                (shares, (margin.place, margin.context)), shape=(size, contexts)
+            )
             rows = (self.probabilities[entries], stage.target.astype(int), stage.row.astype(int))
             law = mixture @ scipy.sparse.csr_array(rows, shape=(contexts, size))
             factors.append(splu((scipy.sparse.eye_array(size) - law).tocsc()))
@@ -78,8 +80,10 @@ class System:
         for axis, factor in zip(self.period.order, self._coarse, strict=True):
             split = (int(np.prod(shape[:axis])), shape[axis], -1)
             effect = np.einsum("ijk->j", residual.reshape(split)) * (shape[axis] / len(result))
-            solved = factor.solve(effect := effect - mean, "T" if transposed else "N")
-            solved -= self.discount * solved.mean() * self.endless
+            effect -= mean
+            solved = factor.solve(effect, "T" if transposed else "N")
+            if self.endless:
+                solved -= self.discount * solved.mean()
             result.reshape(split)[...] += (solved - effect)[:, None]
         return result
 
@@ -92,14 +96,16 @@ class System:
                 if transposed
                 else chooser @ period.means(self.probabilities, x)
             )
-            later -= self.discount * x.mean() * self.endless
+            if self.endless:
+                later -= self.discount * x.mean()
             return np.subtract(x, later, out=later)
 
         return product
 
     def solve(self, right: Floats, tolerance: float = EXACT, transposed: bool = False) -> Floats:
         """The solution, or NaN if its true residual does not come within the tolerance."""
-        if not 0 < (length := np.linalg.norm(right)) < np.inf:
+        length = np.linalg.norm(right)
+        if not 0 < length < np.inf:
             return right * (0.0 if length == 0 else np.nan)
         product, size = self._product(transposed), (len(right),) * 2
         matrix = LinearOperator(size, product, dtype=float)
@@ -111,7 +117,8 @@ class System:
                 step = method(
                     matrix, residual / left, rtol=0.7 * tolerance / left, maxiter=most, M=guide
                 )[0]
-                trial = right / length - product(new := x + left * step)
+                new = x + left * step
+                trial = right / length - product(new)
             if np.linalg.norm(trial) < left:
                 x, residual = new, trial
             if np.linalg.norm(residual) <= tolerance + _ROUNDING * np.linalg.norm(x):
