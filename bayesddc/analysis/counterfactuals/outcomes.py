@@ -272,7 +272,7 @@ def _path(
         return np.hstack(columns)
 
     def measure(before: _Baseline, changed: Behaviour) -> Floats:
-        derivatives = len(changed.theta) if changed.slopes else 0
+        derivatives = len(changed.theta) if changed.derivatives else 0
         shares = np.zeros((1 + derivatives, size))
         shares[0] = start * baseline.types  # so that each type's sum to 1
         return np.hstack([follow(before, changed, part) for part in types.split(changed, shares)])

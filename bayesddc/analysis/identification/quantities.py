@@ -86,7 +86,7 @@ def of_choices(model: Primitives, pairs: Indices) -> Quantities:
     solver = solver_for(model)
 
     def part(theta: Floats) -> tuple[Floats, Floats]:
-        behaviour = Behaviour.at(solver, theta, "The model", slopes=True)
+        behaviour = Behaviour.at(solver, theta, "The model", derivatives=True)
         rows = behaviour.probabilities()[:, pairs]  # the values, above their Jacobian
         return rows[0], rows[1:]
 

@@ -20,55 +20,66 @@ def settles(solver: Solver) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Behaviour:
-    """A solved model. Shares are arrays whose first row is the value; others are derivatives."""
+    """A model that is solved at θ.
+
+    Every array that goes in or comes out has the value in its first row. With ``derivatives``, a
+    row follows for each entry of θ.
+    """
 
     solver: Solver
     theta: Floats
     solved: Solved
-    slopes: bool
+    derivatives: bool
 
     @classmethod
     def at(
-        cls, solver: Solver, theta: Floats, name: str, slopes: bool, start: Floats = NONE
+        cls, solver: Solver, theta: Floats, name: str, derivatives: bool, start: Floats = NONE
     ) -> Self:
-        """Solve, or raise an error that names the model."""
-        if (solved := solver.solve(theta, start)).failure:
+        """Solve a model at θ, or raise an error that calls it by ``name``."""
+        solved = solver.solve(theta, start)
+        if solved.failure:
             raise ConvergenceError(
                 f"{name} cannot be solved at {solver.primitives.parameters.at(theta)}, which the "
                 f"data allow: {solved.failure}. Restrict the parameters to where it can."
             )
-        return cls(solver, theta, solved, slopes)
+        return cls(solver, theta, solved, derivatives)
 
     @cached_property
-    def _jacobian(self) -> tuple[Floats, Floats]:
+    def _jacobians(self) -> tuple[Floats, Floats]:
+        """The derivatives of log P, and those of the relative values."""
         return self.solver.jacobian(self.theta, self.solved)
 
     def probabilities(self) -> Floats:
-        """P by pair."""
+        """The choice probability of each pair."""
         probabilities = np.exp(self.solved.log_p)[None]
-        return (
-            np.vstack([probabilities, self._jacobian[0] * probabilities])
-            if self.slopes
-            else probabilities
-        )
+        if not self.derivatives:
+            return probabilities
+        d_log_p, _ = self._jacobians
+        return np.vstack([probabilities, d_log_p * probabilities])
 
     @cached_property
-    def _joint(self) -> Floats:
-        logs = np.vstack([self.solved.log_p, *(self._jacobian[0] if self.slopes else ())])
-        return self.solver.primitives.joint_probabilities(logs)
+    def _market_probabilities(self) -> Floats:
+        """The probability of each of the market's pairs, given its state."""
+        log_p = self.solved.log_p[None]
+        if self.derivatives:
+            d_log_p, _ = self._jacobians
+            log_p = np.vstack([log_p, d_log_p])
+        return self.solver.primitives.joint_probabilities(log_p)
 
     def values(self) -> Floats:
-        """V by state."""
-        if not self.slopes:
+        """The value of each state, before its shocks are seen."""
+        if not self.derivatives:
             return self.solved.values[None]
-        level = self.solver.level_gradient(self.theta, self.solved)
-        return np.vstack([self.solved.values, self._jacobian[1] + level[:, None]])
+        _, d_relative = self._jacobians
+        d_level = self.solver.level_gradient(self.theta, self.solved)
+        return np.vstack([self.solved.values, d_relative + d_level[:, None]])
 
     def flows(self, shares: Floats) -> Floats:
         """The share in each of the market's pairs, from the share in each of its states."""
-        probabilities, shares = self._joint, shares[:, self.solver.primitives.market.pairs.states]
-        flows = shares * probabilities[0]
-        flows[1:] += shares[0] * probabilities[1:]
+        probabilities = self._market_probabilities
+        by_pair = shares[:, self.solver.primitives.market.pairs.states]
+        flows = by_pair * probabilities[0]
+        flows[1:] += by_pair[0] * probabilities[1:]
         return flows
 
     @cached_property
@@ -76,9 +87,9 @@ class Behaviour:
         return self.solver.chain(self.theta, self.solved)
 
     def following(self, flows: Floats) -> Floats:
-        """The share in each state tomorrow, and then in each terminal state."""
+        """Tomorrow's share in each state and then in each terminal state, from today's flows."""
         return self._chain.following(flows)
 
     def long_run(self) -> Floats:
-        """Each state's share of its type, if the model ``settles``."""
-        return self._chain.long_run(self._joint)
+        """Each state's long-run share of its type, for a model that ``settles``."""
+        return self._chain.long_run(self._market_probabilities)

@@ -166,7 +166,7 @@ class _SeveralTypes(Types):
         solved = behaviour.solver.primitives.latent
         assert solved is not None
         shares = solved.shares(behaviour.theta, self.latent.population)
-        return shares if behaviour.slopes else shares[:1]
+        return shares if behaviour.derivatives else shares[:1]
 
     def _states_by_type(self, space: Space) -> list[Indices]:
         types = space.places("type", np.arange(space.size))
