@@ -65,6 +65,7 @@ nav:
       - The command line: cli.md
       - The API: api.md
       - Files and JSON: formats.md
+      - Warnings: warnings.md
       - Methods: methods.md
       - Published numbers: published.md
       - Speed and coverage: benchmarks.md

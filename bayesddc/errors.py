@@ -75,21 +75,20 @@ class Note(str):
         return type(self), (self.code, str(self))
 
     def prefixed(self, words: str) -> "Note":
-        """The same warning after some words that say where it arose."""
+        """This warning, with its code, after some words that say where it arose."""
         return Note(self.code, words + self)
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Issue each message as a warning that points at the user's own line."""
+def warn(notes: Iterable[Note]) -> None:
+    """Issue each note as a warning that points at the user's own line."""
     package = str(Path(__file__).parent)
-    for message in messages:
-        warnings.warn(BayesDDCWarning(message), skip_file_prefixes=(package,), stacklevel=2)
+    for note in notes:
+        warnings.warn(BayesDDCWarning(note), skip_file_prefixes=(package,), stacklevel=2)
 
 
-def warning_keys(notes: Sequence[str]) -> dict[str, tuple[str, ...]]:
+def warning_keys(notes: Sequence[Note]) -> dict[str, tuple[str, ...]]:
     """The keys that a result's JSON and a saved fit have for their warnings: texts and codes."""
-    codes = tuple(getattr(note, "code", "other") for note in notes)
-    return {"warnings": tuple(notes), "warning_codes": codes}
+    return {"warnings": tuple(notes), "warning_codes": tuple(note.code for note in notes)}
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

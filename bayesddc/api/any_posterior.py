@@ -30,7 +30,7 @@ class Posterior(Displayed):
     model: Any
     panel: Any
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     _versions: dict[str, str]
 
     @property
@@ -88,7 +88,7 @@ class Posterior(Displayed):
     @property
     def partial(self) -> bool:
         """Whether the sampler was interrupted, so that these are only the draws that it had."""
-        return any(getattr(note, "code", "") == "partial" for note in self.warnings)
+        return any(note.code == "partial" for note in self.warnings)
 
     @property
     def divergences(self) -> int:

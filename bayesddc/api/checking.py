@@ -13,7 +13,7 @@ from bayesddc.data.panel import Panel
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.panel import DemandPanel
 from bayesddc.display.result import Displayed
-from bayesddc.errors import counted, listing, warn, warning_keys
+from bayesddc.errors import Note, counted, listing, warn, warning_keys
 from bayesddc.model.described import Described
 from bayesddc.model.model import Model
 from bayesddc.model.states.space import Space
@@ -45,7 +45,7 @@ class Check(Displayed):
     panel: Panel | DemandPanel | None
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Note, ...]:
         """What to know about these data."""
         return () if self.panel is None else self.panel.warnings
 

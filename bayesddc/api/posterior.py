@@ -31,7 +31,7 @@ from bayesddc.api.changes import changed, solve_changes
 from bayesddc.api.checks import prior_predictive
 from bayesddc.api.verbs import maximize
 from bayesddc.data.panel import Panel
-from bayesddc.errors import check_count, counted, warn
+from bayesddc.errors import Note, check_count, counted, warn
 from bayesddc.estimators.posterior import Estimated, Played
 from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.inference.samplers.branch_labels import branch_table
@@ -72,7 +72,7 @@ class Fit(Posterior):
     model: Model
     panel: Panel
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     _pointwise: Estimated
     _versions: dict[str, str]
 

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesddc.api import saved_warnings
 from bayesddc.api.files import Place
 from bayesddc.data.panel import Panel, Rows
-from bayesddc.errors import InputError
+from bayesddc.errors import InputError, Note, warning_keys
 from bayesddc.estimators.estimate import Details
 from bayesddc.estimators.methods import estimator_for
 from bayesddc.estimators.posterior import Estimated
@@ -37,7 +37,7 @@ class Parts(NamedTuple):
     model: Model
     panel: Panel
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     pointwise: Estimated
     versions: dict[str, str]
 
@@ -70,12 +70,12 @@ def to_tree(parts: Parts) -> xr.DataTree:
         "folder": model._folder and str(model._folder),
         "method": pointwise.estimator.options(),
         "seed": seed,
-        **saved_warnings.stored(warnings),
+        **warning_keys(warnings),
         "versions": versions,
         "fingerprint": _fingerprint(likelihood),
         "panel": {
             **{name: getattr(panel, name) for name in ("source", "checksum", "dropped", "reading")},
-            **saved_warnings.stored(panel.warnings),
+            **warning_keys(panel.warnings),
         },
         "units": rows.units,
         "noun": rows.noun,

@@ -15,6 +15,7 @@ from bayesddc.api.saved import FORMAT_VERSION, GROUP
 from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
 from bayesddc.demand.problem import Estimate
+from bayesddc.errors import warning_keys
 from bayesddc.inference.arviz_data import posterior_group
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.model.description import to_json
@@ -42,7 +43,7 @@ def to_tree(
         "folder": model._folder and str(model._folder),
         "method": problem.method,
         "seed": seed,
-        **saved_warnings.stored(estimate.notes),
+        **warning_keys(estimate.notes),
         "versions": versions,
         "unidentified": estimate.unidentified,
         **about_table,
@@ -104,7 +105,7 @@ def _stored_table(table: Table) -> tuple[_Arrays, dict[str, Any]]:
         "columns": words,
         "labels": {name: list(labels.items()) for name, labels in table.labels.items()},
         "reading": [table.how, table.notes],
-        "reading_codes": saved_warnings.stored(table.notes)["warning_codes"],
+        "reading_codes": warning_keys(table.notes)["warning_codes"],
     }
     return arrays, about
 

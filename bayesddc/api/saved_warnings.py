@@ -1,14 +1,14 @@
-"""The warnings of a saved fit: their texts, with their codes beside them.
+"""The warnings of a saved fit, which holds their texts and codes as a result's JSON does.
 
 The first release saved texts alone. Those get their codes on loading, from a frozen table of that
 release's wordings. This is the only place that reads a warning's words.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from bayesddc.errors import Note, warning_keys
+from bayesddc.errors import Note
 
 # How each warning that a fit or a panel of the first release can hold begins, by its code. Later
 # warnings are saved with their codes, so a change of today's wording changes nothing here.
@@ -88,13 +88,8 @@ def code_of_released(text: str) -> str:
     return "other"
 
 
-def stored(notes: Sequence[str]) -> dict[str, Any]:
-    """The keys under which some warnings are saved."""
-    return warning_keys(notes)
-
-
 def restored(about: Mapping[str, Any]) -> tuple[Note, ...]:
-    """The warnings that are saved under those keys, or under ``warnings`` alone in an old file."""
+    """The warnings that were saved as ``warning_keys``, or as texts alone in an old file."""
     texts = about["warnings"]
     codes = about.get("warning_codes")
     if codes is None:

@@ -79,7 +79,7 @@ def identify(
     """
     primitives = primitives_of(model, "identify")
     notes: Sequence[Note] = ()
-    issued: Sequence[str] = ()
+    issued: Sequence[Note] = ()
     if _planned(panel, observed, periods, at):
         primitives.parameters.require_free()
         geometry = planned_geometry(primitives, observed, periods, at or {})
@@ -144,7 +144,7 @@ def short_panel(
     require_known(primitives)
     pairs = normalising_pairs(primitives, action)
     notes: Sequence[Note] = ()
-    issued: Sequence[str] = ()
+    issued: Sequence[Note] = ()
     if _planned(panel, observed, periods, None):
         geometry = planned_geometry(primitives, observed, periods, {})
     else:

@@ -17,7 +17,7 @@ from bayesddc.api.files import Place, replacing
 from bayesddc.display import markup
 from bayesddc.display.markup import Cell
 from bayesddc.display.result import Displayed
-from bayesddc.errors import InputError, check_count, suggestion, warn
+from bayesddc.errors import InputError, Note, check_count, suggestion, warn
 from bayesddc.estimators.estimate import Estimate
 
 _FORMATS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
@@ -98,7 +98,7 @@ class Table(Displayed):
     title: str
     _digits: int
     _intervals: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     def _number(self, value: float, scale: float) -> str:
         # More digits are shown where the usual ones would round an uncertainty to nothing.
@@ -285,7 +285,7 @@ def table(
         if name not in known:
             raise InputError(f"Unknown parameter '{name}'. {suggestion(str(name), known)}")
     notes = tuple(
-        f"In {key}: {note}" for key, result in by_name.items() for note in result.warnings
+        note.prefixed(f"In {key}: ") for key, result in by_name.items() for note in result.warnings
     )
     warn(notes)
     words = {name: str(labels.get(name, name)) for name in shown}

@@ -43,7 +43,7 @@ class TypeCount(Displayed):
     _comparison: Comparison | None
     fits: dict[int, Fit]
     seed: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
     @property
     def at_least(self) -> int:
@@ -168,7 +168,7 @@ def count_types(
             ranking = compare({counted(count, "type"): fits[count] for count in fits})
 
     notes = [
-        f"With {counted(count, 'type')}: {note}"
+        note.prefixed(f"With {counted(count, 'type')}: ")
         for count, posterior in fits.items()
         for note in posterior.warnings
         if note not in panel.warnings

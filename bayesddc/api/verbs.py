@@ -122,7 +122,7 @@ def panel_for(model: Model, data: Data) -> Panel:
     return data if isinstance(data, Panel) else read_panel(data, model)
 
 
-def warn_of_new(notes: Iterable[str], panel: Panel) -> None:
+def warn_of_new(notes: Iterable[Note], panel: Panel) -> None:
     """Issue the warnings that reading the panel has not already issued."""
     warn(note for note in notes if note not in panel.warnings)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.display.result import Displayed, Figure
-from bayesddc.errors import Note, counted
+from bayesddc.errors import Note, counted, warning_keys
 from bayesddc.estimators.discount_profile import DiscountProfile
 
 
@@ -158,7 +158,7 @@ class Estimate(Displayed):
         dict
             What ``bayesddc maximize --json`` prints.
         """
-        keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding", "warnings")
+        keys = ("estimates", "standard_errors", "log_likelihood", "method", "binding")
         optional = {
             "periods_ahead": self.periods_ahead,
             "spectral_radius": self.spectral_radius,
@@ -167,6 +167,7 @@ class Estimate(Displayed):
         }
         return {
             **{key: getattr(self, key) for key in keys},
+            **warning_keys(self.warnings),
             **{key: value for key, value in optional.items() if value is not None},
             **self._details.to_dict(list(self._estimates.index)),
         }

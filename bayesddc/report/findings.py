@@ -19,7 +19,7 @@ class Findings:
     ``missing`` holds the reason for each failure, by the part's title.
     """
 
-    known: tuple[str, ...]  # the posterior's own warnings
+    known: tuple[Note, ...]  # the posterior's own warnings
     missing: dict[str, str]
     estimate: Estimate | None = None
     identification: Identification | None = None
@@ -30,7 +30,7 @@ class Findings:
     prior_predictive: Predictive | None = None
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Note, ...]:
         """The warnings of the posterior and of every part, each once."""
         notes = list(self.known)
         # Of an estimate that is not identified, the report shows nothing that needs a warning.

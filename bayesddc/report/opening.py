@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesddc.display.result import number
-from bayesddc.errors import counted, in_series
+from bayesddc.errors import Note, counted, in_series
 from bayesddc.inference.diagnostics import LEAST_EFFECTIVE, MOST_R_HAT
 from bayesddc.report.findings import Findings
 
@@ -112,10 +112,10 @@ def _fit(findings: Findings) -> _Verdict:
 
 
 def trust(
-    summary: pd.DataFrame, divergences: int, failed: int, warnings: tuple[str, ...]
+    summary: pd.DataFrame, divergences: int, failed: int, warnings: tuple[Note, ...]
 ) -> tuple[str, bool]:
     """Whether the sampler can be trusted, in words and as a verdict."""
-    other_mode = any(getattr(note, "code", "") == "other_mode" for note in warnings)
+    other_mode = any(note.code == "other_mode" for note in warnings)
     r_hat = summary["r_hat"].max(skipna=False)
     effective = summary[["ess_bulk", "ess_tail"]].min(axis=None, skipna=False)
     well = r_hat <= MOST_R_HAT and effective >= LEAST_EFFECTIVE and not (divergences or other_mode)

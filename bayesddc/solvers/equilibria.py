@@ -125,7 +125,7 @@ def equilibria(solver: GameSolver, theta: Floats, starts: int = STARTS) -> Equil
     notes = []
     if len(found) == MOST_EQUILIBRIA:
         text = f"The search stopped at its limit of {MOST_EQUILIBRIA} equilibria."
-        notes.append(Note("too_many_equilibria", text))
+        notes.append(Note("equilibrium_limit", text))
     elif not complete:
         text = (
             "The search has missed an equilibrium, or two are about to merge: a game's equilibria "
