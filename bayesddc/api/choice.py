@@ -87,14 +87,17 @@ def DynamicChoice(
     declared = primitives_of(model, "solve").parameters.declared
     given = dict(parameters or {}) | by_name
     variables = {key: _tensor(value) for key, value in given.items() if _symbolic(value)}
-    for key in variables.keys() - declared.keys():
-        raise InputError(f"Unknown parameter '{key}'. {suggestion(key, declared)}")
+    unknown = [key for key in variables if key not in declared]
+    if unknown:
+        raise InputError(f"Unknown parameter '{unknown[0]}'. {suggestion(unknown[0], declared)}")
     variables = {key: _sized(value, declared[key]) for key, value in variables.items()}
-    if numbers := {key: value for key, value in given.items() if key not in variables}:
+    numbers = {key: value for key, value in given.items() if key not in variables}
+    if numbers:
         model = model.with_parameters(numbers)
     freed = [key for key in variables if not declared[key].free.all()]
     if isinstance(tolerance, Variable):
-        variables["tolerance"], tolerance = tolerance, "HalfNormal(1)"
+        variables["tolerance"] = tolerance
+        tolerance = "HalfNormal(1)"  # any prior, which the variable replaces
     estimator = estimator_for(
         method,
         first_stage=first_stage,
@@ -110,7 +113,8 @@ def DynamicChoice(
             f"The model fixes {listing(freed)}, so the first stage would too. Give it a rough "
             "prior there with model.with_parameters(...); your own variable still replaces it."
         )
-    panel, model = panel_for(model, panel), estimator.extended(model)
+    panel = panel_for(model, panel)
+    model = estimator.extended(model)
     primitives = model._primitives
     criterion, notes, _ = estimator.prepare(primitives, panel, penalised=True)
     anchor = np.empty(0)

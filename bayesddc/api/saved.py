@@ -95,14 +95,14 @@ def write(path: Path, parts: Parts) -> None:
     """Save a fit."""
     tree, pointwise = to_tree(parts), parts.pointwise
     terms = to_arviz(pointwise).children.get("log_likelihood")
-    whole = not (pointwise.likelihood.criterion.pooling.repeats % 1).any()
-    if terms is not None and whole and terms["choices"].size <= _MOST_TERMS:
+    whole_counts = not (pointwise.likelihood.criterion.pooling.repeats % 1).any()
+    if terms is not None and whole_counts and terms["choices"].size <= _MOST_TERMS:
         tree["log_likelihood"] = terms.to_dataset()
     write_tree(path, tree)
 
 
 def _digest(tree: xr.DataTree) -> str:
-    """Of every number that a fit is restored from, and of its text."""
+    """A hash of every number that a fit is restored from, and of its text."""
     digest = hashlib.sha256(tree[GROUP].attrs["about"].encode())
     for group in (GROUP, "posterior", "sample_stats"):
         for _, array in sorted(tree[group].data_vars.items()):
@@ -114,7 +114,8 @@ def write_tree(path: Path, tree: xr.DataTree) -> None:
     """Save a fit of any kind. It is made in memory, since HDF5 does not survive a full disk."""
     tree[GROUP].attrs["sha256"] = _digest(tree)
     # Not through xarray's own memoryview: Python 3.12 can crash when it collects one in a cycle.
-    tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
     path.write_bytes(buffer.getvalue())
 
 

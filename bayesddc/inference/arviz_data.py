@@ -59,13 +59,16 @@ class Pointwise:
             {"posterior": idata["posterior"].to_dataset(), "log_likelihood": group}
         )
         result = az.loo(tree, pointwise=True)
-        each, total = result.elpd_i.to_numpy(), repeats.sum()
-        within = np.logaddexp.reduce(terms.reshape(-1, len(repeats))) - np.log(terms[..., 0].size)
+        elpds = result.elpd_i.to_numpy()
+        total = repeats.sum()
+        in_sample = np.logaddexp.reduce(terms.reshape(-1, len(repeats))) - np.log(
+            terms[..., 0].size
+        )
         return replace(
             result,
-            elpd=float(repeats @ each),
-            se=float(np.sqrt(repeats @ (each - repeats @ each / total) ** 2)),
-            p=float(repeats @ (within - each)),
+            elpd=float(repeats @ elpds),
+            se=float(np.sqrt(repeats @ (elpds - repeats @ elpds / total) ** 2)),
+            p=float(repeats @ (in_sample - elpds)),
             n_data_points=round(total),
         )
 
@@ -75,21 +78,23 @@ class _Lazy:
 
     def __init__(self, pointwise: Pointwise) -> None:
         repeats = pointwise.likelihood.criterion.pooling.repeats
-        whole = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
-        self.pointwise, self.groups = pointwise, np.repeat(np.arange(len(repeats)), whole)
-        self.rounded = not np.allclose(whole, repeats, rtol=0, atol=1e-6)
+        integers = np.diff(np.round(np.cumsum(repeats)), prepend=0).astype(int)
+        self.pointwise = pointwise
+        self.groups = np.repeat(np.arange(len(repeats)), integers)
+        self.rounded = not np.allclose(integers, repeats, rtol=0, atol=1e-6)
         self.shape = (*pointwise.draws.theta.shape[:2], len(self.groups))
 
     def read(self, key: tuple[Any, ...]) -> Floats:
+        """The part that an index by chain, draw and column selects."""
         if self.rounded:
             text = (
                 "Fractional weights were rounded, to list single observations. Fit.loo() is exact."
             )
             warn([Note("weights_rounded", text)])
-        groups = self.groups[key[2]]
-        return self.pointwise.of(np.atleast_1d(groups))[
-            *key[:2], slice(None) if np.ndim(groups) else 0
-        ]
+        chains, draws, columns = key
+        groups = self.groups[columns]
+        terms = self.pointwise.of(np.atleast_1d(groups))
+        return terms[chains, draws, slice(None) if np.ndim(groups) else 0]
 
 
 def posterior_group(parameters: Parameters, theta: Floats) -> xr.Dataset:

@@ -21,39 +21,48 @@ def natural_units(criterion: Criterion, x: Floats) -> Floats:
 def by_type(model: Primitives) -> Indices:
     """The entries of θ that each type has one of, a row for each type. Its weight comes last."""
     columns = [np.empty((model.types, 0), int)]
-    for parameter, places in model.parameters if model.latent and model.latent.typed else ():
+    if not (model.latent and model.latent.typed):
+        return columns[0]
+    for parameter, places in model.parameters:
         axes = [name.strip() for name in (parameter.over or "").split(",")]
         if "type" in axes and parameter.grid:
             entries = np.full(len(parameter.values), -1)
             entries[parameter.free] = places
             shape = [len(axis) for axis in parameter.grid.axes or [parameter.grid]]
-            own = np.moveaxis(entries.reshape(shape), axes.index("type"), 0).reshape(
-                model.types, -1
-            )
-            columns.append(own[:, (own >= 0).all(axis=0)])
+            types_first = np.moveaxis(entries.reshape(shape), axes.index("type"), 0)
+            rows = types_first.reshape(model.types, -1)
+            columns.append(rows[:, (rows >= 0).all(axis=0)])
     table = np.hstack(columns)
-    weights = np.isin(table[0], list(model.latent.reads if model.latent else ()))
-    return table[:, np.argsort(weights, kind="stable")]
+    is_weight = np.isin(table[0], list(model.latent.reads))
+    return table[:, np.argsort(is_weight, kind="stable")]
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """In an *order*, the new type k is the old type ``order[k]``."""
+    """The ways to relabel a model's types. ``places`` is the table that ``by_type`` gives.
+
+    In an *order*, the new type k is the old type ``order[k]``.
+    """
 
     model: Primitives
     places: Indices
 
     @classmethod
     def of(cls, model: Primitives) -> Self:
-        """For any model. Without free parameters by type, no order changes θ."""
+        """The labels of a model's types. Without free parameters by type, no order changes θ."""
         return cls(model, by_type(model))
 
     @property
     def swaps(self) -> list[Indices]:
-        """Each exchange of two neighbours."""
-        types = np.arange(len(self.places))
-        each = range(len(types) - 1 if self.places.size else 0)
-        return [np.where(types == k, k + 1, np.where(types == k + 1, k, types)) for k in each]
+        """The orders that exchange two neighbouring types, or none if no order changes θ."""
+        if not self.places.size:
+            return []
+        orders = []
+        for k in range(len(self.places) - 1):
+            order = np.arange(len(self.places))
+            order[[k, k + 1]] = k + 1, k
+            orders.append(order)
+        return orders
 
     def moved(self, theta: Floats, order: Indices) -> Floats:
         """θ with the types in another order."""
@@ -64,7 +73,8 @@ class Labels:
     def moved_states(self, order: Indices) -> Indices:
         """For each state under the new labels, the old one."""
         space = self.model.space
-        types = space.places("type", states := np.arange(space.size))
+        states = np.arange(space.size)
+        types = space.places("type", states)
         return states + (order[types] - types) * space.strides["type"]
 
     def moved_pairs(self, by_pair: Floats, order: Indices) -> Floats:
@@ -75,9 +85,9 @@ class Labels:
     def interchangeable(self, criterion: Criterion, theta: Floats) -> bool:
         """Whether nothing tells the labels apart: no restriction, no prior and no expression."""
         model = self.model
-        if not self.swaps or any(
-            r.slack.reads & set(self.places.ravel().tolist()) for r in model.admissible.restrictions
-        ):
+        entries = set(self.places.ravel().tolist())
+        restricted = any(rule.slack.reads & entries for rule in model.admissible.restrictions)
+        if not self.swaps or restricted:
             return False
         # Against beliefs that are the same for all types, no equilibrium has to be chosen.
         even = criterion.given(1 / model.state_totals(np.ones(len(model.pairs))))
@@ -104,10 +114,11 @@ class Labels:
     def aligning(self, draws: Floats, centre: Floats, units: Floats) -> Indices:
         """For each draw of θ, the order that takes it nearest to the mean of them all."""
         for _ in range(20):
-            orders = np.array([self.nearest(one, centre, units) for one in draws])
+            orders = np.array([self.nearest(theta, centre, units) for theta in draws])
             moved = draws.copy()
             moved[:, self.places] = np.take_along_axis(draws[:, self.places], orders[..., None], 1)
             if np.allclose(moved.mean(axis=0), centre, 0, 1e-3 * units):
                 break
-            centre, units = moved.mean(axis=0), moved.std(axis=0) + 1e-300
+            centre = moved.mean(axis=0)
+            units = moved.std(axis=0) + 1e-300
         return orders

@@ -16,8 +16,8 @@ def dimension(parameter: Parameter) -> dict[str, list[Any]]:
     """The dimension of a parameter's free entries with its labels, or nothing for a number."""
     if parameter.grid is None:
         return {}
-    whole = parameter.free.all() and not parameter.grid.axes
-    name = parameter.over if parameter.over and whole else f"{parameter.name}_label"
+    fills_grid = parameter.free.all() and not parameter.grid.axes
+    name = parameter.over if parameter.over and fills_grid else f"{parameter.name}_label"
     return {name: [parameter.grid.values[k] for k in np.flatnonzero(parameter.free)]}
 
 
@@ -27,10 +27,10 @@ def variables(parameters: Parameters, given: Mapping[str, Tensor]) -> Tensor:
     for parameter, _ in parameters:
         if parameter.name not in given:
             assert parameter.prior is not None
-            pm.modelcontext(None).add_coords(labels := dimension(parameter))
-            variable = parameter.prior.variable(
-                parameter.name, parameter.free, next(iter(labels), None)
-            )
+            labels = dimension(parameter)
+            pm.modelcontext(None).add_coords(labels)
+            dims = next(iter(labels), None)
+            variable = parameter.prior.variable(parameter.name, parameter.free, dims)
         else:
             variable = given[parameter.name]
         parts.append(pt.atleast_1d(variable))
@@ -40,5 +40,6 @@ def variables(parameters: Parameters, given: Mapping[str, Tensor]) -> Tensor:
 def restrict(name: str, admissible: Admissible, theta: Tensor) -> None:
     """Give no probability, in the open PyMC model, to a θ that breaks a restriction."""
     slacks = [r.slack.take(np.flatnonzero(r.slack.varies)) for r in admissible.restrictions]
-    if holds := [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]:
+    holds = [pt.all(slack.tensor(theta) >= 0) for slack in slacks if len(slack)]
+    if holds:
         pm.Potential(f"{name}_restrictions", pt.switch(pt.all(holds), 0.0, -np.inf))

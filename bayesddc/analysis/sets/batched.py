@@ -56,11 +56,13 @@ def maxima(criterion: Criterion, start: Floats, cells: Floats) -> Floats:
     x = np.tile(start, (len(cells), 1))
     estimates = np.full(x.shape, np.nan)
     active = np.arange(len(cells))
-    scores, expected, exposure = (array[None] for array in at_start)
+    scores, expected = (array[None] for array in at_start)
     for _ in range(10):
         scores = scores * scale[:, None]
         gradient = scores @ counts[active, :, None]
-        information = scores * (expected / exposure * totals[active])[:, None] @ scores.mT
+        information = (
+            scores * (expected / criterion.exposed.exposure * totals[active])[:, None] @ scores.mT
+        )
         step = _solve(information, gradient, 1e-11)
         x[active] += scale * step[..., 0]
         gain = (gradient * step).sum(axis=(1, 2)) / 2
@@ -69,7 +71,7 @@ def maxima(criterion: Criterion, start: Floats, cells: Floats) -> Floats:
         active = active[gain >= _GAIN]  # a NaN is in neither
         if not len(active):
             break
-        scores, expected, exposure = _stacked(criterion.scores, x[active], at_start)
+        scores, expected = _stacked(criterion.scores, x[active], at_start)
     estimates[[not criterion.admissible.holds(point) for point in estimates]] = np.nan
     return estimates
 

@@ -16,7 +16,11 @@ RIDGE = 1e-2  # a Normal(0, 10) prior on standardised coefficients, in case choi
 
 @dataclass(frozen=True, eq=False)
 class Logit:
-    """Arrays have a row a group. Every action has coefficients, with a normal prior's precision."""
+    """The penalised log-likelihood of a multinomial logit, as an objective in its coefficients.
+
+    The arrays have a row for each group of observations. Every action has coefficients, whose
+    normal prior has the precision ``ridge``.
+    """
 
     features: Floats
     allowed: Mask
@@ -34,23 +38,24 @@ class Logit:
         return float(fit - self.ridge * x @ x / 2)
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        """Its derivatives."""
-        probabilities, features = np.exp(self.log_probabilities(x)), self.features
+        """The gradient, and minus the Hessian, which is always exact."""
+        features = self.features
+        probabilities = np.exp(self.log_probabilities(x))
         expected = self.counts.sum(axis=1, keepdims=True) * probabilities
         gradient = (features.T @ (self.counts - expected)).ravel() - self.ridge * x
-        spread = expected[:, :, None] * (np.eye(probabilities.shape[1]) - probabilities[:, None, :])
-        blocks = [[(features.T * each) @ features for each in row] for row in spread.T]
+        identity = np.eye(probabilities.shape[1])
+        covariances = expected[:, :, None] * (identity - probabilities[:, None, :])
+        blocks = [[(features.T * weights) @ features for weights in row] for row in covariances.T]
         curvature = np.transpose(blocks, (2, 0, 3, 1))
         curvature = curvature.reshape(len(x), len(x)) + self.ridge * np.eye(len(x))
         return Derivatives(gradient, curvature, np.diag(curvature))
 
     def maximum(self, near: Floats | None = None) -> Floats:
-        """The coefficients."""
+        """The best coefficients, searched for from zero or from some that are ``near``."""
         size = self.features.shape[1] * self.counts.shape[1]
         anywhere = Polytope(np.empty((0, size)), np.empty(0))
-        optimum = newton_ascent(
-            self, np.zeros(size) if near is None else near, anywhere, near=near is not None
-        )
+        start = np.zeros(size) if near is None else near
+        optimum = newton_ascent(self, start, anywhere, near=near is not None)
         if not optimum.converged:
             raise ConvergenceError("The logit did not converge. Give it fewer terms.")
         return optimum.x

@@ -72,11 +72,9 @@ class Revealed:
         if self.kind != "frequency":
             smooth = model_free("logit", self.degree, self.model, counts)
             return replace(smooth, share=self.stage.share).probabilities
-        totals, alone = (
-            self.model.state_totals(counts),
-            self.model.state_totals(counts * 0 + 1) == 1,
-        )
-        return np.divide(counts, totals, out=np.where(alone, 1.0, np.nan), where=totals > 0)
+        totals = self.model.state_totals(counts)
+        only_action = self.model.state_totals(np.ones(len(counts))) == 1
+        return np.divide(counts, totals, out=np.where(only_action, 1.0, np.nan), where=totals > 0)
 
     def _moves(self, cells: Floats) -> Criterion:
         return Criterion.of_moves(self.model, self.counts, cells)
@@ -87,7 +85,7 @@ class Revealed:
 
     @cached_property
     def estimate(self) -> Reading:
-        """From the data as they are."""
+        """The probabilities and the laws that the data give as they are."""
         admissible, cells = self.model.admissible, self.counts.cell_counts
         x = admissible.probes[0]
         if len(self._free_laws):
@@ -99,15 +97,16 @@ class Revealed:
                 raise InputError(
                     "This assumes that the laws are known, or follow from the observed moves, but "
                     "those do not give the law of "
-                    f"{listing(w.name for w in self.model.free_laws)}. Fix its parameters, or use "
-                    "maximize with the method 'full', or bounds."
+                    f"{listing(law.name for law in self.model.free_laws)}. Fix its parameters, or "
+                    "use maximize with the method 'full', or bounds."
                 )
             x = search(moves, admissible, starts(admissible))[0].x
         return Reading(self._probabilities(cells), x)
 
     def draws(self, size: int, seed: int) -> Iterator[Reading]:
-        """From reweighted data."""
-        rng, sizes = np.random.default_rng(seed), self.panel._rows.unit_weights()
+        """The probabilities and the laws from ``size`` random reweightings of the data."""
+        rng = np.random.default_rng(seed)
+        sizes = self.panel._rows.unit_weights()
         admissible, x = self.model.admissible, self.estimate.x
         start = x + 1e-4 * (admissible.inside(x) - x)
         for _ in range(size):

@@ -29,7 +29,7 @@ class Information:
 
 
 def information(criterion: Criterion, x: Floats) -> Information:
-    """Sort the directions at x."""
+    """Sort the directions at x into the flat, the runaway and the informed."""
     scores, expected = criterion.scores(x)
     # Near zero a law's probability has an unbounded score, which would drown all the others.
     moves = np.arange(len(expected)) >= criterion.exposed_pairs
@@ -53,7 +53,10 @@ def information(criterion: Criterion, x: Floats) -> Information:
 
 
 def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floats:
-    """From the observed information or a sandwich. NaN for what the data do not pin down."""
+    """A standard error for each entry of θ, from the observed information or a sandwich.
+
+    It is NaN for an entry that the data do not pin down.
+    """
     basis, span = criterion.admissible.basis, shape.informed * shape.scale[:, None]
     for exact in (True, False):
         curvature = span.T @ criterion.derivatives(x, exact).curvature @ span
@@ -71,12 +74,12 @@ def standard_errors(criterion: Criterion, x: Floats, shape: Information) -> Floa
 def contact(criterion: Criterion, x: Floats) -> tuple[Mask, Mask]:
     """The inequalities that x touches, and those of them against which the likelihood presses."""
     admissible, room = criterion.admissible, criterion.admissible.linearised(x)
-    slopes = criterion.derivatives(x, False)
-    errors = np.minimum(slopes.weights**-0.5, admissible.spread)
+    derivatives = criterion.derivatives(x, False)
+    errors = np.minimum(derivatives.weights**-0.5, admissible.spread)
     reach = np.maximum(1e-4 * errors, 1e-9 * admissible.spread + 1e-8 * np.abs(x))
     touched = room.bounds < np.abs(room.rows) @ reach
     pressed = touched.copy()
     if touched.any():
         faces = room.mapped(0 * x, np.diag(errors)).normalised().rows[touched]
-        pressed[touched] = scipy.optimize.nnls(faces.T, slopes.gradient * errors)[0] > 1e-4
+        pressed[touched] = scipy.optimize.nnls(faces.T, derivatives.gradient * errors)[0] > 1e-4
     return touched, pressed

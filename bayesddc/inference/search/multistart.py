@@ -20,11 +20,13 @@ def starts(admissible: Admissible) -> list[Floats]:
     """The priors' middle, the point nearest to zero, and a few draws from the priors."""
     centre, *draws = admissible.probes[: 1 + _DRAWN_STARTS]
     zero = admissible.inside(np.zeros(len(centre)))
-    return [centre, *([zero] if admissible.holds(zero) else []), *draws]
+    if admissible.holds(zero):
+        return [centre, zero, *draws]
+    return [centre, *draws]
 
 
 def optima(criterion: Criterion, penalised: bool, start: Floats | None = None) -> list[Optimum]:
-    """A criterion's maxima, best first: from one given start, from its own, or from the usual."""
+    """A criterion's maxima, best first, from ``start``, else its own starts, else ``starts``."""
     objective, admissible = objective_of(criterion, penalised), criterion.admissible
     if start is not None:
         return search(objective, admissible, [start])
@@ -37,7 +39,7 @@ def optima(criterion: Criterion, penalised: bool, start: Floats | None = None) -
 def search(
     objective: Objective, admissible: Admissible, points: Sequence[Floats], mirrors: bool = False
 ) -> list[Optimum]:
-    """The converged summits, best first. Raises unless the best point found is one.
+    """The local maxima from some starts, best first. Raises unless the best search converged.
 
     Changes of sign are tried after several starts, or if ``mirrors``.
     """
@@ -48,25 +50,27 @@ def search(
         ]
         best = max(optima, key=lambda optimum: optimum.value)
         if not best.converged and np.isfinite(best.value):
-            optima.append(best := local_maximum(objective, admissible, best.x, 1000))
+            best = local_maximum(objective, admissible, best.x, 1000)
+            optima.append(best)
         if mirrors or len(points) > 1:
             flipped = _mirrors(objective, admissible, best)
             optima += [local_maximum(objective, admissible, x, 80) for x in flipped]
-    found = sorted((s for s in optima if s.converged), key=lambda optimum: -optimum.value)
+    converged = [optimum for optimum in optima if optimum.converged]
+    ranked = sorted(converged, key=lambda optimum: -optimum.value)
     if not np.isfinite(best.value):
         raise ConvergenceError(
             "At every starting point the model could not be solved, or gave the data no chance. "
             "Centre the priors on plausible values."
         )
-    if not found or best.value > found[0].value + 1e-4:
+    if not ranked or best.value > ranked[0].value + 1e-4:
         reached = admissible.parameters.at(admissible.theta(best.x))
         raise ConvergenceError(
             f"The search for a maximum did not converge. It stopped at {reached}. If a value is "
             "running away, or sits at a kink or where the model fails, bound it or fix it."
         )
-    # Of summits that tie, as along a flat direction, the earliest start's is the least wild.
-    first = next(s for s in optima if s.converged and s.value > found[0].value - 1e-7)
-    return [first, *(optimum for optimum in found if optimum is not first)]
+    # Of maxima that tie, as along a flat direction, the earliest start's is the least wild.
+    first = next(optimum for optimum in converged if optimum.value > ranked[0].value - 1e-7)
+    return [first, *(optimum for optimum in ranked if optimum is not first)]
 
 
 def from_best_starts(
@@ -98,7 +102,7 @@ def _mirrors(objective: Objective, admissible: Admissible, best: Optimum) -> lis
 def local_maximum(
     objective: Objective, admissible: Admissible, start: Floats, steps: int, near: bool = False
 ) -> Optimum:
-    """One climb under all the restrictions. ``near`` says that the start is close to the top."""
+    """One search under all the restrictions. ``near`` says that the start is close to its end."""
     optimum = newton_ascent(objective, start, admissible.polytope, steps, near)
     if (admissible.nonlinear_slack(optimum.x) >= 0).all():
         return optimum
@@ -122,7 +126,7 @@ def _along_curves(objective: Objective, admissible: Admissible, start: Floats) -
     def room(z: Floats) -> Polytope:
         return admissible.linearised(start + scale * z)
 
-    found = scipy.optimize.minimize(
+    solution = scipy.optimize.minimize(
         lambda z: min(level - objective.value(start + scale * z), 1e30),
         np.zeros(len(start)),
         jac=lambda z: (
@@ -136,7 +140,10 @@ def _along_curves(objective: Objective, admissible: Admissible, start: Floats) -
         },
         options={"ftol": 1e-12, "maxiter": 500},
     )
-    x, left = start + scale * found.x, room(found.x)
-    if not (left.bounds >= 0).all() or not np.isfinite(value := objective.value(x)):
+    x = start + scale * solution.x
+    room_left = room(solution.x)
+    value = objective.value(x) if (room_left.bounds >= 0).all() else -np.inf
+    if not np.isfinite(value):
         return Optimum(start, -np.inf, False)
-    return Optimum(x, value, stepper(objective.derivatives(x, False), left)(1e-9)[1] < 1e-6)
+    _, gain = stepper(objective.derivatives(x, False), room_left)(1e-9)
+    return Optimum(x, value, gain < 1e-6)

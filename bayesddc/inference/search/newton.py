@@ -19,7 +19,7 @@ _LEAST_DAMPING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Where a climb stopped."""
+    """Where a search stopped, and the objective's value there."""
 
     x: Floats
     value: float
@@ -29,62 +29,71 @@ class Optimum:
 def newton_ascent(
     objective: Objective, x: Floats, polytope: Polytope, most_steps: int = 300, near: bool = False
 ) -> Optimum:
-    """Climb from a point strictly inside the polytope.
+    """Maximise an objective from a point x that is strictly inside the polytope.
 
-    From a start that is ``near`` the top, steps are bold, and a ten-thousandth of a standard
+    From a start that is ``near`` the maximum, steps are bold, and a ten-thousandth of a standard
     error is close enough.
     """
-    value, damping, gain = objective.value(x), _LEAST_DAMPING if near else 1.0, np.inf
-    for count in range(most_steps if np.isfinite(value) else 0):
-        # The stand-in is cheap and safe far away, but converges only linearly.
-        slopes = objective.derivatives(x, exact=count > 40 or (count > 6 and gain < 0.1))
-        if not all(np.isfinite(part).all() for part in slopes):
+    value = objective.value(x)
+    if not np.isfinite(value):
+        return Optimum(x, value, False)
+    damping = _LEAST_DAMPING if near else 1.0
+    tolerance = 1e-7 if near else 1e-11
+    gain = np.inf
+    for count in range(most_steps):
+        # The expected information is cheap and safe far away, but converges only linearly.
+        derivatives = objective.derivatives(x, exact=count > 40 or (count > 6 and gain < 0.1))
+        if not all(np.isfinite(part).all() for part in derivatives):
             break
         # The margin keeps a discount factor far enough from 1 for its derivatives to have digits.
         room = 0.99 * np.maximum(polytope.slack(x) - 1e-9 * np.abs(polytope.bounds), 0)
-        propose = stepper(slopes, Polytope(polytope.rows, room))
+        propose = stepper(derivatives, Polytope(polytope.rows, room))
         step, gain = propose(_LEAST_DAMPING)
         rounding = 1e-13 * abs(value)
-        if gain < (1e-7 if near else 1e-11) + rounding:
-            last = objective.value(x + step) if (polytope.slack(x + step) > 0).all() else -np.inf
-            return (
-                Optimum(x + step, last, True)
-                if last > value - rounding
-                else Optimum(x, value, True)
-            )
+        if gain < tolerance + rounding:
+            last = _value_inside(objective, polytope, x + step)
+            if last > value - rounding:
+                return Optimum(x + step, last, True)
+            return Optimum(x, value, True)
         while damping < 1e14:
             step, promised = (step, gain) if damping == _LEAST_DAMPING else propose(damping)
-            inside = (polytope.slack(x + step) > 0).all()
-            achieved = (objective.value(x + step) if inside else -np.inf) - value
+            achieved = _value_inside(objective, polytope, x + step) - value
             if achieved > 1e-3 * promised and achieved > 0:
                 break
             damping = max(damping * 8, 1e-8)
         else:
             return Optimum(x, value, gain < 1e-6 + 1e3 * rounding)
-        x, value = x + step, value + achieved
-        change = 0.03 if achieved > 0.75 * promised else 1.0 if achieved > 0.25 * promised else 3.0
-        damping = max(damping * change, _LEAST_DAMPING)
+        x = x + step
+        value += achieved
+        if achieved > 0.75 * promised:
+            damping = max(damping * 0.03, _LEAST_DAMPING)
+        elif achieved <= 0.25 * promised:
+            damping *= 3.0
     return Optimum(x, value, False)
 
 
-def stepper(slopes: Derivatives, room: Polytope) -> Callable[[float], tuple[Floats, float]]:
-    """For a damping, the best step within ``room`` and the gain that it promises."""
-    scale = np.sqrt(slopes.weights)
-    sizes, directions = np.linalg.eigh(slopes.curvature / np.outer(scale, scale))
+def _value_inside(objective: Objective, polytope: Polytope, x: Floats) -> float:
+    return objective.value(x) if (polytope.slack(x) > 0).all() else -np.inf
+
+
+def stepper(derivatives: Derivatives, room: Polytope) -> Callable[[float], tuple[Floats, float]]:
+    """A function from a damping to the best step within ``room``, and the gain that it promises."""
+    scale = np.sqrt(derivatives.weights)
+    sizes, directions = np.linalg.eigh(derivatives.curvature / np.outer(scale, scale))
 
     def propose(damping: float) -> tuple[Floats, float]:
         basis = directions / np.sqrt(np.abs(sizes) + damping) / scale[:, None]
-        free = slopes.gradient @ basis
-        z = room.mapped(np.zeros(len(scale)), basis).nearest(free)
+        unconstrained = derivatives.gradient @ basis
+        z = room.mapped(np.zeros(len(scale)), basis).nearest(unconstrained)
         step = basis @ z
         # Rounding may carry a step past a face that it already touches.
         rise = room.rows @ step
-        if (over := rise > room.bounds / 0.995).any():
-            touching = over | (rise > 0.5 * room.bounds)
-            excess = np.maximum(rise - room.bounds, 0)[touching] + 1e-15 * (
-                np.abs(room.rows[touching]) @ np.abs(step)
-            )
+        crossed = rise > room.bounds / 0.995
+        if crossed.any():
+            touching = crossed | (rise > 0.5 * room.bounds)
+            rounding = 1e-15 * (np.abs(room.rows[touching]) @ np.abs(step))
+            excess = np.maximum(rise - room.bounds, 0)[touching] + rounding
             step = step - np.linalg.lstsq(room.rows[touching] / scale, excess)[0] / scale
-        return step, float(z @ free - 0.5 * z @ z)
+        return step, float(z @ unconstrained - 0.5 * z @ z)
 
     return propose
