@@ -128,7 +128,8 @@ def build(
 def _table(description: Mapping[str, Any], mistakes: Mistakes) -> tuple[ModelTable, set[str]]:
     """The description's keys, and those of them that could not be read."""
     first = 0
-    if isinstance(span := description.get("horizon"), Mapping):
+    span = description.get("horizon")
+    if isinstance(span, Mapping):
         first, last = span.get("from", ""), span.get("to", "")
         if len(span) != 2 or not (type(first) is type(last) is int and first <= last):
             remedy = "or their first and last whole numbers, as { from = 55, to = 70 }"
@@ -176,15 +177,16 @@ def _market(
     """A game's pairs of a state and a profile, and the same for each player who has a payoff."""
     market = rules.market(*rival_choices.in_full()) if rival_choices else _profiles(rules, allowed)
     players = 1 if rival_choices else len(rules.space.players)
-    own, who = np.divmod(np.arange(len(market) * players), players)
-    return market, replace(market.take(own), player=who)
+    pairs, player = np.divmod(np.arange(len(market) * players), players)
+    return market, replace(market.take(pairs), player=player)
 
 
 def _with_market(model: Primitives, market: Situations, onward: Indices) -> Primitives:
-    each = model.terminal.take(np.arange(len(model.terminal) // len(model.space.players)))
+    """A game with its market, which has one player's terminal states and never ends."""
+    terminal = model.terminal.take(np.arange(len(model.terminal) // len(model.space.players)))
     stops = np.zeros(market.space.profile_count if model.listed else 0, bool)
-    joint = replace(model, pairs=market, moving=onward, ends=stops, terminal=each)
-    return replace(model, game_market=joint)
+    game_market = replace(model, pairs=market, moving=onward, ends=stops, terminal=terminal)
+    return replace(model, game_market=game_market)
 
 
 def _latent_and_data(
@@ -214,12 +216,13 @@ def _profiles(rules: Rules, allowed: Mask) -> Situations:
             rules.everywhere.states[: allowed.shape[1]], space.action_strides @ taken
         )
     table = np.ones((space.size, space.profile_count), bool)
-    for who, own in enumerate(allowed):
-        table &= own[:, space.action_of(np.arange(space.profile_count), who)]
+    for player, by_action in enumerate(allowed):
+        table &= by_action[:, space.action_of(np.arange(space.profile_count), player)]
     return rules.market(*np.nonzero(table))
 
 
 def _not_last(table: ModelTable, pairs: Situations, terminal: Term) -> Mask:
+    """Which pairs have a next period, or a terminal value, after them."""
     if "t" in pairs.space.grids and table.horizon and not len(terminal):
         return pairs.space.places("t", pairs.states) < table.horizon - 1
     return np.ones(len(pairs), bool)
@@ -228,15 +231,17 @@ def _not_last(table: ModelTable, pairs: Situations, terminal: Term) -> Mask:
 def _laws(
     rules: Rules, moving: Situations, symmetric: bool, ranges: Ranges, mistakes: Mistakes
 ) -> dict[str, Law]:
-    """In a symmetric game, the first player's alone."""
-    laws, private = {}, [name for name, state in rules.tables.items() if not state.common]
+    """The law of each state and of each player's copy; in a symmetric game, the first player's."""
+    laws = {}
+    private = [name for name, state in rules.tables.items() if not state.common]
     for name, state in rules.tables.items():
         with mistakes.at(f"states.{name}"):
             for copy in moving.space.copies(name)[: 1 if symmetric else None]:
                 laws[copy] = rules.law(copy, moving, ranges, mistakes)
             if symmetric:
                 symmetry.require_simple(laws[copy], state.per_player, moving.space)
-            if state.common and (moved_by := laws[name].reads.intersection(private)):
+            moved_by = laws[name].reads.intersection(private) if state.common else None
+            if moved_by:
                 raise InputError(
                     f"All units share '{name}', so it cannot move with their own "
                     f"'{min(moved_by)}'. Make both common, or neither."
@@ -289,14 +294,13 @@ def _with_assets(
 
 
 def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mistakes) -> Parameters:
+    """The parameters with some of them, or some entries, replaced by expressions."""
     terms: dict[str, Term] = {}
     for key, given in changes.items():
         with mistakes.at(f"set.{key}"):
             name, word = split_entry(key)
-            parameter, old = (
-                parameters.declared[name],
-                terms.get(name, parameters.entries[name].term),
-            )
+            parameter = parameters.declared[name]
+            old = terms.get(name, parameters.entries[name].term)
             rows = np.arange(len(old)) if word is None else np.array([parameter.place(word)])
             parts = given if isinstance(given, list) else [given]
             if "t" not in parameters.declared and any("t" in parse(part).names for part in parts):
@@ -313,6 +317,7 @@ def _changed(parameters: Parameters, changes: Mapping[str, Any], mistakes: Mista
 
 
 def _admissible(table: ModelTable, everywhere: Situations, mistakes: Mistakes) -> Admissible | None:
+    """The set that the priors and the restrictions allow, or None after a mistake."""
     restrictions, read = [], 0
     for text in table.restrictions:
         with mistakes.at(f"restrictions, '{text}'"):
@@ -341,6 +346,8 @@ def _terminal(rules: Rules, ranges: Ranges) -> Term:
 
 
 def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mistakes) -> None:
+    """Check the names in each counterfactual, which is compiled only when it is asked for."""
+    copies = pairs.space.grids.keys() - {*table.states, "t", "player", "type"}  # the players'
     for name, given in table.counterfactuals.items():
         key = f"counterfactuals.{name}"
         change, _ = mistakes.read(CounterfactualTable, key, given)
@@ -348,16 +355,12 @@ def _check_counterfactuals(table: ModelTable, pairs: Situations, mistakes: Mista
         for part, names in known.items():
             for target, source in getattr(change, part).items():
                 with mistakes.at(f"{key}.{part}.{target}"):
-                    if part == "states" and target in pairs.space.grids.keys() - {
-                        *names,
-                        "t",
-                        "player",
-                        "type",
-                    }:
+                    if part == "states" and target in copies:
                         raise InputError(
                             "The players share one law. Change it with where(player == 'a', ...)."
                         )
                     if (split_entry(target)[0] if part == "set" else target) not in names:
                         raise InputError(f"The model has no such name. {suggestion(target, names)}")
                     if isinstance(source, str):
-                        pairs.read(source, *change.over, *["t"] * bool(change.lasts))
+                        extra = [*change.over, "t"] if change.lasts else change.over
+                        pairs.read(source, *extra)

@@ -78,11 +78,6 @@ class Primitives:
                 "'forward' or 'bbl'."
             )
 
-    def require_named(self, what: str) -> None:
-        """Refuse a symmetric game, for what tells the rivals apart."""
-        if self.rival_choices:
-            raise InputError(f"{what} follows each rival by name. Take out 'symmetric'.")
-
     @property
     def full(self) -> Space:
         """The market's states, with every player's copies even in a symmetric game."""
@@ -128,9 +123,10 @@ class Primitives:
         """For each of the market's pairs, each player's own pair."""
         if self.game_market is None:
             return np.arange(len(self.pairs))[:, None]
-        market, who = self.game_market, np.arange(len(self.space.players))
-        player_states = who * market.space.size + market.pairs.states[:, None]
-        return self.pair_at[player_states, market.space.action_of(market.actions[:, None], who)]
+        market, players = self.game_market, np.arange(len(self.space.players))
+        player_states = players * market.space.size + market.pairs.states[:, None]
+        actions = market.space.action_of(market.actions[:, None], players)
+        return self.pair_at[player_states, actions]
 
     @property
     def measured_columns(self) -> list[str]:
@@ -175,7 +171,7 @@ class Primitives:
         return player * self.market.space.size + state % self.market.space.size
 
     def matching(self, other: "Primitives") -> Indices:
-        """This model's pair for each of such another's, or -1."""
+        """This model's pair, or -1, for each pair of another that may repeat its states."""
         return self.pair_at[self.same_states(other)[other.pairs.states], other.actions]
 
     @property

@@ -76,7 +76,7 @@ def test_a_change_cannot_lead_from_factors_by_type_to_factors_by_player():
         counterfactuals={"rivalry": {"discount": "where(player == 'a', 0.5, 0.9)"}},
     )
     with pytest.raises(bd.ModelError, match="by player or by type, not by both"):
-        bd.counterfactual(model, "rivalry")
+        bd.counterfactual(model, name="rivalry")
 
 
 def test_a_study_with_factors_by_type_keeps_the_fingerprint_of_the_first_release():

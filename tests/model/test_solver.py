@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesddc as bd
-from bayesddc.kernels.pattern import DENSE, SPARSE, unpack
+from bayesddc.kernels.pattern import DENSE, SPARSE
 from bayesddc.solvers.solver import solver_for
 from tests import machines, slow
 from tests.random_models import RandomModel
@@ -74,7 +74,7 @@ def test_scattered_laws_are_solved_by_either_factorisation(n, reach, method):
         states={"s": bd.State(range(n), matrix=matrices)},
         payoffs={"a": payoffs[:, 0], "b": payoffs[:, 1]},
     )
-    assert method in (None, unpack(solver_for(model._primitives).packed).method)
+    assert method in (None, solver_for(model._primitives).pattern.method)
     truth = slow.solve(payoffs, laws, 0.99)[0]
     np.testing.assert_allclose(bd.solve(model).probabilities, truth, atol=1e-10)
 
