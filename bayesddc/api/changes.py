@@ -148,7 +148,6 @@ def solve_changes(
             bootstrap = partial(sets[key].redraw, draws, seed)
             others[key] = changed(sets[key], changes, bootstrap, prob, seed, None)
         result = side_by_side(result, others, _lost_likelihood(estimated, sets))
-        result = replace(result, seed=seed)
     warn_of_new(result.warnings, panel)
     return result
 
