@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import bayesddc as bd
 from bayesddc.analysis.latent.hidden_states import smoothed
 from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.evidence.blocks import Prediction
 from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.language.term import INTERPRETED
 from tests import slow
@@ -40,9 +41,8 @@ def test_memberships_and_smoothed_states_are_those_of_every_path(tiny, seed):
     model, panel = read(tiny, frame := tiny_panel(seed))
     criterion = Criterion.exact(model._primitives, pool(panel._rows, model._primitives))
     x, rows = np.array(list(tiny.values.values())), panel._rows
-    shares = criterion.pooling.filtered(criterion.logs(x, criterion.solve(x))).shares[
-        criterion.pooling.history
-    ]
+    histories, solved = criterion.pooling, criterion.solve(x)
+    shares = histories.filtered(criterion.logs(x, solved)).shares[histories.history]
     for k, unit in enumerate(rows.units):
         types, paths, probabilities = map(
             np.array,
@@ -50,7 +50,9 @@ def test_memberships_and_smoothed_states_are_those_of_every_path(tiny, seed):
         )
         assert shares[k] == pytest.approx(np.bincount(types, probabilities) / probabilities.sum())
         if tiny.hidden:
-            own = smoothed(criterion, x, criterion.solve(x).log_p, rows)[rows.unit == k]
+            own = smoothed(histories, Prediction(x, solved.log_p, solved.values), rows)[
+                rows.unit == k
+            ]
             assert own[np.argsort(rows.time[rows.unit == k]), 1] == pytest.approx(
                 probabilities @ paths / probabilities.sum()
             )

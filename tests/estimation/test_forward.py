@@ -51,7 +51,7 @@ def test_simulated_contrasts_and_their_slopes_are_those_of_an_exact_best_respons
     )
     solver = solver_for(whole)
     beliefs = solver.policy(probabilities.T[whole.pair_at >= 0])
-    pairs = whole.pair_at[seen.player_states[seen.static.pairs.states], seen.static.actions]
+    pairs = whole.pair_at[seen.player_states[seen.layout.states], seen.actions]
 
     def exact(at):
         return solver.indices(solver.require(at, beliefs))[pairs]
