@@ -175,3 +175,13 @@ def test_a_simulated_action_that_looks_like_a_formula_stays_text_and_is_read_bac
     assert (tmp_path / "d.csv").read_text().count(",'=1+1") == 4
     panel = bd.read_panel(tmp_path / "d.csv", bd.load_model(tmp_path / "m.toml"))
     assert panel.to_frame()["action"].tolist() == ["=1+1"] * 4
+
+
+def test_one_saved_fit_under_two_names_is_tabled_and_ties_with_itself(call, machine_fit, tmp_path):
+    machine_fit.save(tmp_path / "fit.nc")
+    printed, _ = call("table first=fit.nc second=fit.nc --digits 2")
+    assert printed.count(f"{machine_fit.draws()['price'].mean():.2f}") == 2
+    assert "same name" in call("compare fit.nc fit.nc", status=2)[1]
+    answer, _ = call("compare first=fit.nc second=fit.nc --json")
+    assert [row["difference"] for row in answer["comparison"].values()] == [0, 0]
+    assert call("predictive fit.nc --panels 100 --json")[0]["fits"] is True

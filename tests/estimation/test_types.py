@@ -6,7 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import bayesddc as bd
 from bayesddc.inference import sampling
@@ -285,8 +285,12 @@ def test_what_needs_choice_frequencies_is_refused(buyers, method):
         bd.maximize(habits(), buyers, method=method)
 
 
-@pytest.mark.slow
-def test_constrained_with_types_gives_the_posterior_of_quadrature():
+YESES = np.repeat([0, 1, 2, 3, 4], [9, 6, 3, 5, 17])
+
+
+@pytest.fixture(scope="module")
+def voters():
+    """A static choice by two types, and units that say yes ``YESES`` times in four."""
     model = bd.Model(
         actions=["no", "yes"],
         discount=0,
@@ -294,17 +298,36 @@ def test_constrained_with_types_gives_the_posterior_of_quadrature():
         types={"count": 2, "weights": [0.5, 0.5]},
         payoffs={"no": 0, "yes": "taste + 2 * type"},
     )
-    yeses = np.repeat([0, 1, 2, 3, 4], [9, 6, 3, 5, 17])
-    rows = [(unit, t, int(t < count)) for unit, count in enumerate(yeses) for t in range(4)]
-    frame = pd.DataFrame(rows, columns=["unit", "period", "action"])
-    fit = quietly(bd.fit, model, frame, method="constrained", tolerance=0.7, **QUIET)
+    rows = [(unit, t, int(t < count)) for unit, count in enumerate(YESES) for t in range(4)]
+    return model, pd.DataFrame(rows, columns=["unit", "period", "action"])
+
+
+def test_gibbs_gives_a_static_choice_the_posterior_of_quadrature(voters):
+    fit = bd.fit(*voters, types="gibbs", tune=200, chains=2, **QUIET)
+    taste = np.linspace(-4, 4, 401)
+    yes = expit([taste, taste + 2])
+    each = np.array([yes**count * (1 - yes) ** (4 - count) for count in range(5)])
+    weights = softmax(np.log(each.sum(axis=1))[YESES].sum(axis=0) - taste**2 / 2)
+    mean = weights @ taste
+    sd = np.sqrt(weights @ (taste - mean) ** 2)
+    assert fit.summary().loc["taste", ["mean", "sd"]].tolist() == pytest.approx(
+        [mean, sd], abs=0.1 * sd
+    )
+    undecided = weights @ (each[2, 1] / each[2].sum(axis=0))
+    drawn = fit.idata["types"]["unit_type"].to_numpy()[..., YESES == 2]
+    assert drawn.mean() == pytest.approx(undecided, abs=0.03)
+
+
+@pytest.mark.slow
+def test_constrained_with_types_gives_the_posterior_of_quadrature(voters):
+    fit = quietly(bd.fit, *voters, method="constrained", tolerance=0.7, **QUIET)
 
     taste, first, second = np.meshgrid(*[np.linspace(-4, 4, 61)] * 3, indexing="ij")
     probabilities = 1 / (1 + np.exp(-np.array([taste + 0.7 * first, taste + 2 + 0.7 * second])))
     each = np.array(
         [probabilities**count * (1 - probabilities) ** (4 - count) for count in range(5)]
     )
-    logs = np.log(each.sum(axis=1))[yeses].sum(axis=0) - (taste**2 + first**2 + second**2) / 2
+    logs = np.log(each.sum(axis=1))[YESES].sum(axis=0) - (taste**2 + first**2 + second**2) / 2
     weights = softmax(logs)
     mean = (weights * taste).sum()
     sd = np.sqrt((weights * (taste - mean) ** 2).sum())
