@@ -44,6 +44,10 @@ class ConvergenceError(BayesDDCError, RuntimeError):
     """A solver, a search or a sampler that did not reach its answer."""
 
 
+class EquilibriumError(ConvergenceError):
+    """A game that has no equilibrium on the branch that is followed, as beyond a fold."""
+
+
 class BayesDDCWarning(UserWarning):
     """Something to know before relying on a result.
 

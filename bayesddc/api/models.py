@@ -3,21 +3,29 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from bayesddc.errors import ModelError, suggestion
 from bayesddc.model.described import Described, read_description
 from bayesddc.model.description import Description, override
 from bayesddc.model.model import Model
 
+if TYPE_CHECKING:
+    from bayesddc.demand.described import DemandModel
+
 
 def of_any_kind(description: Description, folder: Path | None) -> Described:
     """The model that a description's ``kind`` calls for."""
     if "kind" not in description:
         return Model._made(description, folder)
+    return demand_model(description, folder)
+
+
+def demand_model(description: Description, folder: Path | None) -> "DemandModel":
+    """The model of demand that a description's ``kind`` names."""
     from bayesddc.demand import Durable, Storable
 
-    kinds: dict[str, type[Described]] = {"storable": Storable, "durable": Durable}
+    kinds: dict[str, type[DemandModel]] = {"storable": Storable, "durable": Durable}
     kind = str(description["kind"])
     if kind not in kinds:
         raise ModelError(

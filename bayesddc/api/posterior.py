@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.utils import ELPDData
 
-from bayesddc.analysis.checks.choice_sample import ChoiceSample
+from bayesddc.analysis.checks.choice_sample import ChoiceSample, UnsolvedSample
 from bayesddc.analysis.checks.predictive import Predictive, predictive
 from bayesddc.analysis.counterfactuals.result import Counterfactuals
 from bayesddc.analysis.counterfactuals.scenarios import changes_of
@@ -36,8 +36,6 @@ from bayesddc.estimators.posterior import Estimated, Played
 from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.inference.samplers.branch_labels import branch_table
 from bayesddc.inference.samplers.runs import Draws
-from bayesddc.likelihood.criterion import Criterion
-from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.model.capabilities import lacking, require
 from bayesddc.model.model import Model
 from bayesddc.report.findings import Findings
@@ -101,12 +99,7 @@ class Fit(Posterior):
     @cached_property
     def _geometry(self) -> Geometry:
         """Identification in the model itself. A prior on the tolerance is no part of that."""
-        likelihood = self._pointwise.likelihood
-        criterion, theta = likelihood.criterion, likelihood.anchor
-        if self._pointwise.estimator.solves_model:
-            model = self._played.models[0]
-            criterion = Criterion.exact(model, pool(self.panel._rows, self.model._primitives))
-            theta = model.branch.anchor if model.branch else theta
+        criterion, theta = self._pointwise.identifying(self.model._primitives, self.panel._rows)
         return geometry_of(criterion, theta[criterion.admissible.kept])
 
     def _warned(self) -> "Fit":
@@ -255,9 +248,8 @@ class Fit(Posterior):
         return hidden_states(self._pointwise, self.panel._rows, draws)
 
     def _sample(self) -> ChoiceSample:
-        return ChoiceSample(
-            self.model, self.panel, self._pointwise, self._geometry, self._estimated
-        )
+        sample = ChoiceSample if self._pointwise.estimator.solves_model else UnsolvedSample
+        return sample(self.model, self.panel, self._pointwise, self._geometry, self._estimated)
 
     def predictive(
         self, *, panels: int = 400, prob: float = 0.95, seed: int | None = None

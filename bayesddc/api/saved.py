@@ -14,9 +14,9 @@ from bayesddc.api import saved_warnings
 from bayesddc.api.files import Place
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError, Note, warning_keys
-from bayesddc.estimators.estimate import Details
+from bayesddc.estimators.estimate import restored_details
 from bayesddc.estimators.methods import estimator_for
-from bayesddc.estimators.posterior import Estimated
+from bayesddc.estimators.posterior import Estimated, estimated_by
 from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.inference.samplers.runs import Draws
 from bayesddc.likelihood.adjustment import Adjustment
@@ -172,7 +172,7 @@ def from_tree(tree: xr.DataTree, model: Model | None) -> Parts:
         indices=arrays.get("drawn_index"),
         types=arrays.get("drawn_type"),
     )
-    estimated = Estimated(likelihood, draws, estimator, Details.restored(about))
+    estimated = estimated_by(estimator, likelihood, draws, restored_details(about))
     warnings = saved_warnings.restored(about)
     return Parts(model, panel, about["seed"], warnings, estimated, about["versions"])
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc.api import saved_warnings
-from bayesddc.api.models import of_any_kind
+from bayesddc.api.models import demand_model
 from bayesddc.api.saved import FORMAT_VERSION, GROUP
 from bayesddc.data.table import Table
 from bayesddc.demand.described import DemandModel
@@ -66,8 +66,7 @@ def from_tree(tree: xr.DataTree) -> tuple[DemandModel, Estimate, int, dict[str, 
     """The model, the estimate, the seed and the packages' versions that ``to_tree`` was given."""
     arrays = {str(name): array.to_numpy() for name, array in tree[GROUP].data_vars.items()}
     about = json.loads(tree[GROUP].attrs["about"])
-    model = of_any_kind(json.loads(about["model"]), about["folder"] and Path(about["folder"]))
-    assert isinstance(model, DemandModel)
+    model = demand_model(json.loads(about["model"]), about["folder"] and Path(about["folder"]))
     setup = {
         name.removeprefix("setup_"): array
         for name, array in arrays.items()

@@ -12,6 +12,7 @@ import pandas as pd
 from bayesddc.data.panel import BLOCK, Rows, downcast, in_order
 from bayesddc.errors import DataError, Note, counted
 from bayesddc.kernels.jit import Indices
+from bayesddc.model.games.symmetric_states import SymmetricStates
 from bayesddc.model.primitives import Primitives
 from bayesddc.model.states.laws import Law
 
@@ -108,14 +109,17 @@ def impossible(rows: Rows, law: Law, before: Indices, after: Indices, free: bool
 
 
 def impossible_for_any(
-    rows: Rows, choices: Rows, market: Primitives, law: Law, consecutive: tuple[Indices, Indices]
+    rows: Rows,
+    choices: Rows,
+    market: Primitives,
+    symmetric_states: SymmetricStates,
+    law: Law,
+    consecutive: tuple[Indices, Indices],
 ) -> list[Note]:
     """In a symmetric game, a warning of the first player whose moves a known law rules out.
 
     ``choices`` has a row for each player in each of the ``rows``, in the symmetric states.
     """
-    assert market.rival_choices is not None
-    symmetric_states = market.rival_choices.symmetric_states
     if law.name in symmetric_states.grids:  # the rivals' moves are checked as each one's own
         return []
     players = rows.space.player_count

@@ -8,7 +8,7 @@ from bayesddc.estimators.estimator import Prepared
 from bayesddc.estimators.pseudo.lookahead import Shortcut
 from bayesddc.estimators.pseudo.stages import Stages
 from bayesddc.estimators.two_step import TwoStep, by_shortcut, with_first_stage_warnings
-from bayesddc.model.capabilities import lacking
+from bayesddc.model.capabilities import require
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.joint import better_factored
 
@@ -32,11 +32,10 @@ class Ccp(TwoStep):
         It would inherit the whole bias of a logit first stage, and it needs the joint transition
         matrix, which a model with factored laws never forms.
         """
-        if self.first_stage == "logit" or lacking(model, "--method finite-dependence"):
-            return None
-        if better_factored(model):
+        if self.first_stage == "logit":
             return None
         try:
-            return stages.shortcut()
+            require(model, "--method finite-dependence")
+            return None if better_factored(model) else stages.shortcut()
         except InputError:
             return None

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from bayesddc.errors import InputError
-from bayesddc.estimators.first_stages.frequencies import model_free
 from bayesddc.estimators.full import Exact
+from bayesddc.estimators.kinds import kind_of
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.adjustment import Adjustment
 from bayesddc.likelihood.criterion import Criterion
@@ -65,18 +63,11 @@ class Constrained(Exact):
         adjustment: Adjustment | None,
     ) -> Likelihood:
         """The likelihood with a residual in each state where a unit may have been."""
-        model, counts = criterion.model, criterion.pooling.choices
+        model = criterion.model
         if isinstance(self.tolerance, str):
             tolerance = model.parameters.entries["tolerance"].term
         else:
             tolerance = Term.full(1, self.tolerance or DEFAULT_TOLERANCE)
-        states = np.flatnonzero(model.layout.totals(counts))
-        if model.latent:  # no state has counts of its own, and all types get the same axes
-            states, counts = np.arange(model.space.size), np.zeros(len(counts))
-            guess = 1 / model.state_totals(np.ones(len(counts)))
-        elif model.is_game:  # so that the residuals mean the same on every branch
-            guess = model_free("logit", 1, model, counts).probabilities
-        else:
-            guess = np.exp(criterion.solver.require(anchor).log_p)
-        residuals = Residuals.around(model, tolerance, states, counts, guess)
+        axes = kind_of(model).residual_axes(criterion, anchor)
+        residuals = Residuals.around(model, tolerance, axes.states, axes.counts, axes.probabilities)
         return Likelihood(criterion, anchor, units, residuals=residuals)

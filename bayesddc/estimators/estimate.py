@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,46 +12,16 @@ from bayesddc.errors import Note, counted, warning_keys
 from bayesddc.estimators.discount_profile import DiscountProfile
 
 
-class SimulationError(NamedTuple):
-    """What forward simulation used, and its standard error and its bias in each entry of θ."""
-
-    paths: int
-    degree: int
-    error: list[float]
-    bias: list[float]
-
-    def to_frame(self, names: Sequence[str]) -> pd.DataFrame:
-        """The error and the bias, with a row for each parameter."""
-        columns = {"simulation_error": self.error, "simulation_bias": self.bias}
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
-
-    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
-        """The key ``simulation`` of a result's JSON."""
-        return {
-            "paths": self.paths,
-            "degree": self.degree,
-            "error": dict(zip(names, self.error, strict=True)),
-            "bias": dict(zip(names, self.bias, strict=True)),
-        }
-
-
 @dataclass(frozen=True)
 class Details:
     """What an estimator tells of its own work. ``names`` below are those of the entries of θ."""
 
     periods_ahead: int | None = None  # under finite dependence
     npl_radius: float | None = None  # of a game's NPL mapping, after the first step
-    simulation: SimulationError | None = None
-
-    @classmethod
-    def restored(cls, about: Mapping[str, Any]) -> Self:
-        """The details that a saved fit holds."""
-        simulation = about.get("simulation")
-        return cls(about.get("ahead"), simulation=simulation and SimulationError(*simulation))
 
     def stored(self) -> dict[str, Any]:
         """The keys under which a fit saves them."""
-        return {"ahead": self.periods_ahead, "simulation": self.simulation}
+        return {"ahead": self.periods_ahead, "simulation": None}
 
     def in_words(self, method: str) -> str:
         """A method's name, with how far it looks ahead if it uses finite dependence."""
@@ -61,19 +31,58 @@ class Details:
 
     def tables(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
         """Tables by title, each with a row for each parameter."""
-        return {"Forward simulation": self.simulation.to_frame(names)} if self.simulation else {}
+        return {}
 
     def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
         """The keys that they add to the JSON of a fit or of an estimate."""
-        return {"simulation": self.simulation.to_dict(names)} if self.simulation else {}
+        return {}
 
     def record(self, names: Sequence[str]) -> dict[str, str]:
         """The lines that they add to a report's record."""
-        if self.simulation is None:
-            return {}
-        rows = zip(names, self.simulation.error, self.simulation.bias, strict=True)
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationDetails(Details):
+    """What forward simulation used, and its standard error and its bias in each entry of θ."""
+
+    paths: int
+    degree: int
+    error: list[float]
+    bias: list[float]
+
+    def stored(self) -> dict[str, Any]:
+        """The keys under which a fit saves them."""
+        return super().stored() | {"simulation": [self.paths, self.degree, self.error, self.bias]}
+
+    def tables(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+        """The error and the bias, with a row for each parameter."""
+        columns = {"simulation_error": self.error, "simulation_bias": self.bias}
+        return {"Forward simulation": pd.DataFrame(columns, pd.Index(names, name="parameter"))}
+
+    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+        """The key ``simulation`` of a result's JSON."""
+        simulation = {
+            "paths": self.paths,
+            "degree": self.degree,
+            "error": dict(zip(names, self.error, strict=True)),
+            "bias": dict(zip(names, self.bias, strict=True)),
+        }
+        return {"simulation": simulation}
+
+    def record(self, names: Sequence[str]) -> dict[str, str]:
+        """A line with each parameter's error and bias."""
+        rows = zip(names, self.error, self.bias, strict=True)
         words = "; ".join(f"{name}: {error:.2g} ({bias:.2g})" for name, error, bias in rows)
         return {"Simulation error (and bias)": words}
+
+
+def restored_details(about: Mapping[str, Any]) -> Details:
+    """The details that a saved fit holds."""
+    if not about.get("simulation"):
+        return Details(about.get("ahead"))
+    paths, degree, error, bias = about["simulation"]
+    return SimulationDetails(paths=paths, degree=degree, error=error, bias=bias)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -133,6 +133,10 @@ class Estimator(ABC):
     def restore(self, model: Primitives, rows: Rows, arrays: Mapping[str, Any]) -> Criterion:
         """The criterion of a saved fit, with no step taken again."""
 
+    def branches(self, criterion: Criterion) -> tuple[Criterion, ...]:
+        """For the method's criterion of a game, the exact likelihood on each branch in play."""
+        return criterion.branches
+
     def stability(self, criterion: Criterion, x: Floats) -> Stability:
         """What to know of a game's equilibrium at an estimate."""
         return Stability()

@@ -19,6 +19,7 @@ from bayesddc.errors import InputError
 from bayesddc.estimators.estimate import Details
 from bayesddc.estimators.estimator import Arrays, Prepared, require_known
 from bayesddc.estimators.first_stages.frequencies import FirstStage
+from bayesddc.estimators.kinds import observed_kind_of
 from bayesddc.estimators.pseudo.sandwich import Linearised
 from bayesddc.estimators.two_step import TwoStep
 from bayesddc.kernels.jit import Floats, Indices
@@ -26,6 +27,7 @@ from bayesddc.likelihood.adjustment import Adjustment
 from bayesddc.likelihood.criterion import Criterion, Errors, Scores
 from bayesddc.likelihood.derivatives import Derivatives
 from bayesddc.likelihood.evidence.blocks import Prediction
+from bayesddc.likelihood.pooling.pool import pool
 from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.language.term import Tensor
 from bayesddc.model.primitives import Primitives
@@ -147,7 +149,9 @@ class MinimumDistance(TwoStep):
         require_known("weighting", self.weighting or "optimal", WEIGHTINGS)
 
     def _prepare(self, model: Primitives, rows: Rows, penalised: bool) -> Prepared:
-        stages = self.count_stages(model, rows, penalised)
+        exact = Criterion.exact(model, pool(rows, model))
+        kind = observed_kind_of(model)
+        stages = kind.stages(exact, self.first_stage, self.logit_degree, penalised)
         stage, two_step = stages.stage, stages.two_step
         unweighted = Distance.of(two_step, np.ones(1))
         size = len(unweighted.places)

@@ -7,20 +7,22 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesddc.data.panel import Panel
+from bayesddc.data.panel import Panel, Rows
 from bayesddc.errors import InputError, ModelError, Note
 from bayesddc.estimators.estimate import Details
 from bayesddc.estimators.estimator import Estimator
-from bayesddc.estimators.full import located
+from bayesddc.estimators.kinds import kind_of
 from bayesddc.inference.arviz_data import Pointwise
-from bayesddc.inference.branches import rebuilt, with_draws
+from bayesddc.inference.branches import with_draws
 from bayesddc.inference.samplers.density import Compiler
-from bayesddc.inference.samplers.runs import Settings
+from bayesddc.inference.samplers.runs import Draws, Settings
 from bayesddc.inference.sampling import draw
 from bayesddc.inference.search.information import information
 from bayesddc.inference.search.multistart import optima
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.criterion import Criterion
+from bayesddc.likelihood.pooling.pool import pool
+from bayesddc.likelihood.posterior_model import Likelihood
 from bayesddc.model.primitives import Primitives
 
 
@@ -50,29 +52,60 @@ class Estimated(Pointwise):
 
     @cached_property
     def _branches(self) -> tuple[Criterion, ...]:
-        """A game's exact likelihood on each branch; after a pseudo-likelihood, on the best one."""
-        criterion = self.likelihood.criterion
-        if criterion.branches:
-            return criterion.branches
-        return (located(Criterion.exact(criterion.model, criterion.pooling), penalised=True),)
+        return self.estimator.branches(self.likelihood.criterion)
 
     def played(self, model: Primitives) -> Played:
         """The draws of a model's own parameters, which come first, each with its equilibrium."""
-        if not self.estimator.solves_model:
-            raise InputError(
-                "Forward simulation never solves the model, and this needs it solved. If the "
-                "states can be listed, fit by 'ccp' or 'full'."
-            )
         model = self.likelihood.criterion.pooling.with_population(model)
-        size, models = len(model.parameters.names), [model]
-        if model.is_game:
-            branches = [criterion.branch for criterion in self._branches]
-            models = [rebuilt(model, branch.anchor[:size], branch.index) for branch in branches]
+        models = kind_of(model).playing(model, lambda: self._branches)
+        size = len(model.parameters.names)
         theta = self.draws.theta[..., :size].reshape(self.labels.size, size)
         if self.draws.indices is not None:
             indices = self.draws.indices.reshape(len(theta), -1)
             models = [with_draws(on_branch, theta, indices) for on_branch in models]
         return Played(np.ascontiguousarray(theta), models, self.labels.ravel())
+
+    def identifying(self, model: Primitives, rows: Rows) -> tuple[Criterion, Floats]:
+        """The criterion that says what is identified in a model, and a θ near the posterior.
+
+        It is the exact likelihood, without any parameter that the method added.
+        """
+        playing = self.played(model).models[0]
+        theta = playing.branch.anchor if playing.branch else self.likelihood.anchor
+        return Criterion.exact(playing, pool(rows, model)), theta
+
+    def require_comparable(self, name: str) -> None:
+        """Refuse a fit, called ``name``, whose score by cross-validation would mean nothing."""
+
+
+class Unsolved(Estimated):
+    """The draws of a method that never solves the model."""
+
+    def played(self, model: Primitives) -> Played:
+        """Refuse, since nothing says what would be chosen beyond the observed states."""
+        raise InputError(
+            "Forward simulation never solves the model, and this needs it solved. If the states "
+            "can be listed, fit by 'ccp' or 'full'."
+        )
+
+    def identifying(self, model: Primitives, rows: Rows) -> tuple[Criterion, Floats]:
+        """The method's own criterion, and a θ near the posterior."""
+        return self.likelihood.criterion, self.likelihood.anchor
+
+    def require_comparable(self, name: str) -> None:
+        """Refuse the fit, which is called ``name``."""
+        raise InputError(
+            f"The fit '{name}' is by forward simulation, whose noise would enter its score. "
+            "Fit by the method 'full'."
+        )
+
+
+def estimated_by(
+    estimator: Estimator, likelihood: Likelihood, draws: Draws, details: Details
+) -> Estimated:
+    """An estimator's likelihood and draws as one record."""
+    record = Estimated if estimator.solves_model else Unsolved
+    return record(likelihood, draws, estimator, details)
 
 
 def sample(
@@ -98,7 +131,7 @@ def sample(
     if likelihood.adjustment:
         notes += _adjustment_warning(model, draws.theta)
     notes += estimator.posterior_warnings(criterion, x)
-    return Estimated(likelihood, draws, estimator, details), notes
+    return estimated_by(estimator, likelihood, draws, details), notes
 
 
 def _refuse_improper(criterion: Criterion, x: Floats) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from bayesddc.data.panel import Rows
@@ -13,16 +12,11 @@ from bayesddc.estimators.estimator import (
     Estimator,
     Prepared,
     Stability,
-    best_point,
     require_known,
 )
-from bayesddc.estimators.pseudo.counts import CountStages
-from bayesddc.estimators.pseudo.fragility import fragility
-from bayesddc.estimators.pseudo.games import GameStages
-from bayesddc.estimators.pseudo.latent import LatentGameStages, LatentStages
+from bayesddc.estimators.kinds import kind_of
 from bayesddc.estimators.pseudo.lookahead import Shortcut, static_choices
 from bayesddc.estimators.pseudo.stages import Stages
-from bayesddc.estimators.stability import stability_at
 from bayesddc.kernels.jit import Floats
 from bayesddc.likelihood.criterion import Criterion
 from bayesddc.likelihood.pooling.pool import pool
@@ -66,22 +60,9 @@ class TwoStep(WithFirstStage):
     """A pseudo-likelihood in the model's own states."""
 
     def stages(self, model: Primitives, rows: Rows, penalised: bool) -> Stages:
-        """The panel with its first stage. This is where the kind of model is looked at."""
-        if model.latent:
-            kind = LatentGameStages if model.is_game else LatentStages
-            criterion = Criterion.exact(model, pool(rows, model))
-            return kind(criterion, self.first_stage, self.logit_degree, penalised)
-        return self.count_stages(model, rows, penalised)
-
-    def count_stages(self, model: Primitives, rows: Rows, penalised: bool) -> CountStages:
-        """The ``stages`` of a model whose states are all seen."""
-        criterion, maximise = (
-            Criterion.exact(model, pool(rows, model)),
-            partial(best_point, penalised),
-        )
-        if model.is_game:
-            return GameStages(criterion, maximise, self.first_stage, self.logit_degree, penalised)
-        return CountStages(criterion, maximise, self.first_stage, self.logit_degree)
+        """The panel with its first stage."""
+        exact = Criterion.exact(model, pool(rows, model))
+        return kind_of(model).stages(exact, self.first_stage, self.logit_degree, penalised)
 
     def restore(self, model: Primitives, rows: Rows, arrays: Mapping[str, Any]) -> Criterion:
         """The pseudo-likelihood at the saved beliefs, or of the saved choice values."""
@@ -91,13 +72,18 @@ class TwoStep(WithFirstStage):
         choice_values = linear_term(arrays["choice_offset"], arrays["choice_slope"])
         return replace(criterion, choice_model=static_choices(criterion.model, choice_values))
 
+    def branches(self, criterion: Criterion) -> tuple[Criterion, ...]:
+        """A game's exact likelihood on its best branch, since a pseudo-likelihood follows none."""
+        exact = Criterion.exact(criterion.model, criterion.pooling)
+        return (kind_of(exact.model).located(exact, penalised=True),)
+
     def stability(self, criterion: Criterion, x: Floats) -> Stability:
         """What to know of a game's best response at an estimate."""
-        return stability_at(criterion, x)
+        return kind_of(criterion.model).stability(criterion, x)
 
     def posterior_warnings(self, criterion: Criterion, x: Floats) -> list[Note]:
         """A warning if a game's identification may rest on noise in the first stage."""
-        return fragility(criterion, x)
+        return kind_of(criterion.model).fragility(criterion, x)
 
 
 def by_shortcut(shortcut: Shortcut) -> Prepared:

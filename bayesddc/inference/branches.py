@@ -37,9 +37,8 @@ def rebuilt(model: Primitives, anchor: Floats, indices: Floats) -> Primitives:
 
 def with_draws(model: Primitives, theta: Floats, indices: Floats) -> Primitives:
     """A model on a branch, which at each of some draws of θ has the equilibrium that was drawn."""
-    assert model.branch is not None
     drawn = {draw.tobytes(): index for draw, index in zip(theta, indices, strict=True)}
-    return replace(model, branch=replace(model.branch, drawn=drawn))
+    return replace(model, branch=replace(model.followed_branch, drawn=drawn))
 
 
 def perturbed_frequencies(
@@ -77,18 +76,18 @@ def neighbours(
 
 def other_branch_warning(criterion: Criterion) -> list[Note]:
     """A warning if another branch fits nearly as well as the best."""
-    if not criterion.other_branches:
-        return []
-    other, admissible = criterion.other_branches[0], criterion.admissible
-    value = other.value(other.branch_anchor)
-    if not value > criterion.value(criterion.branch_anchor) - 3:
-        return []
-    where = admissible.parameters.at(admissible.theta(other.branch_anchor)) or "the same values"
-    text = (
-        f"Another equilibrium fits nearly as well (log-likelihood {value:.4f}), at {where}. These "
-        "results ignore it, so take intervals from fit, which weighs both."
-    )
-    return [Note("other_equilibrium", text)]
+    admissible = criterion.admissible
+    for other in criterion.other_branches:
+        value = other.value(other.branch_anchor)
+        if value > criterion.value(criterion.branch_anchor) - 3:
+            theta = admissible.theta(other.branch_anchor)
+            where = admissible.parameters.at(theta) or "the same values"
+            text = (
+                f"Another equilibrium fits nearly as well (log-likelihood {value:.4f}), at "
+                f"{where}. These results ignore it, so take intervals from fit, which weighs both."
+            )
+            return [Note("other_equilibrium", text)]
+    return []
 
 
 def meets_other_equilibria(branch: Criterion, draws: Floats, rng: np.random.Generator) -> bool:

@@ -21,8 +21,6 @@ def natural_units(criterion: Criterion, x: Floats) -> Floats:
 def by_type(model: Primitives) -> Indices:
     """The entries of θ that each type has one of, a row for each type. Its weight comes last."""
     columns = [np.empty((model.types, 0), int)]
-    if not (model.latent and model.latent.typed):
-        return columns[0]
     for parameter, places in model.parameters:
         axes = [name.strip() for name in (parameter.over or "").split(",")]
         if "type" in axes and parameter.grid:
@@ -33,7 +31,7 @@ def by_type(model: Primitives) -> Indices:
             rows = types_first.reshape(model.types, -1)
             columns.append(rows[:, (rows >= 0).all(axis=0)])
     table = np.hstack(columns)
-    is_weight = np.isin(table[0], list(model.latent.reads))
+    is_weight = np.isin(table[0], list(model.share_reads))
     return table[:, np.argsort(is_weight, kind="stable")]
 
 
@@ -97,6 +95,10 @@ class Labels:
             if parameter.prior and np.isin(places, self.places).any():
                 logs += parameter.prior.log_density(parameter.free, points[:, places])
         return bool(np.allclose(logs, logs[0], rtol=1e-10, atol=1e-7))
+
+    def symmetric(self, criterion: Criterion, theta: Floats) -> bool:
+        """Whether the criterion itself stays the same, which a first stage by type would break."""
+        return criterion.choice_model.is_exact and self.interchangeable(criterion, theta)
 
     def ascending(self, theta: Floats) -> Indices:
         """The order in which the first parameter by type rises."""

@@ -6,7 +6,7 @@ types are variables (``Gibbs``) or no one branch of equilibria holds the posteri
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from bayesddc.inference.diagnostics import (
     sampler_notes,
 )
 from bayesddc.inference.relabel import Labels, natural_units
-from bayesddc.inference.samplers.density import Compiler
+from bayesddc.inference.samplers.density import Compiler, Density
 from bayesddc.inference.samplers.gibbs import Gibbs
 from bayesddc.inference.samplers.over_branches import OverEquilibria
 from bayesddc.inference.samplers.runs import DEFAULT_SAMPLER, Draws, Run, Settings
@@ -53,10 +53,12 @@ def draw(
     admissible = criterion.admissible
     n = len(admissible.kept)
     compiler = compiler or compiler_for(settings.sampler, shared=False)
+    route = _ByGibbs if likelihood.has_type_variables else _ByNamedSampler
+    sampler = route(settings, extend, compiler)
     if likelihood.model.branch:
-        likelihood, run, indices = _draw_game(likelihood, settings, extend, compiler)
+        likelihood, run, indices = _draw_game(likelihood, sampler)
     else:
-        run = _draw_by_density(likelihood, settings, extend, compiler)
+        run = sampler.draw(likelihood)
         indices = None
     x = run.points[..., :n]
     theta = admissible.theta_of(x)
@@ -70,33 +72,65 @@ def draw(
     return likelihood, Draws(theta, run.points[..., n:], run.statistics, indices, run.types), notes
 
 
-def _draw_by_density(
-    likelihood: Likelihood, settings: Settings, extend: bool, compiler: Compiler
-) -> Run:
-    """Compile the likelihood's PyMC model, and sample it."""
-    sampler = sampler_named(settings.sampler)
-    if likelihood.has_type_variables and not sampler.allows_gibbs:
-        raise InputError(
-            f"The sampler '{settings.sampler}' cannot keep each unit's type as a variable. Use "
-            f"types = 'marginal', or the sampler '{DEFAULT_SAMPLER}'."
-        )
-    admissible = likelihood.model.admissible
-    start = likelihood.anchor[admissible.kept]
-    density = compiler(likelihood.pymc_model(compiler.shared), admissible)
-    curvature = Penalised(likelihood.criterion).derivatives(start, False).curvature
-    relabel = partial(relabelled, likelihood)
-    if likelihood.has_type_variables:
+@dataclass(frozen=True)
+class _ByNamedSampler:
+    """The sampler that the settings name, on a likelihood's PyMC model."""
+
+    settings: Settings
+    extend: bool
+    compiler: Compiler
+
+    def _compiled(self, likelihood: Likelihood) -> tuple[Density, Floats, Floats]:
+        """The density, the coordinates of the anchor, and about the curvature there."""
+        admissible = likelihood.model.admissible
+        start = likelihood.anchor[admissible.kept]
+        density = self.compiler(likelihood.pymc_model(self.compiler.shared), admissible)
+        return density, start, Penalised(likelihood.criterion).derivatives(start, False).curvature
+
+    def draw(self, likelihood: Likelihood) -> Run:
+        """Compile the likelihood's PyMC model, and sample it."""
+        admissible = likelihood.model.admissible
+        density, start, curvature = self._compiled(likelihood)
+        linear = list(likelihood.criterion.choice_model.linear)
+        nonlinear = np.flatnonzero(~np.isin(admissible.kept, linear))
+        relabel = partial(relabelled, likelihood)
+        target = Target.around(density, admissible, start, curvature, nonlinear, relabel)
+        return sampler_named(self.settings.sampler).sample(target, self.settings, self.extend)
+
+    def require_stand_in(self) -> None:
+        """Refuse, unless ``OverEquilibria`` may take over where one branch is not enough."""
+        name = self.settings.sampler
+        if not sampler_named(name).allows_several_equilibria:
+            raise InputError(
+                f"The sampler '{name}' follows one equilibrium, but several fit these data, or it "
+                f"folds nearby. Use the sampler '{DEFAULT_SAMPLER}', which weighs them, or the "
+                "method 'ccp'."
+            )
+
+
+class _ByGibbs(_ByNamedSampler):
+    """Gibbs steps, for a likelihood that has each unit's type as a variable."""
+
+    def draw(self, likelihood: Likelihood) -> Run:
+        if not sampler_named(self.settings.sampler).allows_gibbs:
+            raise InputError(
+                f"The sampler '{self.settings.sampler}' cannot keep each unit's type as a "
+                f"variable. Use types = 'marginal', or the sampler '{DEFAULT_SAMPLER}'."
+            )
+        density, _, curvature = self._compiled(likelihood)
         gibbs = Gibbs(likelihood)
-        return gibbs.sample(gibbs.target(density, curvature, relabel), settings, extend)
-    nonlinear = np.flatnonzero(
-        ~np.isin(admissible.kept, list(likelihood.criterion.choice_model.linear))
-    )
-    target = Target.around(density, admissible, start, curvature, nonlinear, relabel)
-    return sampler.sample(target, settings, extend)
+        target = gibbs.target(density, curvature, partial(relabelled, likelihood))
+        return gibbs.sample(target, self.settings, self.extend)
+
+    def require_stand_in(self) -> None:
+        raise InputError(
+            "'gibbs' follows one equilibrium, but several fit these data, or it folds nearby. Use "
+            "types = 'marginal', which weighs them and draws each unit's type too."
+        )
 
 
 def _draw_game(
-    likelihood: Likelihood, settings: Settings, extend: bool, compiler: Compiler
+    likelihood: Likelihood, sampler: _ByNamedSampler
 ) -> tuple[Likelihood, Run, Floats | None]:
     """Sample on one branch if it holds the posterior, and otherwise over all equilibria.
 
@@ -105,21 +139,11 @@ def _draw_game(
     criterion, single = weighty_branches(likelihood.criterion)
     likelihood = replace(likelihood, criterion=criterion)
     if single:
-        run = _draw_by_density(likelihood, settings, extend, compiler)
-        if run.partial or _stayed_on_branch(criterion, run, settings.seed):
+        run = sampler.draw(likelihood)
+        if run.partial or _stayed_on_branch(criterion, run, sampler.settings.seed):
             return likelihood, run, None
-    if likelihood.has_type_variables:
-        raise InputError(
-            "'gibbs' follows one equilibrium, but several fit these data, or it folds nearby. Use "
-            "types = 'marginal', which weighs them and draws each unit's type too."
-        )
-    if not sampler_named(settings.sampler).allows_several_equilibria:
-        raise InputError(
-            f"The sampler '{settings.sampler}' follows one equilibrium, but several fit these "
-            f"data, or it folds nearby. Use the sampler '{DEFAULT_SAMPLER}', which weighs them, or "
-            "the method 'ccp'."
-        )
-    run = OverEquilibria().sample(likelihood, settings, extend)
+    sampler.require_stand_in()
+    run = OverEquilibria().sample(likelihood, sampler.settings, sampler.extend)
     return replace(likelihood.on(run.criterion), criterion=run.criterion), run, run.indices
 
 
@@ -137,18 +161,17 @@ def relabelled(likelihood: Likelihood, run: Run) -> Run:
     """A run's draws under one labelling, if the types could have traded labels."""
     model, criterion, anchor = likelihood.model, likelihood.criterion, likelihood.anchor
     labels = Labels.of(model)
-    if not (criterion.choice_model.is_exact and labels.interchangeable(criterion, anchor)):
+    if not labels.symmetric(criterion, anchor):
         return run
     kept = model.admissible.kept
     x, z = np.hsplit(run.points.reshape(-1, run.points.shape[-1]), [len(kept)])
     theta = model.admissible.theta_of(x)
     orders = labels.aligning(theta, anchor, natural_units(criterion, anchor[kept]))
     x = np.array([labels.moved(*pair) for pair in zip(theta, orders, strict=True)])[:, kept]
-    if model.is_game:
-        reordered = np.flatnonzero((np.diff(orders) < 0).any(axis=1))
-        for k in reordered[:: len(x) // 50 + 1]:
-            if not np.isclose(criterion.value(x[k]), criterion.value(theta[k, kept])):
-                return run  # the types play different equilibria, which tells them apart
+    reordered = np.flatnonzero((np.diff(orders) < 0).any(axis=1))
+    for k in reordered[:: len(x) // 50 + 1]:
+        if not np.isclose(criterion.value(x[k]), criterion.value(theta[k, kept])):
+            return run  # as where the types play different equilibria, which tells them apart
     types = run.types
     if types is not None:
         new_labels = np.argsort(orders).astype(types.dtype).reshape(*types.shape[:2], -1)

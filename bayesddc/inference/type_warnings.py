@@ -75,7 +75,7 @@ def type_warnings(criterion: Criterion, x: Floats) -> list[Note]:
     least = max(_LEAST_SHARE * sizes.sum() / max(types / 4, 1), _FEWEST_UNITS)
     least = min(least, sizes.mean() / 4)
     empty = np.flatnonzero(sizes < least)
-    if len(empty) and histories.layout.latent.reads:
+    if len(empty) and criterion.model.share_reads:
         text = (
             f"Type {listing(map(str, empty))} comes out all but empty, with "
             f"{sizes[empty].sum():.2g} of the {sizes.sum():,.0f} units. Its parameters rest on the "

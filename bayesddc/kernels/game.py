@@ -327,16 +327,17 @@ def respond(
         )
         for m in range(pairs):
             q[choice[m]] += others[m] * problem.payoffs[m]
-    for m in range(pairs - pairs if len(layout.rival_choices) else pairs):
-        before = after = 1.0
-        for k in range(m * n, m * n + n):
-            others[k] = before
-            before *= belief[choice[k]]
-        for i in range(n):
-            k = m * n + n - one - i
-            others[k] *= after
-            after *= belief[choice[k]]
-            q[choice[k]] += others[k] * problem.payoffs[k]
+    else:
+        for m in range(pairs):
+            before = after = 1.0
+            for k in range(m * n, m * n + n):
+                others[k] = before
+                before *= belief[choice[k]]
+            for i in range(n):
+                k = m * n + n - one - i
+                others[k] *= after
+                after *= belief[choice[k]]
+                q[choice[k]] += others[k] * problem.payoffs[k]
     size, zeros = np.uint64(lu.factor_size(shape)), work.spare[:states]
     clear(zeros)
     for i in range(one if shared else n):

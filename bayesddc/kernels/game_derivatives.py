@@ -139,12 +139,13 @@ def _push(
         rival_choices.add_changes(
             layout.rival_choices, layout.first, work.room, dq, d_log, len(dz) < 0
         )
-    for m in range(pairs - pairs if len(layout.rival_choices) else pairs):
-        total = 0.0
-        for k in range(m * n, m * n + n):
-            total += d_log[layout.choice[k]]
-        for k in range(m * n, m * n + n):
-            dq[layout.choice[k]] += work.worth[k] * (total - d_log[layout.choice[k]])
+    else:
+        for m in range(pairs):
+            total = 0.0
+            for k in range(m * n, m * n + n):
+                total += d_log[layout.choice[k]]
+            for k in range(m * n, m * n + n):
+                dq[layout.choice[k]] += work.worth[k] * (total - d_log[layout.choice[k]])
     _spread(shape, layout, problem, work, dq, dv)
 
 

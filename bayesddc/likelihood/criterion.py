@@ -13,7 +13,7 @@ from bayesddc.likelihood.evidence.blocks import Prediction, PredictionJacobian
 from bayesddc.likelihood.pooling.counts import Counts
 from bayesddc.likelihood.pooling.pooling import Pooling
 from bayesddc.model.parameters.admissible import Admissible
-from bayesddc.model.primitives import Branch, Primitives
+from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.base import Solved, Solver
 from bayesddc.solvers.choice_models import BestResponse, ChoiceModel, FixedPoint, NoChoices
 from bayesddc.solvers.solver import solver_for
@@ -95,15 +95,9 @@ class Criterion:
         return (self, *self.other_branches) if self.model.branch else ()
 
     @property
-    def branch(self) -> Branch:
-        """The branch of a criterion that is known to follow one."""
-        assert self.model.branch is not None
-        return self.model.branch
-
-    @property
     def branch_anchor(self) -> Floats:
-        """The coordinates x at which that branch is known."""
-        return self.branch.anchor[self.admissible.kept]
+        """The coordinates x at which the branch that the criterion follows is known."""
+        return self.model.followed_branch.anchor[self.admissible.kept]
 
     def on(self, model: Primitives) -> Self:
         """The exact likelihood of these data on the branch that a model follows, by itself."""

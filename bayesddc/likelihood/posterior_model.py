@@ -38,6 +38,7 @@ class Likelihood:
 
     # Whether each unit's type is a variable of the PyMC model.
     has_type_variables: ClassVar[bool] = False
+    features: ClassVar[tuple[str, ...]] = ()  # its rows in the table of capabilities
 
     criterion: Criterion
     anchor: Floats
@@ -192,6 +193,7 @@ class TypesLikelihood(Likelihood):
     """The same posterior, with each unit's type as a categorical variable and not summed out."""
 
     has_type_variables = True
+    features = ("fit --types gibbs",)
 
     def _observe(self, name: str, prediction: Prediction, pooled: bool) -> Tensor:
         """Add each unit's type, and its history's log-probability given that."""

@@ -109,6 +109,22 @@ class Primitives:
         return self.latent.traits if self.latent else ()
 
     @property
+    def share_reads(self) -> frozenset[int]:
+        """The entries of θ that set the types' shares, or the hidden states' first values."""
+        return self.latent.reads if self.latent else frozenset()
+
+    @property
+    def followed_branch(self) -> Branch:
+        """The ``branch`` of a game that must be on one."""
+        if self.branch is None:
+            raise ValueError("Say which equilibrium is meant, by putting the game on a branch.")
+        return self.branch
+
+    def ends_after(self, actions: Indices) -> Mask:
+        """Whether each of the data's actions is final. A market goes on when a player leaves."""
+        return np.zeros(len(actions), bool) if self.is_game else self.ends[actions]
+
+    @property
     def endless(self) -> bool:
         """Whether something follows every pair, for ever."""
         return not self.horizon and len(self.moving) == len(self.pairs)
@@ -217,7 +233,7 @@ class Primitives:
         means = [("measurements", name, "mean") for name in self.measurements]
         additive = {("payoffs",), ("terminal",), *means}
         # The log-odds of the types become a term only once there are data.
-        nonlinear = set(self.latent.reads if self.latent else ())
+        nonlinear = set(self.share_reads)
         for path, term in self.terms():
             if path not in additive:
                 nonlinear |= term.reads

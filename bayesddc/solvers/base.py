@@ -7,7 +7,7 @@ solve a *batch* of problems that have the model's pattern and any numbers: see `
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +28,8 @@ from bayesddc.solvers.solutions import SolutionGraph, Solved, SolvedBatch
 @dataclass(frozen=True, eq=False)
 class Solver(ABC):
     """From θ to choice probabilities, values and their derivatives. ``solver_for`` makes one."""
+
+    failure_class: ClassVar[type[ConvergenceError]] = ConvergenceError  # what a failed solve raises
 
     primitives: Primitives
 
@@ -79,8 +81,13 @@ class Solver(ABC):
         """A solve that must succeed."""
         solved = self.solve(theta, policy=policy)
         if solved.failure:
-            raise ConvergenceError(f"The model could not be solved: {solved.failure}.")
+            raise self.failure_class(f"The model could not be solved: {solved.failure}.")
         return solved
+
+    @property
+    def has_known_transitions(self) -> bool:
+        """Whether an action's law of motion depends on nothing that has to be estimated."""
+        return not self.primitives.free_laws
 
     def policy(self, probabilities: Floats) -> Floats:
         """Choice probabilities by pair, followed by each state's mean shock, as Ψ takes them."""

@@ -201,8 +201,7 @@ class Static(ChoiceModel):
     def linear(self) -> frozenset[int]:
         """All of θ but what the free laws and the types' shares read."""
         reads = [law.probabilities.reads for law in self.model.free_laws]
-        if self.model.latent:
-            reads.append(self.model.latent.reads)
+        reads.append(self.model.share_reads)
         return frozenset(range(len(self.model.parameters.names))).difference(*reads)
 
     @cached_property

@@ -76,9 +76,9 @@ def _index_sum(solver: GameSolver, found: list[Solved]) -> int:
 def _recombined(solver: GameSolver, found: list[Solved]) -> list[Solved]:
     """Each type plays its own equilibrium, so every combination of theirs is one too."""
     model = solver.primitives
-    if model.types == 1 or not found:
+    if not found:
         return found
-    types = model.space.places("type", model.pairs.states)
+    types = model.state_types[model.pairs.states % model.market.space.size]
     by_type = []
     for k in range(model.types):
         distinct: list[Floats] = []

@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse
 
+from bayesddc.errors import EquilibriumError
 from bayesddc.kernels import batch, equilibrium, game, game_derivatives
 from bayesddc.kernels.bellman import SOLVED, STATUS
 from bayesddc.kernels.jit import Floats, Indices, Rows
@@ -62,6 +63,8 @@ def _end_to_end(problems: Problem) -> Rows:
 @dataclass(frozen=True, eq=False)
 class GameSolver(CompiledSolver):
     """Follows the model's ``branch``, or else its ``origin``'s, or else finds any equilibrium."""
+
+    failure_class = EquilibriumError
 
     @cached_property
     def layout(self) -> game.GameLayout:
@@ -167,6 +170,11 @@ class GameSolver(CompiledSolver):
                 break
             solved = self.equilibrium_near(numbers, self.random_index(rng))
         return solved
+
+    @property
+    def has_known_transitions(self) -> bool:
+        """Never, since what follows an action depends on the rivals' choices."""
+        return False
 
     def policy(self, probabilities: Floats) -> Floats:
         """The indices of some probabilities. One of zero becomes one that no sum can notice."""
@@ -302,18 +310,13 @@ class GameSolver(CompiledSolver):
             inputs = NONE, policy, NONE, guide, transposed
             log_p, work = BestResponse(with_transitions)(packed, numbers, *inputs)
         else:
-            branch = self._branch()
+            branch = self.primitives.followed_branch
             if _FEWEST_GUIDED <= len(self.primitives.layout.later_pairs) <= _MOST_GUIDED:
                 inverse = np.linalg.pinv(self.newton_matrix(self.require(branch.anchor)))
                 guide, transposed = inverse.ravel(), inverse.T.ravel()
             inputs = branch.numbers, branch.index, self._guess(branch, theta), guide, transposed
             log_p, work = Equilibrium(with_transitions)(packed, numbers, *inputs)
         return SolutionGraph(log_p, GameValues(with_transitions)(packed, numbers, work, transposed))
-
-    def _branch(self) -> Branch:
-        if self.primitives.branch is None:
-            raise ValueError("Say which equilibrium is meant, by putting the game on a branch.")
-        return self.primitives.branch
 
     def _guess(self, branch: Branch, theta: Tensor) -> Tensor:
         """The indices by a Taylor expansion along a branch, with second derivatives if few."""
@@ -339,7 +342,7 @@ class GameSolver(CompiledSolver):
         if policies.shape[1]:
             return as_rows(NO_ROWS, policies)
         if near is None:
-            branch = self._branch()
+            branch = self.primitives.followed_branch
             return as_rows(branch.numbers[None], branch.index[None])
         indices = game.indices_in(near.work, near.log_p.shape[1]).copy()
         indices[near.statuses != SOLVED] = np.nan  # which leads to no equilibrium

@@ -110,8 +110,7 @@ def has_level(model: Primitives) -> bool:
 def better_factored(market: Primitives) -> bool:
     """Whether the laws should be applied one by one. If not, the joint matrix's LU is planned."""
     if market not in _FACTORED:
-        # Only the factored solver calls a family's own methods.
-        _FACTORED[market] = market.shocks.kernel_code is None or _too_large_for_lu(market)
+        _FACTORED[market] = _too_large_for_lu(market)
     return _FACTORED[market]
 
 

@@ -5,6 +5,7 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.ops.base import NO_ROWS, NONE
 from bayesddc.solvers.base import Solver
 from bayesddc.solvers.factored.solver import FactoredSolver
+from bayesddc.solvers.factored.uncompiled import UncompiledSolver
 from bayesddc.solvers.game import GameSolver
 from bayesddc.solvers.joint import better_factored
 from bayesddc.solvers.single_agent import SingleAgentSolver
@@ -30,4 +31,6 @@ def solver_for(primitives: Primitives) -> Solver:
     factored = better_factored(primitives.market)
     if primitives.is_game:
         return GameSolver(primitives)
+    if primitives.shocks.kernel_code is None:
+        return UncompiledSolver(primitives)
     return FactoredSolver(primitives) if factored else SingleAgentSolver(primitives)

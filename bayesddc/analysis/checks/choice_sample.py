@@ -51,7 +51,7 @@ class ChoiceSample(Sample):
     estimated: Callable[[], EstimatedSet] | None = None
 
     def __reduce__(self) -> Any:
-        return ChoiceSample, (self.model, self.panel, self.pointwise)  # all that a refit needs
+        return type(self), (self.model, self.panel, self.pointwise)  # all that a refit needs
 
     @property
     def admissible(self) -> Admissible:
@@ -75,8 +75,6 @@ class ChoiceSample(Sample):
 
     @cached_property
     def _outcome_draws(self) -> _OutcomeDraws:
-        if not self.pointwise.estimator.solves_model:
-            return _OutcomeDraws(1, [])
         outcomes = outcomes_of(self.played.models[0], changes_of(self.model))
         numbers = max(sum(len(outcome.labels) for outcome in outcomes), 1)
         wanted = int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_OUTCOME_DRAWS, _MOST_OUTCOME_DRAWS))
@@ -158,7 +156,7 @@ class ChoiceSample(Sample):
         primitives = estimator.extended(model)._primitives
         extend = settings.draws >= 1000
         estimated, notes = sample(primitives, self.panel, estimator, settings, extend, compiler)
-        refit = ChoiceSample(model, self.panel, estimated)
+        refit = type(self)(model, self.panel, estimated)
         refit.parts()  # an outcome that cannot be computed fails the refit here, and not the report
         return refit, notes
 
@@ -168,8 +166,6 @@ class ChoiceSample(Sample):
         ends = np.full((len(self.names), 2), np.nan)
         if not (self.geometry and self.geometry.flat):
             return bounded, ends
-        if not self.pointwise.estimator.solves_model:
-            return np.isin(self.names, self.geometry.unidentified), ends
 
         model = self.model._primitives
         quantities = of_parameters(model.parameters)
@@ -195,6 +191,19 @@ class ChoiceSample(Sample):
         ends[rows] = drawn_ends.mean(axis=0)
         notes += failures
         return bounded, ends
+
+
+class UnsolvedSample(ChoiceSample):
+    """The posterior of a method that never solves the model, and so gives no counterfactuals."""
+
+    @cached_property
+    def _outcome_draws(self) -> _OutcomeDraws:
+        return _OutcomeDraws(1, [])
+
+    def bounds(self, notes: list[Note]) -> tuple[Mask, Floats]:
+        """Which parameters are only bounded. Their bounds would need the model solved."""
+        unidentified = self.geometry.unidentified if self.geometry else ()
+        return np.isin(self.names, unidentified), np.full((len(self.names), 2), np.nan)
 
 
 def _row_name(kind: str, row: Mapping[Any, Any]) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc.analysis.checks.replicas import spells
 from bayesddc.data.moves import moves_of
 from bayesddc.data.panel import Panel, Rows
 from bayesddc.display.result import Displayed, Figure
@@ -19,7 +18,7 @@ from bayesddc.inference.arviz_data import to_arviz
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.evidence.rows import row_evidence
 from bayesddc.likelihood.pooling.histories import completed
-from bayesddc.likelihood.pooling.steps import informative_laws, sums_over_gaps
+from bayesddc.likelihood.pooling.steps import informative_laws
 from bayesddc.model.primitives import Primitives
 
 _MOST_POINTS = 100_000  # to which weighted rows are multiplied out, for ArviZ's stacking
@@ -46,15 +45,7 @@ class Contender(NamedTuple):
     @property
     def states_scored(self) -> set[str]:
         """In words, the states whose probability the score counts though no law leads to them."""
-        scored: set[str] = set()
-        if (latent := self.model.latent) is None:
-            return scored
-        rows = self.panel._rows
-        if latent.initial == "ergodic":
-            scored.add("each unit's first state")
-        if sums_over_gaps(self.model, latent) and len(spells(rows).starts) > len(rows.units):
-            scored.add("the state after a gap")
-        return scored
+        return self.pointwise.likelihood.criterion.pooling.states_scored(self.panel._rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,11 +180,7 @@ def _require_comparable(fits: Mapping[str, Contender]) -> list[Note]:
                 "without gaps."
             )
     for name, fit in fits.items():
-        if not fit.pointwise.estimator.solves_model:
-            raise InputError(
-                f"The fit '{name}' is by forward simulation, whose noise would enter its score. "
-                "Fit by the method 'full'."
-            )
+        fit.pointwise.require_comparable(name)
     pseudo = [name for name, fit in fits.items() if fit.pointwise.estimator.pseudo]
     if not pseudo:
         return []
@@ -268,11 +255,11 @@ def _scores(fit: Contender, loo: Any, known: Floats) -> _Scores:
         order = np.argsort(rows.units)
         return _Scores((scores + np.bincount(rows.unit, known))[order], np.ones(len(order)))
     order = _common_order(rows)
-    if likelihood.model.is_game:
+    counts = likelihood.criterion.pooling
+    if not counts.by_cell:
         _, distinct_row = rows.distinct()
         return _Scores(scores[distinct_row[order]], rows.weight[order])
 
-    counts = likelihood.criterion.pooling
     pairs = likelihood.model.pair_at[rows.state, rows.action]
     cells = [pairs[order]]
     repeats = [rows.weight[order]]

@@ -14,6 +14,7 @@ from bayesddc.data.panel import Rows
 from bayesddc.display.result import Displayed, Figure
 from bayesddc.errors import (
     ConvergenceError,
+    EquilibriumError,
     InputError,
     Note,
     counted,
@@ -163,9 +164,7 @@ def predictive(
     for theta, label in zip(draws.theta, draws.labels, strict=True):
         try:
             replica = replace(shape, model=draws.models[label]).draw(theta, rng)
-        except ConvergenceError:
-            if not shape.model.is_game:
-                raise
+        except EquilibriumError:
             continue  # the draw is beyond a fold of the data's branch
         simulated.append(summaries(as_seen(replica, shape.model)))
     notes = [*notes, *_simulation_notes(shape, len(draws.theta), len(simulated))]

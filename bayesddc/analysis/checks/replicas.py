@@ -184,10 +184,9 @@ class PanelShape:
             start = rows.time[first_rows]
             length = rows.time[last_rows] - start + 1
             gaps = Gaps.of(runs, rows.time, length)
-            if not model.is_game:
-                units_last_spell = np.append(np.diff(rows.unit[first_rows]) != 0, True)
-                ended = market.ends[rows.action[last_rows]] & units_last_spell
-                length = np.where(ended, rows.time.max() - start + 1, length)
+            units_last_spell = np.append(np.diff(rows.unit[first_rows]) != 0, True)
+            ended = model.ends_after(rows.action[last_rows]) & units_last_spell
+            length = np.where(ended, rows.time.max() - start + 1, length)
         if market.horizon:
             periods_left = market.horizon - market.full.places("t", rows.state[first_rows])
             length = np.minimum(length, periods_left)

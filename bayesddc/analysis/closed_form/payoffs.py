@@ -152,9 +152,9 @@ class Normalisation:
 
     def system(self, reading: Reading) -> _System:
         """βF and the factors of I - βF_l, which only free laws or rivals make differ by reading."""
-        if self.revealed.model.free_laws or self.revealed.model.is_game:
-            return self._factorised(reading)
-        return self._at_estimate
+        if self.revealed.solver.has_known_transitions:
+            return self._at_estimate
+        return self._factorised(reading)
 
     def _invert(self, reading: Reading, fixed: Floats, losses: Floats, terminal: Floats) -> Floats:
         """The payoffs u by pair, from c by state, σψ by pair, and the terminal values."""

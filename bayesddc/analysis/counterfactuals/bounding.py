@@ -85,10 +85,7 @@ class Bounding:
         causes = []
         if changed:
             causes.append(f"changes {' and '.join(dict.fromkeys(changed))}")
-        if self.estimated.model.latent:
-            causes.append("rests on types or hidden states that the histories do not pin down")
-        if not self.estimated.geometry.form.seen.all():
-            causes.append("involves states that the data never show")
+        causes += self.estimated.geometry.form.blind_spots()
         cause = " and ".join(causes) or "moves what the choices do not reveal"
         return f"{cause}, so its effect depends on what these data leave open: {unidentified}."
 

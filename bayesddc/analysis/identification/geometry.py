@@ -15,7 +15,7 @@ import scipy.linalg
 from bayesddc.analysis.identification.combinations import combinations, to_fix
 from bayesddc.analysis.identification.quantities import Quantities, of_parameters
 from bayesddc.analysis.identification.reduced_form import ReducedForm, directions_of, form_of
-from bayesddc.errors import ConvergenceError, Note, counted, listing
+from bayesddc.errors import EquilibriumError, Note, counted, listing
 from bayesddc.inference.search.flat_directions import Decomposition, constant_along
 from bayesddc.kernels.jit import Floats, Indices, Mask
 from bayesddc.likelihood.criterion import Criterion
@@ -79,9 +79,7 @@ class Geometry:
         for x, decomposition in zip(self.points, self.decompositions, strict=True):
             try:
                 gradients = quantities.at(self.form.admissible, x).gradients * self.units
-            except ConvergenceError:
-                if not self.form.model.is_game:
-                    raise
+            except EquilibriumError:
                 continue  # from this point a counterfactual's branch folds
             # The flat directions are known only to the rounding over the least singular value.
             sizes = decomposition.singular_values

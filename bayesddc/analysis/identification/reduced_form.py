@@ -102,6 +102,10 @@ class ReducedForm:
         """The set in which x may lie."""
         return self.model.admissible
 
+    def blind_spots(self) -> list[str]:
+        """Why these data may leave a counterfactual open, in words that follow its name."""
+        return [] if self.seen.all() else ["involves states that the data never show"]
+
     def at(self, x: Floats, start: Floats = NONE) -> Evaluated | None:
         """The reduced form at x, or None if the solve fails or a derivative is not finite."""
         theta = self.admissible.theta(x)
@@ -162,6 +166,11 @@ class HistoryForm(ReducedForm):
             row_evidence=pooling.row_evidence,
             criterion=criterion,
         )
+
+    def blind_spots(self) -> list[str]:
+        """Why these data may leave a counterfactual open, in words that follow its name."""
+        unseen = "rests on types or hidden states that the histories do not pin down"
+        return [unseen, *super().blind_spots()]
 
     def at(self, x: Floats, start: Floats = NONE) -> Evaluated | None:
         """The reduced form at x, or None if the solve fails or a derivative is not finite."""

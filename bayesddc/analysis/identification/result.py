@@ -260,10 +260,9 @@ def _outcome_verdicts(geometry: Geometry, change: Change) -> tuple[dict[str, boo
     theta = model.admissible.theta(geometry.points[0])
     scenarios = [scenario.on(model) for scenario in change.scenarios]
     folds = []
-    if model.is_game:
-        for scenario in scenarios:
-            choices = outcome(model, change, scenario, "choices")
-            folds += fold_notes(choices, theta, np.zeros(0, bool))
+    for scenario in scenarios:
+        choices = outcome(model, change, scenario, "choices")
+        folds += fold_notes(choices, theta, np.zeros(0, bool))
     verdicts = {}
     for kind in applicable(model, change, theta):
         outcomes = (outcome(model, change, scenario, kind) for scenario in scenarios)

@@ -16,7 +16,7 @@ from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
 from bayesddc.errors import ConvergenceError, Note, counted
 from bayesddc.estimators.full import Full
-from bayesddc.estimators.pseudo.fragility import fragility
+from bayesddc.estimators.kinds import kind_of
 from bayesddc.inference.branches import other_branch_warning
 from bayesddc.inference.relabel import Labels, natural_units
 from bayesddc.inference.search.information import information
@@ -53,7 +53,8 @@ class EstimatedSet:
         model.parameters.require_free()
         criterion, notes, _ = Full().prepare(model, panel, penalised=False)
         best, *other_optima = optima(criterion, penalised=False)
-        notes = [*notes, *other_branch_warning(criterion), *fragility(criterion, best.x)]
+        fragile = kind_of(model).fragility(criterion, best.x)
+        notes = [*notes, *other_branch_warning(criterion), *fragile]
         _require_maximum(model, criterion, best.x)
 
         geometry = geometry_of(criterion, best.x)

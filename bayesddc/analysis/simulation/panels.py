@@ -40,9 +40,7 @@ def simulate(
     traits = traits_of(model, units, initial)
     states = first_states(model, units, initial, rng)
     if model.latent:
-        given = set(space.by_copy(initial))
-        if not model.latent.long_run:
-            given |= set(model.latent.observed_space.grids)
+        given = set(space.by_copy(initial)) | model.latent.given_at_start
         log_p = (stepper_for(model) if changed else stepper).solved.log_p
         states = with_unseen(model, model.latent, NONE, log_p, states, traits, given, rng)
 

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats
 from bayesddc.solvers.chain import Chain
 from bayesddc.solvers.solver import NONE, Solved, Solver
@@ -38,7 +37,7 @@ class Behaviour:
         """Solve a model at θ, or raise an error that calls it by ``name``."""
         solved = solver.solve(theta, start)
         if solved.failure:
-            raise ConvergenceError(
+            raise solver.failure_class(
                 f"{name} cannot be solved at {solver.primitives.parameters.at(theta)}, which the "
                 f"data allow: {solved.failure}. Restrict the parameters to where it can."
             )

@@ -148,7 +148,7 @@ class Types:
 
 
 class _SeveralTypes(Types):
-    """Each type's outcome, and their average if the types' shares are known."""
+    """Each type's outcome alone, since the types' shares are not known."""
 
     states = ("type",)
 
@@ -156,10 +156,19 @@ class _SeveralTypes(Types):
         self.baseline = baseline
         self.latent = latent
 
-    @property
-    def _has_shares(self) -> bool:
-        """Whether the types' shares are known, which with ``log_odds`` takes a panel."""
-        return self.latent.log_odds is None or self.latent.population is not None
+    def _parts(self) -> list[int | str]:
+        return list(range(self.latent.count))
+
+    def labels(self, labels: pd.DataFrame) -> pd.DataFrame:
+        tables = [labels.assign(type=part)[["type", *labels]] for part in self._parts()]
+        return pd.concat(tables, ignore_index=True)
+
+    def split(self, behaviour: Behaviour, shares: Floats) -> list[Floats]:
+        return [shares * (self.baseline.state_types == k) for k in range(self.latent.count)]
+
+
+class _AveragedTypes(_SeveralTypes):
+    """Each type's outcome, and then their average."""
 
     def _shares(self, behaviour: Behaviour) -> Floats:
         """Each type's share of the baseline's units, by the weights of the model that is solved."""
@@ -172,30 +181,18 @@ class _SeveralTypes(Types):
         types = space.places("type", np.arange(space.size))
         return [np.flatnonzero(types == k) for k in range(self.latent.count)]
 
-    def labels(self, labels: pd.DataFrame) -> pd.DataFrame:
-        parts: list[int | str] = list(range(self.latent.count))
-        if self._has_shares:
-            parts.append(_OVERALL)
-        tables = [labels.assign(type=part)[["type", *labels]] for part in parts]
-        return pd.concat(tables, ignore_index=True)
+    def _parts(self) -> list[int | str]:
+        return [*super()._parts(), _OVERALL]
 
     def split(self, behaviour: Behaviour, shares: Floats) -> list[Floats]:
-        types = self.baseline.state_types
-        parts = [shares * (types == k) for k in range(self.latent.count)]
-        if self._has_shares:
-            parts.append(_product(np.take(self._shares(behaviour), types, axis=1), shares))
-        return parts
+        weights = np.take(self._shares(behaviour), self.baseline.state_types, axis=1)
+        return [*super().split(behaviour, shares), _product(weights, shares)]
 
     def state_labels(self, space: Space) -> pd.DataFrame:
-        labels = super().state_labels(space)
-        if not self._has_shares:
-            return labels
         overall = space.frame(self._states_by_type(space)[0]).assign(type=_OVERALL)
-        return pd.concat([labels, overall], ignore_index=True)
+        return pd.concat([super().state_labels(space), overall], ignore_index=True)
 
     def with_average(self, behaviour: Behaviour, space: Space, by_state: Floats) -> Floats:
-        if not self._has_shares:
-            return by_state
         by_type = by_state[:, np.array(self._states_by_type(space))]
         average = _product(self._shares(behaviour)[..., None], by_type).sum(axis=1)
         return np.hstack([by_state, average])
@@ -211,7 +208,8 @@ def _product(first: Floats, second: Floats) -> Floats:
 def types_for(baseline: Primitives) -> Types:
     """The split by type that suits a model."""
     if baseline.latent and baseline.types > 1:
-        return _SeveralTypes(baseline, baseline.latent)
+        split = _AveragedTypes if baseline.latent.has_known_shares else _SeveralTypes
+        return split(baseline, baseline.latent)
     return Types()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesddc.data.panel import Rows
 from bayesddc.errors import InputError, Note, check_count
-from bayesddc.estimators.estimate import Details, SimulationError
+from bayesddc.estimators.estimate import Details, SimulationDetails
 from bayesddc.estimators.estimator import Prepared, best_point, no_posterior
 from bayesddc.estimators.forward.deviations import Deviations, require_suitable
 from bayesddc.estimators.forward.paths import Paths
@@ -79,14 +79,14 @@ class Forward(WithFirstStage):
         errors = np.sqrt(np.abs(np.diag(admissible.basis @ covariance @ admissible.basis.T)))
         notes += simulation.warnings(noise, errors)
         notes += self._cross_check(simulation.criterion, x, errors, maximise)
-        used = SimulationError(
+        details = SimulationDetails(
             paths=BATCHES * int(simulation.paths.depth),
             degree=policy.degree,
             error=noise.error.tolist(),
             bias=noise.bias.tolist(),
         )
         criterion = replace(simulation.criterion, errors=sandwich)
-        return Prepared(criterion, notes, Details(simulation=used))
+        return Prepared(criterion, notes, details)
 
     def _simulated(
         self, paths: Paths, moves: Criterion | None, maximise: Maximiser

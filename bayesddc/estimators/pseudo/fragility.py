@@ -29,10 +29,10 @@ def _whitening(information: Floats) -> Floats:
 def fragility(criterion: Criterion, x: Floats) -> list[Note]:
     """A warning if noise in a game's beliefs could give a tenth of a direction's information.
 
-    A game's criterion must be on a branch, or be a best response. Other models get no warning.
+    The game's states must all be seen, and its criterion be on a branch or be a best response.
     """
     model, admissible = criterion.model, criterion.admissible
-    if not model.is_game or model.latent or not len(x):
+    if not len(x):
         return []
     solver, solved = game_solver(model), criterion.solve(admissible.theta(x))
     if solved.failure:

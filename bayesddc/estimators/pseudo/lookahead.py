@@ -64,7 +64,7 @@ def dependence_of(solver: Solver, counts: Floats, probabilities: Floats) -> tupl
     ``counts`` and the first stage's ``probabilities`` are by pair.
     """
     model = solver.primitives
-    only_shares = model.latent.reads - model.payoffs.reads if model.latent else ()
+    only_shares = model.share_reads - model.payoffs.reads
     if not 0 < len(model.linear) == len(model.parameters.names) - len(only_shares):
         raise InputError(
             "'finite-dependence' assumes that only payoffs are free, and that they are linear in "

@@ -80,7 +80,7 @@ def distinct_maxima(criterion: Criterion, penalised: bool, points: list[Floats])
     maxima = search(objective, admissible, points)
     best = admissible.theta(maxima[0].x)
     with np.errstate(all="ignore"):
-        symmetric = criterion.choice_model.is_exact and labels.interchangeable(criterion, best)
+        symmetric = labels.symmetric(criterion, best)
         if not symmetric:
             for order in labels.swaps:
                 start = admissible.inside(labels.moved(best, order)[admissible.kept], margin=0.001)
@@ -108,9 +108,10 @@ def with_types_in_order(best: Criterion, labels: Labels) -> Criterion:
     centre = labels.moved(centre, labels.ascending(centre))
     distinct: list[Criterion] = []
     for criterion in best.branches:
-        order = labels.nearest(criterion.branch.anchor, centre, units)
-        anchor = labels.moved(criterion.branch.anchor, order)
-        index = labels.moved_pairs(criterion.branch.index, order)
+        branch = criterion.model.followed_branch
+        order = labels.nearest(branch.anchor, centre, units)
+        anchor = labels.moved(branch.anchor, order)
+        index = labels.moved_pairs(branch.index, order)
         solutions = (other.solve(anchor) for other in distinct)
         known = (best.solver.indices(solved) for solved in solutions if not solved.failure)
         if not any(np.allclose(other, index, 1e-3, 1e-3) for other in known):

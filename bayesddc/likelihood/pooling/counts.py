@@ -142,6 +142,7 @@ class CountsBuilder:
             common=np.bincount(np.concatenate(self._common), minlength=size).astype(float),
             warnings=tuple(warnings),
             pairs=len(self._blocks[0]),
+            by_cell=by_cell,
         )
 
 
@@ -181,7 +182,8 @@ def count(rows: Rows, model: Primitives) -> Counts:
     for law in model.laws.values():
         free = not law.probabilities.constant
         if not free and model.rival_choices:
-            warnings += impossible_for_any(rows, by_player, market, law, consecutive)
+            symmetric = model.rival_choices.symmetric_states
+            warnings += impossible_for_any(rows, by_player, market, symmetric, law, consecutive)
             continue
         if not free and all_possible(rows, market, law, *consecutive):
             continue

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse
 
-from bayesddc.data.moves import impossible, moves_of, oddities
+from bayesddc.data.moves import consecutive_rows, impossible, moves_of, oddities
 from bayesddc.data.panel import Rows
 from bayesddc.errors import DataError, Note, counted
 from bayesddc.kernels.jit import Floats, Indices, Mask
@@ -72,6 +72,17 @@ class Histories(Pooling):
     def size(self) -> int:
         """The number of distinct histories."""
         return len(self.start)
+
+    def states_scored(self, rows: Rows) -> set[str]:
+        """In words, the states of these rows that the cells explain though no law leads to them."""
+        model, latent = self.layout.model, self.layout.latent
+        scored = set()
+        if latent.initial == "ergodic":
+            scored.add("each unit's first state")
+        spells = len(rows.state) - len(consecutive_rows(rows)[0])
+        if sums_over_gaps(model, latent) and spells > len(rows.units):
+            scored.add("the state after a gap")
+        return scored
 
     def with_population(self, model: Primitives) -> Primitives:
         """A model with this panel's units, if its types' shares depend on them."""

@@ -85,8 +85,8 @@ def observed(rows: Rows, model: Primitives) -> Observed:
 
 
 def _goes_on(rows: Rows, model: Primitives) -> Mask:
-    """Whether the states move after each row. A game's market goes on when a player leaves."""
-    goes_on = np.ones(len(rows.state), bool) if model.is_game else ~model.ends[rows.action]
+    """Whether the states move after each row."""
+    goes_on = ~model.ends_after(rows.action)
     if model.horizon:
         goes_on &= rows.space.places("t", rows.state) < model.horizon - 1
     return goes_on

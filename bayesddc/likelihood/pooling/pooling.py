@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse
 
+from bayesddc.data.panel import Rows
 from bayesddc.errors import Note
 from bayesddc.kernels.jit import Floats, Indices
 from bayesddc.likelihood.evidence.blocks import Blocks, Prediction, RowEvidence
@@ -36,6 +37,7 @@ class Pooling(ABC):
     repeats: Floats
     common: Floats
     pairs: int = 0
+    by_cell: bool = False  # whether each group is one cell, and not a unit or a whole row
     warnings: tuple[Note, ...] = ()
 
     @cached_property
@@ -79,6 +81,10 @@ class Pooling(ABC):
     @abstractmethod
     def graph(self, prediction: Prediction, cells: Indices) -> Tensor:
         """The log-probabilities of some cells, given in increasing order, as a graph."""
+
+    def states_scored(self, rows: Rows) -> set[str]:
+        """In words, the states of these rows that the cells explain though no law leads to them."""
+        return set()
 
     def with_population(self, model: Primitives) -> Primitives:
         """A model with this panel's units, if its types' shares depend on them."""

@@ -65,6 +65,13 @@ class Shocks(ABC):
     # About how many times larger a logit's indices are, at the same probabilities.
     logit_ratio: ClassVar[float] = 1.0
 
+    @property
+    def compiled_code(self) -> int:
+        """The ``kernel_code``, for a solver that cannot do without one."""
+        if self.kernel_code is None:
+            raise TypeError(f"The kernels have no code for {self.name} shocks.")
+        return self.kernel_code
+
     @abstractmethod
     def log_probabilities(self, layout: PairLayout, indices: Floats) -> Floats:
         """log P by pair, from the indices."""

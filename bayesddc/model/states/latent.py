@@ -67,6 +67,16 @@ class Latent:
         """Whether a unit's first state comes from the long-run distribution."""
         return self.initial != "given"
 
+    @property
+    def has_known_shares(self) -> bool:
+        """Whether the types' shares follow from θ, which with ``log_odds`` takes a panel too."""
+        return self.log_odds is None or self.population is not None
+
+    @property
+    def given_at_start(self) -> set[str]:
+        """The states whose first values the model takes as they come, and does not explain."""
+        return set() if self.long_run else set(self.observed_space.grids)
+
     @cached_property
     def observed_space(self) -> Space:
         """The space of the states that the data hold."""

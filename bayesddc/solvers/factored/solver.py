@@ -17,7 +17,6 @@ from bayesddc.kernels.bellman import HEADER, LAW_TOLERANCE, LEVEL, SOLVED, STATU
 from bayesddc.kernels.jit import Floats, Indices, Mask, Rows
 from bayesddc.kernels.pattern import Problem
 from bayesddc.model.language.term import Tensor, Term, stack
-from bayesddc.model.shocks import PairLayout
 from bayesddc.ops.base import NO_ROWS, NONE
 from bayesddc.ops.factored import FactoredSolve
 from bayesddc.solvers.base import Solver
@@ -172,23 +171,11 @@ class FactoredSolver(Solver):
         return values
 
     def _choose(self, period: Period, solved: Solved) -> tuple[Floats, Floats]:
-        """``kernels.shocks.choose`` in each of a period's states, compiled if the family is."""
-        work, shocks = self._split(solved.work), self.primitives.shocks
-        first = self.primitives.starts[period.states.start : period.states.stop + 1]
-        scale = solved.scale[period.states]
-        if shocks.kernel_code is not None:
-            outputs = work.indices, solved.log_p, work.probability
-            return axes.choose(first, shocks.kernel_code, scale, *outputs)
-        layout, pairs = PairLayout(first - first[0]), period.pairs
-        best = layout.maxima(work.indices[pairs])
-        indices = (work.indices[pairs] - best[layout.states]) / scale[layout.states]
-        log_p = shocks.log_probabilities(layout, indices)
-        probabilities = np.exp(log_p)
-        surplus = shocks.expected_shock(layout, probabilities)
-        work.indices[pairs] = indices
-        solved.log_p[pairs] = log_p
-        work.probability[pairs] = probabilities
-        return best + scale * (layout.totals(probabilities * indices) + surplus), surplus
+        """``kernels.shocks.choose`` in each of a period's states."""
+        work, model = self._split(solved.work), self.primitives
+        first = model.starts[period.states.start : period.states.stop + 1]
+        outputs = work.indices, solved.log_p, work.probability
+        return axes.choose(first, model.shocks.compiled_code, solved.scale[period.states], *outputs)
 
     def _induct(self, payoffs: Floats, solved: Solved, has_policy: bool) -> bool:
         relative = self._split(solved.work).relative
@@ -249,13 +236,8 @@ class FactoredSolver(Solver):
     def _through_shocks(self, solved: Solved, x: Floats, back: bool) -> None:
         """Overwrite a change in the indices with that in log P or, going ``back``, a gradient."""
         work, model = self._split(solved.work), self.primitives
-        if model.shocks.kernel_code is not None:
-            at = work.indices, solved.log_p, work.probability
-            axes.through_shocks(model.starts, model.shocks.kernel_code, *at, x, back)
-        elif back:
-            x[:] = model.shocks.index_gradient(model.layout, work.indices, x)
-        else:
-            x[:] = model.shocks.log_p_changes(model.layout, work.indices, x)
+        at = work.indices, solved.log_p, work.probability
+        axes.through_shocks(model.starts, model.shocks.compiled_code, *at, x, back)
 
     def jacobian(self, theta: Floats, solved: Solved) -> tuple[Floats, Floats]:
         """The derivatives of log P and of the relative values, a row for each entry of θ."""

@@ -1,0 +1,55 @@
+"""The searches that an exact likelihood needs first, where it may have many maxima."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesddc.estimators.first_stages.em import pooled_frequencies
+from bayesddc.estimators.first_stages.free_mixture import FreeMixture
+from bayesddc.estimators.first_stages.frequencies import model_free
+from bayesddc.inference.branches import perturbed_frequencies
+from bayesddc.inference.relabel import Labels
+from bayesddc.inference.search import latent
+from bayesddc.inference.search.branches import Opening, best_branch
+from bayesddc.inference.search.multistart import starts
+from bayesddc.likelihood.criterion import Criterion
+
+_PERTURBED_STARTS = 4
+
+
+def on_best_branch(criterion: Criterion, penalised: bool) -> Criterion:
+    """Search a game's branches from the frequencies, from draws near those, and from a logit."""
+    model, counts = criterion.model, criterion.pooling.choices
+    rng = np.random.default_rng(0)
+    points = starts(model.admissible) if model.parameters.names else model.admissible.probes
+    stage = model_free("auto", 1, model, counts)
+    near = [
+        perturbed_frequencies(model, counts, stage.target, rng) for _ in range(_PERTURBED_STARTS)
+    ]
+    beliefs = [stage.probabilities, *near, stage.target]
+    openings = [Opening(points[k % len(points)], belief) for k, belief in enumerate(beliefs)]
+    return best_branch(criterion, penalised, openings, rng)
+
+
+def with_maxima(criterion: Criterion, penalised: bool) -> Criterion:
+    """A likelihood of histories, with the distinct maxima from scattered points as its starts."""
+    points = latent.scattered_starts(criterion, pooled_frequencies(criterion))
+    if criterion.model.parameters.names:
+        points = latent.distinct_maxima(criterion, penalised, points)
+    return latent.shared_out_at(replace(criterion, starts=tuple(points)), points[0])
+
+
+def on_best_branch_by_type(criterion: Criterion, penalised: bool) -> Criterion:
+    """Search a game's branches from the pooled frequencies, and from each type's own."""
+    model, pooled = criterion.model, pooled_frequencies(criterion)
+    labels, points = Labels.of(model), latent.scattered_starts(criterion, pooled)
+    openings = [Opening(x, pooled) for x in points]
+    if model.types > 1:  # the data may show that the types play different equilibria
+        by_type = FreeMixture(criterion).best(model.admissible.theta(points[0]))
+        orders = [np.arange(model.types), *labels.swaps, np.arange(model.types)[::-1]]
+        for k, order in enumerate(np.unique(orders, axis=0)):
+            openings.append(Opening(points[k % len(points)], labels.moved_pairs(by_type, order)))
+    best = best_branch(criterion, penalised, openings, np.random.default_rng(0))
+    if labels.interchangeable(criterion, model.admissible.theta(best.branch_anchor)):
+        best = latent.with_types_in_order(best, labels)
+    return latent.shared_out_at(best, best.branch_anchor)
