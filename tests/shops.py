@@ -1,16 +1,27 @@
-"""One entry problem as each of the five kinds of model, with data drawn from it."""
+"""One entry problem as each kind of model, with data drawn from it."""
 
 import functools
 
 import bayesddc as bd
 
-KINDS = ("stationary", "finite horizon", "game", "types", "hidden state")
+KINDS = (
+    "stationary",
+    "finite horizon",
+    "game",
+    "symmetric",
+    "types",
+    "hidden state",
+    "measurement",
+    "not listed",
+)
 PERIODS = 6
 _SIZE = {"values": [0, 1, 2], "matrix": [[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]]}
 _PROFIT = "base + slope * size - (1 - was) * entry"
 
 
 def keys_and_truth(kind):
+    """A kind is one of ``KINDS``, or several joined by ' and '."""
+    kinds = kind.split(" and ")
     keys = {
         "actions": ["out", "active"],
         "discount": 0.9,
@@ -20,21 +31,21 @@ def keys_and_truth(kind):
         "counterfactuals": {"subsidy": {"set": {"entry": "entry - 0.5"}, "periods": 3}},
     }
     truth = {"base": -0.8, "slope": 0.7, "entry": 1.5}
-    if kind == "finite horizon":
+    if "finite horizon" in kinds:
         keys["horizon"] = PERIODS
-    elif kind == "game":
-        keys["players"] = ["a", "b"]
+    if "game" in kinds or "symmetric" in kinds:
+        keys |= {"players": ["a", "b"], "symmetric": "symmetric" in kinds}
         keys["states"]["was"]["per_player"] = True
         keys["payoffs"]["active"] += " - 0.6 * rivals(active)"
-    elif kind == "types":
+    if "types" in kinds:
         keys["parameters"] |= {
             "base": {"prior": "Normal(0, 2)", "over": "type"},
             "share": {"prior": "Dirichlet([3, 3])", "over": "type"},
         }
         keys["types"] = {"count": 2, "weights": "share", "order_by": "base"}
-        keys["payoffs"]["active"] = _PROFIT.replace("base", "base[type]")
+        keys["payoffs"]["active"] = keys["payoffs"]["active"].replace("base", "base[type]")
         truth |= {"base": [-1.6, 0.4], "share": [0.6, 0.4]}
-    elif kind == "hidden state":
+    if "hidden state" in kinds:
         keys["states"]["mood"] = {
             "values": [0, 1],
             "matrix": [[0.9, 0.1], [0.1, 0.9]],
@@ -42,7 +53,19 @@ def keys_and_truth(kind):
             "initial": [0.5, 0.5],
         }
         keys["payoffs"]["active"] += " + 2 * mood - 1"
+    if "measurement" in kinds:
+        sales = {"where": "active", "mean": keys["payoffs"]["active"], "sd": "noise"}
+        keys["measurements"] = {"sales": sales | {"per_player": "players" in keys}}
+        keys["parameters"]["noise"], truth["noise"] = "HalfNormal(2)", 1.0
     return keys, truth
+
+
+@functools.cache
+def model_of(kind):
+    keys, _ = keys_and_truth(kind)
+    if kind == "not listed":
+        keys |= {"enumerate": False, "counterfactuals": {}}
+    return bd.Model(**keys)
 
 
 @functools.cache
@@ -51,6 +74,7 @@ def shop(kind, fresh=False):
     keys, truth = keys_and_truth(kind)
     if fresh:
         keys["states"]["size"] = {"values": [-2, -1, 0, 1, 2, 3], "matrix": [["1 / 6"] * 6] * 6}
-    model = bd.Model(**keys)
-    frame = bd.simulate(model, truth, units=500, periods=PERIODS, seed=1)
+    listed = bd.Model(**keys)
+    frame = bd.simulate(listed, truth, units=500, periods=PERIODS, seed=1)
+    model = listed if fresh and kind != "not listed" else model_of(kind)
     return model, truth, bd.read_panel(frame, model)

@@ -5,25 +5,24 @@ import os
 import re
 import warnings
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import bayesddc as bd
+from tests import grid
 from tests.conventions import check_conventions
 from tests.shops import KINDS, PERIODS, shop
 
-PAGE = (Path(__file__).parents[1] / "docs" / "grid.md").read_text("utf-8")
-GRID = {
-    row.strip("`"): dict(zip(KINDS, cells.split(" | "), strict=True))
-    for row, cells in re.findall(r"^\| (`.*`) \| (.*) \|$", PAGE, re.M)
-}
 REASONS = {
-    "F": "frequencies|choices in observed states",
-    "R": "rivals",
     "E": "comes to an end",
+    "F": "frequencies",
+    "G": "is for games",
     "H": "horizon",
+    "L": "never listed",
+    "M": "no measurements",
+    "R": "rivals",
+    "S": "by name",
     "T": r"no \[types\]",
 }
 QUICK = {"draws": 100, "tune": 100, "chains": 2, "seed": 1, "progress": False}
@@ -80,6 +79,8 @@ class Column:
         return self.recovered(bd.fit(*self.both, types="gibbs", **QUICK))
 
     def run(self, row):
+        if row == "--method npl --update":
+            return self.recovered(bd.maximize(*self.both, method="npl", update="newton"))
         if row.startswith("--method"):
             return self.method(row.split()[1])
         both, fresh = self.both, lambda: shop(self.kind, fresh=True)[::2]
@@ -100,6 +101,9 @@ class Column:
             "counterfactual --outcome shares": lambda: bd.counterfactual(
                 *both, outcomes=["shares"], draws=0
             ),
+            "counterfactual --all-equilibria": lambda: bd.counterfactual(
+                *both, all_equilibria=True, draws=0
+            ),
             "payoffs": lambda: bd.payoffs(*both, **DRAWN),
             "entry-costs": lambda: bd.entry_costs(*both, profit="0.7 * size", **DRAWN),
             "switching-costs": lambda: bd.switching_costs(*both, **DRAWN),
@@ -112,22 +116,29 @@ class Column:
             "compare": lambda: bd.compare([self.fit, self.fit]),
             "calibrate": self.calibrated,
             "table": lambda: bd.table([self.fit]),
-            "run`, `report": self.reported,
+            "run": self.reported,
         }[row]()
 
 
+def test_the_page_is_the_table_of_capabilities():
+    assert len(grid.ROWS) > 30
+    assert grid.PAGE.read_text("utf-8") == grid.page(), "Run: python -m tests.grid"
+    used = {grid.cell(kind, row) for kind in KINDS for row in grid.ROWS} - {"yes"}
+    assert used <= set(re.findall(r"^\| ([A-Z]) \|", grid.page(), re.M))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "types and measurement", "game and measurement"])
 def test_each_cell_works_or_is_refused_for_its_reason(kind, tmp_path, subtests):
     column = Column(kind, tmp_path)
-    assert len(GRID) > 30
-    for row, cells in GRID.items():
+    for row in grid.ROWS:
+        cell = grid.cell(kind, row)
         with (
             subtests.test(row),
             warnings.catch_warnings(action="ignore", category=bd.BayesDDCWarning),
         ):
-            if cells[kind] != "yes":
-                with pytest.raises(bd.InputError, match=REASONS[cells[kind]]):
+            if cell != "yes":
+                with pytest.raises(bd.InputError, match=REASONS[cell]):
                     column.run(row)
                 continue
             found = column.run(row)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from bayesddc.errors import InputError
-from bayesddc.model.primitives import Primitives
+from bayesddc.model.primitives import NOT_LISTED, NOT_LISTED_REMEDY, Primitives
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class Capability:
 LISTED_STATES = Capability(
     "L",
     lambda model: model.listed,
-    "needs the model solved in every state, and with enumerate = false they are never listed.",
-    "Such a model goes to check, and to fit and maximize by the method 'forward' or 'bbl'.",
+    NOT_LISTED,
+    NOT_LISTED_REMEDY,
 )
 FREQUENCIES = Capability(
     "F",

@@ -21,6 +21,13 @@ from bayesddc.model.states.latent import Latent, Population
 from bayesddc.model.states.laws import Law
 from bayesddc.model.states.space import Space
 
+NOT_LISTED = (
+    "needs the model solved in every state, and with enumerate = false they are never listed."
+)
+NOT_LISTED_REMEDY = (
+    "Such a model goes to check, and to fit and maximize by the method 'forward' or 'bbl'."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Branch:
@@ -70,13 +77,9 @@ class Primitives:
     listed: bool = True
 
     def require_listed(self) -> None:
-        """Refuse a model whose states were never listed."""
+        """Stop a call that needs every state, if it has got past the table of capabilities."""
         if not self.listed:
-            raise InputError(
-                "This needs the model solved in every state, and with enumerate = false they are "
-                "never listed. Such a model goes to check, and to fit and maximize by the method "
-                "'forward' or 'bbl'."
-            )
+            raise InputError(f"This {NOT_LISTED} {NOT_LISTED_REMEDY}")
 
     @property
     def full(self) -> Space:
