@@ -17,7 +17,7 @@ from bayesddc.model.description import to_toml
 from bayesddc.solvers.solver import solver_for
 from tests import slow
 from tests.machines import machine
-from tests.model.test_symmetric import TRUTH, entry, random_game
+from tests.solvers.test_symmetric import TRUTH, entry, random_game
 
 
 def alone(keys):
