@@ -61,8 +61,11 @@ def keys_and_truth(kind):
 
 
 @functools.cache
-def model_of(kind):
+def model_of(kind, fresh=False):
+    """A ``fresh`` size is drawn anew each period, from a wide range."""
     keys, _ = keys_and_truth(kind)
+    if fresh:
+        keys["states"]["size"] = {"values": [-2, -1, 0, 1, 2, 3], "matrix": [["1 / 6"] * 6] * 6}
     if kind == "not listed":
         keys |= {"enumerate": False, "counterfactuals": {}}
     return bd.Model(**keys)
@@ -70,11 +73,8 @@ def model_of(kind):
 
 @functools.cache
 def shop(kind, fresh=False):
-    """The model, the true values and a panel. A ``fresh`` size is drawn anew from a wide range."""
-    keys, truth = keys_and_truth(kind)
-    if fresh:
-        keys["states"]["size"] = {"values": [-2, -1, 0, 1, 2, 3], "matrix": [["1 / 6"] * 6] * 6}
-    listed = bd.Model(**keys)
+    """The model, the true values and a panel."""
+    model, (_, truth) = model_of(kind, fresh), keys_and_truth(kind)
+    listed = model_of("stationary", fresh) if kind == "not listed" else model
     frame = bd.simulate(listed, truth, units=500, periods=PERIODS, seed=1)
-    model = listed if fresh and kind != "not listed" else model_of(kind)
     return model, truth, bd.read_panel(frame, model)

@@ -63,7 +63,9 @@ class Column:
 
     def reported(self):
         again = self.fit and bd.load_fit(self.folder / "fit.nc")
-        assert json.loads((self.folder / "results.json").read_text("utf-8"))["missing"] == {}
+        missing = json.loads((self.folder / "results.json").read_text("utf-8"))["missing"]
+        assert len(missing) == (3 if self.kind == "not listed" else 0), missing
+        assert all("never solves the model" in reason for reason in missing.values())
         assert "A figure is missing" not in (self.folder / "report.html").read_text("utf-8")
         return again
 
@@ -74,9 +76,9 @@ class Column:
         return bd.calibrate(*self.both, at=self.values, **options)
 
     def gibbs(self):
-        if self.kind == "types" and not EVERY_SAMPLER:
+        if "types" in self.kind and not EVERY_SAMPLER:
             pytest.skip("BAYESDDC_WHOLE_GRID is not set")
-        return self.recovered(bd.fit(*self.both, types="gibbs", **QUICK))
+        return self.recovered(bd.fit(*self.both, method="full", types="gibbs", **QUICK))
 
     def run(self, row):
         if row == "--method npl --update":

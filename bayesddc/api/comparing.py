@@ -6,6 +6,7 @@ from bayesddc.analysis.checks.comparison import Comparison, Contender, compariso
 from bayesddc.api.arguments import named
 from bayesddc.api.posterior import Fit
 from bayesddc.errors import InputError, warn
+from bayesddc.model.capabilities import require
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
@@ -37,6 +38,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
     by_name = named(fits, (Fit,), "fit")
     if len(by_name) < 2:
         raise InputError("A comparison needs two or more fits. For one, use its loo().")
+    for fit in by_name.values():
+        require(fit.model._primitives, "compare")
     contenders = {name: Contender(fit.panel, fit._pointwise) for name, fit in by_name.items()}
     result = comparison(contenders)
     warn(result.warnings)
