@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesddc.demand.problem import refuse_improper
 from bayesddc.errors import ConvergenceError, Note
 from bayesddc.inference.diagnostics import Mode, missed_modes
 from bayesddc.inference.samplers.coordinates import Barriered
@@ -112,6 +113,10 @@ class Block:
 
     def sample(self, settings: Settings, extend: bool) -> Run:
         """Draws of x by the sampler that the settings name, tuned at the point."""
+        # A coordinate that neither the data nor its prior bends would leave the sampler no scale.
+        parameters = self.admissible.parameters
+        level = self.admissible.kept[self.places[np.diag(self._mode.curvature) == 0]]
+        refuse_improper(parameters, [parameters.names[entry] for entry in level])
         target = Target(
             self.density,
             self.admissible,

@@ -1,7 +1,7 @@
 """A model of demand with its data, and the estimate that it gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -83,7 +83,7 @@ class Problem(ABC):
         x, latent = run.points[..., :n], run.points[..., n:]
         theta = admissible.theta_of(x)
         unidentified = self._unidentified(x.reshape(-1, n))
-        _refuse_improper(admissible.parameters, unidentified)
+        refuse_improper(admissible.parameters, unidentified)
         table = diagnostics(theta, admissible.parameters.names)
         notes = [*self.panel.warnings, *notes, *sampler_notes(admissible, run, table)]
         if unidentified:
@@ -153,7 +153,7 @@ def common_entries(parameters: Parameters) -> list[int]:
     ]
 
 
-def _refuse_improper(parameters: Parameters, unidentified: tuple[str, ...]) -> None:
+def refuse_improper(parameters: Parameters, unidentified: Collection[str]) -> None:
     """Refuse a parameter that has an improper prior, and any entry that is not identified."""
     flat_priors = improper(parameters)
     culprits = [

@@ -1,6 +1,6 @@
 """The search for a maximum from several starts, under linear and non-linear restrictions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.optimize
@@ -53,7 +53,7 @@ def search(
             best = local_maximum(objective, admissible, best.x, 1000)
             optima.append(best)
         if mirrors or len(points) > 1:
-            flipped = _mirrors(objective, admissible, best)
+            flipped = _mirrors(objective, admissible.holds, best)
             optima += [local_maximum(objective, admissible, x, 80) for x in flipped]
     converged = [optimum for optimum in optima if optimum.converged]
     ranked = sorted(converged, key=lambda optimum: -optimum.value)
@@ -79,19 +79,30 @@ def from_best_starts(
     """The ends of Newton's method from the ``count`` highest of some points, best first.
 
     It is for an objective whose curvature costs too much to ascend from every start. An end need
-    not have converged, and there are none if the objective exists at no point.
+    not have converged, and there are none if the objective exists at no point. After several
+    starts, changes of sign are tried too.
     """
+
+    def ascended(x: Floats) -> Optimum:
+        return newton_ascent(objective, x, polytope, 100, near=True)
+
     with np.errstate(all="ignore"):
         values = np.array([objective.value(x) for x in points])
         chosen = [k for k in np.argsort(-values)[:count] if np.isfinite(values[k])]
-        optima = [newton_ascent(objective, points[k], polytope, 100, near=True) for k in chosen]
+        optima = [ascended(points[k]) for k in chosen]
+        if optima and len(points) > 1:
+            best = max(optima, key=lambda optimum: optimum.value)
+            flipped = _mirrors(objective, lambda x: bool((polytope.slack(x) > 0).all()), best)
+            optima += [ascended(x) for x in flipped]
     return sorted(optima, key=lambda optimum: -optimum.value)
 
 
-def _mirrors(objective: Objective, admissible: Admissible, best: Optimum) -> list[Floats]:
+def _mirrors(
+    objective: Objective, allowed: Callable[[Floats], bool], best: Optimum
+) -> list[Floats]:
     """Changes of sign that fit nearly as well, as where a parameter enters only squared."""
     flips = 1 - 2 * np.vstack([np.eye(len(best.x)), np.ones(len(best.x))])
-    points = [x for x in flips * best.x if admissible.holds(x)]
+    points = [x for x in flips * best.x if allowed(x)]
     return [
         x
         for x in points
