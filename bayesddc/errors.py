@@ -45,7 +45,7 @@ class ConvergenceError(BayesDDCError, RuntimeError):
 
 
 class EquilibriumError(ConvergenceError):
-    """A game that has no equilibrium on the branch that is followed, as beyond a fold."""
+    """A game's branch has no equilibrium, as beyond a fold, or no unique long-run shares."""
 
 
 class BayesDDCWarning(UserWarning):

@@ -195,7 +195,9 @@ class Solver(ABC):
         """How the market's states move at θ, for shares tomorrow and in the long run."""
         discounted = self.primitives.discounting.in_transitions
         transitions = self.transitions(theta) if discounted else solved.transitions
-        return JointChain(self.primitives, theta, self.joint, transitions)
+        return JointChain(
+            self.primitives, theta, self.joint, transitions, failure_class=self.failure_class
+        )
 
     def long_run(self) -> LongRun:
         """The long-run distribution from which first states come, as a function of θ and log P."""

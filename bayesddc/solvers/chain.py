@@ -10,7 +10,7 @@ start. A likelihood needs the digits of the least shares too, and has ``solvers.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Chain(ABC):
 
     model: Primitives
     theta: Floats
+    failure_class: type[ConvergenceError] = field(default=ConvergenceError, kw_only=True)
 
     @abstractmethod
     def following(self, flows: Floats) -> Floats:
@@ -53,7 +54,7 @@ class Chain(ABC):
         solutions = solve(np.column_stack([unit, np.cos(np.arange(len(unit)))]))
         # The second column grows with the time that the chain takes to forget its start.
         if not np.abs(solutions).max() < _LONGEST:
-            raise ConvergenceError(
+            raise self.failure_class(
                 "Long-run shares assume one long-run distribution, but at "
                 f"{self.model.parameters.at(self.theta)} some states are all but never "
                 "left, so where agents end up depends on where they start. Ask for the outcome "

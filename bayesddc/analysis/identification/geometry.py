@@ -80,7 +80,7 @@ class Geometry:
             try:
                 gradients = quantities.at(self.form.admissible, x).gradients * self.units
             except EquilibriumError:
-                continue  # from this point a counterfactual's branch folds
+                continue  # from this point a counterfactual's branch folds, or never settles
             # The flat directions are known only to the rounding over the least singular value.
             sizes = decomposition.singular_values
             threshold = 1e-8 + 1e-14 * sizes.max(initial=0) / sizes.min(initial=np.inf)
