@@ -164,6 +164,7 @@ def test_normalisations_give_each_twins_answer_within_the_bounds():
     assert result.plot().axes
 
 
+@pytest.mark.slow
 def test_a_posteriors_interval_for_the_value_is_that_of_its_draws(machine_fit):
     table = machine_fit.counterfactual(set={"price": "price - 1"}, outcomes=["value"]).to_frame(
         "value"

@@ -106,6 +106,7 @@ def test_labels_that_a_prior_tells_apart_are_reported_as_another_mode(buyers):
     assert "another mode" in " ".join(quietly(bd.fit, model, buyers, draws=300, **QUIET).warnings)
 
 
+@pytest.mark.slow
 def test_a_fit_with_types_is_saved_whole(posterior, tmp_path):
     posterior.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path / "fit.nc")

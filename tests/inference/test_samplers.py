@@ -80,6 +80,7 @@ def test_the_plain_sampler_heeds_its_settings(machines, plain_fit):
     assert statistics(target_accept=0.99)["step_size"].mean() < 0.7 * base["step_size"].mean()
 
 
+@pytest.mark.slow
 def test_a_plain_fit_is_saved_and_refitted_by_its_own_sampler(
     plain_fit, tmp_path, without_internals
 ):
