@@ -41,6 +41,7 @@ class Block:
     point: Floats
     places: Indices
     other_optima: tuple[Optimum, ...] = ()  # where the search ended from its other starts
+    reached_mode: bool = True  # false if the search stopped over a standard deviation short
 
     @property
     def x(self) -> Floats:
@@ -109,7 +110,15 @@ class Block:
                 f"{FAILURES.get(status, 'the likelihood was zero')}. Centre the priors on values "
                 "that could have made these data."
             )
-        return replace(self.at(optima[0].x), other_optima=tuple(optima[1:]))
+        best, *others = optima
+        block = self.at(best.x)
+        reached = best.converged or block._distance_to_mode() < 1
+        return replace(block, other_optima=tuple(others), reached_mode=reached)
+
+    def _distance_to_mode(self) -> float:
+        """The length of a Newton step from the point, in standard deviations."""
+        _, gradient = self._objective.value_and_gradient(self.x)
+        return float(np.sqrt(gradient @ self.covariance @ gradient))
 
     def sample(self, settings: Settings, extend: bool) -> Run:
         """Draws of x by the sampler that the settings name, tuned at the point."""
@@ -129,8 +138,15 @@ class Block:
         )
         return sampler_named(settings.sampler).sample(target, settings, extend)
 
-    def missed_modes(self, draws: Floats) -> list[Note]:
-        """A warning if the search found another mode with real mass, which no draw of x is near."""
+    def search_warnings(self, draws: Floats) -> list[Note]:
+        """Warnings if the search reached no mode, or another with mass that no draw is near."""
+        if not self.reached_mode:
+            text = (
+                "The search for the posterior's mode did not converge. The weights, the tests and "
+                "any adjustment for an earlier step are taken where it stopped, so they may be "
+                "off. Centre the priors on plausible values, or bound what may be running away."
+            )
+            return [Note("mode_not_reached", text)]
         # The search may have had an earlier version of the posterior, so each is measured again.
         with np.errstate(all="ignore"):
             others = [self.at(other.x)._mode for other in self.other_optima if other.converged]

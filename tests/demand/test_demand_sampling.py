@@ -12,6 +12,8 @@ import bayesddc as bd
 from bayesddc._compat.failures import Unavailable
 from bayesddc.demand.blocks import Block
 from bayesddc.inference.samplers import density, nuts
+from bayesddc.inference.search import multistart
+from bayesddc.inference.search.newton import Optimum
 from tests import adopters, stockpilers
 
 
@@ -146,3 +148,14 @@ def test_a_tail_that_either_step_missed_is_warned_of(purchases, monkeypatch):
     first, third = notes(fit(storable(), purchases, draws=10, tune=20), "missed_tail")
     assert "posterior of price_weight seems to have a long tail, near 9" in first
     assert "posterior of pack[2] seems to have a long tail" in third
+
+
+def test_a_search_that_stops_short_of_the_mode_is_reported(shares, monkeypatch):
+    model = static_logit({"level": "Flat()", "taste": "Flat()"}, "level + taste * feature")
+    assert not notes(fit(model, shares), "mode_not_reached")
+
+    def stuck(objective, x, *_, **__):
+        return Optimum(x, objective.value(x), False)
+
+    monkeypatch.setattr(multistart, "newton_ascent", stuck)
+    assert notes(fit(model, shares), "mode_not_reached")

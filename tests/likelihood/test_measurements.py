@@ -183,7 +183,9 @@ def test_a_fit_with_wages_and_types_is_whole(careers, types, tmp_path):
     logs = by_type(careers, x)
     skilled = np.exp(logs[1] - logsumexp(logs, axis=0))
     np.testing.assert_allclose(again.types.to_frame().to_numpy()[:, 1], skilled, atol=0.06)
-    assert not again.predictive(panels=200).warnings
+    check = again.predictive(panels=200)
+    assert check.fits
+    assert check.verdict.endswith("but no check looks at 'wage'.")
     elpd = bd.compare([fit, again]).to_frame()["elpd"]
     np.testing.assert_allclose(elpd, logsumexp(logs, axis=0).sum() - len(x), atol=2.5)
 

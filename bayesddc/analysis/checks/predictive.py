@@ -57,6 +57,7 @@ class Predictive(Displayed):
     prob: float
     seed: int
     warnings: tuple[Note, ...]
+    _unchecked: tuple[str, ...] = ()  # the measurements
 
     @property
     def fits(self) -> bool:
@@ -69,7 +70,10 @@ class Predictive(Displayed):
         missed = [CHECKS[name] for name, p in self.p_values.items() if p <= LEVEL]
         if not missed:
             checked = in_series([CHECKS[name] for name in self.p_values])
-            return f"Panels simulated from the {self.kind} resemble the data in {checked}."
+            finding = f"Panels simulated from the {self.kind} resemble the data in {checked}"
+            if self._unchecked:
+                return f"{finding}, but no check looks at {in_series(self._unchecked)}."
+            return f"{finding}."
         culprit = "the model misses something"
         if self.kind == "prior":
             culprit = "the priors, or the model, make such data unlikely"
@@ -182,7 +186,8 @@ def predictive(
     for check in table["check"].unique():
         by_panel = distances[:, table["check"] == check].sum(axis=1)
         p_values[check] = float(np.mean(by_panel >= by_panel[0] * (1 - 1e-9)))
-    return Predictive(table, kind, p_values, len(simulated), prob, seed, tuple(notes))
+    unchecked = tuple(f"'{name}'" for name in shape.model.measurements)
+    return Predictive(table, kind, p_values, len(simulated), prob, seed, tuple(notes), unchecked)
 
 
 def _simulation_notes(shape: PanelShape, draws: int, simulated: int) -> list[Note]:

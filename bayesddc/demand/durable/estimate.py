@@ -120,7 +120,7 @@ class DurableProblem(Problem):
         run = block.sample(settings, extend)
         inversion = problem.markets.invert(block.theta, problem.setup["start"])
         notes = [
-            *block.missed_modes(run.points),
+            *block.search_warnings(run.points),
             *problem._weak_instruments(),
             *problem._too_few_points(inversion.xi),
             *problem._explosive_law(inversion),

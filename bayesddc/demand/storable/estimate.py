@@ -162,12 +162,14 @@ class StorableProblem(Problem):
         values = household.solved(block.theta, household.regimes.mode, u).values
         problem = problem.with_setup(start=values)
         warm = problem._block(compiler, block.coordinates, places)
-        return problem, replace(warm, other_optima=block.other_optima)
+        return problem, replace(
+            warm, other_optima=block.other_optima, reached_mode=block.reached_mode
+        )
 
     def _sample_block(
         self, block: Block, settings: Settings, extend: bool
     ) -> tuple[Run, list[Note]]:
-        """A block's draws as whole points, and any warning of another mode.
+        """A block's draws as whole points, and any warning about the search for its mode.
 
         Each point gets its own draw of the law of prices, which its log-density leaves out.
         """
@@ -177,7 +179,8 @@ class StorableProblem(Problem):
         latent = points[..., len(self.admissible.kept) :]
         latent[:] = np.random.default_rng(settings.seed).normal(size=latent.shape)
         log_density = run.log_density - scipy.stats.norm.logpdf(0) * latent.shape[2]
-        return replace(run, points=points, log_density=log_density), block.missed_modes(run.points)
+        notes = block.search_warnings(run.points)
+        return replace(run, points=points, log_density=log_density), notes
 
     def _adjusted_estimate(self, block: Block, run: Run, notes: list[Note]) -> Estimate:
         """Carry the uncertainty of all that was held into a block's draws, and conclude."""
