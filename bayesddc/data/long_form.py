@@ -165,7 +165,13 @@ def widened(
     measured: dict[str, str] = {}
     for measurement in measurements:
         key = f"measurements.{measurement.name}"
-        source = measurement.source if isinstance(measurement.source, str) else measurement.name
+        given = measurement.source or measurement.name
+        source, *others = [given] if isinstance(given, str) else given
+        if set(others) - {source}:
+            raise DataError(
+                f"{key}.column: These data have a row for each player, so give one expression for "
+                "all of them."
+            )
         if measurement.per_player:
             measured.update(zip(measurement.columns, wide.add_per_player(key, source), strict=True))
         else:

@@ -256,7 +256,8 @@ def _measurements(
     ranges: Ranges,
     mistakes: Mistakes,
 ) -> dict[str, Measurement]:
-    unobserved = [name for name, state in rules.tables.items() if state.hidden]
+    hidden = [name for name, state in rules.tables.items() if state.hidden]
+    unobserved = [*hidden, *(copy for name in hidden for copy in plays.space.copies(name))]
     if rules.table.types is not None:
         unobserved.append("type")
 

@@ -15,7 +15,6 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.sparse
 
-from bayesddc.errors import ConvergenceError
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.language.term import Tensor, Term
 from bayesddc.model.primitives import Primitives
@@ -84,7 +83,7 @@ class ChoiceModel(ABC):
         """A solve that must succeed."""
         solved = self.solve(theta)
         if solved.failure:
-            raise ConvergenceError(f"The model could not be solved: {solved.failure}.")
+            raise self.solver.failure_class(f"The model could not be solved: {solved.failure}.")
         return solved
 
 
@@ -110,8 +109,9 @@ class _BySolver(ChoiceModel):
 
     def primitives_jacobian(self, theta: Floats, solved: Solved, d_values: Floats) -> Floats:
         """How θ moves the payoffs, and each player's values against those of its first state."""
-        by_player = d_values.reshape(len(theta), -1, self.model.market.space.size)
-        relative = (by_player - by_player[..., :1]).reshape(len(theta), -1)
+        states = self.model.market.space.size
+        by_player = d_values.reshape(len(theta), d_values.shape[1] // states, states)
+        relative = (by_player - by_player[..., :1]).reshape(d_values.shape)
         return np.hstack([relative, self.model.payoffs.jacobian(theta)]) / solved.scale.min()
 
     def weighted_terms(self, solved: Solved) -> list[tuple[Term, float]]:

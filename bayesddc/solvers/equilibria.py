@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse.linalg
 
-from bayesddc.errors import ConvergenceError, Note
+from bayesddc.errors import EquilibriumError, Note
 from bayesddc.kernels.jit import Floats
 from bayesddc.model.primitives import Primitives
 from bayesddc.solvers.game import NOT_KNOWN, GameSolver
@@ -118,7 +118,7 @@ def equilibria(solver: GameSolver, theta: Floats, starts: int = STARTS) -> Equil
     for tries in (starts, 5 * starts):
         found = _recombined(solver, _searched(solver, first.numbers, found, tries, rng))
         if not found:
-            raise ConvergenceError(f"No equilibrium was found: {first.failure}.")
+            raise EquilibriumError(f"No equilibrium was found: {first.failure}.")
         complete = len(found) < MOST_EQUILIBRIA and _index_sum(solver, found) == 1
         if complete:
             break

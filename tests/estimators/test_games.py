@@ -204,3 +204,30 @@ def test_identification_by_probability_differences_between_like_players_is_warne
     assert "sampling error alone" in " ".join(
         quietly(bd.maximize, model, panel, method=method).warnings
     )
+
+
+def test_newtons_update_goes_on_to_a_fixed_point_where_any_beliefs_can_be_fitted():
+    model = bd.Model(
+        actions=["out", "active"],
+        players=["a", "b"],
+        symmetric=True,
+        discount=0.5,
+        parameters={"base": {"prior": "Normal(0, 5)", "over": "size"}},
+        states={"size": bd.State([0, 1], matrix=[[0.7, 0.3], [0.3, 0.7]])},
+        payoffs={"out": 0, "active": "base[size] - 2 * rivals(active)"},
+    )
+    frame = bd.simulate(model, {"base": [-4, 6]}, units=1000, periods=3, seed=6)
+    actions = frame[["action[a]", "action[b]"]] == "active"
+    shares = actions.mean(axis=1).groupby(frame["size"]).mean().to_numpy()
+    estimate = bd.maximize(
+        model, frame, method="npl", update="newton", first_stage="logit", degree=0
+    )
+    expected = np.log(shares / (1 - shares)) + 2 * shares  # no choice moves the state
+    np.testing.assert_allclose(estimate.to_frame()["estimate"], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ccp", "npl", "minimum-distance"])
+def test_a_two_step_method_takes_a_game_with_nothing_free(method):
+    model, played = entry_game().with_parameters(**ENTRY), entry_arrays(**ENTRY).equilibrium()
+    estimate = bd.maximize(model, population(model, played), method=method)
+    assert estimate.log_likelihood == pytest.approx(1e5 * (played * np.log(played)).sum())

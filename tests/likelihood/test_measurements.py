@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import bayesddc as bd
+from bayesddc.analysis.checks.replicas import PanelShape
 from tests import slow
 from tests.games import ENTRY, entry_arrays, entry_game
 from tests.likelihood.test_log_densities import assert_matches, log_density
@@ -319,3 +320,54 @@ def test_sales_of_a_firm_that_is_out_are_refused():
     frame = markets().fillna({"sales[b]": 1.0})
     with pytest.raises(bd.DataError, match=r"'sales\[b\]' has a value in"):
         bd.maximize(model, frame)
+
+
+def test_a_precise_wage_does_not_lose_a_hidden_state_that_never_moves():
+    skill = bd.State([0, 1], matrix=[[1, 0], [0, 1]], hidden=True, initial=[0.5, 0.5])
+    model = bd.Model(
+        actions=["home", "work"],
+        discount=0,
+        states={"skill": skill},
+        payoffs={"home": 0, "work": 0},
+        measurements={"wage": {"mean": "skill", "sd": 0.02}},
+    )
+    wages = np.array([0.0, 1, 1, 1])
+    frame = pd.DataFrame({"unit": 1, "period": range(4), "action": "work", "wage": wages})
+    expected = logsumexp([norm.logpdf(wages, mean, 0.02).sum() for mean in (0, 1)]) - 5 * np.log(2)
+    assert bd.maximize(model, frame).log_likelihood == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "named", [{"value_gap": {"was[b]": [1, 0]}}, {"mean": "`was[b]`"}, {"where": "active[b]"}]
+)
+def test_a_symmetric_games_measurement_cannot_name_a_player(named):
+    with pytest.raises(bd.ModelError, match="nothing can name one"):
+        with_measurements(entry_game(symmetric=True), sales=SALES | named)
+
+
+def test_a_rule_for_where_cannot_read_a_players_hidden_state():
+    game = entry_game().to_dict()
+    game["states"]["mood"] = bd.State(
+        [0, 1], matrix=[[0.9, 0.1], [0.1, 0.9]], hidden=True, initial=[0.5, 0.5], per_player=True
+    )
+    with pytest.raises(bd.ModelError, match="'where' cannot read"):
+        with_measurements(bd.Model(**game), sales=SALES | {"where": "`mood[a]` == 1"})
+
+
+def test_a_list_of_columns_is_heeded_or_refused_with_a_row_for_each_firm():
+    frame, keys = markets(), {"unit": "unit", "time": "period", "player": "firm"}
+    model = with_measurements(entry_game(), price=PRICE | {"column": ["2 * price"]})
+    read = bd.read_panel(long_form(frame), model, **keys).to_frame()
+    assert read["price"].sum() == pytest.approx(2 * frame["price"].sum())
+    model = with_measurements(entry_game(), sales=SALES | {"column": ["sales", "2 * sales"]})
+    with pytest.raises(bd.DataError, match="one expression for all"):
+        bd.read_panel(long_form(frame), model, **keys)
+
+
+def test_simulated_panels_lack_as_many_wages_where_only_one_type_may_work():
+    model = bd.Model(**workers().to_dict() | {"allowed": {"work": "type == 1"}})
+    frame = bd.simulate(model, WORKERS, units=100, periods=4, seed=1)
+    frame.loc[::2, "wage"] = np.nan
+    shape = PanelShape.of(model._primitives, bd.read_panel(frame, model)._rows)
+    share = frame["wage"].notna().sum() / (frame["action"] == "work").sum()
+    assert shape.measured["wage"] == pytest.approx(share)

@@ -72,7 +72,7 @@ class Predictive(Displayed):
             checked = in_series([CHECKS[name] for name in self.p_values])
             finding = f"Panels simulated from the {self.kind} resemble the data in {checked}"
             if self._unchecked:
-                return f"{finding}, but no check looks at {in_series(self._unchecked)}."
+                return f"{finding}, but no check looks at {in_series(list(self._unchecked))}."
             return f"{finding}."
         culprit = "the model misses something"
         if self.kind == "prior":

@@ -173,6 +173,7 @@ class PanelShape:
         market = model.market
         observation = _observation_of(model)
         runs = observation.spells(rows)
+        measured = _shares_measured(model, rows)
         rows = observation.in_model_states(rows)
         length = runs.lengths
         weight = np.add.reduceat(rows.weight[runs.order], runs.starts) / length
@@ -208,7 +209,7 @@ class PanelShape:
             has_units=rows.unit is not None,
             periods=periods.astype(np.int64),
             common_states=rows.state[row_in_period],
-            measured=_shares_measured(model, rows),
+            measured=measured,
             traits={name: rows.measured[name][first_rows] for name in market.traits},
             gaps=gaps,
         )
@@ -329,10 +330,13 @@ def _shares_measured(model: Primitives, rows: Rows) -> dict[str, float]:
     """For each column of each measurement, the share of the rows that could have it which do."""
     shares: dict[str, float] = {}
     for measurement in model.measurements.values():
-        plays = model.plays_of(rows.state, rows.action)
+        states = model.possible_states(rows.state)
+        plays = model.plays_of(states.ravel(), np.repeat(rows.action, states.shape[1]))
         for player, column in enumerate(measurement.columns):
             taken = ~np.isnan(rows.measured[column])
-            possible = measurement.rows_of(plays[:, player]) >= 0
+            possible = (
+                (measurement.rows_of(plays[:, player]) >= 0).reshape(states.shape).any(axis=1)
+            )
             shares[column] = rows.weight[taken].sum() / max(rows.weight[possible].sum(), 1e-300)
     return shares
 

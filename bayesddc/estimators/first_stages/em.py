@@ -147,8 +147,10 @@ class MixtureFirstStage(EmFirstStage):
     def _accumulated(self) -> Floats:
         """What a small first step of the free mixture's EM adds up to, over 256 rounds or more."""
         logs, rounds = self._maximum
-        total, after = np.eye(len(logs)), self.mixture.step(logs)
-        power = np.array([self.mixture.step(logs + 1e-4 * row) - after for row in total]) / 1e-4
+        size, after = self.mixture.size, self.mixture.step(logs)
+        nudged = (logs + 1e-4 * (np.arange(len(logs)) == k) for k in range(size))
+        power = np.array([(self.mixture.step(start) - after)[:size] for start in nudged]) / 1e-4
+        total = np.eye(size)
         for _ in range(max(rounds, 255).bit_length()):
             total, power = total + total @ power, power @ power
         return total
@@ -161,8 +163,10 @@ class MixtureFirstStage(EmFirstStage):
     def reweighted(self, cell_counts: Floats, maximise: _Maximiser) -> Floats:
         """P̂ for slightly different counts. The free mixture needs no maximiser."""
         logs, rounds = self._maximum
-        if len(logs) <= _MOST_LINEAR:
-            logs = logs + (self.mixture.step(logs, cell_counts) - logs) @ self._accumulated
+        size = self.mixture.size
+        if size <= _MOST_LINEAR:
+            first_step = self.mixture.step(logs, cell_counts) - logs
+            logs = logs[:size] + first_step[:size] @ self._accumulated
         else:
             for _ in range(min(rounds, _MOST_REPEATED)):
                 logs = self.mixture.step(logs, cell_counts)

@@ -47,6 +47,11 @@ class FreeMixture:
         distributions = evidence.distributions[:size]
         return distributions, (np.bincount(distributions, varies[:size]) > 0)[distributions]
 
+    @property
+    def size(self) -> int:
+        """How many of the logs it reads. They come first."""
+        return len(self._distributions[0])
+
     @cached_property
     def _types(self) -> Indices:
         """The type of each pair."""

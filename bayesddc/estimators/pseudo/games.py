@@ -113,7 +113,7 @@ class GameStages(CountStages):
         most = _MOST_NEWTON_STEPS if update == "newton" else iteration.MOST_STEPS
         steps = iteration.npl_steps(first, self.maximise, self._update(update))
         try:
-            outcome = iteration.run(steps, most, iteration.same_indices)
+            outcome = iteration.run(steps, most, iteration.reproduces_indices)
         except (ConvergenceError, np.linalg.LinAlgError):
             return None
         return outcome.step if outcome.settled else None

@@ -61,6 +61,11 @@ class Step:
         """In a game, the indices of what each player expects of its rivals."""
         return self.criterion.choice_model.policy[: len(self.solved.log_p)]
 
+    @property
+    def own_policy(self) -> Floats:
+        """In a game, the indices by which each player expects to choose later."""
+        return self.criterion.choice_model.policy[-len(self.solved.log_p) :]
+
 
 type Update = Callable[[Step], Criterion]
 
@@ -107,9 +112,20 @@ def same_probabilities(before: Step, after: Step) -> bool:
     return bool(np.abs(after.probabilities - before.probabilities).max() < _TOLERANCE)
 
 
-def same_indices(before: Step, after: Step) -> bool:
-    """Whether two steps' best responses have the same indices, which is stricter in the tails."""
-    return alike(after.indices, before.indices, _TOLERANCE)
+def reproduces_indices(before: Step, after: Step) -> bool:
+    """Whether a game's best response has the indices of the policy that it responds to.
+
+    Two like responses in a row would not do: after a shortened step of Newton's method, a model
+    that can fit any probabilities gives the same response to other beliefs.
+    """
+    return alike(after.indices, after.own_policy, _TOLERANCE)
+
+
+def reproduces_probabilities(before: Step, after: Step) -> bool:
+    """As ``reproduces_indices``, but in probabilities, for where some indices may drift."""
+    model = after.criterion.model
+    followed = np.exp(model.shocks.log_probabilities(model.layout, after.own_policy))
+    return bool(np.abs(after.probabilities - followed).max() < _TOLERANCE)
 
 
 class Outcome(NamedTuple):
@@ -121,12 +137,12 @@ class Outcome(NamedTuple):
 
 
 def run(
-    steps: Iterator[Step], most: int, same: Callable[[Step, Step], bool] = same_probabilities
+    steps: Iterator[Step], most: int, settled: Callable[[Step, Step], bool] = same_probabilities
 ) -> Outcome:
-    """Take up to ``most`` updates, and stop sooner if two steps in a row are the ``same``."""
+    """Take up to ``most`` updates, and stop sooner if ``settled`` holds for two steps in a row."""
     last = next(steps)
     for updates, step in enumerate(itertools.islice(steps, most), 1):
-        if same(last, step):
+        if settled(last, step):
             return Outcome(step, updates, True)
         last = step
     return Outcome(last, most, False)

@@ -99,12 +99,16 @@ class LatentStages(Stages):
     def _first_step(self) -> Step:
         return Step(self.two_step, self._maximise(self.two_step, None))
 
+    def _settled(self, before: Step, after: Step) -> bool:
+        return iteration.same_probabilities(before, after)
+
     def _run(self, steps: int | None, updates: list[str]) -> tuple[Outcome, str]:
         """The outcome and the name of the first update that takes its steps or converges."""
+        most = steps - 1 if steps else iteration.MOST_STEPS
         for update in updates:
             taken = iteration.npl_steps(self._first_step, self._maximise, _UPDATES[update])
             try:
-                outcome = iteration.run(taken, steps - 1 if steps else iteration.MOST_STEPS)
+                outcome = iteration.run(taken, most, self._settled)
             except ConvergenceError:
                 continue
             if steps or outcome.settled:
@@ -122,6 +126,9 @@ class LatentStages(Stages):
 
 class LatentGameStages(LatentStages):
     """The stages of a game with types or hidden states."""
+
+    def _settled(self, before: Step, after: Step) -> bool:
+        return iteration.reproduces_probabilities(before, after)
 
     def iterated(self, steps: int | None, update: str) -> Prepared:
         """The pseudo-likelihood of the last step, which carries the first stage's error."""
@@ -143,7 +150,7 @@ class LatentGameStages(LatentStages):
             two_step = replace(self.criterion.given(beliefs), redrawn=cell_counts)
             first = Step(two_step, maximise_early(two_step, None))
             taken = iteration.npl_steps(first, maximise_early, _UPDATES[update])
-            step = iteration.run(taken, outcome.updates).step
+            step = iteration.run(taken, outcome.updates, self._settled).step
             return maximise_last(step.criterion, maximise_last(step.criterion, step.x))
 
         errors = partial(known_errors, _bootstrap(last, estimate_for))

@@ -113,7 +113,8 @@ class Measured(RowEvidence):
 def read_measurements(model: Primitives, rows: Rows) -> tuple[list[Shown], list[Note]]:
     """What a panel's rows show of each measurement, and a warning for any that has no value."""
     shown, notes = [], []
-    for measurement in model.measurements.values():
+    # By name, so that two models of the same data list their observations alike.
+    for _, measurement in sorted(model.measurements.items()):
         for column in measurement.columns:
             if column not in rows.measured:
                 raise DataError(f"The panel has no '{column}'. Read it with this model.")

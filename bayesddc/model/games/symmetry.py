@@ -43,8 +43,10 @@ def _sources(rules: Rules) -> Iterator[tuple[str, Source]]:
         parts[f"states.{name}"] = [state.next, state.step, state.matrix, state.normal]
     for name, measurement in table.measurements.items():
         if isinstance(measurement, Mapping):
-            keys = ("mean", "sd", "where")
-            parts[f"measurements.{name}"] = [measurement.get(key) for key in keys]
+            formulas = [measurement.get(key) for key in ("mean", "sd", "where")]
+            if isinstance(gap := measurement.get("value_gap"), Mapping):
+                formulas += [f"`{state}`" for state in gap]
+            parts[f"measurements.{name}"] = formulas
     for key, value in parts.items():
         for formula in _formulas_in(value):
             with Mistakes().at(key):

@@ -311,7 +311,9 @@ class Situations:
 def require_unnamed(source: Source, space: Space) -> None:
     """Refuse, for a symmetric game, whatever names a player."""
     subscripted = set() if callable(source) else subscripted_names(source)
-    if "player" in names_in(source) or subscripted & {*space.per_player, *space.action_names}:
+    of_a_player = {*space.per_player, *space.action_names}
+    copies = [copy for name in space.per_player for copy in space.copies(name)]
+    if {"player", *copies} & set(names_in(source)) or subscripted & of_a_player:
         raise InputError(
             "In a symmetric game all players are alike, so nothing can name one. Use rivals(...), "
             "or take out 'symmetric'."
