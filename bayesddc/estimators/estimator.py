@@ -62,16 +62,16 @@ class Estimator(ABC):
 
     @property
     def features(self) -> list[str]:
-        """Its rows in the table of capabilities, with those of the options that are given."""
+        """The method's rows in the table of capabilities, with those of the options given."""
         return [f"--method {self.name}"]
 
     def options(self) -> dict[str, Any]:
-        """Its name and every method's options, as a saved fit and a checkpoint hold them."""
+        """The method's name and all methods' options, as saved fits and checkpoints hold them."""
         values = {key: getattr(self, key, default) for key, default in OPTIONS.items()}
         return {"name": self.name, **values}
 
     def in_words(self) -> str:
-        """Its name with the options that were set, as 'npl, first_stage = auto, steps = 2'."""
+        """The method's name with the options that are set, as 'npl, first_stage = auto, steps = 2'."""
         chosen = [f"{key} = {value}" for key, value in asdict(self).items() if value is not None]
         return ", ".join([self.name, *chosen])
 

@@ -66,7 +66,7 @@ class Full(Exact):
 
     @property
     def features(self) -> list[str]:
-        """Its rows in the table of capabilities."""
+        """The method's rows in the table of capabilities."""
         return [*super().features, *self._likelihood_class.features]
 
     def likelihood(

@@ -27,7 +27,7 @@ class Npl(TwoStep):
 
     @property
     def features(self) -> list[str]:
-        """Its rows in the table of capabilities."""
+        """The method's rows in the table of capabilities."""
         if self.update is None:
             return super().features
         return [*super().features, "--method npl --update"]

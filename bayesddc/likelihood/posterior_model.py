@@ -190,7 +190,7 @@ class Likelihood:
 
 
 class TypesLikelihood(Likelihood):
-    """The same posterior, with each unit's type as a categorical variable and not summed out."""
+    """A likelihood in which each unit's type is a categorical variable, and is not summed out."""
 
     has_type_variables = True
     features = ("fit --types gibbs",)

@@ -72,11 +72,11 @@ class ChoiceModel(ABC):
         return {}
 
     def around(self, anchor: Floats) -> Self:
-        """The same answers, found faster near a given θ."""
+        """A choice model with the same answers, which it finds faster near a given θ."""
         return self
 
     def starting_from(self, start: Floats) -> Self:
-        """The same answers, found faster where the solver's relative values are near a start."""
+        """A choice model with the same answers, found faster where V is near some start."""
         return self
 
     def require(self, theta: Floats) -> Solved:
@@ -144,13 +144,13 @@ class FixedPoint(_BySolver):
         return self._solver.graph(theta, self._start(theta))
 
     def around(self, anchor: Floats) -> Self:
-        """The same, starting from a Taylor expansion. Backward induction needs no start."""
+        """The fixed point from a Taylor expansion's start. Backward induction needs none."""
         if self.model.horizon:
             return self
         return replace(self, warm_start=WarmStart.around(self._solver, anchor))
 
     def starting_from(self, start: Floats) -> Self:
-        """The same, with Newton's method beginning at some relative values."""
+        """The fixed point, with Newton's method beginning at some relative values."""
         return replace(self, start=start, warm_start=None)
 
 

@@ -100,7 +100,7 @@ class Deviations(Criterion):
         return Derivatives(gradient, curvature, self.floored(np.diag(curvature)))
 
     def derivatives(self, x: Floats, exact: bool) -> Derivatives:
-        """Those of ``scoring`` even if ``exact``, since differences would straddle the kinks."""
+        """``scoring``'s derivatives, even if ``exact``: differences would straddle the kinks."""
         return self.scoring(x)
 
     def gradient(self, x: Floats) -> Floats:

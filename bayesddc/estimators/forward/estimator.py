@@ -144,7 +144,7 @@ class Bbl(Forward):
 
     @property
     def features(self) -> list[str]:
-        """Its row in the table of capabilities."""
+        """The method's row in the table of capabilities."""
         return ["maximize --method bbl"]
 
     def headings(self, details: Details) -> tuple[str, str]:

@@ -29,7 +29,7 @@ class LeastSquares(WithFirstStage):
 
     @property
     def features(self) -> list[str]:
-        """Its row in the table of capabilities."""
+        """The method's row in the table of capabilities."""
         return ["maximize --method least-squares"]
 
     def estimate(self, model: Primitives, panel: Panel) -> Estimate:
