@@ -71,7 +71,7 @@ class Estimator(ABC):
         return {"name": self.name, **values}
 
     def in_words(self) -> str:
-        """The method's name with the options that are set, as 'npl, first_stage = auto, steps = 2'."""
+        """The name with the options that are set, as 'npl, first_stage = auto, steps = 2'."""
         chosen = [f"{key} = {value}" for key, value in asdict(self).items() if value is not None]
         return ", ".join([self.name, *chosen])
 
