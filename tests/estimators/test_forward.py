@@ -122,7 +122,7 @@ def test_a_posterior_is_saved_and_reported_and_says_what_it_cannot_do(crowded, t
     assert np.isfinite(fit.loo().elpd)
     assert bd.check(model, crowded).to_dict()["states"] == 2**13
     for refused in (fit.predictive, lambda: fit.counterfactual(set={"size": "1"})):
-        with pytest.raises(bd.InputError, match="never solves"):
+        with pytest.raises(bd.InputError, match="never listed"):
             refused()
 
 

@@ -167,7 +167,8 @@ FITS = {
     "types_marginal": _entry("types"),
     "types_gibbs": _entry("types", types="gibbs"),
     "types_ergodic": _entry("types", "ergodic"),
-    "types_discount": _entry("types", "discount by type"),
+    "types_discount": _entry("types", "discount by type", units=400),
+    "types_runaway": _entry("types", "discount by type"),  # one type is certain to be active
     "types_ccp": _entry("types", method="ccp"),
     "types_npl": _entry("types", method="npl"),
     "game_types": _entry("game", "types"),

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesddc.BayesDDCWarning")
 HERE = Path(__file__).parent
 RELEASES = sorted(file.parent.name for file in HERE.glob("*/surface.json"))
 FITS = sorted(f"{file.parent.name}/{file.stem}" for file in HERE.glob("*/*.nc"))
+RUNAWAY = "0.1.0/types_runaway"
 
 
 @functools.cache
@@ -90,9 +91,23 @@ def assert_same_counterfactual(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [n for n in fits_with("counterfactual") if solves_exactly(n)])
+@pytest.mark.parametrize(
+    "name", [n for n in fits_with("counterfactual") if solves_exactly(n) and n != RUNAWAY]
+)
 def test_a_saved_fit_gives_the_same_counterfactual(name):
     assert_same_counterfactual(name)
+
+
+@pytest.mark.slow
+def test_a_counterfactual_whose_verdicts_rest_on_rounding_is_flagged():
+    released, now = (
+        found["changes"]["subsidy"]
+        for found in (recorded(RUNAWAY)["counterfactual"], readings.counterfactual(opened(RUNAWAY)))
+    )
+    assert "no_maximum" in now["warning_codes"]
+    # The rows of type 1 depend on where the search happened to stop.
+    steady = [[row for row in one["rows"] if row["type"] == 0] for one in (released, now)]
+    assert_kept(*steady, tolerance=1e-5, words=False)
 
 
 @pytest.mark.slow
@@ -136,3 +151,10 @@ def test_a_fit_saved_in_format_one_still_opens_whole():
     assert "too few" in " ".join(fit.warnings)
     truth = (toy.counts_of(fit.panel) * np.log(toy.probabilities(*fit.draws().iloc[0]))).sum()
     assert fit.idata["log_likelihood"]["choices"][0, 0].sum().item() == pytest.approx(truth)
+
+
+def test_a_saved_fit_by_forward_simulation_still_refuses_what_needs_the_model_solved():
+    fit = opened("0.1.0/single_forward")
+    for refused in (fit.predictive, fit.counterfactual):
+        with pytest.raises(bd.InputError, match="never solves"):
+            refused()

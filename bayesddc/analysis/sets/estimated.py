@@ -14,11 +14,12 @@ from bayesddc.analysis.sets import batched
 from bayesddc.analysis.sets.extremes import Extremes, follow, search
 from bayesddc.analysis.sets.surface import SetPoint, Surface
 from bayesddc.data.panel import Panel
-from bayesddc.errors import ConvergenceError, Note, counted
+from bayesddc.errors import ConvergenceError, Note, counted, listing
 from bayesddc.estimators.full import Full
 from bayesddc.estimators.kinds import kind_of
 from bayesddc.inference.branches import other_branch_warning
 from bayesddc.inference.relabel import Labels, natural_units
+from bayesddc.inference.search.flat_directions import constant_along
 from bayesddc.inference.search.information import information
 from bayesddc.inference.search.multistart import local_maximum, optima
 from bayesddc.kernels.jit import Floats
@@ -27,6 +28,7 @@ from bayesddc.model.primitives import Primitives
 from bayesddc.workers.seam import gathered, spread
 
 MOST_FAILED = 0.05  # as a share of the draws
+_LOG_OF_NEVER = -30.0  # a log-probability that no sum of probabilities can notice
 _RESTARTS = 12
 _WALK_STEP_SIZES = (1.0, 0.3, 1.0, 0.3)  # in natural units, for each random walk on the set
 _BATCH_NUMBERS = 200_000  # the most numbers in the derivatives of one batch of draws
@@ -58,6 +60,7 @@ class EstimatedSet:
         _require_maximum(model, criterion, best.x)
 
         geometry = geometry_of(criterion, best.x)
+        notes += _certainty_warning(criterion, geometry)
         start = criterion.solver.relative(criterion.solve(model.admissible.theta(best.x)))
         surface, centre = _surface_through(best.x, geometry, start)
         starts = [optimum.x for optimum in other_optima if optimum.value > best.value - 1e-4]
@@ -196,6 +199,28 @@ def _require_maximum(model: Primitives, criterion: Criterion, x: Floats) -> None
             f"The likelihood has no maximum in {names}: it keeps rising as some choices become "
             "certain. So there is no set to report. Give them bounded priors, or fix them."
         )
+
+
+def _certainty_warning(criterion: Criterion, geometry: Geometry) -> list[Note]:
+    """A warning if a direction looks flat only because the choices that it moves are certain."""
+    if not geometry.flat:
+        return []
+    model = criterion.model
+    theta = model.admissible.theta(geometry.points[0])
+    solved = criterion.solve(theta)
+    never = geometry.form.seen[model.pairs.states] & (solved.log_p < _LOG_OF_NEVER)
+    if not never.any():
+        return []
+    jacobian = model.admissible.basis.T @ criterion.choice_model.jacobian(theta, solved)[0]
+    gradients = jacobian[:, never].T * geometry.units
+    if constant_along(gradients, geometry.decompositions[0].flat, 1e-4).all():
+        return []
+    text = (
+        "At the estimate some choices are certain, so the likelihood may have no maximum in "
+        f"{listing(geometry.unidentified)}. Verdicts and bounds that involve those choices rest on "
+        "rounding. Give bounded priors, or fix a value."
+    )
+    return [Note("no_maximum", text)]
 
 
 def _surface_through(x: Floats, geometry: Geometry, start: Floats) -> tuple[Surface, SetPoint]:
